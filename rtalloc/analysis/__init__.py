@@ -1,0 +1,1 @@
+"""What-ifs on any case: baselines, one item more or fewer, and sensitivity."""

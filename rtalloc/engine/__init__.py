@@ -1,0 +1,1 @@
+"""Allocation with expensive costs. Knows nothing of radiotherapy, files or terminals."""

@@ -1,0 +1,21 @@
+"""Size limits, set well above real use, so that absurd input is refused quickly and in little memory."""
+
+from rtalloc.errors import InputError
+
+CASE_FILE_BYTES = 4 * 2**20
+SHEET_FILE_BYTES = 256 * 2**20
+SHEET_CELLS = 10_000_000
+SHEET_EXPANDED_BYTES = 512 * 2**20
+DICOM_FILE_BYTES = 2**30
+GRID_VOXELS = 200_000_000
+PLAYERS = 20_000
+BUDGET = 1_000_000
+AMOUNT = 100_000
+TABLE_POINTS = 5_000_000
+ARCHIVE_EXPANDED_BYTES = 20 * 2**30
+
+
+def require_within(size: float, limit: int, what: str, fix: str) -> None:
+    """Refuse a size over its limit. `what` names the file or setting, and what was counted."""
+    if size > limit:
+        raise InputError(f"{what}: {size:,.0f} is over the limit of {limit:,}. {fix}")

@@ -1,0 +1,1 @@
+"""What makes any function a cached, parallel oracle: the store, workers and outside commands."""

@@ -1,0 +1,1 @@
+"""Generated anatomy and simple dose models, for the demos and the tests. All of it is synthetic."""

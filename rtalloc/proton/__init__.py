@@ -1,0 +1,1 @@
+"""Proton maths on plain arrays: BED schedules, NTCP and the calendar."""

@@ -1,0 +1,1 @@
+"""A case's way from its file to a result folder."""

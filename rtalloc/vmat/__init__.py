@@ -1,0 +1,1 @@
+"""VMAT maths on plain arrays: fluence optimisation, leaf matching, toughness and borders."""
