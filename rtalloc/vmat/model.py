@@ -1,0 +1,61 @@
+"""The machine, a leaf trajectory, and the fluence that a trajectory delivers.
+
+A row of a map is a leaf pair, and leaves travel along the columns. Leaf positions are in mm from the map's centre, and
+rise with the column index.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Machine:
+    leaf_speed_mm_s: float = 30.0
+    dose_rate_mu_min: float = 600.0
+    control_points_per_s: float = 2.0
+    min_gap_mm: float = 0.5
+    gantry_speed_deg_s: float = 6.0
+
+    @property
+    def dose_rate_mu_s(self) -> float:
+        return self.dose_rate_mu_min / 60
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One segment's control points. Between two of them, leaves and gantry move evenly at a constant dose rate."""
+
+    time_s: np.ndarray  # [point], from 0
+    mu: np.ndarray  # [point], cumulative from 0
+    left_mm: np.ndarray  # [point, row]
+    right_mm: np.ndarray  # [point, row]
+
+
+def interval_fluence(trajectory: Trajectory, edges_mm: np.ndarray | Sequence[float]) -> np.ndarray:
+    """Return the MU delivered between each two control points, as [interval, row, cell], for cells with these edges."""
+    edges = np.asarray(edges_mm, dtype=float)
+    open_mm = _mean_tip(trajectory.right_mm, edges) - _mean_tip(trajectory.left_mm, edges)
+    return np.diff(trajectory.mu)[:, None, None] * np.diff(open_mm, axis=-1) / np.diff(edges)
+
+
+def delivered_fluence(trajectory: Trajectory, columns: int, bixel_mm: float, sub_bixels: int = 1) -> np.ndarray:
+    """Return the MU delivered to a map, as [row, column * sub_bixels]."""
+    edges_mm = np.linspace(-columns / 2, columns / 2, columns * sub_bixels + 1) * bixel_mm
+    return interval_fluence(trajectory, edges_mm).sum(axis=0)
+
+
+def ssdif(trajectory: Trajectory, fluence_mu: np.ndarray, bixel_mm: float, sub_bixels: int) -> float:
+    """Return the sum of squared differences from the map, in MU², counted per bixel."""
+    delivered = delivered_fluence(trajectory, fluence_mu.shape[1], bixel_mm, sub_bixels)
+    return float(np.sum((delivered - np.repeat(fluence_mu, sub_bixels, axis=1)) ** 2) / sub_bixels)
+
+
+def _mean_tip(tip_mm: np.ndarray, edges_mm: np.ndarray) -> np.ndarray:
+    """Return the mean of min(tip, edge) over each interval, as [interval, row, edge]."""
+    low = np.minimum(tip_mm[:-1], tip_mm[1:])[..., None]
+    travel = np.abs(np.diff(tip_mm, axis=0))[..., None]
+    before_edge = np.clip(edges_mm - low, 0, travel)
+    share = np.divide(before_edge, travel, out=(edges_mm > low).astype(float), where=travel > 0)
+    return share * (low + before_edge / 2) + (1 - share) * edges_mm
