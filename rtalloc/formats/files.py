@@ -1,0 +1,92 @@
+"""Hashing, reading and atomic writing, with errors that a user can act on."""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+from rtalloc.errors import InputError
+from rtalloc.limits import require_within
+
+
+def file_sha256(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+def content_key(*parts: Any) -> str:
+    """Hash JSON values, pydantic models and arrays, the same way on every machine."""
+
+    def encode(part: Any) -> Any:
+        if hasattr(part, "model_dump"):
+            return part.model_dump()
+        if hasattr(part, "isoformat"):
+            return part.isoformat()
+        if part.ndim == 0:
+            return part.item()
+        return [part.dtype.name, part.shape, hashlib.sha256(part.tobytes()).hexdigest()]
+
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=encode).encode()).hexdigest()
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    if isinstance(error, FileNotFoundError):
+        return InputError(f"{path}: no such file. Check the path; in a case, paths are relative to the case file.")
+    if path.is_dir():
+        return InputError(f"{path} is a folder. Name a file.")
+    return InputError(f"{path}: cannot be read ({error.strerror}). Close it in other programs, and check its rights.")
+
+
+def read_bytes(path: Path, limit_bytes: int) -> bytes:
+    try:
+        require_within(path.stat().st_size, limit_bytes, f"{path}, size in bytes", "Check that it is the right file.")
+        return path.read_bytes()
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+def decode_text(raw: bytes, path: Path) -> str:
+    """Decode text as editors and spreadsheets save it, with line ends as `\\n`."""
+    if raw.startswith((b"\xff\xfe", b"\xfe\xff")):
+        encodings = ["utf-32", "utf-16"]
+    elif b"\0" in raw[:4]:
+        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    text: str | None
+    for encoding in encodings:
+        try:
+            text = raw.decode(encoding)
+            break
+        except UnicodeDecodeError:
+            continue
+    else:
+        text = None
+    if text is None or "\0" in text:
+        raise InputError(f"{path} is not a text file, or its encoding is unknown. Save it as UTF-8.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_atomic(path: Path, content: bytes | str) -> None:
+    """Write a file whole or not at all: a crash or a full disk leaves the earlier one as it was."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}). Free some space, close it in other programs, "
+            "or choose another folder."
+        ) from error
