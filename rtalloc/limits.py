@@ -14,6 +14,10 @@ BUDGET = 1_000_000
 AMOUNT = 100_000
 TABLE_POINTS = 5_000_000
 ARCHIVE_EXPANDED_BYTES = 20 * 2**30
+ARCHIVE_FILES = 100_000
+MAT_EXPANDED_BYTES = 2**30
+GRID_FILE_BYTES = 2**16
+DOSE_NONZEROS = 300_000_000
 
 
 def require_within(size: float, limit: int, what: str, fix: str) -> None:
