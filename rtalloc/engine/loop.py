@@ -1,0 +1,184 @@
+"""The one loop: propose points, evaluate them, record them, repeat."""
+
+import math
+import numbers
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from types import FrameType
+from typing import Any, Protocol
+
+from rtalloc.errors import InputError
+
+Key = tuple[int, int]  # player, amount
+
+_POLL_S = 0.1  # how soon a stop is noticed while workers are busy
+_WORKER_DEATHS = 3  # a point whose worker dies this often is taken to be the cause
+
+
+class Workers(Protocol):
+    """Where evaluations run."""
+
+    @property
+    def capacity(self) -> int: ...
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]: ...
+
+    def abandon(self, futures: list[Future[Any]]) -> None:
+        """Give up evaluations in flight, and end them where that is possible."""
+
+
+class Proposer(Protocol):
+    """A Study, or anything else that wants points."""
+
+    @property
+    def done(self) -> bool: ...
+
+    def ask(self, count: int) -> list[Key]: ...
+
+    def tell(self, player: int, amount: int, cost: float) -> None: ...
+
+    def release(self, player: int, amount: int) -> None: ...
+
+
+def finite_number(value: Any) -> float:
+    """Return an oracle's value as a float, or raise a ValueError that says what came instead."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"it gave {value!r:.80}, which is not a finite number")
+    return float(value)
+
+
+@dataclass
+class Loop:
+    """Evaluates what proposers ask for. Its limits and its stop hold across all the proposers that it drives."""
+
+    task: Callable[[int, int], tuple[Any, ...]]  # the function and arguments that a worker runs for a point
+    record: Callable[[int, int, Any], float]  # keeps a worker's answer and returns its cost; ValueError if it is none
+    workers: Workers
+    max_evaluations: int | None = None
+    deadline: float = math.inf  # on time.monotonic()
+    retries: int = 0
+    recall: Callable[[int, int], float | None] = lambda player, amount: None  # a cost that needs no evaluation
+    progress: Callable[[], None] = lambda: None
+
+    computed: int = 0
+    stop_reason: str | None = None
+    failure: tuple[Key, BaseException] | None = None
+    _running: dict[Future[Any], Key] = field(default_factory=dict)
+    _faults: Counter[tuple[Key, bool]] = field(default_factory=Counter)
+    _interruptible: bool = False
+
+    def run(self, proposer: Proposer) -> None:
+        """Return when the proposer is done, or with `stop_reason` set."""
+        with self._signals_as_stop():
+            try:
+                while self._step(proposer):
+                    self.progress()
+            except KeyboardInterrupt:
+                self.stop_reason = "interrupt"
+            finally:
+                self._wind_down(proposer)
+
+    def _step(self, proposer: Proposer) -> bool:
+        if proposer.done or self.stop_reason == "interrupt":
+            return False
+        if time.monotonic() >= self.deadline:
+            self.stop_reason = self.stop_reason or "limit"
+            return False
+        # After a failure nothing new starts, but the work in flight is still worth having.
+        capacity = self.workers.capacity
+        asked = self._start_more(proposer, capacity) if self.failure is None else 0
+        if not self._running:
+            if not asked and not proposer.done:
+                self.stop_reason = self.stop_reason or ("limit" if self._allowance() <= 0 else "waiting")
+            return asked > 0
+        while not (finished := wait(self._running, _POLL_S, FIRST_COMPLETED).done):
+            if self.stop_reason == "interrupt" or time.monotonic() >= self.deadline:
+                break
+            if self.failure is None and self.workers.capacity > capacity:
+                break  # workers have joined
+            self.progress()
+        for future in [future for future in self._running if future in finished]:
+            self._collect(proposer, future)
+        return True
+
+    def _allowance(self) -> float:
+        return math.inf if self.max_evaluations is None else self.max_evaluations - self.computed - len(self._running)
+
+    def _start_more(self, proposer: Proposer, capacity: int) -> int:
+        free = int(min(capacity - len(self._running), self._allowance()))
+        points = proposer.ask(free) if free > 0 else []
+        for point in points:
+            if (cost := self.recall(*point)) is not None:
+                proposer.tell(*point, cost)
+            else:
+                self._submit(point)
+        return len(points)
+
+    def _submit(self, point: Key) -> None:
+        self._interruptible = True  # serial workers evaluate right here
+        try:
+            future = self.workers.submit(*self.task(*point))
+        finally:
+            self._interruptible = False
+        self._running[future] = point
+
+    def _collect(self, proposer: Proposer, future: Future[Any]) -> None:
+        point = self._running.pop(future)
+        try:
+            answer = future.result()
+        except Exception as error:  # whatever the oracle raised, or its worker's death
+            return self._fail(proposer, point, error)
+        try:
+            cost = self.record(*point, answer)
+        except InputError:
+            raise  # the store's fault, not the oracle's
+        except ValueError as error:
+            return self._fail(proposer, point, error)
+        self.computed += 1
+        return proposer.tell(*point, cost)
+
+    def _fail(self, proposer: Proposer, point: Key, error: Exception) -> None:
+        died = isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"  # Dask's
+        self._faults[point, died] += 1
+        if self.stop_reason is None and self._faults[point, died] <= (_WORKER_DEATHS if died else self.retries):
+            self._submit(point)
+            return
+        proposer.release(*point)
+        if self.stop_reason is None:
+            self.stop_reason, self.failure = "oracle-failed", (point, error)
+
+    def _wind_down(self, proposer: Proposer) -> None:
+        try:
+            for future in [future for future in self._running if future.done() and not future.cancelled()]:
+                if future.exception() is None:
+                    self._collect(proposer, future)
+        finally:
+            running, self._running = self._running, {}
+            if running:
+                self.workers.abandon(list(running))
+        for point in running.values():
+            proposer.release(*point)
+
+    @contextmanager
+    def _signals_as_stop(self) -> Iterator[None]:
+        """Let Ctrl-C and SIGTERM break into an evaluation, but never into the recording of one."""
+
+        def stop(number: int, frame: FrameType | None) -> None:
+            again, self.stop_reason = self.stop_reason == "interrupt", "interrupt"
+            if self._interruptible or again:
+                raise KeyboardInterrupt
+
+        main = threading.current_thread() is threading.main_thread()
+        earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if main}
+        try:
+            yield
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, handler or signal.SIG_DFL)
