@@ -1,0 +1,1 @@
+"""DICOM-RT: bytes in, plain arrays out, and back."""

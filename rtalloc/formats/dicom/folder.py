@@ -1,0 +1,164 @@
+"""Finding a folder's RT files, and reading what their headers say."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pydicom import Dataset
+
+from rtalloc.errors import InputError
+from rtalloc.formats.dicom.dataset import modality_of, numbers, read_dataset, reading, text, treatment_beams
+from rtalloc.formats.files import file_sha256
+from rtalloc.limits import PATIENT_FILES, require_within
+
+_LET = re.compile(r"(?i:kev\s*/)|(?<![A-Za-z])(?:LET[dtDT]?|[dD]LET)(?![A-Za-z])(?![\W_]*(?i:opt|guid|based|paint))")
+
+
+@dataclass(eq=False)
+class RtFile:
+    path: Path
+    name: str  # inside the patient's folder
+    uid: str
+    patient_id: str
+    label: str
+    date: str
+    approval: str
+
+
+@dataclass(eq=False)
+class StructureFile(RtFile):
+    dataset: Dataset
+
+
+@dataclass(eq=False)
+class PlanFile(RtFile):
+    radiation: str  # of the treatment beams, joined by + if they differ
+    fractions: dict[int, int | None]  # by fraction group
+    beams: set[tuple[int, int]]  # (fraction group, beam) for each treatment beam
+    structure_set_uid: str
+
+
+@dataclass(eq=False)
+class DoseFile(RtFile):
+    frame: str
+    dose_type: str
+    summation: str
+    plan_uid: str
+    parts: tuple[tuple[int | None, int | None], ...]  # (fraction group, beam), with None for what is not stated
+    fault: str  # why this is no dose in Gy
+    series_uid: str
+    plane_mm: tuple[float, ...] | None  # the position, if the file holds one plane
+
+
+@dataclass
+class Folder:
+    path: Path
+    files: dict[Path, RtFile] = field(default_factory=dict)  # the copies of a file share one entry
+    passed_over: int = 0
+
+    def all(self, kind: type) -> list:
+        return [file for file in dict.fromkeys(self.files.values()) if isinstance(file, kind)]
+
+    def named(self, name: str, kind: type, what: str) -> RtFile:
+        """The file that a setting names: by its path from the folder, or by its name alone."""
+        wanted = name.replace("\\", "/")
+        files = {path: file for path, file in self.files.items() if isinstance(file, kind)}
+        matches = {file for path, file in files.items() if os.path.abspath(path) == os.path.abspath(self.path / wanted)}  # noqa: PTH100
+        matches = matches or {file for path, file in files.items() if path.name.casefold() == wanted.casefold()}
+        if len(matches) != 1:
+            found = ", ".join(file.name for file in self.all(kind)[:40]) or "none"
+            problem = "matches several files" if matches else f"is not one of its {what} files"
+            raise InputError(f"{self.path}: '{name}' {problem}. Give the path inside the folder of one of: {found}.")
+        return matches.pop()
+
+
+def scan(path: Path, warn: Callable[[str], None]) -> Folder:
+    """Any names and any nesting. Images and stray files are passed over."""
+    paths: list[Path] = []
+    for parent, subfolders, names in os.walk(path, onerror=lambda error: warn(f"{error.filename} cannot be listed.")):
+        paths += [Path(parent, name) for name in names]
+        require_within(len(paths) + len(subfolders), PATIENT_FILES, f"{path}, files", "Name one patient's folder.")
+    folder, by_uid = Folder(path), dict[str, RtFile]()
+    for file_path in sorted(filter(Path.is_file, paths)):
+        name = file_path.relative_to(path).as_posix()
+        try:
+            modality = modality_of(file_path)
+        except InputError:
+            modality = ""
+        if modality == "" and file_path.name.upper() != "DICOMDIR":
+            warn(f"{name} is passed over: it is damaged, cannot be opened, or does not say what it holds.")
+        if modality not in ("RTDOSE", "RTPLAN", "RTSTRUCT"):
+            folder.passed_over += 1
+            continue
+        with reading(file_path):
+            file = _describe(read_dataset(file_path), modality, file_path, name)
+        twin = by_uid.setdefault(file.uid, file)
+        is_copy = twin is not file and file_sha256(twin.path) == file_sha256(file_path)
+        folder.files[file_path] = twin if is_copy else file
+    return folder
+
+
+def _describe(dataset: Dataset, modality: str, path: Path, name: str) -> RtFile:
+    label = text(dataset, "RTPlanLabel") or text(dataset, "StructureSetLabel")
+    dates = (text(dataset, key) for key in ("RTPlanDate", "StructureSetDate", "ContentDate", "InstanceCreationDate"))
+    date = next((f"{d[:4]}-{d[4:6]}-{d[6:]}" for d in dates if re.fullmatch("[0-9]{8}", d)), "")
+    uid, patient_id = text(dataset, "SOPInstanceUID"), text(dataset, "PatientID")
+    common = (path, name, uid, patient_id, label, date, text(dataset, "ApprovalStatus"))
+    if modality == "RTSTRUCT":
+        return StructureFile(*common, dataset)
+    if modality == "RTPLAN":
+        return PlanFile(*common, *_delivery(dataset), _referenced_uid(dataset, "ReferencedStructureSetSequence"))
+    parts = tuple(
+        (_integer(group, "ReferencedFractionGroupNumber"), _integer(beam, "ReferencedBeamNumber"))
+        for plan in dataset.get("ReferencedRTPlanSequence", [])
+        for group in plan.get("ReferencedFractionGroupSequence", [])
+        for beam in group.get("ReferencedBeamSequence") or [Dataset()]
+    )
+    one_plane = (_integer(dataset, "NumberOfFrames") or 1) == 1
+    return DoseFile(
+        *common,
+        frame=text(dataset, "FrameOfReferenceUID"),
+        dose_type=text(dataset, "DoseType").upper(),
+        summation=text(dataset, "DoseSummationType").upper(),
+        plan_uid=_referenced_uid(dataset, "ReferencedRTPlanSequence"),
+        parts=parts,
+        fault=_dose_fault(dataset),
+        series_uid=text(dataset, "SeriesInstanceUID"),
+        plane_mm=tuple(numbers(dataset, "ImagePositionPatient")) if one_plane else None,
+    )
+
+
+def _delivery(plan: Dataset) -> tuple[str, dict[int, int | None], set[tuple[int, int]]]:
+    treating = {int(beam.BeamNumber): text(beam, "RadiationType").upper() for beam in treatment_beams(plan)}
+    fractions, beams = dict[int, int | None](), set[tuple[int, int]]()
+    for group in plan.get("FractionGroupSequence", []):
+        number = int(group.FractionGroupNumber)
+        for beam in group.get("ReferencedBeamSequence", []):
+            if int(beam.ReferencedBeamNumber) in treating:
+                beams.add((number, int(beam.ReferencedBeamNumber)))
+                fractions[number] = max(_integer(group, "NumberOfFractionsPlanned") or 0, 0) or None
+    if not beams:  # fraction groups are optional
+        fractions, beams = {1: None}, {(1, beam) for beam in treating}
+    return "+".join(sorted(set(treating.values()) - {""})), fractions, beams
+
+
+def _dose_fault(dose: Dataset) -> str:
+    if not dose.get("PixelData"):
+        return "it has no dose grid (only DVHs, or it is cut short)"
+    for keyword, allowed in (("DoseUnits", ("GY",)), ("DoseType", ("PHYSICAL", "EFFECTIVE"))):
+        if text(dose, keyword).upper() not in allowed:
+            return f"its {keyword} is '{text(dose, keyword)}', not {' or '.join(allowed)}"
+    for keyword in ("DoseComment", "SeriesDescription"):
+        if _LET.search(text(dose, keyword)):
+            return f"its {keyword} says that it holds LET (if it is a dose, change that text)"
+    return ""
+
+
+def _integer(dataset: Dataset, keyword: str) -> int | None:
+    return int(dataset.get(keyword)) if text(dataset, keyword) else None
+
+
+def _referenced_uid(dataset: Dataset, keyword: str) -> str:
+    return text(dataset[keyword][0], "ReferencedSOPInstanceUID") if dataset.get(keyword) else ""

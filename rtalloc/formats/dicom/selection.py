@@ -1,0 +1,186 @@
+"""Which files make up the photon and the proton course dose, and which structure set goes with them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from rtalloc.errors import InputError
+from rtalloc.formats.dicom.folder import DoseFile, Folder, PlanFile, StructureFile
+
+_SUMMATIONS = ("PLAN", "FRACTION", "BEAM", "FRACTION_SESSION", "BEAM_SESSION")  # in order of preference
+_MODALITY_OF_RADIATION = {"PHOTON": "photon", "PROTON": "proton", "ION": "proton"}
+
+
+@dataclass(eq=False)
+class Course:
+    """A candidate for one plan's whole dose: the sum of its terms, each a grid's files and a factor."""
+
+    plan: PlanFile | None
+    files: list[DoseFile]
+    terms: list[tuple[list[DoseFile], int]] = field(default_factory=list)
+    fault: str = ""
+
+    @property
+    def head(self) -> DoseFile:
+        return self.files[0]
+
+    @property
+    def radiation(self) -> str:
+        return self.plan.radiation if self.plan else ""
+
+    @property
+    def name(self) -> str:
+        return self.head.name + (f" and {len(self.files) - 1} more" if len(self.files) > 1 else "")
+
+    def __str__(self) -> str:
+        plan = f"of the {self.radiation or 'empty'} plan '{self.plan.label}'" if self.plan else "whose plan is not here"
+        fault = f": unusable, as {self.fault}" if self.fault else ""
+        return f"{self.name} ({self.head.dose_type} {self.head.summation} dose {plan}){fault}"
+
+
+def choose_doses(
+    folder: Folder, named: Mapping[str, str | None], need_both: bool, warn: Callable[[str], None]
+) -> dict[str, Course]:
+    """The case's word comes first, then the RadiationType of the plan that a dose refers to."""
+    courses = _courses(folder)
+
+    def refusal(problem: str, modality: str) -> InputError:
+        found = "".join(f"\n  {course}" for course in courses[:40]) or " none."
+        return InputError(
+            f"{folder.path}: {problem}. Export the plan's whole dose in Gy with its RT Plan, or choose a file with "
+            f'{modality}_dose = "FILE" under this patient in the case (--{modality} FILE for inspect). '
+            f"RT Dose files found:{found}"
+        )
+
+    chosen: dict[str, Course] = {}
+    for modality, name in named.items():
+        if name is not None:
+            file = folder.named(name, DoseFile, "RT Dose")
+            course = next(course for course in courses if file in course.files)
+            if course.fault or course in chosen.values():
+                why = course.fault or "it is the photon dose already"
+                raise refusal(f"{name} cannot be the {modality} dose, as {why}", modality)
+            if course.radiation not in ("", modality.upper()):
+                warn(f"{course.name} is used as the {modality} dose, as asked, but its plan is {course.radiation}.")
+            chosen[modality] = course
+    for modality in (modality for modality in named if modality not in chosen):
+        taken = [course.plan for course in chosen.values()]
+        own = [c for c in courses if _MODALITY_OF_RADIATION.get(c.radiation) == modality and c.plan not in taken]
+        usable = [course for course in own if not course.fault]
+        usable = [c for c in usable if _rank(c) == min(_rank(other) for other in usable if other.plan is c.plan)]
+        if len(usable) > 1:
+            raise refusal(f"{len(usable)} doses could be the {modality} dose", modality)
+        if usable:
+            chosen[modality] = usable[0]
+        elif own or need_both:
+            raise refusal(f"no usable {modality} dose was found", modality)
+    if courses and not chosen:
+        raise refusal("no dose is known to be a usable photon or proton dose", "proton")
+    plans = [course.plan for course in chosen.values() if course.plan]
+    for course in courses:
+        if course not in chosen.values() and (course.plan not in plans or course.head.fault):
+            warn(f"Not used: {course}.")
+    return {modality: chosen[modality] for modality in named if modality in chosen}
+
+
+def _rank(course: Course) -> int:
+    return _SUMMATIONS.index(course.head.summation)
+
+
+def _courses(folder: Folder) -> list[Course]:
+    plans: dict[str, PlanFile] = {}
+    for plan in folder.all(PlanFile):
+        other = plans.setdefault(plan.uid, plan)
+        if plan.uid and (other.radiation, other.fractions, other.beams) != (plan.radiation, plan.fractions, plan.beams):
+            raise InputError(f"{plan.path} and {other.name} are different plans with one UID. Remove one of them.")
+    plans.pop("", None)
+    alike = defaultdict(list)
+    for file in folder.all(DoseFile):
+        alike[file.plan_uid, file.summation, file.dose_type, file.frame, file.fault].append(file)
+    courses = []
+    for files in alike.values():
+        grids = _grids(files)
+        for group in [[grid] for grid in grids] if files[0].summation == "PLAN" else [grids]:
+            course = Course(plans.get(files[0].plan_uid), [file for grid in group for file in grid])
+            course.fault = course.head.fault or _add_terms(course, group)
+            courses.append(course)
+    return courses
+
+
+def _grids(files: list[DoseFile]) -> list[list[DoseFile]]:
+    """Gather the files that hold one plane each. Series tell grids apart only where positions repeat."""
+    grids = [[file] for file in files if file.plane_mm is None]
+    stacks = defaultdict(list)
+    for file in files:
+        if file.plane_mm is not None:
+            stacks[file.parts].append(file)
+    for stack in stacks.values():
+        if len({file.plane_mm for file in stack}) == len(stack):
+            grids.append(stack)
+        else:
+            grids += [[f for f in stack if f.series_uid == uid] for uid in dict.fromkeys(f.series_uid for f in stack)]
+    return grids
+
+
+def _add_terms(course: Course, grids: list[list[DoseFile]]) -> str:
+    """Sum the grids if they hold each treatment beam exactly once, or return why not."""
+    summation, plan = course.head.summation, course.plan
+    if summation not in _SUMMATIONS:
+        return f"DoseSummationType '{summation}' is not handled (only {', '.join(_SUMMATIONS)})"
+    if "ION" in course.radiation.split("+"):
+        return "its plan's RadiationType is ION, and only photons and protons are modelled"
+    if summation == "PLAN":
+        course.terms = [(grids[0], 1)]
+        return ""
+    if plan is None:
+        return f"only its RT Plan can show that these {summation} doses are the whole course"
+    missing = set(plan.beams)
+    for grid in grids:
+        parts = grid[0].parts or ((None, None),)
+        by_beam = summation.startswith("BEAM")
+        held = {
+            (g, b) for g, b in plan.beams for group, beam in parts if group in (g, None) and (beam == b or not by_beam)
+        }
+        groups = {group for group, _ in held}
+        if (by_beam and parts[0][1] is None) or len(groups) > 1:
+            return f"{grid[0].name} does not say which beam or fraction group it holds"
+        if held - missing:
+            return "beam {1} of fraction group {0} is in two files".format(*min(held - missing))
+        if not held:  # a setup beam
+            continue
+        missing -= held
+        factor = plan.fractions[groups.pop()] if summation.endswith("_SESSION") else 1
+        if factor is None:
+            return "it is the dose of one treatment, and its plan gives no number of fractions"
+        course.terms.append((grid, factor))
+    if missing:
+        return "the dose of beam {1} in fraction group {0} is missing".format(*min(missing))
+    return "" if course.terms else "its plan has no treatment beams"
+
+
+def choose_structures(
+    folder: Folder, name: str | None, courses: list[Course], warn: Callable[[str], None]
+) -> StructureFile:
+    """The case's word comes first, then the set that the plans refer to, then the only one."""
+    sets = folder.all(StructureFile)
+    referenced = {course.plan.structure_set_uid for course in courses if course.plan} - {""}
+    if name is not None:
+        sets = [folder.named(name, StructureFile, "RT Structure Set")]
+    elif not sets:
+        found = (
+            f"{len(folder.all(PlanFile))} RT Plan, {len(folder.all(DoseFile))} RT Dose and {folder.passed_over} other"
+        )
+        raise InputError(
+            f"{folder.path} has no RT Structure Set and no voxels.csv; it holds {found} files. "
+            "Export the structures into it, and unpack any archive."
+        )
+    sets = [file for file in sets if file.uid in referenced] or sets
+    if len(sets) > 1:
+        found = ", ".join(f"{file.name} ('{file.label}')" for file in sets[:40])
+        raise InputError(
+            f"{folder.path}: {len(sets)} structure sets could be meant: {found}. Choose one with "
+            'structure_set = "FILE" under this patient in the case (--structures FILE for inspect).'
+        )
+    if referenced - {sets[0].uid}:
+        warn(f"A plan was made on another structure set than {sets[0].name}, which is used.")
+    return sets[0]

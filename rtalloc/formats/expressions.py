@@ -1,0 +1,182 @@
+"""Structure names and expressions, such as `Liver - GTV` or `("Lung-L" + #12) & Body`."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from unicodedata import normalize
+
+import numpy as np
+
+from rtalloc.errors import InputError
+from rtalloc.limits import EXPRESSION_CHARACTERS, require_within
+
+# A structure's number, or an operator and its two operands.
+Tree = int | tuple[str, "Tree", "Tree"]
+
+_TYPOGRAPHY = str.maketrans("−–—“”‘’", "---\"\"''")
+_SIGNS = "-+|&()"
+_SPACED_OPERATOR = re.compile(r"\s[-+|&]|[-+|&]\s")
+_DEEPEST_BRACKETS = 20
+
+
+class MissingStructure(InputError):
+    """No structure has this name, or the one that has it is empty."""
+
+
+def members(tree: Tree) -> list[int]:
+    return [tree] if isinstance(tree, int) else sorted({*members(tree[1]), *members(tree[2])})
+
+
+def inside(tree: Tree, inside_member: Callable[[int], np.ndarray]) -> np.ndarray:
+    if isinstance(tree, int):
+        return inside_member(tree)
+    operator, left, right = tree[0], inside(tree[1], inside_member), inside(tree[2], inside_member)
+    return left | right if operator == "+" else left & right if operator == "&" else left & ~right
+
+
+def _loose(name: str) -> str:
+    """Drop case and separators, except between digits, where PTV_5.4 is not PTV_54."""
+    spaced = re.sub(r"[\s_.-]+", " ", normalize("NFKC", name).translate(_TYPOGRAPHY).casefold())
+    return re.sub(r"(?<!\d) | (?!\d)", "", spaced)
+
+
+@dataclass
+class Names:
+    """One file's structure names by number, and the case's aliases for them."""
+
+    source: str
+    by_number: Mapping[int, str]
+    aliases: Mapping[str, str]
+    warn: Callable[[str], None]
+    note: Callable[[str], None]
+    geometry: bool = True  # without it there are no ROI numbers and no operators
+    _loose_names: dict[int, str] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._loose_names = {number: _loose(name) for number, name in self.by_number.items()}
+
+    def resolve(self, expression: str) -> Tree:
+        require_within(
+            len(expression), EXPRESSION_CHARACTERS, "Characters in a structure expression", "Shorten it with aliases."
+        )
+        text = expression.strip()
+        if not text:
+            raise InputError(f"{self.source}: a structure's name is empty. Name one of: {self._listing()}.")
+        if (tree := self.find(text)) is not None:
+            return tree
+        if not self.geometry:
+            raise self.missing(text)
+        parser = _Parser(self, text.translate(_TYPOGRAPHY))
+        tree = parser.expression(depth=0)
+        if parser.rest:
+            raise parser.fault("an operator")
+        if parser.unknown:
+            raise self.missing(parser.unknown[0] if _SPACED_OPERATOR.search(text) else text)
+        return tree
+
+    def find(self, name: str) -> Tree | None:
+        """The structure or alias of this name: exactly, or else ignoring case and separators."""
+        loose = _loose(name)
+        exact = [number for number, known in self.by_number.items() if known == name]
+        keys = [name] if name in self.aliases else [key for key in self.aliases if _loose(key) == loose and not exact]
+        if len({self.aliases[key] for key in keys}) > 1:
+            raise InputError(f"{self.source}: '{name}' matches the aliases {' and '.join(keys)}. Keep one of them.")
+        if keys:
+            plain = Names(self.source, self.by_number, {}, self.warn, self.note, self.geometry)
+            tree = plain.resolve(self.aliases[keys[0]])
+            self.note(f"'{name}' stands for '{self.aliases[keys[0]]}', by an alias.")
+            return tree
+        if self.geometry and re.fullmatch(r"#[0-9]{1,12}", name) and int(name[1:]) in self.by_number:
+            return int(name[1:])
+        numbers = exact or [number for number, known in self._loose_names.items() if loose and known == loose]
+        if len(numbers) > 1:
+            offers = ", ".join(f"'{self.by_number[n]}'" + (f" (ROI #{n})" if self.geometry else "") for n in numbers)
+            choice = f"#{numbers[0]}" if self.geometry else self.by_number[numbers[0]]
+            raise InputError(
+                f"{self.source}: '{name}' matches several structures: {offers}. "
+                f'Choose one in the case, such as aliases = {{ "{name}" = "{choice}" }}.'
+            )
+        if not numbers:
+            return None
+        found = self.by_number[numbers[0]]
+        if self.geometry and _SPACED_OPERATOR.search(name):
+            tell = self.note if exact else self.warn
+            tell(f"'{name}' is read as the structure called '{found}', not as an expression. Quote its parts for that.")
+        elif not exact:
+            self.note(f"'{name}' is read as the structure called '{found}'.")
+        return numbers[0]
+
+    def missing(self, name: str) -> MissingStructure:
+        hint = "" if self.geometry else " A voxel table has no geometry, so an expression needs rows of its own."
+        return MissingStructure(
+            f"{self.source} has no structure '{name}'. It has: {self._listing()}. "
+            f'Correct the name, or give this patient an alias: aliases = {{ "{name}" = "its name here" }}.{hint}'
+        )
+
+    def _listing(self) -> str:
+        names = list(self.by_number.values())
+        return ", ".join(names[:200]) + (", ..." if len(names) > 200 else "") or "none"
+
+
+class _Parser:
+    """Reads left to right. An operator with a space beside it is always one; without, it may be part of a name."""
+
+    def __init__(self, names: Names, text: str) -> None:
+        self.names = names
+        self.text = self.rest = text
+        self.unknown: list[str] = []  # reported last, so that bad syntax is never taken for an absent organ
+
+    def expression(self, depth: int) -> Tree:
+        tree, operators = self._operand(depth), set()
+        while self.rest and self.rest[0] in "-+|&":
+            operator = self.rest[0].replace("|", "+")
+            operators.add(operator)
+            if "&" in operators and len(operators) > 1:
+                raise self.fault("brackets, to say whether & or the other operator comes first,")
+            self._skip(1)
+            tree = (operator, tree, self._operand(depth))
+        return tree
+
+    def _operand(self, depth: int) -> Tree:
+        if self.rest.startswith(('"', "'")):
+            end = self.rest.find(self.rest[0], 1)
+            if end < 2:
+                raise self.fault("a name and its closing quote")
+            return self._name(self.rest[1:end], end + 1)
+        operator = _SPACED_OPERATOR.search(self.rest)
+        run = self.rest[: operator.start()] if operator else self.rest
+        ends = [end for end, character in enumerate(run) if character in _SIGNS] + [len(run)]
+        for end in reversed(ends):
+            name = run[:end].strip()
+            if name and name[0] != "-" and name[-1] != "-" and (tree := self.names.find(name)) is not None:
+                self._skip(end)
+                return tree
+        if self.rest.startswith("("):
+            if depth == _DEEPEST_BRACKETS:
+                raise self.fault("fewer brackets")
+            self._skip(1)
+            tree = self.expression(depth + 1)
+            if not self.rest.startswith(")"):
+                raise self.fault("a closing bracket")
+            self._skip(1)
+            return tree
+        if not (word := re.match(r"[^-+|&()]+(\([^()]*\)[^-+|&()]*)*", run)):
+            raise self.fault("a structure's name")
+        return self._name(word[0].strip(), word.end())
+
+    def _name(self, name: str, length: int) -> Tree:
+        self._skip(length)
+        tree = self.names.find(name)
+        if tree is None:
+            self.unknown.append(name)
+        return 0 if tree is None else tree
+
+    def _skip(self, length: int) -> None:
+        self.rest = self.rest[length:].lstrip()
+
+    def fault(self, expected: str) -> InputError:
+        place = f"at '{self.rest}'" if self.rest else "at its end"
+        return InputError(
+            f"{self.names.source}: '{self.text}' is no structure's name, and as an expression it needs {expected} "
+            f"{place}. Join names with - (difference), + (union) or & (intersection), and quote a name that holds one."
+        )

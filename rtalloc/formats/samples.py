@@ -1,0 +1,89 @@
+"""What a patient folder gives, whatever its format."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rtalloc.formats.expressions import MissingStructure, Names, Tree
+
+MODALITIES = ("photon", "proton")
+HIGHEST_COURSE_GY = 300  # more than this is likely to be cGy
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Both course doses at the same points of one structure. A dose that the patient lacks is NaN."""
+
+    volume_cc: np.ndarray
+    photon_gy: np.ndarray
+    proton_gy: np.ndarray
+    total_cc: float  # from the contours
+    covered: float  # the share of it inside the dose grids, which the points add up to
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    path: Path
+    role: str
+    uid: str = ""
+    label: str = ""
+    date: str = ""
+    approval: str = ""
+    fractions: int | None = None
+
+
+@dataclass(frozen=True)
+class DoseSlice:
+    """An axial plane in DICOM patient axes. Doses are indexed [y, x], and are NaN outside their grid."""
+
+    z_mm: float
+    x_mm: np.ndarray
+    y_mm: np.ndarray
+    photon_gy: np.ndarray
+    proton_gy: np.ndarray
+    outlines: dict[str, list[np.ndarray]]
+
+
+class Patient(ABC):
+    """One patient's structures and doses. Warnings and notes grow as structures are sampled."""
+
+    structures: Names
+
+    def __init__(self) -> None:
+        self.files: list[SourceFile] = []
+        self.patient_ids: list[str] = []
+        self.fractions: dict[str, int] = {}
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.structures.by_number.values())
+
+    def has(self, expression: str) -> bool:
+        try:
+            self._resolve(expression)
+        except MissingStructure:
+            return False
+        return True
+
+    @abstractmethod
+    def sample(self, expression: str) -> Samples: ...
+
+    def slice(self, through: str, outlines: Sequence[str]) -> DoseSlice | None:
+        """The plane through the middle of a structure, or None without geometry."""
+        return None
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def _resolve(self, expression: str) -> Tree:
+        return self.structures.resolve(expression)
