@@ -63,9 +63,10 @@ def _counts(model: BedModel, max_protons: int) -> Iterator[tuple[int, int]]:
 
 def _improvements(model: BedModel, max_protons: int, enough_gy: float) -> Iterator[Schedule]:
     """Go through the counts in order of preference, and yield each schedule that beats all before it."""
-    rows = np.concatenate([np.empty((0, 6)), *(_rows(limit, model.delivered) for limit in model.limits)])
-    starts = np.cumsum([0, *(len(limit.terms) for limit in model.limits)], dtype=np.int64)
-    allowances = np.array([limit.allowance_cc for limit in model.limits], dtype=float)
+    limits = sorted(model.limits, key=lambda limit: len(limit.terms))  # a small one may spare work on a large one
+    rows = np.concatenate([np.empty((0, 6)), *(_rows(limit, model.delivered) for limit in limits)])
+    starts = np.cumsum([0, *(len(limit.terms) for limit in limits)], dtype=np.int64)
+    allowances = np.array([limit.allowance_cc for limit in limits], dtype=float)
     limits_and_target = rows, starts, allowances, model.target[None, :]
     lowest, highest = map(float, model.dose_gy)
     delivered_gy = model.target @ model.delivered

@@ -35,35 +35,23 @@ def hottest_layers(values: np.ndarray, volumes: np.ndarray, depth: float) -> np.
 
 @njit(cache=True)
 def _first_beyond(values: np.ndarray, volumes: np.ndarray, count: int, allowance: float) -> float:
-    """The lowest value with more than `allowance` of volume at or below it, by quickselect. Reorders its input."""
-    low, high, found = 0, count, np.inf
-    while low < high:
-        pivot = values[(low + high) // 2]
-        below, at, above = low, low, high
-        volume_below = volume_at = 0.0
-        while at < above:
-            value, volume = values[at], volumes[at]
-            if value > pivot:
-                above -= 1
-                other = above
-            elif value < pivot:
-                volume_below += volume
-                other = below
-                below += 1
-            else:
-                volume_at += volume
-                other = at
-            values[at], volumes[at] = values[other], volumes[other]
-            values[other], volumes[other] = value, volume
-            if value <= pivot:
-                at += 1
-        if volume_below > allowance:
-            high, found = below, pivot
-        elif volume_below + volume_at > allowance:
-            return pivot
+    """The lowest value with more than `allowance` of volume at or below it, by quickselect. Overwrites its input."""
+    found = np.inf
+    while count:
+        pivot = values[count // 2]
+        volume = 0.0
+        for place in range(count):
+            volume += volumes[place] * (values[place] <= pivot)
+        if volume > allowance:
+            side, found = -1.0, pivot
         else:
-            allowance -= volume_below + volume_at
-            low = above
+            side, allowance = 1.0, allowance - volume
+        kept = 0
+        for place in range(count):  # written without a branch, which could not be predicted
+            value = values[place]
+            values[kept], volumes[kept] = value, volumes[place]
+            kept += side * value > side * pivot
+        count = kept
     return found
 
 
@@ -73,6 +61,11 @@ def _bed(rows: np.ndarray, row: int, column: int, fractions: float, dose: float)
 
 
 @njit(cache=True)
+def _slope(rows: np.ndarray, row: int, column: int, dose: float) -> float:
+    return rows[row, column] + 2 * rows[row, column + 1] * dose
+
+
+@njit(cache=True, error_model="numpy")
 def _highest_dose(
     rows: np.ndarray,
     work: tuple,
@@ -80,42 +73,26 @@ def _highest_dose(
     allowances: np.ndarray,
     column: int,
     fractions: float,
+    highest: float,
     other_fractions: float,
     other_dose: float,
 ) -> float:
-    """The highest dose of one modality that the limits allow beside the other's. Negative if they allow none."""
-    starts, active, values, volumes = work
-    highest = np.inf
+    """One modality's highest dose, up to `highest`, that the limits allow beside the other's. Negative if none."""
+    starts, active, roots, volumes = work
     for limit in range(len(ends)):
-        count = ends[limit] - starts[limit]
-        for place in range(count):
-            row = active[starts[limit] + place]
+        count = 0
+        for row in active[starts[limit] : ends[limit]]:
             room = rows[row, ROOM] - _bed(rows, row, PROTON - column, other_fractions, other_dose)
             linear, square = fractions * rows[row, column], fractions * rows[row, column + 1]
-            if room < 0:
-                values[place] = -1.0
-            elif linear == 0:
-                values[place] = np.inf
-            else:
-                values[place] = 2 * room / (linear + np.sqrt(linear * linear + 4 * square * room))
-            volumes[place] = rows[row, VOLUME]
-        highest = min(highest, _first_beyond(values, volumes, count, allowances[limit]))
+            root = 2 * room / (linear + np.sqrt(linear * linear + 4 * square * max(room, 0.0)))
+            roots[count], volumes[count] = root, rows[row, VOLUME]
+            count += root < highest  # a row that this modality misses has an infinite or NaN root
+        highest = min(highest, _first_beyond(roots, volumes, count, allowances[limit]))
     return highest
 
 
-@njit(cache=True)
-def _lowest_price(rows: np.ndarray, row: int, target: np.ndarray, column: int, low: float, high: float) -> float:
-    """The least BED that a row takes for each Gy of target BED. It is monotone in the dose, so least at an end."""
-    linear, square = rows[row, column], 2 * rows[row, column + 1]
-    target_linear, target_square = target[0, column], 2 * target[0, column + 1]
-    return min(
-        (linear + square * low) / (target_linear + target_square * low),
-        (linear + square * high) / (target_linear + target_square * high),
-    )
-
-
-@njit(cache=True)
-def _gain_bound(
+@njit(cache=True, error_model="numpy")
+def _may_gain(
     rows: np.ndarray,
     target: np.ndarray,
     work: tuple,
@@ -124,42 +101,42 @@ def _gain_bound(
     photons: float,
     protons: float,
     box: tuple,
-) -> float:
-    """Bound the target BED to be gained in a box of doses over its low corner, and retire the rows it decides.
+    gain: float,
+) -> bool:
+    """Whether a box of doses may hold this much more target BED than its low corner. Retires the rows it decides.
 
-    Each row spends its room on the cheaper modality first, at the lowest prices in the box. The error is of second
-    order in the box's size, so a flat optimum takes no longer than a sharp one. Updates `ends` and `allowances`.
+    A row's price is the BED that it takes for each Gy of target BED. That is monotone in the dose, so least at an
+    end. The gain costs the row at least what it would at those prices, with the cheaper modality used first. The
+    error is of second order in the box's size, so a flat optimum takes no longer than a sharp one.
     """
-    starts, active, values, volumes = work
-    photon_low, photon_high, proton_low, proton_high = box
-    photon_span = _bed(target, 0, PHOTON, photons, photon_high) - _bed(target, 0, PHOTON, photons, photon_low)
-    proton_span = _bed(target, 0, PROTON, protons, proton_high) - _bed(target, 0, PROTON, protons, proton_low)
-    bound = photon_span + proton_span
+    starts, active = work[0], work[1]
+    left, right, bottom, top = box
+    photon_span = _bed(target, 0, PHOTON, photons, right) - _bed(target, 0, PHOTON, photons, left)
+    proton_span = _bed(target, 0, PROTON, protons, top) - _bed(target, 0, PROTON, protons, bottom)
+    if gain > photon_span + proton_span:
+        return False
+    least_photon, most_photon = max(gain - proton_span, 0.0), min(gain, photon_span)
+    per_left, per_right = 1 / _slope(target, 0, PHOTON, left), 1 / _slope(target, 0, PHOTON, right)
+    per_bottom, per_top = 1 / _slope(target, 0, PROTON, bottom), 1 / _slope(target, 0, PROTON, top)
     for limit in range(len(ends)):
-        start, count = starts[limit], 0
-        for place in range(start, ends[limit]):
+        end, always_over, too_dear = starts[limit], 0.0, 0.0
+        for place in range(starts[limit], ends[limit]):
             row = active[place]
-            room = rows[row, ROOM]
-            if _bed(rows, row, PHOTON, photons, photon_high) + _bed(rows, row, PROTON, protons, proton_high) <= room:
-                continue
-            room -= _bed(rows, row, PHOTON, photons, photon_low) + _bed(rows, row, PROTON, protons, proton_low)
-            if room < 0:
-                allowances[limit] -= rows[row, VOLUME]
-                continue
-            cheap, cheap_span = _lowest_price(rows, row, target, PHOTON, photon_low, photon_high), photon_span
-            dear = _lowest_price(rows, row, target, PROTON, proton_low, proton_high)
-            if dear < cheap:
-                cheap, dear, cheap_span = dear, cheap, proton_span
-            left = room - cheap * cheap_span
-            values[count] = room / cheap if left < 0 else cheap_span + left / dear
-            volumes[count] = rows[row, VOLUME]
-            active[place], active[start + count] = active[start + count], row
-            count += 1
-        ends[limit] = start + count
-        if allowances[limit] < 0:
-            return 0.0
-        bound = min(bound, _first_beyond(values, volumes, count, allowances[limit]))
-    return bound
+            low = _bed(rows, row, PHOTON, photons, left) + _bed(rows, row, PROTON, protons, bottom)
+            high = _bed(rows, row, PHOTON, photons, right) + _bed(rows, row, PROTON, protons, top)
+            photon = min(_slope(rows, row, PHOTON, left) * per_left, _slope(rows, row, PHOTON, right) * per_right)
+            proton = min(_slope(rows, row, PROTON, bottom) * per_bottom, _slope(rows, row, PROTON, top) * per_top)
+            cost = proton * gain + min((photon - proton) * least_photon, (photon - proton) * most_photon)
+            room, volume = rows[row, ROOM], rows[row, VOLUME]
+            always_over += volume * (low > room)
+            too_dear += volume * (low + cost > room)
+            active[place], active[end] = active[end], row  # a swap, since the parent box still needs every row
+            end += (low <= room) & (room < high)
+        if too_dear > allowances[limit]:
+            return False
+        ends[limit] = end
+        allowances[limit] -= always_over
+    return True
 
 
 @njit(cache=True)
@@ -182,19 +159,16 @@ def best_doses(
     work = (starts, np.arange(len(rows)), np.empty(len(rows)), np.empty(len(rows)))
     ends, allowances = starts[1:].copy(), allowances.copy()
     photon_column, proton_column = np.int64(PHOTON), np.int64(PROTON)  # a literal would compile a copy of the callee
+    right, top = highest if photons else lowest, highest if protons else lowest
     best = (np.nan, np.nan)
 
-    top = min(highest, _highest_dose(rows, work, ends, allowances, proton_column, protons, photons, lowest))
+    top = _highest_dose(rows, work, ends, allowances, proton_column, protons, top, photons, lowest)
     if top < lowest:
         return best
-    right = min(highest, _highest_dose(rows, work, ends, allowances, photon_column, photons, protons, lowest))
-    right = max(lowest, right) if photons else lowest
-    top = bottom = top if protons else lowest
-    if right > lowest and top > lowest:
-        bottom = _highest_dose(rows, work, ends, allowances, proton_column, protons, photons, right)
-        bottom = min(max(bottom, lowest), top)
+    right = max(lowest, _highest_dose(rows, work, ends, allowances, photon_column, photons, right, protons, lowest))
+    bottom = max(lowest, _highest_dose(rows, work, ends, allowances, proton_column, protons, top, photons, right))
     for photon, proton in ((right, bottom), (lowest, top)):
-        value = _bed(target, 0, photon_column, photons, photon) + _bed(target, 0, proton_column, protons, proton)
+        value = _bed(target, 0, PHOTON, photons, photon) + _bed(target, 0, PROTON, protons, proton)
         if value > to_beat:
             to_beat, best = value, (photon, proton)
 
@@ -204,20 +178,17 @@ def best_doses(
         left, right, bottom, top = box
         if right - left <= NARROWEST * right or top <= bottom:
             continue
-        left_bed = _bed(target, 0, photon_column, photons, left)
-        bottom_bed = _bed(target, 0, proton_column, protons, bottom)
-        bound = left_bed + bottom_bed + _gain_bound(rows, target, work, ends, allowances, photons, protons, box)
-        if bound <= to_beat * (1 + PRECISION):
+        left_bed, bottom_bed = _bed(target, 0, PHOTON, photons, left), _bed(target, 0, PROTON, protons, bottom)
+        gain = to_beat * (1 + PRECISION) - left_bed - bottom_bed
+        if not _may_gain(rows, target, work, ends, allowances, photons, protons, box, gain):
             continue
         photon = (left + right) / 2
-        proton = _highest_dose(rows, work, ends, allowances, proton_column, protons, photons, photon)
-        proton = min(max(proton, bottom), top)
-        value = _bed(target, 0, photon_column, photons, photon) + _bed(target, 0, proton_column, protons, proton)
+        proton = max(bottom, _highest_dose(rows, work, ends, allowances, proton_column, protons, top, photons, photon))
+        value = _bed(target, 0, PHOTON, photons, photon) + _bed(target, 0, PROTON, protons, proton)
         if value > to_beat:
             to_beat, best = value, (photon, proton)
         first, second = (left, photon, proton, top), (photon, right, bottom, proton)
-        right_end = _bed(target, 0, photon_column, photons, right) + bottom_bed
-        if right_end > left_bed + _bed(target, 0, proton_column, protons, top):
+        if _bed(target, 0, PHOTON, photons, right) + bottom_bed > left_bed + _bed(target, 0, PROTON, protons, top):
             first, second = second, first
         boxes.append((second, ends.copy(), allowances.copy()))
         boxes.append((first, ends, allowances))
