@@ -1,0 +1,104 @@
+"""The report: a run's findings, in the frame that every kind shares."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import groupby
+
+from rtalloc.formats.findings import Block, Facts, Grid, Images, Plot, Section, Table, Text
+from rtalloc.formats.saved import Saved
+from rtalloc.reports.audit import assumptions, audit_trail, evaluation_table
+from rtalloc.reports.maps import draw_grid, draw_images
+from rtalloc.reports.plots import draw_plot
+from rtalloc.reports.scene import Scene
+from rtalloc.reports.verdict import Verdict, judge
+
+SYNTHETIC = "Synthetic data"
+NOTICE = (
+    "rtalloc supports decisions and is not a medical device. Check this result with `rtalloc verify` and in the "
+    "planning system before acting on it. A signature holds for the result with this hash only."
+)
+SIGNERS = ("Prepared by", "Checked by", "Approved by")
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Figure blocks that stand side by side."""
+
+    blocks: list[Plot | Images | Grid]
+
+
+@dataclass
+class Report:
+    title: str
+    stamp: str  # when, and by which version
+    synthetic: bool
+    result_hash: str
+    verdict: Verdict
+    warnings: list[str]
+    opening: list[Block]  # the decision's first sentences and figures, above the allocation
+    allocation: Table
+    decision: list[Block]
+    sections: list[Section]
+    player: str  # the kind's word for one
+    pages: list[Section]
+    assumptions: list[str]
+    audit: list[Section]
+    evaluations: Table  # a row a point, for the workbook; the audit trail lists them by player
+    _scenes: dict[int, list[Scene]] = field(default_factory=dict)
+
+    @property
+    def footer(self) -> str:
+        """What identifies a sheet that is printed alone."""
+        label = [SYNTHETIC] if self.synthetic else []
+        return " · ".join([*label, self.verdict.headline, self.stamp, f"result {self.result_hash[:12]}"])
+
+    def scenes(self, block: Plot | Images | Grid) -> list[Scene]:
+        """Draw a figure, once for all formats."""
+        if id(block) not in self._scenes:
+            if isinstance(block, Plot):
+                self._scenes[id(block)] = [draw_plot(block)]
+            else:
+                self._scenes[id(block)] = draw_images(block) if isinstance(block, Images) else draw_grid(block)
+        return self._scenes[id(block)]
+
+
+def build_report(saved: Saved) -> Report:
+    case, findings = saved.case, saved.findings
+    lead = next(
+        (index for index, block in enumerate(findings.decision) if not isinstance(block, Text | Facts)),
+        len(findings.decision),
+    )
+    stamp = f"{case.created[:16].replace('T', ' ')} UTC · rtalloc {case.versions.get('rtalloc', '')}".strip()
+    return Report(
+        title=case.terms.title,
+        stamp=stamp + (" · pseudonymised" if case.pseudonymised else ""),
+        synthetic=case.synthetic,
+        result_hash=saved.result.result_hash,
+        verdict=judge(saved),
+        warnings=saved.result.warnings,
+        opening=findings.decision[:lead],
+        allocation=findings.allocation,
+        decision=findings.decision[lead:],
+        sections=findings.sections,
+        player=case.terms.player,
+        pages=findings.pages,
+        assumptions=assumptions(saved),
+        audit=audit_trail(saved),
+        evaluations=evaluation_table(saved),
+    )
+
+
+def arranged(blocks: Iterable[Block]) -> Iterator[Text | Facts | Table | Figures]:
+    """Put neighbouring plots two to a row, and give each other figure a row of its own."""
+    for _, run in groupby(blocks, key=lambda block: block.type):
+        row: list[Plot | Images | Grid] = []
+        for block in run:
+            if isinstance(block, Text | Facts | Table):
+                yield block
+                continue
+            row.append(block)
+            if len(row) == 2 or not isinstance(block, Plot):
+                yield Figures(row)
+                row = []
+        if row:
+            yield Figures(row)
