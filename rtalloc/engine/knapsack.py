@@ -1,0 +1,161 @@
+"""The exact allocation for known costs: a dynamic programme around the Lagrangian solution.
+
+A price per item makes the players independent, and their best replies spend the budget to within one player's
+range. Any other allocation costs that solution plus the reduced costs of the players who deviate. So the programme
+runs over the net deviation, takes the players from the cheapest deviation up, and stops when the next one cannot pay.
+That is usually after a few players, which keeps a solve linear in the size of the table.
+"""
+
+import numpy as np
+from numba import njit
+
+
+def cheapest(costs: np.ndarray, budget: int, at_most: bool) -> tuple[np.ndarray | None, float]:
+    """Pick one column a row, adding up to the budget, at the least total cost. An infinite cost bars its column.
+
+    Return the columns, or None if nothing is feasible, and the price of an item.
+    """
+    costs = np.ascontiguousarray(costs, dtype=np.float64)
+    columns, above = np.zeros((2, len(costs)), dtype=np.int64)
+    price = _relax(costs, int(budget), bool(at_most), columns, above, np.empty_like(columns))
+    if np.isnan(price):
+        return None, 0.0
+    left = int(budget - columns.sum())
+    if left == 0 or (at_most and price == 0):
+        return columns, price
+    own = costs[np.arange(len(costs)), columns]
+    deviation = np.empty(len(costs))
+    _cheapest_deviations(costs, columns, price, deviation)
+    # Deviations that cancel can be undone at no loss. Without them, at most 2 * width players deviate.
+    reach = int(min(costs.shape[1] ** 2, budget))
+    order, rounding = np.argsort(deviation, kind="stable"), 1e-14 * float(np.abs(own).sum())
+    feasible = _repair(costs, columns, price, deviation, order, left, reach, bool(at_most), rounding)
+    return columns if feasible else None, price
+
+
+@njit(cache=True)
+def _relax(
+    costs: np.ndarray, budget: int, at_most: bool, below: np.ndarray, above: np.ndarray, reply: np.ndarray
+) -> float:
+    """Return the price that clears the budget (NaN if none can), and leave in `below` best replies that fit it.
+
+    `below` and `above` are best replies that spend too little and too much. The price at which they tie gives
+    replies in between, which replace one of them, until there are none in between.
+    """
+    players, width = costs.shape
+    spent_below = spent_above = 0
+    for i in range(players):
+        first = last = -1
+        for k in range(width):
+            if costs[i, k] < np.inf:
+                if first < 0:
+                    first = last = k
+                elif not at_most or costs[i, k] < costs[i, last]:
+                    last = k
+        if first < 0:
+            return np.nan
+        below[i], above[i] = first, last
+        spent_below += first
+        spent_above += last
+    if spent_below > budget or (spent_above < budget and not at_most):
+        return np.nan
+
+    price = 0.0
+    while spent_above > budget:
+        saving = 0.0
+        for i in range(players):
+            saving += costs[i, below[i]] - costs[i, above[i]]
+        price = saving / (spent_above - spent_below)
+        spent = 0
+        for i in range(players):
+            best = below[i]
+            for k in range(below[i] + 1, above[i] + 1):
+                if costs[i, k] - costs[i, best] + price * (k - best) < 0:
+                    best = k
+            reply[i] = best
+            spent += best
+        if spent in (spent_below, spent_above):
+            break
+        replaced = above if spent > budget else below
+        for i in range(players):
+            replaced[i] = reply[i]
+        spent_below, spent_above = (spent_below, spent) if spent > budget else (spent, spent_above)
+
+    for i in range(players):
+        if spent_below + above[i] - below[i] <= budget:
+            spent_below += above[i] - below[i]
+            below[i] = above[i]
+    return price
+
+
+@njit(cache=True)
+def _cheapest_deviations(costs: np.ndarray, columns: np.ndarray, price: float, out: np.ndarray) -> None:
+    for i in range(len(costs)):
+        own, least = columns[i], np.inf
+        for k in range(costs.shape[1]):
+            reduced = costs[i, k] - costs[i, own] + price * (k - own)
+            if k != own and reduced < least:
+                least = reduced
+        out[i] = least
+
+
+@njit(cache=True)
+def _repair(
+    costs: np.ndarray,
+    columns: np.ndarray,
+    price: float,
+    deviation: np.ndarray,
+    order: np.ndarray,
+    left: int,
+    reach: int,
+    at_most: bool,
+    rounding: float,
+) -> bool:
+    """Change `columns` to place the `left` items at the least reduced cost. Return whether that is possible.
+
+    A state is a net deviation, offset by `reach`. Each improvement of a state is logged as (player, column,
+    previous move), so memory follows the work done and not players times budget.
+    """
+    size, target = 2 * reach + 1, reach + left
+    value, last_move = np.empty(size), np.empty(size, np.int64)
+    live, live_value, live_move = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int64)
+    for state in range(size):
+        value[state], last_move[state] = np.inf, 0
+    value[reach] = 0.0
+    moves = [(-1, -1, -1)]
+    lowest = highest = best_state = reach
+    to_beat = price * left - rounding if at_most else np.inf  # an unspent item forgoes its price
+
+    for i in order:
+        if deviation[i] >= to_beat:
+            break
+        count = 0
+        for state in range(lowest, highest + 1):
+            if value[state] + deviation[i] < to_beat:
+                live[count], live_value[count], live_move[count] = state, value[state], last_move[state]
+                count += 1
+        own = columns[i]
+        for k in range(costs.shape[1]):
+            reduced = costs[i, k] - costs[i, own] + price * (k - own)
+            if k == own or reduced >= to_beat:
+                continue
+            for j in range(count):
+                state, total = live[j] + k - own, live_value[j] + (reduced if reduced > 0 else 0.0)
+                if total >= to_beat or not 0 <= state < size or total >= value[state]:
+                    continue
+                if moves[last_move[state]][0] != i:
+                    last_move[state] = len(moves)
+                    moves.append((-1, -1, -1))
+                moves[last_move[state]] = (i, k, live_move[j])
+                value[state] = total
+                lowest, highest = state if state < lowest else lowest, state if state > highest else highest
+                if state == target or (at_most and state < target):
+                    total += price * (target - state)
+                    if total < to_beat:
+                        to_beat, best_state = total - rounding, state
+
+    move = last_move[best_state]
+    while move > 0:
+        i, k, move = moves[move]
+        columns[i] = k
+    return to_beat < np.inf

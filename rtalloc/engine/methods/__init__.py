@@ -1,0 +1,15 @@
+"""The methods, by name."""
+
+from rtalloc.engine.methods.base import Method
+from rtalloc.engine.methods.exhaustive import Exhaustive
+from rtalloc.engine.methods.guided import Guided
+from rtalloc.engine.methods.sandwich import SandwichAll, SandwichRandom, SandwichRestricted
+
+METHODS: dict[str, type[Method]] = {
+    "guided": Guided,
+    "sw-r": SandwichRestricted,
+    "sw-a": SandwichAll,
+    "sw-rnd": SandwichRandom,
+    "exhaustive": Exhaustive,
+}
+EXACT = tuple(name for name, method in METHODS.items() if method.exact)

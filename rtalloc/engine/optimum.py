@@ -1,0 +1,229 @@
+"""The best allocation for a table of known costs, under any objective and constraints.
+
+Inside the engine an amount is a column, counted from the player's lower limit, and a table has one row a player.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtalloc.engine import knapsack
+from rtalloc.engine.problem import Problem, combine, one_of, weigh
+from rtalloc.errors import InputError
+
+SOLVERS = ("auto", "dp", "highs", "gurobi")
+
+
+@dataclass(frozen=True)
+class Solution:
+    columns: np.ndarray
+    value: float
+    price: float  # of one item in weighted cost, as if there were no side constraints
+
+
+class Region:
+    """The feasible allocations of a problem, and the solver that searches them for the least sum."""
+
+    def __init__(self, problem: Problem, solver: str = "auto") -> None:
+        self.problem, self.solver = problem, one_of(solver, SOLVERS, "solver")
+        self.lower = np.array(problem.lower)
+        self.widths = np.array(problem.upper) - self.lower + 1
+        self.spare = problem.spendable - sum(problem.lower)
+        self.at_most = problem.spend == "at-most"
+        self.allowed = np.arange(self.widths.max()) < self.widths[:, None]
+        for player, amount in problem.linkage.excluded if problem.linkage else ():
+            if problem.lower[player] <= amount <= problem.upper[player]:
+                self.allowed[player, amount - problem.lower[player]] = False
+        self.reachable = self.allowed & self._within_reach()
+
+        if solver == "dp" and problem.has_side_constraints:
+            raise InputError("solver 'dp' cannot handle side constraints or a calendar. Use 'auto' or 'highs'.")
+        self.programme = None
+        if problem.has_side_constraints or solver in ("highs", "gurobi"):
+            from rtalloc.engine import ilp  # scipy.optimize is slow to import
+
+            if solver == "gurobi":
+                ilp.require_gurobi()
+            self.programme = ilp.Programme(problem, solver)
+
+    def _within_reach(self) -> np.ndarray:
+        """Mark the columns that neither the budget nor any one constraint rules out, whatever the others get."""
+        columns = np.arange(self.allowed.shape[1])
+        within = np.ones_like(self.allowed)
+        budget = (
+            np.ones(self.problem.players),
+            -math.inf if self.at_most else self.problem.spendable,
+            self.problem.spendable,
+        )
+        for row, low, high in [budget, *((np.array(c.coefficients), *c.interval) for c in self.problem.constraints)]:
+            span = row * (self.widths - 1)
+            rounding = 1e-11 * (np.abs(row) @ self.problem.upper)
+            least, most = np.minimum(span, 0), np.maximum(span, 0)
+            own = row @ self.lower + row[:, None] * columns
+            within &= own + (least.sum() - least)[:, None] <= high + rounding
+            within &= own + (most.sum() - most)[:, None] >= low - rounding
+        return within
+
+    def cheapest(self, costs: np.ndarray, budget: int) -> tuple[np.ndarray | None, float]:
+        """Return the feasible columns of least total cost, or None, and the price. +inf bars a column."""
+        costs = np.where(self.reachable, costs, np.inf)
+        columns, price = knapsack.cheapest(costs, budget, self.at_most)
+        if self.programme is None:
+            return columns, price
+        linkage = self.problem.linkage
+        if self.solver == "auto" and (linkage is None or linkage.solve):
+            # A relaxation's answer stands if it is "infeasible", or happens to meet the constraints left out.
+            if linkage and linkage.solve and columns is not None:
+                amounts = linkage.solve(self._by_amount(costs))
+                columns = None if amounts is None else amounts - self.lower
+            if columns is None or self._meets_budget_and_constraints(columns, budget):
+                return columns, price
+        return self.programme.cheapest(costs, budget), price
+
+    def _by_amount(self, costs: np.ndarray) -> np.ndarray:
+        table = np.full((len(costs), max(self.problem.upper) + 1), np.inf)
+        player, column = np.nonzero(self.allowed)
+        table[player, column + self.lower[player]] = costs[player, column]
+        return table
+
+    def _meets_budget_and_constraints(self, columns: np.ndarray, budget: int) -> bool:
+        fits = columns.sum() <= budget if self.at_most else columns.sum() == budget
+        return fits and all(constraint.holds(self.lower + columns) for constraint in self.problem.constraints)
+
+    def nearest(self, columns: np.ndarray) -> np.ndarray | None:
+        """Return the feasible columns nearest to the given ones, which may be fractional."""
+        return self.cheapest((np.arange(self.allowed.shape[1]) - columns[:, None]) ** 2.0, self.spare)[0]
+
+
+class Optimiser:
+    """Minimises the problem's objective over one table after another, and skips a solve that cannot change."""
+
+    def __init__(self, region: Region) -> None:
+        self._region, self._share = region, region.problem.max_share
+        self._weights = np.array(region.problem.weights)
+        self._players = np.arange(region.problem.players)
+        self._last: tuple[np.ndarray, Solution] | None = None
+
+    def value(self, costs: np.ndarray, columns: np.ndarray) -> float:
+        """Return the objective of an allocation on a table of unweighted costs."""
+        return combine(weigh(costs[self._players, columns], self._weights), self._share)
+
+    def solve(self, costs: np.ndarray) -> Solution | None:
+        """Return the best allocation for unweighted costs, which may be -inf, or None if +inf bars them all."""
+        table = self._weighted(costs)
+        if self._last is not None:
+            before, solution = self._last
+            own = self._players, solution.columns
+            if (table[own] == before[own]).all() and (table >= before).all():
+                return solution
+        found = self._minimise(table, self._region.spare)
+        self._last = None if found is None else (table, found)
+        return found
+
+    def thriftiest(self, costs: np.ndarray, solution: Solution) -> Solution:
+        """Return, of the allocations as good as this optimal one, one that spends least."""
+        if not self._region.at_most:
+            return solution
+        table = self._weighted(costs)
+        own = table[self._players, solution.columns]
+        rounding = 1e-14 * np.abs(own).sum()
+        value, total = solution.value + rounding, own.sum() + rounding
+        too_few, budget = -1, int(solution.columns.sum()) - 1  # ties are rare, so try one item fewer first
+        while budget > too_few:
+            other = self._minimise(table, budget)
+            if other is None or other.value > value or table[self._players, other.columns].sum() > total:
+                too_few = budget
+            else:
+                solution = other
+            budget = (too_few + int(solution.columns.sum())) // 2
+        return solution
+
+    def _weighted(self, costs: np.ndarray) -> np.ndarray:
+        return np.where(self._region.reachable & (costs < np.inf), weigh(costs, self._weights[:, None]), np.inf)
+
+    def _minimise(self, table: np.ndarray, budget: int) -> Solution | None:
+        finite = table
+        if table.min() == -np.inf:
+            unbounded = table == -np.inf
+            if self._share == 1:  # only the order of the costs matters
+                least = table[~unbounded].min(initial=0.0)
+                finite = np.where(unbounded, 2 * least - 1, table)
+            else:
+                columns, _ = self._region.cheapest(np.where(table < np.inf, -1.0 * unbounded, np.inf), budget)
+                if columns is not None and unbounded[self._players, columns].any():
+                    return Solution(columns, -math.inf, 0.0)
+                finite = np.where(unbounded, np.inf, table)
+        columns, price = self._least_mix(finite, budget) if self._share else self._region.cheapest(finite, budget)
+        return (
+            None if columns is None else Solution(columns, combine(table[self._players, columns], self._share), price)
+        )
+
+    def _least_mix(self, table: np.ndarray, budget: int) -> tuple[np.ndarray | None, float]:
+        """Minimise (1 - w) * sum + w * max, then the sum, by branch and bound on the largest cost.
+
+        Under a cap on every cost, what is left is a plain sum, and no lower cap gives a lower sum.
+        """
+        share, least = self._share, table.min(axis=1)
+        caps = np.unique(table[(table >= least.max()) & (table < np.inf)])
+        best: tuple[np.ndarray | None, float] = None, 0.0
+        best_rank = math.inf, math.inf
+        spans = [(0, len(caps) - 1, least.sum())] if len(caps) else []  # of caps, with a bound on the sum under them
+        while spans:
+            first, last, floor = spans.pop()
+            if first > last or ((1 - share) * floor + share * caps[first], floor) >= best_rank:
+                continue
+            middle = last if best[0] is None else (first + last) // 2
+            columns, price = self._region.cheapest(np.where(table <= caps[middle], table, np.inf), budget)
+            spans.append((middle + 1, last, floor))
+            if columns is not None:
+                own = table[self._players, columns]
+                if (rank := (combine(own, share), own.sum())) < best_rank:
+                    best, best_rank = (columns, price), rank
+                spans.append((first, int(np.searchsorted(caps, own.max())) - 1, own.sum()))
+        return best
+
+
+def best_allocation(problem: Problem, costs: Sequence[ArrayLike] | np.ndarray, solver: str = "auto") -> list[int]:
+    """Return the best amounts for known costs: one array a player, over lower..upper. +inf bars an amount."""
+    region = Region(problem, solver)
+    if [np.size(row) for row in costs] != region.widths.tolist():
+        raise InputError("Give one array of costs a player, with one cost for each amount from lower to upper.")
+    table = np.full(region.allowed.shape, np.inf)
+    for player, row in enumerate(costs):
+        table[player, : region.widths[player]] = row
+    if not (table[region.allowed] > -np.inf).all():
+        raise InputError("A cost is NaN or minus infinity. Give a number for every amount.")
+    optimiser = Optimiser(region)
+    solution = optimiser.solve(table)
+    if solution is None:
+        raise infeasibility(problem, solver)
+    return (region.lower + optimiser.thriftiest(table, solution).columns).tolist()
+
+
+def infeasibility(problem: Problem, solver: str) -> InputError:
+    """Explain why there is no allocation, by naming constraints that conflict and none that play no part."""
+
+    def feasible(trial: Problem) -> bool:
+        region = Region(trial, solver)
+        return region.cheapest(np.zeros(region.allowed.shape), region.spare)[0] is not None
+
+    if feasible(problem):
+        return InputError("Every feasible allocation has an infinite cost. Give finite costs for more amounts.")
+    needed = dict(enumerate(problem.constraints, 1))
+    for number in list(needed):
+        others = {key: constraint for key, constraint in needed.items() if key != number}
+        if not feasible(replace(problem, constraints=tuple(others.values()))):
+            needed = others
+    culprits = [constraint.name or f"constraint {number}" for number, constraint in needed.items()]
+    if problem.linkage and feasible(replace(problem, constraints=tuple(needed.values()), linkage=None)):
+        culprits.append("the calendar")
+    spends = f"{'exactly' if problem.spend == 'all' else 'at most'} {problem.spendable}"
+    fix = f"Relax {'it' if len(culprits) == 1 else 'one of them'}, or change the budget or the players' limits."
+    if problem.spend == "all" and feasible(replace(problem, spend="at-most")):
+        fix = f'Set spend = "at-most" to leave items unused, or r{fix[1:]}'
+    return InputError(
+        f"No allocation of {spends} items within the players' limits meets {' and '.join(culprits)}. {fix}"
+    )

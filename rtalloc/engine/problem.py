@@ -1,0 +1,291 @@
+"""The allocation problem, validated once, on construction."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Set
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtalloc import limits
+from rtalloc.errors import InputError, suggestion
+
+SHAPES = ("convex", "monotone", "any")  # strongest first
+LARGEST_NUMBER = 1e100  # weighted, summed and extrapolated, such a number still cannot overflow
+
+CostRange = tuple[float, float]
+
+
+def real_number(value: Any, what: str, minimum: float = -math.inf) -> float:
+    """Return a finite float, or refuse."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
+        raise InputError(f"{what} must be a finite number, not {value!r:.60}.")
+    if abs(value if isinstance(value, int) else float(value)) > LARGEST_NUMBER:
+        raise InputError(f"{what} is larger in size than {LARGEST_NUMBER:g}. Rescale it.")
+    if float(value) < minimum:
+        raise InputError(f"{what} must be at least {minimum:g}, not {value}.")
+    return float(value)
+
+
+def whole_number(value: Any, what: str, minimum: float = 0) -> int:
+    """Return an int, or refuse. numpy's integers and floats such as 3.0 pass."""
+    if not real_number(value, what, minimum).is_integer():
+        raise InputError(f"{what} must be a whole number, not {value}.")
+    return int(value)
+
+
+def one_of(value: Any, choices: Iterable[str], what: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {what} {value!r:.60}. {suggestion(str(value), choices)}")
+    return str(value)
+
+
+def is_list(value: Any) -> bool:
+    """Tell whether the value is an ordered collection: a list, tuple, range, array or the like."""
+    return (
+        isinstance(value, Iterable)
+        and not isinstance(value, str | bytes | Mapping | Set)
+        and getattr(value, "ndim", 1) > 0
+    )
+
+
+def _each(value: Any, players: int, what: str) -> list[Any]:
+    """Give every player its entry of a list, or the one value."""
+    values = list(value) if is_list(value) else [value] * players
+    if len(values) != players:
+        raise InputError(f"{what} has {len(values)} entries for {players} players. Give one a player.")
+    return values
+
+
+def _limit(value: Any, absent: float, what: str) -> float:
+    """Read one end of an interval, which None or its own infinity leaves open."""
+    if value is None or (
+        isinstance(value, float | np.floating) and float(value) * math.copysign(1, absent) > LARGEST_NUMBER
+    ):
+        return absent
+    return real_number(value, what)
+
+
+def _cost_ranges(value: Any, names: tuple[str, ...]) -> tuple[CostRange, ...]:
+    pairs = list(value) if is_list(value) else value
+    if not isinstance(pairs, list) or not any(map(is_list, pairs)):
+        pairs = [pairs] * len(names)
+    ranges = []
+    for name, pair in zip(names, _each(pairs, len(names), "cost_range"), strict=True):
+        ends = [None, None] if pair is None else list(pair) if is_list(pair) else []
+        if len(ends) != 2:
+            raise InputError(f"cost_range must be a pair (lowest, highest), or one pair a player, not {pair!r:.60}.")
+        low = _limit(ends[0], -math.inf, f"The low end of cost_range of {name}")
+        high = _limit(ends[1], math.inf, f"The high end of cost_range of {name}")
+        if low > high:
+            raise InputError(f"cost_range of {name} runs from {low:g} down to {high:g}. Give the lowest cost first.")
+        ranges.append((low, high))
+    return tuple(ranges)
+
+
+@dataclass(frozen=True, init=False)
+class Constraint:
+    """lower <= coefficients · amounts <= upper. The name is only for messages."""
+
+    coefficients: tuple[float, ...]
+    lower: float | None
+    upper: float | None
+    name: str | None
+
+    def __init__(
+        self, coefficients: ArrayLike, lower: float | None = None, upper: float | None = None, name: str | None = None
+    ) -> None:
+        label = name or "A constraint"
+        if not is_list(coefficients):
+            raise InputError(f"{label}: coefficients must be a list with one number a player.")
+        low, high = _limit(lower, -math.inf, f"{label}: lower"), _limit(upper, math.inf, f"{label}: upper")
+        if lower is None and upper is None:
+            raise InputError(f"{label} limits nothing. Give it lower, upper or both.")
+        if low > high:
+            raise InputError(f"{label} has lower = {low:g} above upper = {high:g}. Swap them.")
+        vars(self).update(
+            coefficients=tuple(real_number(each, f"{label}: a coefficient") for each in coefficients),  # type: ignore[union-attr]
+            lower=low if math.isfinite(low) else None,
+            upper=high if math.isfinite(high) else None,
+            name=name,
+        )
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+
+    def holds(self, amounts: ArrayLike) -> bool:
+        terms = np.multiply(self.coefficients, amounts)
+        rounding = 1e-12 * np.abs(terms).sum()  # so that 3 × 0.1 <= 0.3
+        low, high = self.interval
+        return bool(low - rounding <= terms.sum() <= high + rounding)
+
+
+@dataclass(frozen=True, eq=False)
+class Linkage:
+    """lower <= matrix @ [amounts, auxiliaries] <= upper, with continuous 0 <= auxiliaries <= auxiliary_upper.
+
+    The matrix is scipy-sparse. `excluded` holds the (player, amount) that may never be allocated or evaluated.
+    `solve` is an optional short cut. Given costs[player, amount], with +inf where barred, it returns the amounts
+    of least total cost under the linkage alone, or None if none fit.
+    """
+
+    matrix: Any
+    lower: ArrayLike
+    upper: ArrayLike
+    auxiliary_upper: ArrayLike
+    excluded: frozenset[tuple[int, int]] = frozenset()
+    solve: Callable[[np.ndarray], np.ndarray | None] | None = None
+
+
+@dataclass(frozen=True, init=False)
+class Problem:
+    """Share `budget` items among players so as to minimise their costs. See docs/python.md.
+
+    Settings that may be given once or one a player are stored as tuples with one entry a player.
+    """
+
+    cost: Callable[[int, int], float] | None
+    upper: tuple[int, ...]
+    budget: int
+    lower: tuple[int, ...]
+    spend: str
+    cost_range: tuple[CostRange, ...]
+    shape: tuple[str, ...]
+    objective: str
+    weights: tuple[float, ...]
+    max_weight: float | None
+    constraints: tuple[Constraint, ...]
+    linkage: Linkage | None
+    names: tuple[str, ...]
+    padded: bool  # a player may leave items idle, so a point costs the least value known at or below its amount
+
+    def __init__(
+        self,
+        cost: Callable[[int, int], float] | None,
+        upper: Iterable[int],
+        budget: int,
+        lower: int | Iterable[int] = 0,
+        spend: str = "all",
+        cost_range: Iterable[Any] | None = None,
+        shape: str | Iterable[str] = "monotone",
+        objective: str = "sum",
+        weights: Iterable[float] | None = None,
+        max_weight: float | None = None,
+        constraints: Iterable[Constraint] | None = (),
+        linkage: Linkage | None = None,
+        names: Iterable[str] | None = None,
+        padded: bool = False,
+    ) -> None:
+        if cost is not None and not callable(cost):
+            raise InputError(f"cost must be a function cost(player, amount), not {cost!r:.60}.")
+        uppers = list(itertools.islice(upper, limits.PLAYERS + 1)) if is_list(upper) else []
+        if not uppers:
+            raise InputError("upper must list the most that each player can get, such as [15] * 17.")
+        if len(uppers) > limits.PLAYERS:
+            raise InputError(f"There are more players than the limit of {limits.PLAYERS:,}. Split the problem.")
+        if constraints is not None and not is_list(constraints):
+            raise InputError("constraints must be a list of rtalloc.Constraint.")
+        players = len(uppers)
+        labels = tuple(
+            map(str, _each((f"player {i}" for i in range(players)) if names is None else names, players, "names"))
+        )
+
+        def each(value: Any, what: str, read: Callable[[Any, str, float], float]) -> tuple[float, ...]:
+            entries = zip(labels, _each(value, players, what), strict=True)
+            return tuple(read(entry, f"{what} of {name}", 0) for name, entry in entries)
+
+        vars(self).update(
+            cost=cost,
+            upper=each(uppers, "upper", whole_number),
+            budget=whole_number(budget, "budget"),
+            lower=each(lower, "lower", whole_number),
+            spend=one_of(spend, ("all", "at-most"), "spend"),
+            cost_range=_cost_ranges(cost_range, labels),
+            shape=tuple(one_of(entry, SHAPES, "shape") for entry in _each(shape, players, "shape")),
+            objective=one_of(objective, ("sum", "max"), "objective"),
+            weights=each(1.0 if weights is None else weights, "weights", real_number),
+            max_weight=None if max_weight is None else real_number(max_weight, "max_weight", 0),
+            constraints=() if constraints is None else tuple(constraints),
+            linkage=linkage,
+            names=labels,
+            padded=padded,
+        )
+        self._check_amounts()
+        self._check_objective_and_constraints()
+
+    def _check_amounts(self) -> None:
+        for name, lower, upper in zip(self.names, self.lower, self.upper, strict=True):
+            if lower > upper:
+                raise InputError(f"{name} has lower = {lower} above upper = {upper}. Change one of them.")
+            limits.require_within(upper, limits.AMOUNT, f"upper of {name}", "Lower it, or count in larger items.")
+        if self.budget < sum(self.lower):
+            raise InputError(
+                f"The budget of {self.budget} is less than the {sum(self.lower)} that the lower limits need. "
+                f"Raise the budget to at least {sum(self.lower)}, or relax the lower limits."
+            )
+        limits.require_within(self.spendable, limits.BUDGET, "budget", "Count in larger items.")
+        widest = max(upper - lower + 1 for lower, upper in zip(self.lower, self.upper, strict=True))
+        limits.require_within(
+            self.players * widest,
+            limits.TABLE_POINTS,
+            "Players times amounts",
+            "Lower the upper limits, or count in larger items.",
+        )
+
+    def _check_objective_and_constraints(self) -> None:
+        if self.max_share > 1:
+            raise InputError(f"max_weight must be between 0 (sum) and 1 (max), not {self.max_weight:g}.")
+        if not any(self.weights):
+            raise InputError("Every weight is 0, so there is nothing to minimise. Give some player a positive weight.")
+        for number, constraint in enumerate(self.constraints, 1):
+            if not isinstance(constraint, Constraint):
+                raise InputError(f"Constraint {number} must be an rtalloc.Constraint, not {constraint!r:.60}.")
+            _each(constraint.coefficients, self.players, constraint.name or f"Constraint {number}")
+        if self.linkage is not None:
+            needed = np.size(self.linkage.lower), self.players + np.size(self.linkage.auxiliary_upper)
+            if self.linkage.matrix.shape != needed or np.size(self.linkage.upper) != needed[0]:
+                raise InputError(f"The linkage's matrix is {self.linkage.matrix.shape}, but its limits need {needed}.")
+
+    @property
+    def players(self) -> int:
+        return len(self.upper)
+
+    @property
+    def spendable(self) -> int:
+        """The budget, less what no player can take."""
+        return min(self.budget, sum(self.upper))
+
+    @property
+    def max_share(self) -> float:
+        """The w of the objective (1 - w) * sum + w * max."""
+        return float(self.objective == "max") if self.max_weight is None else self.max_weight
+
+    @property
+    def has_side_constraints(self) -> bool:
+        return bool(self.constraints) or self.linkage is not None
+
+    def allows(self, player: int, amount: int) -> bool:
+        """Tell whether the amount is within the player's limits, and not excluded."""
+        excluded = self.linkage is not None and (player, amount) in self.linkage.excluded
+        return self.lower[player] <= amount <= self.upper[player] and not excluded
+
+    def value(self, costs: ArrayLike) -> float:
+        """Return the objective for one unweighted cost a player."""
+        return combine(weigh(np.asarray(costs, dtype=float), np.array(self.weights)), self.max_share)
+
+
+def weigh(costs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Multiply, with a weight of 0 cancelling even an infinite bound."""
+    return weights * (costs if weights.all() else np.where(weights > 0, costs, 0.0))
+
+
+def combine(weighted_costs: np.ndarray, max_share: float) -> float:
+    """Return (1 - max_share) * sum + max_share * max, without ever taking 0 times infinity."""
+    total = (1 - max_share) * weighted_costs.sum() if max_share < 1 else 0.0
+    return float(total + max_share * weighted_costs.max() if max_share > 0 else total)

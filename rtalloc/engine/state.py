@@ -1,0 +1,142 @@
+"""Everything known about a problem's costs: the values, the bounds that follow, and the solutions on those bounds.
+
+A point is (player, column), where the column counts from the player's lower limit. Tables are padded to the widest
+player. A new value changes one row, and a solution is worked out only when somebody asks for it.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtalloc.engine.bounds import RELATIVE_TOLERANCE, curve_bounds, weakest_shape, within_range
+from rtalloc.engine.optimum import Optimiser, Region, Solution
+from rtalloc.engine.problem import Problem, weigh
+
+Point = tuple[int, int]
+
+
+class State:
+    """Methods read it, and only the Study writes to it."""
+
+    def __init__(self, problem: Problem, solver: str = "auto", recover_shape: bool = True) -> None:
+        self.problem, self.region = problem, Region(problem, solver)
+        self.widths, self.spare = self.region.widths, self.region.spare
+        self.allowed = self.region.allowed  # may be evaluated
+        self.reachable = self.region.reachable  # allowed, and not plainly infeasible
+        self.players, self.weights = np.arange(problem.players), np.array(problem.weights)
+
+        self.values: list[dict[int, float]] = [{} for _ in self.players]
+        self.log: list[Point] = []
+        self.told: dict[Point, float] = {}  # as the oracle gave them, before any padding
+        self.pending: set[Point] = set()
+        self.known = np.zeros_like(self.allowed)
+        self.open = self.allowed.copy()  # neither known nor pending
+
+        self.shapes, self.ranges = list(problem.shape), list(problem.cost_range)
+        self.contradicted: set[int] = set()  # players who keep a shape that their values refute
+        inside = np.arange(self.allowed.shape[1]) < self.widths[:, None]
+        self.low, self.high = (np.where(inside, end[:, None], 0.0) for end in np.array(self.ranges).T)  # unweighted
+
+        self._recover_shape = recover_shape
+        self._lower, self._upper = self.optimiser(), self.optimiser()
+        self._solutions: dict[str, Solution | None] = {}
+
+    def record(self, values: Mapping[Point, float]) -> None:
+        self.told.update(values)
+        for (player, column), cost in values.items():
+            self.values[player][column] = cost
+            self.known[player, column], self.open[player, column] = True, False
+            self.pending.discard((player, column))
+            self.log.append((player, column))
+        for player in {player for player, _ in values}:
+            if self.problem.padded:
+                columns, costs = zip(*sorted(self.values[player].items()), strict=True)
+                self.values[player].update(zip(columns, itertools.accumulate(costs, min), strict=True))
+            self._review_assumptions(player)
+            width = self.widths[player]
+            self.low[player, :width], self.high[player, :width] = self.bounds_with(player, {})
+        self._solutions.clear()
+
+    def _review_assumptions(self, player: int) -> None:
+        if not within_range(self.values[player], self.ranges[player]):
+            self.ranges[player] = -math.inf, math.inf
+        shape = weakest_shape(self.shapes[player], self.values[player], self.ranges[player][1])
+        if shape != self.shapes[player] and self._recover_shape:
+            self.shapes[player] = shape
+        elif shape != self.shapes[player]:
+            self.contradicted.add(player)
+
+    def reserve(self, point: Point) -> None:
+        self.pending.add(point)
+        self.open[point] = False
+
+    def release(self, point: Point) -> None:
+        if point in self.pending:
+            self.pending.remove(point)
+            self.open[point] = True
+
+    def bounds_with(self, player: int, guesses: Mapping[int, float]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bounds that a player would have if the guesses, {column: cost}, came true."""
+        values = {**guesses, **self.values[player]}
+        return curve_bounds(values, self.widths[player], self.shapes[player], self.ranges[player])
+
+    def optimiser(self) -> Optimiser:
+        """Return an optimiser for a method's own tables."""
+        return Optimiser(self.region)
+
+    def lower_solution(self) -> Solution:
+        """Solve on the lower bounds: no allocation costs less than its value."""
+        if "lower" not in self._solutions:
+            self._solutions["lower"] = self._lower.solve(self.low)
+        solution = self._solutions["lower"]
+        assert solution is not None  # the Study has found a feasible start, and a lower bound bars nothing
+        return solution
+
+    def upper_solution(self) -> Solution | None:
+        """Solve on the upper bounds: the best guarantee, or None while every allocation's cost is unbounded."""
+        if "upper" not in self._solutions:
+            self._solutions["upper"] = self._upper.solve(self.upper_table())
+        return self._solutions["upper"]
+
+    def known_solution(self) -> Solution | None:
+        """Return the best allocation of evaluated points, if there is one. It does not depend on their order."""
+        if "known" not in self._solutions:
+            self._solutions["known"] = self.optimiser().solve(self.known_table())
+        return self._solutions["known"]
+
+    def upper_table(self) -> np.ndarray:
+        return self.high if self.weights.all() else np.where(self.weights[:, None] > 0, self.high, 0.0)
+
+    def known_table(self) -> np.ndarray:
+        return np.where(self.known, self.high, np.inf)
+
+    def guarantee(self, columns: np.ndarray) -> float:
+        """Return the most that an allocation can cost."""
+        return self._upper.value(self.high, columns)
+
+    def proves(self, columns: np.ndarray, tolerance: float) -> bool:
+        """Tell whether the bounds show an allocation to be within the tolerance of the optimum."""
+        costs = weigh(self.high[self.players, columns], self.weights)
+        size = np.abs(costs[np.isfinite(costs)]).sum()
+        return self.guarantee(columns) - self.lower_solution().value <= tolerance + RELATIVE_TOLERANCE * size
+
+    def open_points(self, columns: np.ndarray) -> list[Point]:
+        """Return the points of an allocation that are neither known nor pending."""
+        return [(int(player), int(columns[player])) for player in np.flatnonzero(self.open[self.players, columns])]
+
+    def warnings(self) -> list[str]:
+        found = []
+        for player, name in enumerate(self.problem.names):
+            declared = self.problem.shape[player]
+            if self.ranges[player] != self.problem.cost_range[player]:
+                found.append(f"{name}: a value lies outside the declared range, so that range is no longer relied on.")
+            if self.shapes[player] != declared:
+                found.append(f"{name}: the values contradict shape '{declared}', so '{self.shapes[player]}' is used.")
+            if player in self.contradicted:
+                found.append(
+                    f"{name}: the values contradict shape '{declared}', which is kept because recover_shape is off. "
+                    "The bound is no proof."
+                )
+        return found

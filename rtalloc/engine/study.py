@@ -1,0 +1,244 @@
+"""One solve, driven from outside: ask for points, tell their costs, read the result."""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from rtalloc.engine import starts
+from rtalloc.engine.methods import METHODS
+from rtalloc.engine.problem import Problem, is_list, one_of, real_number, whole_number
+from rtalloc.engine.result import Result
+from rtalloc.engine.state import Point, State
+from rtalloc.errors import InputError
+
+_HISTORY_GROWTH = 1.04  # the history gets an entry whenever the evaluations have grown by this factor
+
+
+class Study:
+    """The method proposes points. The Study holds the values, checks the proof and sets the status."""
+
+    _is_driven = False
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        method: str = "guided",
+        tolerance: float = 0.0,
+        seed: int = 0,
+        start: Iterable[int] | Iterable[tuple[int, int]] | None = None,
+        known: Mapping[tuple[int, int], float] | None = None,
+        solver: str = "auto",
+        recover_shape: bool = True,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"problem must be an rtalloc.Problem, not {problem!r:.60}.")
+        self.problem, self.method = problem, one_of(method, METHODS, "method")
+        kind = METHODS[method]
+        if kind.needs_driver and not self._is_driven:
+            raise InputError(f"Method '{method}' runs its own loop, so it has no ask and tell. Use another, or solve.")
+        if reason := kind.refusal(problem):
+            raise InputError(f"Method '{method}' cannot handle {reason}. Use 'guided', or another exact method.")
+        self._tolerance = real_number(tolerance, "tolerance", 0)
+        self._state = State(problem, solver, recover_shape)
+        self._state.record(self._read_known({} if known is None else known))
+        self._start, listed = self._read_start(start, solver)
+        self._method = kind(self._state, self._start, whole_number(seed, "seed"))
+        self._opening = self._method.opening() if listed is None else listed
+        self._queue = deque(self._opening)
+
+        self._history: list[tuple[int, float, float]] = []
+        self._incumbent = self._start  # the last solution on the upper bounds
+        self._proved: np.ndarray | None = None  # an allocation that is proved good enough, evaluated or not
+        self._reviewed_at = -1
+
+    @classmethod
+    def driven(cls, problem: Problem, **options: Any) -> Self:
+        """Return a Study whose owner promises to run it in one go and to close it, as NOMAD's thread needs."""
+        study = cls.__new__(cls)
+        study._is_driven = True
+        cls.__init__(study, problem, **options)
+        return study
+
+    @property
+    def evaluations(self) -> int:
+        return len(self._state.log)
+
+    @property
+    def pending(self) -> set[tuple[int, int]]:
+        return set(map(self._public, self._state.pending))
+
+    @property
+    def done(self) -> bool:
+        """Whether nothing more is needed: the allocation is proved and evaluated, or the method has run its course."""
+        self._review()
+        state = self._state
+        if self._proved is not None and state.known[state.players, self._proved].all():
+            return True
+        return self._method.finished() and state.known_solution() is not None
+
+    def ask(self, count: int = 1) -> list[tuple[int, int]]:
+        """Return up to `count` (player, amount) to evaluate, and mark them pending.
+
+        The list is empty when the study is done, or when nothing is worth starting until a pending point is told.
+        """
+        count, points = whole_number(count, "count"), []
+        if not self.done:
+            while len(points) < count and (point := self._next_point()) is not None:
+                self._state.reserve(point)
+                points.append(self._public(point))
+        return points
+
+    def tell(self, player: int, amount: int, cost: float) -> None:
+        """Record the cost of any point, asked for or not."""
+        point = self._point(player, amount)
+        cost = real_number(cost, f"The cost of {self.problem.names[player]} at {amount}")
+        earlier = self._state.told.get(point)
+        if earlier is None:
+            self._state.record({point: cost})
+        elif not math.isclose(earlier, cost):
+            raise InputError(
+                f"The cost of {self.problem.names[player]} at {amount} is already known as {earlier}, not {cost}. "
+                "To correct a value, start a new Study with the right values as known."
+            )
+
+    def release(self, player: int, amount: int) -> None:
+        """Give up on a pending point, so that it can be asked for again."""
+        self._state.release(self._point(player, amount))
+        self._queue = deque(self._opening)
+
+    def bounds(self, player: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lowest and the highest possible cost at each of the player's amounts, from lower to upper."""
+        return self._state.bounds_with(self._player(player), {})
+
+    def progress(self) -> tuple[int, float, float]:
+        """Return the evaluations, and a recent bound and objective, without solving anything."""
+        _, bound, objective = self._history[-1] if self._history else (0, -math.inf, math.inf)
+        return self.evaluations, bound, objective
+
+    def result(self, stop_reason: str | None = None) -> Result:
+        """Return the best allocation so far. Unless the study is done, its status is "stopped"."""
+        self._review(thorough=True)
+        state, done = self._state, self.done
+        columns = self._best_columns(done)
+        objective = state.guarantee(columns)
+        bound = min(state.lower_solution().value, objective)
+        proved = state.proves(columns, self._tolerance) and not state.contradicted
+        history = [(self.evaluations, bound, objective)]
+        for count, low, high in reversed(self._history):
+            if count < history[-1][0]:  # an entry may have rested on a shape or a range that was refuted later
+                history.append((count, min(low, history[-1][1]), max(high, history[-1][2])))
+        return Result(
+            allocation=(state.region.lower + columns).tolist(),
+            objective=objective,
+            bound=bound,
+            evaluations=self.evaluations,
+            status="stopped" if not done else "optimal" if proved else "heuristic",
+            stop_reason=None if done else stop_reason or "waiting",
+            gap=objective - bound,
+            method=self.method,
+            warnings=state.warnings(),
+            points={self._public(point): state.values[point[0]][point[1]] for point in state.log},
+            shapes=list(state.shapes),
+            cost_ranges=list(state.ranges),
+            history=history[::-1],
+        )
+
+    def close(self) -> None:
+        """End NOMAD's thread. The result stays available."""
+        self._method.close()
+
+    def _next_point(self) -> Point | None:
+        state = self._state
+        if self._proved is not None:
+            return next(iter(state.open_points(self._proved)), None)
+        while self._queue:
+            if state.open[point := self._queue.popleft()]:
+                return point
+        proposal = self._method.propose()
+        if proposal is None and not state.pending:
+            # Short of a proof, the solution on the lower bounds always holds an unknown point.
+            return next(iter(state.open_points(state.lower_solution().columns)), None)
+        return None if proposal is None else (int(proposal[0]), int(proposal[1]))
+
+    def _review(self, thorough: bool = False) -> None:
+        """Look for a proof, and extend the history. An integer programme is solved only when it is likely to tell."""
+        state = self._state
+        if self._reviewed_at == self.evaluations and not thorough:
+            return
+        self._reviewed_at, self._proved = self.evaluations, None
+        may_end = self._method.stops_at_proof and all(state.values)
+        is_cheap = not self.problem.has_side_constraints
+        is_due = not self._history or self.evaluations >= _HISTORY_GROWTH * self._history[-1][0]
+        if not (may_end or (is_cheap and is_due)):
+            return
+        lower = state.lower_solution()
+        if is_cheap or is_due or thorough or any(self._proves(each) for each in (lower.columns, self._incumbent)):
+            upper = state.upper_solution()
+            self._incumbent = self._incumbent if upper is None else upper.columns
+        if is_due:
+            objective = state.guarantee(self._incumbent)
+            entry = self.evaluations, min(lower.value, objective), objective
+            self._history = [*(each for each in self._history if each[0] < entry[0]), entry]
+        if may_end and (proved := [each for each in (self._incumbent, lower.columns) if self._proves(each)]):
+            known = state.known_solution()
+            self._proved = known.columns if known is not None and self._proves(known.columns) else proved[0]
+
+    def _proves(self, columns: np.ndarray) -> bool:
+        return self._state.proves(columns, self._tolerance)
+
+    def _best_columns(self, done: bool) -> np.ndarray:
+        """Return the allocation with the best guarantee. Ties go to evaluated points, then to the start."""
+        state, candidates = self._state, [self._start]
+        if (known := state.known_solution()) is not None:
+            candidates.insert(0, state.optimiser().thriftiest(state.known_table(), known).columns)
+        if done:
+            return candidates[0]
+        if (upper := state.upper_solution()) is not None:
+            candidates.append(state.optimiser().thriftiest(state.upper_table(), upper).columns)
+        return min(candidates, key=state.guarantee)
+
+    def _player(self, player: int) -> int:
+        if whole_number(player, "player") >= self.problem.players:
+            raise InputError(f"There is no player {player}. Players count from 0 to {self.problem.players - 1}.")
+        return int(player)
+
+    def _point(self, player: int, amount: int) -> Point:
+        problem, player, amount = self.problem, self._player(player), whole_number(amount, "amount")
+        if not problem.allows(player, amount):
+            allowed = f"{problem.lower[player]} to {problem.upper[player]}"
+            gaps = "" if self._state.allowed[player].sum() == self._state.widths[player] else ", with some excluded"
+            raise InputError(f"{problem.names[player]} cannot get {amount}. Its amounts run from {allowed}{gaps}.")
+        return player, amount - problem.lower[player]
+
+    def _public(self, point: Point) -> tuple[int, int]:
+        return point[0], point[1] + self.problem.lower[point[0]]
+
+    def _read_known(self, known: Mapping[tuple[int, int], float]) -> dict[Point, float]:
+        if not isinstance(known, Mapping) or not all(isinstance(key, tuple) and len(key) == 2 for key in known):
+            raise InputError("known must be a dict of the form {(player, amount): cost}.")
+        return {
+            self._point(player, amount): real_number(cost, f"known[{player}, {amount}]")
+            for (player, amount), cost in known.items()
+            if self.problem.allows(self._player(player), whole_number(amount, "An amount in known", -math.inf))
+        }
+
+    def _read_start(self, start: Any, solver: str) -> tuple[np.ndarray, list[Point] | None]:
+        """Return a feasible allocation to start from, and the points to evaluate first if the user listed them."""
+        problem, region = self.problem, self._state.region
+        columns = np.array(starts.uniform(problem, solver)) - region.lower
+        if start is None:
+            return columns, None
+        entries = list(start) if is_list(start) else [None]
+        if all(is_list(entry) and len(entry) == 2 for entry in entries):
+            return columns, [self._point(*entry) for entry in entries]
+        if not is_list(start) or len(entries) != problem.players:
+            raise InputError(
+                f"start must give one amount for each of {problem.players} players, or (player, amount) pairs."
+            )
+        wanted = np.array([self._point(player, amount)[1] for player, amount in enumerate(entries)])
+        nearest = region.nearest(wanted)  # a start is a hint, so one that misses the budget is mended
+        return columns if nearest is None else nearest, None
