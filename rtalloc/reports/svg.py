@@ -9,9 +9,10 @@ from rtalloc.reports.scene import FONT_SIZE, Area, Bitmap, Box, Clipped, Dot, La
 
 def render_svg(scene: Scene, title: str) -> str:
     x_label, y_label = map(escape, scene.axis_labels)
+    marks = "".join(map(_element, scene.marks))
     return (
         f'<svg viewBox="0 0 {scene.width:.0f} {scene.height:.0f}" style="--width:{scene.width:.0f}px" role="img" '
-        f'aria-label="{escape(title)}" data-x="{x_label}" data-y="{y_label}">{"".join(map(_element, scene.marks))}</svg>'
+        f'aria-label="{escape(title)}" data-x="{x_label}" data-y="{y_label}">{marks}</svg>'
     )
 
 

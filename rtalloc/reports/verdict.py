@@ -9,10 +9,10 @@ from rtalloc.reports.text import capitalised, cell_text, counted, printable, wit
 
 ROUNDING = 1e-9  # of the allocated values' size: a smaller gap is no gap
 _STOPS = {
-    "limit": "The run reached its limit on time or evaluations. Run it again to go on from here.",
-    "interrupt": "The run was interrupted. Run it again to go on from here.",
-    "waiting": "The run needs more values: `rtalloc ask` lists them, and `rtalloc tell` records them.",
-    "oracle-failed": "An evaluation failed. Mend its cause and run again to go on from here.",
+    "limit": "The run reached its limit on time or evaluations.",
+    "interrupt": "The run was interrupted.",
+    "waiting": "The run is waiting for more values.",
+    "oracle-failed": "An evaluation failed.",
 }
 
 

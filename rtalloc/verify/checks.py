@@ -10,7 +10,7 @@ SHOWN_DIFFERENCES = 10
 
 @dataclass(frozen=True)
 class Check:
-    """`subject` names what was checked. `detail` says what differs, or what is taken on trust, or why it was skipped."""
+    """`detail` says what differs, or what is taken on trust, or why the check was skipped."""
 
     subject: str
     status: Literal["passed", "failed", "trusted", "skipped"]

@@ -1,0 +1,101 @@
+"""Whether the folder's files, the inputs and the case file are still what the result was made from."""
+
+import csv
+import io
+import json
+from collections.abc import Callable, Iterator
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+from rtalloc.errors import InputError
+from rtalloc.formats.files import decode_text, file_sha256, read_bytes
+from rtalloc.formats.saved import Saved
+from rtalloc.formats.sheets import unguard
+from rtalloc.limits import SAVED_FILE_BYTES
+from rtalloc.verify.checks import Check, close, compared, skipped
+
+_ALWAYS_HASHED = ("case.json", "points.csv", "allocation.csv", "findings.json")
+
+
+def check_hashes(saved: Saved) -> Check:
+    result, differences = saved.result, []
+    if result.own_hash() != result.result_hash:
+        differences.append(f"result.json was edited: its content no longer has the hash {result.result_hash[:12]}.")
+    differences += [f"result.json holds no hash of {name}." for name in _ALWAYS_HASHED if name not in result.hashes]
+    for name, digest in result.hashes.items():
+        if Path(name).name != name:
+            differences.append(f"result.json lists {name}, which is not in its folder.")
+        elif found := _changed(saved.folder / name, digest):
+            differences.append(f"{name} {found}.")
+    return compared("The result's files match their hashes", differences)
+
+
+def check_inputs(saved: Saved) -> Check:
+    earlier = {entry.sha256: entry.path for entry in saved.case.inputs}
+    differences = []
+    for entry in saved.case.inputs:
+        if found := _changed(saved.path(entry.path), entry.sha256, earlier):
+            owner = f" of {entry.player}" if entry.player else ""
+            differences.append(f"{saved.path(entry.path)} ({entry.role}{owner}) {found}.")
+    return compared(f"The input files are unchanged ({len(saved.case.inputs)})", differences)
+
+
+def _changed(path: Path, digest: str, earlier: dict[str, str] | None = None) -> str:
+    if not path.is_file():
+        return "is missing"
+    try:
+        now = file_sha256(path)
+    except InputError:
+        return "cannot be read"
+    if now == digest:
+        return ""
+    if earlier and now in earlier:
+        return f"was swapped: it now has the content that {earlier[now]} had"
+    return f"has changed: its SHA-256 was {digest[:12]}, and is {now[:12]}"
+
+
+def check_settings(saved: Saved, read_settings: Callable[[Saved], dict[str, Any]] | None) -> Iterator[Check]:
+    subject = "The saved settings are the case file's"
+    if read_settings is None:
+        yield skipped(subject, "No reader of case files was given.")
+    else:
+        yield compared(subject, _setting_differences(saved.case.settings, read_settings(saved), ""))
+
+
+def _setting_differences(then: Any, now: Any, key: str) -> Iterator[str]:
+    if isinstance(then, list) and isinstance(now, list):
+        then, now = dict(enumerate(then)), dict(enumerate(now))
+    if isinstance(then, dict) and isinstance(now, dict):
+        for name in then | now:
+            yield from _setting_differences(then.get(name), now.get(name), f"{key}.{name}".lstrip("."))
+    elif then != now:
+        yield f"{key} is {json.dumps(then):.80} in case.json, but {json.dumps(now):.80} by the case file."
+
+
+def check_allocation_sheet(saved: Saved) -> Iterator[Check]:
+    path = saved.folder / "allocation.csv"
+    try:
+        rows = list(csv.DictReader(io.StringIO(decode_text(read_bytes(path, SAVED_FILE_BYTES), path))))
+    except csv.Error as error:
+        raise InputError(f"{path} is damaged or was edited ({error}).") from error
+    differences = []
+    for row, share in zip_longest(rows, saved.result.allocation):
+        if row is None or share is None:
+            differences.append(f"It has {len(rows)} rows, for {len(saved.result.allocation)} shares in result.json.")
+            break
+        expected = share.detail | {"name": share.name, "amount": share.amount, "value": share.value}
+        differences += [
+            f"{share.name}: {column} is {row[column] or 'empty'} in allocation.csv, but {value} in result.json."
+            for column, value in expected.items()
+            if (column in row or column not in share.detail) and not _same_cell(row[column], value)
+        ]
+    yield compared("allocation.csv agrees with result.json", differences)
+
+
+def _same_cell(text: str, value: Any) -> bool:
+    if isinstance(value, str):
+        return unguard(text) == value
+    if isinstance(value, bool | list | dict):
+        return True  # these have no one spelling in a sheet
+    return close(float(text) if text else None, value, absolute=0)

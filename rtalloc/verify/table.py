@@ -1,0 +1,31 @@
+"""The `table` kind: every saved value, read again from the table."""
+
+from collections.abc import Iterator
+
+from rtalloc.formats.saved import Saved
+from rtalloc.formats.sheets.curves import read_curves
+from rtalloc.verify.checks import Check, close, compared, trusted
+
+
+def check(saved: Saved) -> Iterator[Check]:
+    curves = read_curves(saved.path(saved.case.settings["table"]))
+    spans = {name: (min(values), max(values)) for name, values in curves.items()}
+    recorded = {player.name: (player.lower, player.upper) for player in saved.case.problem.players}
+    yield compared(
+        "The players and their limits are the table's",
+        (
+            f"{name}: the limits are saved as {recorded.get(name)}, but the table gives {spans.get(name)}."
+            for name in spans | recorded
+            if spans.get(name) != recorded.get(name)
+        ),
+    )
+    shares = [(share.name, share.amount, share.value) for share in saved.result.allocation if share.value is not None]
+    yield compared(
+        "Every saved value is the table's",
+        (
+            f"{name} at {amount} is saved as {value!r}, but the table has {curves.get(name, {}).get(amount)!r}."
+            for name, amount, value in dict.fromkeys([*saved.points, *shares])
+            if not close(value, curves.get(name, {}).get(amount), absolute=0)
+        ),
+    )
+    yield trusted("The sheet reader", "The table is read by the same code as in the run.")
