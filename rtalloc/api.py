@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 
-from rtalloc.engine.loop import Loop, finite_number
+from rtalloc.engine.loop import Loop, Source, finite_number
 from rtalloc.engine.problem import Problem
 from rtalloc.engine.result import Result
 from rtalloc.engine.study import Study
@@ -45,24 +45,19 @@ def solve(
     deadline = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
 
     # Only this process writes to the store, so workers need no access to it.
-    store = problem.cost if isinstance(problem.cost, CachedCost) else None
-    cost = store.cost if store else problem.cost
-    if store:
-        known = {**store.stored(len(problem.upper)), **(known or {})}
+    cost = problem.cost
+    if isinstance(cost, CachedCost):
+        known = {**cost.stored(len(problem.upper)), **(known or {})}
+        source = Source(lambda *point: (cost.cost, *point), cost.record, cost.recall)
+    else:
+        source = Source(lambda *point: (cost, *point), lambda player, amount, answer: finite_number(answer))
     study = Study.driven(
         problem, method=method, tolerance=tolerance, seed=seed, start=start, known=known, solver=solver,
         recover_shape=recover_shape,
     )  # fmt: skip
     with closing(study), open_workers(workers, executor) as pool:
-        loop = Loop(
-            task=lambda player, amount: (cost, player, amount),
-            record=store.record if store else lambda player, amount, answer: finite_number(answer),
-            recall=store.recall if store else lambda player, amount: None,
-            workers=pool,
-            max_evaluations=max_evaluations,
-            deadline=deadline,
-        )
-        loop.run(study)
+        loop = Loop(pool, max_evaluations, deadline)
+        loop.run(study, source)
         result = study.result(loop.stop_reason)
     if loop.failure:
         (player, amount), error = loop.failure

@@ -10,7 +10,7 @@ from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
-from rtalloc.adapters.settings import CaseSettings
+from rtalloc.adapters.settings import CaseSettings, Shape
 from rtalloc.formats.files import file_sha256, write_atomic
 from rtalloc.formats.findings import Column, Findings, Table
 from rtalloc.formats.saved import InputFile, Saved, Share, Terms
@@ -29,8 +29,10 @@ class Player:
     lower: int
     upper: int
     oracle: Callable[[int], Point] | None  # small and picklable, for workers; None where a person is the oracle
-    key: str = ""  # the store's key: content_key of inputs, model settings and oracle version; not needed if free
+    key: str = ""  # the store's key: content_key of inputs, model settings and oracle version; empty: not stored
     value_range: tuple[float | None, float | None] = (None, None)
+    shape: Shape | None = None  # in place of the case's
+    weight: float | None = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,10 @@ class Outcome:
     solution: Solution
     curves: Curves
     analyse: bool  # False: skip what-ifs that solve again
-    numbers: dict[str, Any] = field(default_factory=dict)  # findings may add to it: it becomes `analysis` in result.json
+    pseudonymised: bool = False  # True: no file may identify the patient
+    numbers: dict[str, Any] = field(
+        default_factory=dict
+    )  # findings may add to it: it becomes `analysis` in result.json
 
 
 class Job(ABC, Generic[S]):
@@ -77,11 +82,12 @@ class Job(ABC, Generic[S]):
     terms: Terms = Terms()
     goal: Literal["min", "max"] = "min"
     spend: Literal["all", "at-most"] = "at-most"
-    # "free" values are not stored. "outside" ones, from a command or a person, are never spent on what-ifs unasked.
+    # "free" values cost nothing. "outside" ones, from a command or a person, are never spent on what-ifs unasked.
     values: Literal["free", "computed", "outside"] = "computed"
     all_known: bool = False  # hand the engine every free value at once
     padded: bool = False  # an amount is worth the best value known at or below it; `settle` picks that point
     linkage: Linkage | None = None
+    names_identify: bool = True  # False where the players are not people, so their names need no pseudonyms
     retries: int = 0  # further tries of a failed evaluation
     players: list[Player]
     budget: int
@@ -130,7 +136,7 @@ class Job(ABC, Generic[S]):
         columns = [
             Column(label=terms.player.capitalize()),
             Column(label=f"{terms.item.capitalize()}s"),
-            Column(label=terms.value[0].upper() + terms.value[1:], unit=terms.unit, digits=terms.digits),
+            Column(label=terms.value_label, unit=terms.unit, digits=terms.digits),
         ]
         rows: list[list[Any]] = [
             [name, share.amount, share.value] for name, share in zip(outcome.names, outcome.shares, strict=True)

@@ -13,10 +13,15 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def portable(path: str) -> str:
+    """Spell a Windows path with forward slashes, also where TOML took the `\\t` of `data\\table.csv` for a tab."""
+    return path.translate(str.maketrans({"\\": "/", "\t": "/t", "\n": "/n", "\r": "/r", "\b": "/b", "\f": "/f"}))
+
+
 def _portable_path(path: str) -> str:
     if not path.strip() or "\0" in path:
         raise ValueError("give a path")
-    return path.strip().replace("\\", "/")
+    return portable(path).strip()
 
 
 _Numeric = BeforeValidator(_not_boolean)
@@ -32,7 +37,7 @@ Shape = Literal["convex", "monotone", "any"]
 class Settings(BaseModel):
     """Any table of a case file. An unknown key is an error; a ValueError from a validator is shown with its key."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, use_attribute_docstrings=True)
 
 
 class ConstraintSettings(Settings):

@@ -54,18 +54,23 @@ def finite_number(value: Any) -> float:
     return float(value)
 
 
+@dataclass(frozen=True)
+class Source:
+    """Where costs come from."""
+
+    task: Callable[[int, int], tuple[Any, ...]]  # the function and arguments that a worker runs for a point
+    record: Callable[[int, int, Any], float]  # keeps a worker's answer and returns its cost; ValueError if it is none
+    recall: Callable[[int, int], float | None] = lambda player, amount: None  # a cost that needs no evaluation
+    retries: int = 0
+
+
 @dataclass
 class Loop:
     """Evaluates what proposers ask for. Its limits and its stop hold across all the proposers that it drives."""
 
-    task: Callable[[int, int], tuple[Any, ...]]  # the function and arguments that a worker runs for a point
-    record: Callable[[int, int, Any], float]  # keeps a worker's answer and returns its cost; ValueError if it is none
     workers: Workers
     max_evaluations: int | None = None
     deadline: float = math.inf  # on time.monotonic()
-    retries: int = 0
-    recall: Callable[[int, int], float | None] = lambda player, amount: None  # a cost that needs no evaluation
-    progress: Callable[[], None] = lambda: None
 
     computed: int = 0
     stop_reason: str | None = None
@@ -74,28 +79,29 @@ class Loop:
     _faults: Counter[tuple[Key, bool]] = field(default_factory=Counter)
     _interruptible: bool = False
 
-    def run(self, proposer: Proposer) -> None:
+    def run(self, proposer: Proposer, source: Source, progress: Callable[[], None] = lambda: None) -> None:
         """Return when the proposer is done, or with `stop_reason` set."""
-        with self._signals_as_stop():
+        self._proposer, self._source, self._progress = proposer, source, progress
+        with self.signals_as_stop():
             try:
-                while self._step(proposer):
-                    self.progress()
+                while self._step():
+                    self._progress()
             except KeyboardInterrupt:
                 self.stop_reason = "interrupt"
             finally:
-                self._wind_down(proposer)
+                self._wind_down()
 
-    def _step(self, proposer: Proposer) -> bool:
-        if proposer.done or self.stop_reason == "interrupt":
+    def _step(self) -> bool:
+        if self._proposer.done or self.stop_reason == "interrupt":
             return False
         if time.monotonic() >= self.deadline:
             self.stop_reason = self.stop_reason or "limit"
             return False
         # After a failure nothing new starts, but the work in flight is still worth having.
         capacity = self.workers.capacity
-        asked = self._start_more(proposer, capacity) if self.failure is None else 0
+        asked = self._start_more(capacity) if self.failure is None else 0
         if not self._running:
-            if not asked and not proposer.done:
+            if not asked and not self._proposer.done:
                 self.stop_reason = self.stop_reason or ("limit" if self._allowance() <= 0 else "waiting")
             return asked > 0
         while not (finished := wait(self._running, _POLL_S, FIRST_COMPLETED).done):
@@ -103,20 +109,20 @@ class Loop:
                 break
             if self.failure is None and self.workers.capacity > capacity:
                 break  # workers have joined
-            self.progress()
+            self._progress()
         for future in [future for future in self._running if future in finished]:
-            self._collect(proposer, future)
+            self._collect(future)
         return True
 
     def _allowance(self) -> float:
         return math.inf if self.max_evaluations is None else self.max_evaluations - self.computed - len(self._running)
 
-    def _start_more(self, proposer: Proposer, capacity: int) -> int:
+    def _start_more(self, capacity: int) -> int:
         free = int(min(capacity - len(self._running), self._allowance()))
-        points = proposer.ask(free) if free > 0 else []
+        points = self._proposer.ask(free) if free > 0 else []
         for point in points:
-            if (cost := self.recall(*point)) is not None:
-                proposer.tell(*point, cost)
+            if (cost := self._source.recall(*point)) is not None:
+                self._proposer.tell(*point, cost)
             else:
                 self._submit(point)
         return len(points)
@@ -124,50 +130,50 @@ class Loop:
     def _submit(self, point: Key) -> None:
         self._interruptible = True  # serial workers evaluate right here
         try:
-            future = self.workers.submit(*self.task(*point))
+            future = self.workers.submit(*self._source.task(*point))
         finally:
             self._interruptible = False
         self._running[future] = point
 
-    def _collect(self, proposer: Proposer, future: Future[Any]) -> None:
+    def _collect(self, future: Future[Any]) -> None:
         point = self._running.pop(future)
         try:
             answer = future.result()
         except Exception as error:  # whatever the oracle raised, or its worker's death
-            return self._fail(proposer, point, error)
+            return self._fail(point, error)
         try:
-            cost = self.record(*point, answer)
+            cost = self._source.record(*point, answer)
         except InputError:
             raise  # the store's fault, not the oracle's
         except ValueError as error:
-            return self._fail(proposer, point, error)
+            return self._fail(point, error)
         self.computed += 1
-        return proposer.tell(*point, cost)
+        return self._proposer.tell(*point, cost)
 
-    def _fail(self, proposer: Proposer, point: Key, error: Exception) -> None:
+    def _fail(self, point: Key, error: Exception) -> None:
         died = isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"  # Dask's
         self._faults[point, died] += 1
-        if self.stop_reason is None and self._faults[point, died] <= (_WORKER_DEATHS if died else self.retries):
+        if self.stop_reason is None and self._faults[point, died] <= (_WORKER_DEATHS if died else self._source.retries):
             self._submit(point)
             return
-        proposer.release(*point)
+        self._proposer.release(*point)
         if self.stop_reason is None:
             self.stop_reason, self.failure = "oracle-failed", (point, error)
 
-    def _wind_down(self, proposer: Proposer) -> None:
+    def _wind_down(self) -> None:
         try:
             for future in [future for future in self._running if future.done() and not future.cancelled()]:
                 if future.exception() is None:
-                    self._collect(proposer, future)
+                    self._collect(future)
         finally:
             running, self._running = self._running, {}
             if running:
                 self.workers.abandon(list(running))
         for point in running.values():
-            proposer.release(*point)
+            self._proposer.release(*point)
 
     @contextmanager
-    def _signals_as_stop(self) -> Iterator[None]:
+    def signals_as_stop(self) -> Iterator[None]:
         """Let Ctrl-C and SIGTERM break into an evaluation, but never into the recording of one."""
 
         def stop(number: int, frame: FrameType | None) -> None:

@@ -21,6 +21,10 @@ Detail = Annotated[dict[str, Any], BeforeValidator(plain)]
 Document = TypeVar("Document", bound=BaseModel)
 
 
+class NewerFormat(InputError):
+    """The folder is not damaged: a later rtalloc wrote it."""
+
+
 class Share(BaseModel):
     """What one player gets. Only a stopped result may lack the value."""
 
@@ -73,6 +77,10 @@ class Terms(BaseModel):
     value: str = "value"
     unit: str = ""
     digits: int = 3  # decimals shown
+
+    @property
+    def value_label(self) -> str:
+        return self.value[:1].upper() + self.value[1:]  # capitalize() would spoil "BED"
 
 
 class PlayerRecord(BaseModel):
@@ -164,7 +172,7 @@ def _read_document(path: Path, model: type[Document]) -> Document:
     try:
         content = json.loads(_read_text(path))
         if isinstance(content, dict) and isinstance(content.get("format"), int) and content["format"] > FORMAT:
-            raise InputError(f"{path} has format {content['format']}, from a newer rtalloc. Upgrade to open it.")
+            raise NewerFormat(f"{path} has format {content['format']}, from a newer rtalloc. Upgrade to open it.")
         return model.model_validate(content)
     except ValidationError as error:
         first = error.errors()[0]

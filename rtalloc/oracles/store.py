@@ -15,6 +15,7 @@ from rtalloc.oracles.point import Point
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"rtal")
 _BUSY_TIMEOUT_S = 60
+_SMALLEST_PAGE_BYTES = 512
 _SCHEMA = (
     # A correction adds a row and marks the old one as replaced, so the history stays.
     """CREATE TABLE points (
@@ -64,9 +65,8 @@ class Store:
 
     def _prepare(self) -> None:
         with self._explained():
-            with self.path.open("rb") as file:  # SQLite would take a file of a byte or so for an empty database
-                if (start := file.read(16)) and start != b"SQLite format 3\0":
-                    raise sqlite3.DatabaseError("it is not an SQLite file")
+            if 0 < self.path.stat().st_size < _SMALLEST_PAGE_BYTES:  # SQLite could take it for an empty database
+                raise sqlite3.DatabaseError("it is not an SQLite file")
             if self._pragma("schema_version") == 0:
                 with self._writing():
                     if self._pragma("schema_version") == 0:  # unless another run got there first

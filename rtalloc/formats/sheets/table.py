@@ -48,7 +48,7 @@ class Sheet:
         for number, cells in self._lines:
             if len(cells) > len(header):
                 raise InputError(
-                    f"{path}, row {number}: '{_text(cells[-1])[:40]}' lies beyond the last column, '{self.headers[-1]}'. "
+                    f"{path}, row {number}: '{_text(cells[-1])[:40]}' lies beyond the last column. "
                     "Give its column a header, or put quotes round cells that hold the separator."
                 )
         if not self._lines:

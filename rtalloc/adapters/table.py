@@ -1,0 +1,41 @@
+"""The `table` kind: known values, one row a player and one column an amount."""
+
+from dataclasses import dataclass
+
+from rtalloc import limits
+from rtalloc.adapters.base import Context, Player
+from rtalloc.adapters.outside import BudgetJob, BudgetSettings
+from rtalloc.adapters.settings import CasePath
+from rtalloc.formats.files import content_key
+from rtalloc.formats.sheets.curves import read_curves
+from rtalloc.oracles.point import Point
+
+
+class TableSettings(BudgetSettings):
+    table: CasePath
+
+
+@dataclass(frozen=True)
+class _LookUp:
+    values: dict[int, float]
+
+    def __call__(self, amount: int) -> Point:
+        return Point(self.values[amount])
+
+
+class TableJob(BudgetJob[TableSettings]):
+    settings_model = TableSettings
+    sample = "table"
+    values = "free"
+
+    def __init__(self, settings: TableSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        path = context.path(settings.table)
+        curves = read_curves(path)
+        limits.require_within(len(curves), limits.PLAYERS, f"{path}, number of players", "Split the problem.")
+        self.add_input(path, "table")
+        value_range = settings.value_range or (None, None)
+        self.players = [
+            Player(name, min(values), max(values), _LookUp(values), content_key("table", name, values), value_range)
+            for name, values in curves.items()
+        ]

@@ -1,0 +1,39 @@
+"""Sheets of values by player and amount."""
+
+import re
+from pathlib import Path
+
+from rtalloc import limits
+from rtalloc.errors import InputError
+from rtalloc.formats.sheets.table import normalise, read_sheet
+
+NAME_ALIASES = dict.fromkeys(("player", "patient", "id", "segment"), "name")
+
+
+def read_curves(path: Path) -> dict[str, dict[int, float]]:
+    """Read one row a player and one column an amount. Empty cells at either end of a row set its limits."""
+    sheet = read_sheet(path, ["name"], aliases=NAME_ALIASES)
+    sheet.require_unique("name")
+    columns: dict[int, str] = {}
+    for column, header in zip(sheet.columns, sheet.headers, strict=True):
+        if whole := re.fullmatch(r"(\d{1,9})([.,]0{1,2})?", header):
+            if columns.setdefault(int(whole[1]), column) != column:
+                raise InputError(f"{path}, row {sheet.header_line}: two columns are for {whole[1]}. Remove one.")
+        elif re.search(r"\d", header):  # other columns, such as notes, are passed over
+            raise InputError(f"{path}, row {sheet.header_line}: '{header}' is no amount. Give a whole number from 0.")
+    if not columns:
+        raise InputError(f"{path}, row {sheet.header_line}: no amounts. Head the columns: name, 0, 1, 2 and so on.")
+    limits.require_within(len(columns) * len(sheet.rows), limits.TABLE_POINTS, f"{path}, values", "Use larger items.")
+    curves = {}
+    for row in sheet.rows:
+        name = row.text("name")
+        if row is sheet.rows[-1] and normalise(name) in ("total", "totals", "sum", "grand_total"):
+            raise row.error("name", f"'{name}' looks like a sum of the other rows. Remove it, or rename the player.")
+        values = {amount: row.number(column) for amount, column in sorted(columns.items()) if not row.blank(column)}
+        if not values:
+            raise row.error("name", f"'{name}' has no values. Fill them in, or remove the row.")
+        if len(values) <= max(values) - min(values):
+            gap = next(amount + 1 for amount in values if amount + 1 not in values)
+            raise row.error(str(gap), f"'{name}' has no value for {gap}. Only the ends of a row may be empty.")
+        curves[name] = values
+    return curves
