@@ -1,0 +1,77 @@
+"""The `rtalloc` command. Its modules import numerical libraries only inside a command, so that --help is quick."""
+
+import functools
+import io
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from rtalloc._version import __version__
+from rtalloc.cli import by_hand, cases, data, inspect, run, store, verify, week
+from rtalloc.cli.common import note
+from rtalloc.errors import InputError, OracleError
+
+
+def _explained(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn the errors that a user can mend into a message and an exit status."""
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        try:
+            return command(**arguments)
+        except OracleError as error:
+            message, status = str(error), 1
+        except BrokenPipeError:
+            raise  # Typer ends quietly on this
+        except (InputError, OSError) as error:
+            message, status = str(error), 2
+        except MemoryError:
+            message, status = "There is not enough memory for this input. Check its size, or use fewer workers.", 2
+        note(f"Error: {message}", "red")
+        raise typer.Exit(status)
+
+    return wrapper
+
+
+def _group(summary: str, *commands: Callable[..., None]) -> typer.Typer:
+    group = typer.Typer(
+        help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    for command in commands:
+        # `tell` takes negative numbers, which look like options.
+        settings = {"ignore_unknown_options": command is by_hand.tell, "help_option_names": ["--help", "-h"]}
+        group.command(command.__name__.rstrip("_"), context_settings=settings)(_explained(command))
+    return group
+
+
+app = _group(
+    "Share out proton slots or arc time with few evaluations, and prove the result. Start with `rtalloc demo`.",
+    *(run.demo, cases.init, cases.check, inspect.inspect, run.run, by_hand.ask, by_hand.tell),
+    *(verify.verify, verify.report, run.diff, week.roll, week.simulate, cases.schema),
+)
+app.add_typer(_group("List, export or forget stored points.", store.list_, store.export, store.forget), name="store")
+app.add_typer(_group("Get public data.", data.fetch), name="data")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rtalloc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a Windows code page lacks α and many names' letters
+    app(prog_name="rtalloc")

@@ -1,0 +1,78 @@
+"""Options and printing that the commands share. Text is never read as markup."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from rtalloc.formats.findings import Block
+
+CaseArgument = Annotated[Path, typer.Argument(metavar="CASE", help="The case file.", show_default=False)]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else.")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key of the case. May be repeated.")
+]
+StoreOption = Annotated[
+    Path | None, typer.Option("--store", metavar="FILE", help="The evaluation store. By default, beside the case.")
+]
+
+_LOG_INTERVAL_S = 5
+
+
+def console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+
+
+def say(text: str) -> None:
+    console().print(text, soft_wrap=True)
+
+
+def note(text: str, style: str = "") -> None:
+    console(stderr=True).print(text, style=style, soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    note(f"Warning: {text}", "yellow")
+
+
+def print_json(document: Any) -> None:
+    from rtalloc.formats.findings import plain
+
+    print(json.dumps(plain(document), indent=1, allow_nan=False))
+
+
+def show(blocks: "Sequence[Block]") -> None:
+    from rtalloc.reports.terminal import print_blocks
+
+    print_blocks(console(), list(blocks))
+
+
+@contextmanager
+def activity() -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows what is going on, with the time: a live line, or a line now and then in a log."""
+    began = time.monotonic()
+
+    def timed(text: str) -> str:
+        return f"{text.rstrip()} ({time.monotonic() - began:.0f} s)"
+
+    if sys.stderr.isatty():
+        with console(stderr=True).status("Starting") as status:
+            yield lambda text: status.update(Text(timed(text)))
+        return
+    due: dict[bool, float] = {}
+
+    def log(text: str) -> None:
+        counting = text[:1].isdigit()  # the search's count gets a line of its own, however short the run
+        if time.monotonic() >= due.get(counting, 0):
+            due[counting] = time.monotonic() + _LOG_INTERVAL_S
+            note(timed(text))
+
+    yield log
