@@ -1,0 +1,116 @@
+"""Synthetic liver patients: organs made of ellipsoids, a round tumour, and a photon and a proton plan from formulas.
+
+The doses have the look of real ones (a photon bath, a proton beam that stops) but come from no dose engine.
+Coordinates are DICOM's, in mm: x to the patient's left, y to the back, z to the head.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.special import expit
+
+from rtalloc.formats.dicom.write import dose_dataset, mask_loops, plan_dataset, save, structure_dataset
+from rtalloc.formats.files import write_atomic
+
+SPACING_MM = 5.0
+AXES_MM = tuple(np.arange(-half, half + 1, SPACING_MM) for half in (165, 115, 90))
+Z, Y, X = np.meshgrid(*AXES_MM[::-1], indexing="ij", sparse=True)
+BODY_MM = (160, 110)
+PRESCRIPTION_GY, FRACTIONS, PROTON_RBE = 60.0, 15, 1.1
+
+# Where tumours are centred, in turn, and their proton beams' gantry angles.
+SITES = (
+    ((-85, 5, 15), (270, 215)),  # right lobe, clear of other organs
+    ((-5, -35, 10), (300, 355)),  # left lobe, beside the stomach
+    ((-60, -10, 35), (270, 330)),  # dome
+    ((-50, -10, -20), (280, 220)),  # low, above the duodenum
+    ((-50, 30, 15), (200, 260)),  # at the back, near the cord
+)
+
+
+@dataclass(frozen=True)
+class LiverPatient:
+    """On the grid [z, y, x]: each structure's level, positive inside, and both course doses, RBE-weighted."""
+
+    levels: dict[str, np.ndarray]
+    photon_gy: np.ndarray
+    proton_gy: np.ndarray
+
+
+def liver_patient(number: int) -> LiverPatient:
+    """The same patient for the same number. Site, tumour size, liver size and proton margin vary."""
+    rng = np.random.default_rng(number)
+    site_mm, proton_angles_deg = SITES[number % len(SITES)]
+    centre_mm, radius_mm = site_mm + rng.uniform(-7, 7, 3), rng.uniform(23, 44)
+    tumour = _ellipsoid(centre_mm, np.full(3, radius_mm))
+    size = rng.uniform(0.85, 1.05)
+    lobes = _ellipsoid((-68, 0, 5), size * np.array([68, 70, 68])), _ellipsoid((-5, -42, 20), (55, 30, 35))
+    liver = np.maximum(np.maximum(*lobes), tumour + 3)
+    levels = {
+        "Body": 100 * (1 - np.hypot(X / BODY_MM[0], Y / BODY_MM[1])) + 0 * Z,
+        "Liver": liver,
+        "GTV": tumour,
+        "Stomach": np.minimum(_ellipsoid((68, -20, 0), (42, 38, 50)), -liver - 4),
+        "Duodenum": np.minimum(_ellipsoid((-8, -5, -62), (42, 14, 16)), -liver - 4),
+        "SpinalCord": 7 - np.hypot(X, Y - 65) + 0 * Z,
+    }
+    photon = sum(_photon_beam(centre_mm, radius_mm + 11, angle) for angle in np.linspace(170, 410, 7))
+    field_mm = radius_mm + rng.uniform(6, 14)
+    proton = sum(_proton_beam(centre_mm, field_mm, angle) for angle in proton_angles_deg)
+    in_body = levels["Body"] > 0
+    return LiverPatient(levels, *(PRESCRIPTION_GY * in_body * d / d[tumour > 0].mean() for d in (photon, proton)))
+
+
+def write_dicom(folder: Path, number: int) -> None:
+    """Write a structure set, two plans and two doses. Every other proton dose is PHYSICAL, as exports vary."""
+    patient, patient_id = liver_patient(number), f"SYNTHETIC-{number:03}"
+    loops = {name: mask_loops(level, *AXES_MM) for name, level in patient.levels.items()}
+    structures = structure_dataset(patient_id, loops)
+    save(structures, folder / "RS.dcm")
+    proton = (patient.proton_gy / PROTON_RBE, "PHYSICAL") if number % 2 else (patient.proton_gy, "EFFECTIVE")
+    for modality, (dose_gy, dose_type) in {"photon": (patient.photon_gy, "PHYSICAL"), "proton": proton}.items():
+        plan = plan_dataset(patient_id, f"Synthetic {modality}", modality.upper(), FRACTIONS, structures)
+        save(plan, folder / f"RP.{modality}.dcm")
+        save(dose_dataset(plan, dose_gy, *AXES_MM, dose_type=dose_type), folder / f"RD.{modality}.dcm")
+
+
+def write_voxel_table(folder: Path, number: int, bin_gy: float = 8.0) -> None:
+    """Write voxels.csv, with a row for the mean of the voxels in each bin of both doses."""
+    patient = liver_patient(number)
+    masks = {name: patient.levels[name] > 0 for name in ("GTV", "Stomach", "Duodenum", "SpinalCord")}
+    masks["Liver - GTV"] = (patient.levels["Liver"] > 0) & ~masks["GTV"]
+    lines = ["structure,volume_cc,photon_gy,proton_gy"]
+    for name, mask in masks.items():
+        doses = np.column_stack([patient.photon_gy[mask], patient.proton_gy[mask]])
+        _, bins, counts = np.unique(doses // bin_gy, axis=0, return_inverse=True, return_counts=True)
+        for index, count in enumerate(counts):
+            photon_gy, proton_gy = doses[bins.ravel() == index].mean(axis=0)
+            lines.append(f"{name},{count * SPACING_MM**3 / 1000},{photon_gy:.2f},{proton_gy:.2f}")
+    write_atomic(folder / "voxels.csv", "\n".join(lines) + "\n")
+
+
+def _ellipsoid(centre_mm: np.typing.ArrayLike, radii_mm: np.typing.ArrayLike) -> np.ndarray:
+    """Roughly the depth inside, in mm."""
+    (x, y, z), (a, b, c) = np.asarray(centre_mm), np.asarray(radii_mm)
+    return min(a, b, c) * (1 - np.sqrt(((X - x) / a) ** 2 + ((Y - y) / b) ** 2 + ((Z - z) / c) ** 2))
+
+
+def _beam_axes(centre_mm: np.ndarray, gantry_deg: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's distance past the tumour's centre along a beam, and from its axis."""
+    sine, cosine = np.sin(np.radians(gantry_deg)), np.cos(np.radians(gantry_deg))
+    x, y, z = X - centre_mm[0], Y - centre_mm[1], Z - centre_mm[2]
+    return y * cosine - x * sine, np.hypot(x * cosine + y * sine, z)
+
+
+def _photon_beam(centre_mm: np.ndarray, field_mm: float, gantry_deg: float) -> np.ndarray:
+    along_mm, across_mm = _beam_axes(centre_mm, gantry_deg)
+    scatter = 0.09 * np.exp(-across_mm / 70)
+    return np.exp(-0.004 * along_mm) * (expit((field_mm - across_mm) / 2.5) + scatter)
+
+
+def _proton_beam(centre_mm: np.ndarray, field_mm: float, gantry_deg: float) -> np.ndarray:
+    along_mm, across_mm = _beam_axes(centre_mm, gantry_deg)
+    half_peak_mm = np.sqrt(np.maximum(field_mm**2 - across_mm**2, 0))
+    plateau = 0.45 + 0.55 * np.exp(np.minimum(along_mm + half_peak_mm, 0) / 20)
+    return plateau * expit((half_peak_mm - along_mm) / 2) * expit((field_mm - across_mm) / 3)
