@@ -1,0 +1,162 @@
+"""What a written plan takes from a template RT Plan: the patient, the machine, its leaves and the isocentre."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydicom import Dataset
+
+from rtalloc.errors import InputError
+from rtalloc.formats.dicom.dataset import numbers, read_dataset, reading, text, treatment_beams
+from rtalloc.formats.dicom.write import item
+
+# Only these are copied, so that no approval, dose or private tag of the template carries over.
+PATIENT_AND_STUDY = (
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
+    *("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "AccessionNumber", "ReferringPhysicianName"),
+)
+_MACHINE = ("TreatmentMachineName", "Manufacturer", "ManufacturerModelName", "DeviceSerialNumber")
+JAW_AXES = {"X": 0, "ASYMX": 0, "Y": 1, "ASYMY": 1}
+SAME_MM = 0.1
+
+
+class Device(NamedTuple):
+    type: str
+    source_distance_mm: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """What a written plan takes from outside. `plan` and `beam` hold DICOM values by keyword."""
+
+    source: str
+    plan: dict[str, Any] = field(repr=False)  # names the patient
+    beam: dict[str, Any]
+    devices: list[Device]
+    leaf_edges_mm: np.ndarray
+    isocentre_mm: np.ndarray
+    energy_mv: float | None
+    patient_position: str
+    fractions: int | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def patient_id(self) -> str:
+        return str(self.plan["PatientID"])
+
+    @property
+    def machine_name(self) -> str:
+        return str(self.beam.get("TreatmentMachineName", ""))
+
+
+def read_template(path: Path) -> Template:
+    plan = read_dataset(path)
+    with reading(path):
+        if (modality := text(plan, "Modality").upper()) != "RTPLAN":
+            raise InputError(f"{path} is a DICOM {modality}, not an RT Plan. Give a photon plan as `template_plan`.")
+        beams = treatment_beams(plan)
+        if (radiation := sorted({text(beam, "RadiationType").upper() or "unstated" for beam in beams})) != ["PHOTON"]:
+            found = f"{' and '.join(radiation)} beams" if beams else "no treatment beams"
+            raise InputError(f"{path} is a plan with {found}. Give a plan of photon beams only as `template_plan`.")
+        if len(machines := {text(beam, "TreatmentMachineName") for beam in beams}) > 1:
+            raise InputError(f"{path} uses the machines {', '.join(sorted(machines))}. Export a plan with one of them.")
+        starts = [beam.ControlPointSequence[0] for beam in beams if beam.get("ControlPointSequence")]
+        isocentre_mm = _isocentre_mm(path, starts)
+        beam = next((beam for beam in beams if any(d.type.startswith("MLC") for d in _devices(beam))), beams[0])
+        energies = [float(mv) for start in starts for mv in numbers(start, "NominalBeamEnergy")]
+        position = _patient_position(path, plan, beam)
+        doubts = []
+        if len(set(energies)) > 1:
+            doubts.append(f"The template plan has several energies. The arc takes the first, {energies[0]:g} MV.")
+        if not position:
+            doubts.append("The template plan does not say how the patient lies. The arc takes head-first supine (HFS).")
+        elif position != "HFS":
+            doubts.append(
+                f"The template's patient lies {position}. The maps are written as the machine sees them, so they must "
+                "be made for that position; maps from a CORT folder are for head-first supine (HFS)."
+            )
+        groups = plan.get("FractionGroupSequence", [])
+        counts = numbers(groups[0], "NumberOfFractionsPlanned") if len(groups) == 1 else np.array([])
+        facts = {"uid": "SOPInstanceUID", "label": "RTPlanLabel", "approval": "ApprovalStatus"}
+        return Template(
+            str(path),
+            _plan_values(plan),
+            _beam_values(beam),
+            _devices(beam),
+            _leaf_edges_mm(path, beam),
+            isocentre_mm,
+            energies[0] if energies else None,
+            position or "HFS",
+            int(counts[0]) if len(counts) and counts[0] > 0 else None,
+            {name: text(plan, keyword) for name, keyword in facts.items()} | {"machine": machines.pop()},
+            tuple(doubts),
+        )
+
+
+def _values(dataset: Dataset, keywords: tuple[str, ...]) -> dict[str, Any]:
+    return {keyword: text(dataset, keyword) for keyword in keywords if text(dataset, keyword)}
+
+
+def _plan_values(plan: Dataset) -> dict[str, Any]:
+    values: dict[str, Any] = dict.fromkeys(PATIENT_AND_STUDY, "")
+    values |= _values(plan, (*PATIENT_AND_STUDY, "IssuerOfPatientID", "FrameOfReferenceUID"))
+    if "FrameOfReferenceUID" in values:
+        values["PositionReferenceIndicator"] = text(plan, "PositionReferenceIndicator")
+    for reference in plan.get("ReferencedStructureSetSequence", [])[:1]:
+        if len(link := _values(reference, ("ReferencedSOPClassUID", "ReferencedSOPInstanceUID"))) == 2:
+            values["ReferencedStructureSetSequence"] = [item(**link)]
+    return values
+
+
+def _beam_values(beam: Dataset) -> dict[str, Any]:
+    values = _values(beam, _MACHINE)
+    for distance_mm in numbers(beam, "SourceAxisDistance"):
+        values["SourceAxisDistance"] = f"{distance_mm:g}"
+    for mode in beam.get("PrimaryFluenceModeSequence", [])[:1]:  # flattened or not
+        values["PrimaryFluenceModeSequence"] = [item(**_values(mode, ("FluenceMode", "FluenceModeID")))]
+    return values
+
+
+def _devices(beam: Dataset) -> list[Device]:
+    return [
+        Device(text(entry, "RTBeamLimitingDeviceType"), *numbers(entry, "SourceToBeamLimitingDeviceDistance")[:1])
+        for entry in beam.get("BeamLimitingDeviceSequence", [])
+    ]
+
+
+def _leaf_edges_mm(path: Path, beam: Dataset) -> np.ndarray:
+    types = [device.type for device in _devices(beam)]
+    leaves = [kind for kind in types if kind not in JAW_AXES]
+    if leaves != ["MLCX"]:
+        found = f"{len(leaves)} leaf layers" if len(leaves) > 1 else "no MLCX leaves"
+        raise InputError(
+            f"{path}: its machine has {found} ({', '.join(types) or 'no collimator is listed'}). The arc is planned for "
+            "one layer of leaves that travel along X. Use a plan on such a machine, or leave out `template_plan`."
+        )
+    entry = beam.BeamLimitingDeviceSequence[types.index("MLCX")]
+    edges_mm, pairs = numbers(entry, "LeafPositionBoundaries"), numbers(entry, "NumberOfLeafJawPairs")
+    if len(edges_mm) < 2 or list(pairs) != [len(edges_mm) - 1] or not (np.diff(edges_mm) > 0).all():
+        raise InputError(f"{path}: LeafPositionBoundaries do not rise through each leaf pair. Export the plan again.")
+    return edges_mm
+
+
+def _isocentre_mm(path: Path, starts: list[Dataset]) -> np.ndarray:
+    stated = [centre for start in starts if len(centre := numbers(start, "IsocenterPosition")) == 3]
+    if not stated or not np.isfinite(stated).all():
+        raise InputError(f"{path}: no treatment beam states its IsocenterPosition. Set it and export again.")
+    if (apart_mm := np.ptp(stated, axis=0).max()) > SAME_MM:
+        raise InputError(
+            f"{path}: its beams have isocentres {apart_mm:.1f} mm apart. Export a plan with one isocentre."
+        )
+    return stated[0]
+
+
+def _patient_position(path: Path, plan: Dataset, beam: Dataset) -> str:
+    setups, number = plan.get("PatientSetupSequence", []), text(beam, "ReferencedPatientSetupNumber")
+    linked = [setup for setup in setups if text(setup, "PatientSetupNumber") == number]
+    positions = {text(setup, "PatientPosition").upper() for setup in linked or setups} - {""}
+    if len(positions) > 1:
+        raise InputError(f"{path}: the patient lies {' or '.join(sorted(positions))}. Export a plan with one setup.")
+    return positions.pop() if positions else ""

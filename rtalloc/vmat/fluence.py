@@ -1,0 +1,125 @@
+"""Fluence optimisation: a convex sum of dose penalties and smoothness, over non-negative bixels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numba
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, minimize
+
+MAX_ITERATIONS = 2000
+_PATIENCE, _WORTHWHILE = 25, 1e-3  # stop when this many iterations together gain less than this share
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The weighted mean, over some rows of the dose matrix, of the squared under- or overdose, or of the dose."""
+
+    type: Literal["underdose", "overdose", "mean"]
+    rows: np.ndarray  # distinct
+    dose_gy: float
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    fluence_mu: np.ndarray  # [segment, row, column]
+    objective: float
+    iterations: int
+
+
+def optimise_fluence(
+    dose: sparse.csr_array,
+    is_open: np.ndarray,
+    fractions: int,
+    penalties: Sequence[Penalty],
+    smoothness: float,
+    on_iteration: Callable[[int], None] = lambda iteration: None,
+) -> Optimum:
+    """Return the maps of one fraction that minimise the penalties on the whole course's dose.
+
+    `dose` is Gy/MU, with a column for each true entry of `is_open[segment, row, column]`, in order. `smoothness` weighs
+    the mean squared step between neighbouring bixels.
+    """
+    steps = _neighbour_steps(is_open)
+    roughness = (steps.T @ steps) * (smoothness / max(steps.shape[0], 1))
+    arrays = (dose.indptr, dose.indices, dose.data)
+
+    def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = _penalise(fractions * _multiply(*arrays, mu), penalties)
+        rough = roughness @ mu
+        return value + mu @ rough, fractions * _multiply_transposed(*arrays, slope, len(mu)) + 2 * rough
+
+    # Start from open fields that give the first target its dose.
+    target = next(penalty for penalty in penalties if penalty.type == "underdose")
+    open_gy = fractions * _multiply(*arrays, np.ones(dose.shape[1]))[target.rows].mean()
+    start = np.full(dose.shape[1], target.dose_gy / open_gy if open_gy > 0 else 0.0)
+    history: list[float] = []
+
+    def stop_when_flat(intermediate_result: "dict[str, float]") -> None:  # scipy goes by this argument's name
+        history.append(intermediate_result["fun"])
+        on_iteration(len(history))
+        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] <= _WORTHWHILE * history[-1]:
+            raise StopIteration
+
+    options = {"maxiter": MAX_ITERATIONS, "ftol": 0, "gtol": 0}  # scipy's own tests depend on the weights' scale
+    found = minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(0), callback=stop_when_flat, options=options
+    )
+    fluence_mu = np.zeros(is_open.shape)
+    fluence_mu[is_open] = found.x
+    return Optimum(fluence_mu, float(found.fun), len(history))
+
+
+def _penalise(dose_gy: np.ndarray, penalties: Sequence[Penalty]) -> tuple[float, np.ndarray]:
+    """Return the sum of the penalties, and its slope by each voxel's dose."""
+    value, slope = 0.0, np.zeros(len(dose_gy))
+    for penalty in penalties:
+        weight, received = penalty.weight / len(penalty.rows), dose_gy[penalty.rows]
+        if penalty.type == "mean":
+            value += weight * received.sum()
+            slope[penalty.rows] += weight
+        else:
+            miss = (np.minimum if penalty.type == "underdose" else np.maximum)(received - penalty.dose_gy, 0)
+            value += weight * (miss @ miss)
+            slope[penalty.rows] += 2 * weight * miss
+    return value, slope
+
+
+def _neighbour_steps(is_open: np.ndarray) -> sparse.csr_array:
+    """Return the matrix that takes the difference between each two open bixels that touch in one map."""
+    number = np.where(is_open, np.cumsum(is_open).reshape(is_open.shape) - 1, -1)
+    first = np.r_[number[:, :, :-1].ravel(), number[:, :-1].ravel()]
+    second = np.r_[number[:, :, 1:].ravel(), number[:, 1:].ravel()]
+    both = (first >= 0) & (second >= 0)
+    pick = sparse.eye_array(int(is_open.sum()), format="csr")
+    return pick[second[both]] - pick[first[both]]
+
+
+# scipy would either sum in float32, which stalls the line search, or copy the matrix to float64 for every product.
+@numba.njit(cache=True, fastmath=True)
+def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    product = np.zeros(len(starts) - 1)
+    for row in range(len(product)):
+        total = 0.0
+        for entry in range(
+            np.uint64(starts[row]), np.uint64(starts[row + 1])
+        ):  # unsigned: no test for a negative index
+            total += values[entry] * vector[np.uint32(columns[entry])]
+        product[row] = total
+    return product
+
+
+@numba.njit(cache=True, fastmath=True)
+def _multiply_transposed(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vector: np.ndarray, size: int
+) -> np.ndarray:
+    product = np.zeros(size)
+    for row in range(len(vector)):
+        factor = vector[row]
+        if factor != 0:  # most voxels meet their objectives
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                product[np.uint32(columns[entry])] += values[entry] * factor
+    return product
