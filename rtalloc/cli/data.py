@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rtalloc.cli.common import say
 
+from rtalloc.cli.common import say
 from rtalloc.errors import InputError, suggestion
 
 ADDRESSES = {

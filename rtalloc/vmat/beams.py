@@ -71,7 +71,7 @@ class Beams:
         for index, weights in enumerate(self.segment_weights(borders_deg)):
             start, stop = borders_deg[index : index + 2]
             # Leaves move between two control points too, so cut finer than the beams lie apart.
-            trajectory = _refined(trajectories[index], 2 * int(weights.any(axis=1).sum()))
+            trajectory = _refined(trajectories[index], 4 * int(weights.any(axis=1).sum()))
             shares = self.angle_shares(start + (stop - start) * trajectory.time_s / trajectory.time_s[-1])
             mu = shares.T @ interval_fluence(trajectory, edges_mm).reshape(len(shares), -1)
             counted += mu * has_bixel + weights * (mu * ~has_bixel).sum(axis=0)

@@ -11,7 +11,7 @@ from pydicom import Dataset, FileMetaDataset, uid
 
 from rtalloc._version import __version__
 from rtalloc.errors import InputError
-from rtalloc.formats.dicom.plan_template import JAW_AXES, PATIENT_AND_STUDY, SAME_MM, Device, Template, read_template
+from rtalloc.formats.dicom.plan_template import JAW_AXES, NO_PATIENT, SAME_MM, Device, Template, read_template
 from rtalloc.formats.dicom.write import item
 from rtalloc.formats.maps import ArcMaps
 
@@ -36,10 +36,9 @@ class _Machine(Protocol):
 
 def generic_template(maps: ArcMaps) -> Template:
     """Return a phantom on a 6 MV machine that has a leaf pair for each row of the maps."""
-    plan = dict.fromkeys(PATIENT_AND_STUDY, "") | {"PatientName": "Generic^Phantom", "PatientID": "RTALLOC"}
     beam = {"TreatmentMachineName": "Generic", "SourceAxisDistance": 1000}
     devices = [Device("ASYMY"), Device("MLCX")]
-    return Template("the generic machine", plan, beam, devices, _row_edges_mm(maps), np.zeros(3), 6.0, "HFS")
+    return Template("the generic machine", NO_PATIENT, beam, devices, _row_edges_mm(maps), np.zeros(3), 6.0, "HFS")
 
 
 def plan_warnings(template: Template, maps: ArcMaps) -> list[str]:

@@ -1,6 +1,6 @@
 """What a written plan takes from a template RT Plan: the patient, the machine, its leaves and the isocentre."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +12,12 @@ from rtalloc.formats.dicom.dataset import numbers, read_dataset, reading, text, 
 from rtalloc.formats.dicom.write import item
 
 # Only these are copied, so that no approval, dose or private tag of the template carries over.
-PATIENT_AND_STUDY = (
+_PATIENT_AND_STUDY = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
     *("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "AccessionNumber", "ReferringPhysicianName"),
 )
 _MACHINE = ("TreatmentMachineName", "Manufacturer", "ManufacturerModelName", "DeviceSerialNumber")
+NO_PATIENT = dict.fromkeys(_PATIENT_AND_STUDY, "") | {"PatientName": "Generic^Phantom", "PatientID": "RTALLOC"}
 JAW_AXES = {"X": 0, "ASYMX": 0, "Y": 1, "ASYMY": 1}
 SAME_MM = 0.1
 
@@ -49,6 +50,10 @@ class Template:
     @property
     def machine_name(self) -> str:
         return str(self.beam.get("TreatmentMachineName", ""))
+
+    def without_patient(self) -> "Template":
+        """Return the machine and the isocentre alone, for a pseudonymised result."""
+        return replace(self, plan=NO_PATIENT)
 
 
 def read_template(path: Path) -> Template:
@@ -100,8 +105,8 @@ def _values(dataset: Dataset, keywords: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _plan_values(plan: Dataset) -> dict[str, Any]:
-    values: dict[str, Any] = dict.fromkeys(PATIENT_AND_STUDY, "")
-    values |= _values(plan, (*PATIENT_AND_STUDY, "IssuerOfPatientID", "FrameOfReferenceUID"))
+    values: dict[str, Any] = dict.fromkeys(_PATIENT_AND_STUDY, "")
+    values |= _values(plan, (*_PATIENT_AND_STUDY, "IssuerOfPatientID", "FrameOfReferenceUID"))
     if "FrameOfReferenceUID" in values:
         values["PositionReferenceIndicator"] = text(plan, "PositionReferenceIndicator")
     for reference in plan.get("ReferencedStructureSetSequence", [])[:1]:
@@ -132,7 +137,7 @@ def _leaf_edges_mm(path: Path, beam: Dataset) -> np.ndarray:
     if leaves != ["MLCX"]:
         found = f"{len(leaves)} leaf layers" if len(leaves) > 1 else "no MLCX leaves"
         raise InputError(
-            f"{path}: its machine has {found} ({', '.join(types) or 'no collimator is listed'}). The arc is planned for "
+            f"{path}: its machine has {found} ({', '.join(types) or 'no collimator is listed'}). The arc needs "
             "one layer of leaves that travel along X. Use a plan on such a machine, or leave out `template_plan`."
         )
     entry = beam.BeamLimitingDeviceSequence[types.index("MLCX")]
@@ -145,7 +150,7 @@ def _leaf_edges_mm(path: Path, beam: Dataset) -> np.ndarray:
 def _isocentre_mm(path: Path, starts: list[Dataset]) -> np.ndarray:
     stated = [centre for start in starts if len(centre := numbers(start, "IsocenterPosition")) == 3]
     if not stated or not np.isfinite(stated).all():
-        raise InputError(f"{path}: no treatment beam states its IsocenterPosition. Set it and export again.")
+        raise InputError(f"{path}: no treatment beam states its IsocenterPosition. Set it, then export.")
     if (apart_mm := np.ptp(stated, axis=0).max()) > SAME_MM:
         raise InputError(
             f"{path}: its beams have isocentres {apart_mm:.1f} mm apart. Export a plan with one isocentre."
