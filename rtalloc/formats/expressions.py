@@ -20,7 +20,18 @@ _DEEPEST_BRACKETS = 20
 
 
 class MissingStructure(InputError):
-    """No structure has this name, or the one that has it is empty."""
+    """No structure has this name."""
+
+
+class UnusableStructure(InputError):
+    """The structure exists, but gives no volume."""
+
+    def __init__(self, source: object, reason: str, fix: str) -> None:
+        super().__init__(source, reason, fix)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return "{}: {}. {}".format(*self.args)
 
 
 def members(tree: Tree) -> list[int]:
@@ -35,8 +46,9 @@ def inside(tree: Tree, inside_member: Callable[[int], np.ndarray]) -> np.ndarray
 
 
 def _loose(name: str) -> str:
-    """Drop case and separators, except between digits, where PTV_5.4 is not PTV_54."""
-    spaced = re.sub(r"[\s_.-]+", " ", normalize("NFKC", name).translate(_TYPOGRAPHY).casefold())
+    """Drop case and separators, except between digits (PTV_5.4 is not PTV_54) and a dangling minus."""
+    plain = normalize("NFKC", name).translate(_TYPOGRAPHY).casefold()
+    spaced = re.sub(r"(?:[\s_.]|(?<=.)-(?=.))+", " ", plain)
     return re.sub(r"(?<!\d) | (?!\d)", "", spaced)
 
 
@@ -78,7 +90,7 @@ class Names:
         """The structure or alias of this name: exactly, or else ignoring case and separators."""
         loose = _loose(name)
         exact = [number for number, known in self.by_number.items() if known == name]
-        keys = [name] if name in self.aliases else [key for key in self.aliases if _loose(key) == loose and not exact]
+        keys = [name] if name in self.aliases else [key for key in self.aliases if _loose(key) == loose]
         if len({self.aliases[key] for key in keys}) > 1:
             raise InputError(f"{self.source}: '{name}' matches the aliases {' and '.join(keys)}. Keep one of them.")
         if keys:
@@ -148,7 +160,7 @@ class _Parser:
         ends = [end for end, character in enumerate(run) if character in _SIGNS] + [len(run)]
         for end in reversed(ends):
             name = run[:end].strip()
-            if name and name[0] != "-" and name[-1] != "-" and (tree := self.names.find(name)) is not None:
+            if name and (tree := self.names.find(name)) is not None:
                 self._skip(end)
                 return tree
         if self.rest.startswith("("):

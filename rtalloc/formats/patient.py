@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from rtalloc.errors import InputError
+from rtalloc.formats.dicom.dataset import modality_of
 from rtalloc.formats.dicom.patient import DicomPatient
 from rtalloc.formats.files import unreadable
 from rtalloc.formats.samples import DoseSlice, Patient, Samples, SourceFile
@@ -31,7 +32,8 @@ def read_patient(
     `min_covered` is the least share of a sampled structure that must lie inside the dose grids.
     """
     if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Name the folder that holds one patient's files.")
+        kind = f"a {modality_of(folder) or 'non-DICOM'} file" if folder.is_file() else "nothing of that name"
+        raise InputError(f"{folder} is not a folder: there is {kind}. Name the folder that holds one patient's files.")
     try:
         tables = sorted(path for path in folder.iterdir() if path.name.lower() in _VOXEL_TABLES)
     except OSError as error:

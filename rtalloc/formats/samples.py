@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rtalloc.formats.expressions import MissingStructure, Names, Tree
+from rtalloc.formats.expressions import MissingStructure, Names, Tree, UnusableStructure
 
 MODALITIES = ("photon", "proton")
 HIGHEST_COURSE_GY = 300  # more than this is likely to be cGy
@@ -66,7 +66,7 @@ class Patient(ABC):
     def has(self, expression: str) -> bool:
         try:
             self._resolve(expression)
-        except MissingStructure:
+        except (MissingStructure, UnusableStructure):
             return False
         return True
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.folder import scan
-from rtalloc.formats.expressions import Names, members
+from rtalloc.formats.expressions import Names, UnusableStructure, members
 from rtalloc.formats.samples import Patient, Samples, SourceFile
 from rtalloc.formats.sheets import read_sheet
 
@@ -33,6 +33,6 @@ class VoxelPatient(Patient):
     def sample(self, expression: str) -> Samples:
         rows = np.isin(self._numbers, members(self._resolve(expression))) & (self._columns[0] > 0)
         if not rows.any():
-            raise InputError(f"{self.structures.source}: '{expression}' is empty. Give its rows a volume_cc above 0.")
+            raise UnusableStructure(self.structures.source, f"'{expression}' is empty", "Give its rows a volume_cc.")
         volume_cc, photon_gy, proton_gy = (column[rows] for column in self._columns)
         return Samples(volume_cc, photon_gy, proton_gy, float(volume_cc.sum()), 1.0)

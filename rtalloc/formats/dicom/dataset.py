@@ -45,6 +45,8 @@ def reading(path: Path) -> Iterator[None]:
             yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory. Export it on a coarser grid, or use fewer workers.") from None
     except Exception as error:
         raise damaged(path, f"its DICOM content cannot be parsed ({type(error).__name__})") from None
 
@@ -71,10 +73,10 @@ def modality_of(path: Path) -> str | None:
 
 def read_dataset(path: Path) -> Dataset:
     """Read a DICOM file, with or without preamble and file meta. Use its values inside `reading(path)`."""
-    raw = read_bytes(path, DICOM_FILE_BYTES)
-    if not _starts_like_dicom(raw):
-        raise InputError(f"{path} is not a DICOM file. Export it from the planning system as DICOM.")
     with reading(path):
+        raw = read_bytes(path, DICOM_FILE_BYTES)
+        if not _starts_like_dicom(raw):
+            raise InputError(f"{path} is not a DICOM file. Export it from the planning system as DICOM.")
         _data_set(raw, path, 0)
         dataset = pydicom.dcmread(io.BytesIO(raw), force=True)
         dataset.buffer = None

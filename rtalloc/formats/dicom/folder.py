@@ -56,7 +56,18 @@ class DoseFile(RtFile):
 class Folder:
     path: Path
     files: dict[Path, RtFile] = field(default_factory=dict)  # the copies of a file share one entry
-    passed_over: int = 0
+    passed_over: list[Path] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        kinds = {"RT Structure Set": StructureFile, "RT Plan": PlanFile, "RT Dose": DoseFile}
+        counts = [f"{len(self.all(kind))} {name}" for name, kind in kinds.items()]
+        suffixes = ", ".join(sorted({path.suffix for path in self.passed_over} - {""})[:5])
+        patients = len({file.patient_id for file in self.files.values()})
+        return (
+            f"The folder holds {', '.join(counts)} and {len(self.passed_over)} other files"
+            + (f" ({suffixes})." if suffixes else ".")
+            + (f" They have {patients} different PatientIDs: is this one patient's folder?" if patients > 1 else "")
+        )
 
     def all(self, kind: type) -> list:
         return [file for file in dict.fromkeys(self.files.values()) if isinstance(file, kind)]
@@ -90,7 +101,7 @@ def scan(path: Path, warn: Callable[[str], None]) -> Folder:
         if modality == "" and file_path.name.upper() != "DICOMDIR":
             warn(f"{name} is passed over: it is damaged, cannot be opened, or does not say what it holds.")
         if modality not in ("RTDOSE", "RTPLAN", "RTSTRUCT"):
-            folder.passed_over += 1
+            folder.passed_over.append(file_path)
             continue
         with reading(file_path):
             file = _describe(read_dataset(file_path), modality, file_path, name)

@@ -70,7 +70,7 @@ def read_grid(paths: list[Path]) -> Grid:
 
 
 def _geometry(dataset: Dataset, shape: tuple[int, int, int], path: Path) -> tuple[list[int], list[np.ndarray]]:
-    """For frames, rows and columns: the patient axis that they step along, and their positions on it (PS3.3 C.7.6.2)."""
+    """For frames, rows and columns: the patient axis that each steps along, and its positions (PS3.3 C.7.6.2)."""
     origin = _required(dataset, "ImagePositionPatient", 3, path)
     along_row, along_column = _required(dataset, "ImageOrientationPatient", 6, path).reshape(2, 3)
     row_spacing, column_spacing = _required(dataset, "PixelSpacing", 2, path)

@@ -14,7 +14,7 @@ from rtalloc.formats.dicom.sampling import sample_points
 from rtalloc.formats.dicom.selection import Course, choose_doses, choose_structures
 from rtalloc.formats.dicom.solid import Solid
 from rtalloc.formats.dicom.structures import StructureSet, wide_steps
-from rtalloc.formats.expressions import MissingStructure, Names, Tree, members
+from rtalloc.formats.expressions import Names, Tree, UnusableStructure, members
 from rtalloc.formats.samples import HIGHEST_COURSE_GY, MODALITIES, DoseSlice, Patient, Samples, SourceFile
 
 _SLICE_PIXELS = 200
@@ -35,12 +35,12 @@ class DicomPatient(Patient):
         super().__init__()
         self._proton_rbe, self._min_covered = proton_rbe, min_covered
         self._solids: dict[Tree, Solid] = {}
+        folder = scan(path, self.warn)
         try:
-            folder = scan(path, self.warn)
             self._courses = choose_doses(folder, dose_files, need_both, self.warn) if folder.files else {}
             structures = choose_structures(folder, structure_set, list(self._courses.values()), self.warn)
         except InputError as error:  # a file that was passed over may be the cause
-            raise InputError("\n".join([str(error), *self.warnings[:10]])) from None
+            raise InputError("\n".join([str(error), str(folder), *self.warnings[:10]])) from None
         self._set = StructureSet(structures.path, structures.dataset, self.warn, self.note)
         self.structures = Names(str(structures.path), self._set.names, aliases, self.warn, self.note)
         self._owners: dict[str, str] = {}
@@ -131,22 +131,27 @@ class DicomPatient(Patient):
         tree = super()._resolve(expression)
         for number in members(tree):
             if not self._set.has_volume(number):
-                raise MissingStructure(
-                    f"{self._set.path}: '{self._set.names[number]}' (ROI #{number}) has no closed contours, so no "
-                    "volume. Contour it and export it again, or name another structure."
+                reason = f"'{self._set.names[number]}' (ROI #{number}) has no closed contours"
+                raise UnusableStructure(
+                    self._set.path, reason, "Contour it and export again, or name another structure."
                 )
         return tree
 
     def _solid(self, expression: str) -> Solid:
         tree = self._resolve(expression)
+        shown = self._shown(expression)
         if tree not in self._solids:
             self._check_frames({self._set.frames[number] for number in members(tree)})
             spacing_mm = min((grids[0].voxel_mm[2] for grids in self.doses.values()), default=None)
             slabs = {number: self._set.slabs(number, spacing_mm) for number in members(tree)}
-            self._solids[tree] = Solid(tree, slabs, f"{self._set.path}, '{expression}'")
+            self._solids[tree] = Solid(tree, slabs, f"{self._set.path}, '{shown}'")
         if self._solids[tree].layers.volume_cc.sum() < 1e-9:
-            raise InputError(f"{self._set.path}: '{expression}' is empty. Check its contours, or the expression.")
+            raise UnusableStructure(self._set.path, f"'{shown}' is empty", "Check its contours, or the expression.")
         return self._solids[tree]
+
+    def _shown(self, expression: str) -> str:
+        tree = self._resolve(expression)
+        return self._set.names[tree] if isinstance(tree, int) else expression
 
     def _dose_at(self, modality: str, points_mm: np.ndarray) -> np.ndarray:
         if modality not in self.doses:
@@ -163,11 +168,13 @@ class DicomPatient(Patient):
         covered = min(round(float(volume_cc.sum()) / total_cc, 6), 1.0)
         if covered < self._min_covered:
             raise InputError(
-                f"{self._set.path}: only {covered:.2%} of '{expression}' ({total_cc:.1f} cc) is covered by the dose "
-                f"grids, and {self._min_covered:.2%} is needed. Export the doses on a larger grid, or lower min_covered."
+                f"{self._set.path}: only {covered:.2%} of '{self._shown(expression)}' ({total_cc:.1f} cc) is covered by the dose "
+                f"grids, and {self._min_covered:.2%} is needed. Export a larger dose grid, or lower min_covered."
             )
         if covered < 0.9999:
-            self.warn(f"The dose grids cover {covered:.2%} of '{expression}'. Its doses are those of that part.")
+            self.warn(
+                f"The dose grids cover {covered:.2%} of '{self._shown(expression)}'. Its doses are those of that part."
+            )
         photon_gy, proton_gy = (self._dose_at(modality, points_mm) for modality in MODALITIES)
         return Samples(volume_cc, photon_gy, proton_gy, total_cc, covered)
 

@@ -62,6 +62,8 @@ def choose_doses(
                 raise refusal(f"{name} cannot be the {modality} dose, as {why}", modality)
             if course.radiation not in ("", modality.upper()):
                 warn(f"{course.name} is used as the {modality} dose, as asked, but its plan is {course.radiation}.")
+            if course.plan is None and course.head.summation == "FRACTION":
+                warn(f"{course.name} holds one fraction group and has no plan here. It is taken as the whole course.")
             chosen[modality] = course
     for modality in (modality for modality in named if modality not in chosen):
         taken = [course.plan for course in chosen.values()]
@@ -73,9 +75,9 @@ def choose_doses(
         if usable:
             chosen[modality] = usable[0]
         elif own or need_both:
-            raise refusal(f"no usable {modality} dose was found", modality)
+            raise refusal(f"no file is known to be a usable {modality} dose", modality)
     if courses and not chosen:
-        raise refusal("no dose is known to be a usable photon or proton dose", "proton")
+        raise refusal("no file is known to be a usable photon or proton dose", "proton")
     plans = [course.plan for course in chosen.values() if course.plan]
     for course in courses:
         if course not in chosen.values() and (course.plan not in plans or course.head.fault):
@@ -129,7 +131,7 @@ def _add_terms(course: Course, grids: list[list[DoseFile]]) -> str:
         return f"DoseSummationType '{summation}' is not handled (only {', '.join(_SUMMATIONS)})"
     if "ION" in course.radiation.split("+"):
         return "its plan's RadiationType is ION, and only photons and protons are modelled"
-    if summation == "PLAN":
+    if summation == "PLAN" or (summation == "FRACTION" and plan is None and len(grids) == 1):
         course.terms = [(grids[0], 1)]
         return ""
     if plan is None:
@@ -167,12 +169,8 @@ def choose_structures(
     if name is not None:
         sets = [folder.named(name, StructureFile, "RT Structure Set")]
     elif not sets:
-        found = (
-            f"{len(folder.all(PlanFile))} RT Plan, {len(folder.all(DoseFile))} RT Dose and {folder.passed_over} other"
-        )
         raise InputError(
-            f"{folder.path} has no RT Structure Set and no voxels.csv; it holds {found} files. "
-            "Export the structures into it, and unpack any archive."
+            f"{folder.path} has no RT Structure Set and no voxels.csv. Export the structures, and unpack any archive."
         )
     sets = [file for file in sets if file.uid in referenced] or sets
     if len(sets) > 1:

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from pydicom import Dataset
 
-from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import damaged, numbers, reading, text
 from rtalloc.formats.dicom.grid import FARTHEST_MM
+from rtalloc.formats.expressions import UnusableStructure
 from rtalloc.limits import CONTOUR_PLANES, require_within
 
 SAME_PLANE_MM = 0.11  # some systems round z to 0.1 mm
@@ -78,7 +78,9 @@ class StructureSet:
         """One slab a plane, reaching half the plane spacing each way. The fallback serves if no ROI shows a spacing."""
         name = self.names[number]
         if number not in self._planes:
-            raise InputError(f"{self.path}: '{name}' has contours that are not axial. Export them on axial planes.")
+            raise UnusableStructure(
+                self.path, f"'{name}' has contours that are not axial", "Export them on axial planes."
+            )
         planes = self._planes[number]
         require_within(len(planes), CONTOUR_PLANES, f"{self.path}, planes of '{name}'", "Export it on fewer planes.")
         for oddity in self._oddities[number]:
@@ -86,7 +88,9 @@ class StructureSet:
         lattice = self._lattice(number)
         spacing_mm = self._usual_spacing_mm or fallback_spacing_mm
         if spacing_mm is None:
-            raise InputError(f"{self.path}: no two planes give '{name}' a thickness. Export it with the body outline.")
+            raise UnusableStructure(
+                self.path, f"no two planes give '{name}' a thickness", "Export the body outline too."
+            )
         if not self._usual_spacing_mm:
             self._warn(f"No structure shows the plane spacing, so the dose grid's {spacing_mm:g} mm is used.")
         lows, highs = (bound[_nearest(lattice, planes)] for bound in _slab_bounds(lattice, spacing_mm))
