@@ -1,6 +1,9 @@
 """`rtalloc verify` and `rtalloc report`: what can be done with a saved result, with no evaluation."""
 
 import dataclasses
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -42,7 +45,6 @@ def verify(
 
 
 def _checks(folder: Path, key: Path | None) -> "list[Check]":
-    from rtalloc.engine.ilp import silenced_stdout
     from rtalloc.formats.saved import NewerFormat, read_saved
     from rtalloc.runs.pseudonyms import restore
     from rtalloc.verify import frame
@@ -57,8 +59,20 @@ def _checks(folder: Path, key: Path | None) -> "list[Check]":
             raise
         return [Check("The result can be read", "failed", str(error))]
     restored = restore(saved, key) if key and saved.case.pseudonymised else None
-    with silenced_stdout():  # HiGHS now and then prints a line of its own
+    with _output_to_stderr():
         return frame.verify(saved, restored=restored, read_settings=_settings_today)
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """HiGHS now and then prints a line of its own, which would spoil --json."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def _settings_today(saved: "Saved") -> dict[str, Any]:
