@@ -1,0 +1,1 @@
+"""The weekly calendar, shared by both proton kinds."""

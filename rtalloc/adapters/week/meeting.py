@@ -1,0 +1,102 @@
+"""What the meeting asks: the worth of one more slot, and the price of each decision. Each answer is a new optimum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rtalloc.adapters.base import Outcome
+from rtalloc.adapters.curves import Solution
+from rtalloc.adapters.week.demands import build_calendar, spell_demands, unmet_demands
+from rtalloc.formats.findings import Column, Table
+
+if TYPE_CHECKING:
+    from rtalloc.adapters.week.week import Week
+
+NAMES_SHOWN = 8
+
+
+def _gains(outcome: Outcome, other: Solution) -> np.ndarray:
+    """Return what each patient gains, weighted, in the other optimum."""
+    curves, pairs = outcome.curves, enumerate(zip(outcome.solution.amounts, other.amounts, strict=True))
+    gains = [curves.gain(curves.known(i)[now].value, curves.known(i)[then].value) for i, (now, then) in pairs]
+    return np.array(gains) * curves.problem.weights
+
+
+def _moves(outcome: Outcome, other: Solution, gains: np.ndarray, direction: int = 1) -> dict[str, int]:
+    """Return the changes of count that make a difference, the largest rise first."""
+    moves = direction * (np.array(other.amounts) - outcome.solution.amounts)
+    return {outcome.names[i]: int(moves[i]) for i in np.argsort(-moves, kind="stable") if moves[i] and gains[i]}
+
+
+def _spell(moves: dict[str, int]) -> str:
+    largest = set(sorted(moves, key=lambda name: -abs(moves[name]))[:NAMES_SHOWN])
+    more = f", and {len(moves) - NAMES_SHOWN} more" if len(moves) > NAMES_SHOWN else ""
+    return ", ".join(f"{name} ({move:+d})" for name, move in moves.items() if name in largest) + more or "nobody"
+
+
+def _value_column(week: Week, label: str) -> Column:
+    return Column(label=label, unit=week.job.terms.unit, digits=week.job.terms.digits)
+
+
+def one_more_slot(week: Week, outcome: Outcome) -> Table:
+    calendar, days = week.calendar, np.array(week.calendar.days)
+    this_week = days < week.settings.next_week
+    options = {f"{day:%A} {day}": days == day for day in days[this_week]}
+    options |= {"Every day this week": this_week, "Every day from now on": np.ones(len(days), bool)}
+    answers: list[dict[str, Any]] = []
+    for label, extra in options.items():
+        if other := week.solve_instead(replace(calendar, slots=calendar.slots + extra), outcome.curves):
+            gain = max(0.0, outcome.curves.gain(outcome.solution.objective, other.objective))
+            moves = _moves(outcome, other, _gains(outcome, other))
+            answers.append({"when": label, "slots": int(extra.sum()), "gain": gain, "changes": moves})
+    outcome.numbers["one_more_slot"] = answers
+    return Table(
+        title="What one more slot is worth",
+        columns=[
+            Column(label="One more slot on"),
+            Column(label="Slots added"),
+            _value_column(week, f"Gain in {week.job.terms.value}"),
+            Column(label="Who would get it"),
+        ],
+        rows=[[answer["when"], answer["slots"], answer["gain"], _spell(answer["changes"])] for answer in answers],
+        note="Others may change days to pass the slot on, so it can reach a patient who is not treated that day.",
+    )
+
+
+def price_decisions(week: Week, outcome: Outcome) -> Table:
+    index = {course.name: player for player, course in enumerate(week.courses)}
+    answers: list[dict[str, Any]] = []
+    for decision in week.job.settings.decisions:
+        player, courses = index[decision.id], list(week.courses)
+        rest = [each for each in courses[player].decisions if each is not decision]
+        courses[player] = replace(courses[player], decisions=rest)
+        calendar = build_calendar(courses, week.needs, week.barred)
+        answer = {"name": outcome.names[player], "demands": spell_demands(decision), "reason": decision.reason}
+        answers.append(answer | dict.fromkeys(("own_gain", "cost_to_others", "net_cost", "changes")))
+        if not outcome.analyse or outcome.solution.status != "optimal":
+            continue
+        if not unmet_demands(calendar, courses, week.settings) and (
+            free := week.solve_instead(calendar, outcome.curves)
+        ):
+            gains = _gains(outcome, free)
+            answers[-1] |= {
+                "own_gain": 0.0 - gains[player],
+                "cost_to_others": gains.sum() - gains[player],
+                "net_cost": outcome.curves.gain(outcome.solution.objective, free.objective),
+                "changes": _moves(outcome, free, gains, -1),
+            }
+    outcome.numbers["decisions"] = answers
+    return Table(
+        title="What each decision costs",
+        columns=[
+            *(Column(label=label) for label in ("Patient", "Decision", "Reason")),
+            *(_value_column(week, label) for label in ("Gain to the patient", "Cost to the others", "Net cost")),
+            Column(label="Proton fractions moved"),
+        ],
+        rows=[[_spell(cell) if isinstance(cell, dict) else cell for cell in answer.values()] for answer in answers],
+        note="Each decision is compared with the best timetable without it, the other decisions standing. "
+        "A dash: there is no such timetable, or it was not worked out.",
+    )

@@ -1,0 +1,168 @@
+"""Next week's case and roster, from this week's and what was delivered."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args, get_type_hints
+
+import numpy as np
+import tomli_w
+
+from rtalloc.adapters.settings import CasePath
+from rtalloc.adapters.week.previous import read_timetable
+from rtalloc.adapters.week.roster import REQUIRED, Course, read_dates, spell_days
+from rtalloc.errors import InputError, suggestion
+from rtalloc.formats.files import write_atomic
+from rtalloc.formats.saved import Saved
+from rtalloc.formats.sheets import Row, csv_bytes, read_sheet
+
+if TYPE_CHECKING:
+    from rtalloc.adapters.week.week import Week
+
+MODALITIES = ("proton", "protons", "photon", "photons", "missed")
+
+
+@dataclass(frozen=True)
+class Delivery:
+    day: date
+    modality: str  # "proton" or "photon"
+    dose_gy: float | None = None  # None: as planned
+
+
+def write_next_week(week: Week, case: dict[str, Any], saved: Saved, delivered: Path | None, out: Path) -> list[str]:
+    """Write `case`, the raw case file, one week on. Return the patients who have finished and are left out."""
+    job, settings = week.job, week.settings
+    if existing := [path for path in (out / "case.toml", out / "roster.csv") if path.exists()]:
+        raise InputError(f"{existing[0]} exists, and may hold new arrivals. Remove it, or choose another --out.")
+    if (planned := read_timetable(saved, job.settings.kind, settings.week).week) != settings.week:
+        raise InputError(f"{saved.folder} plans the week of {planned}, not {settings.week}. Name this case's result.")
+    details = {share.name: share.detail for share in saved.result.allocation}
+    deliveries = _confirmed(week, delivered) if delivered else _as_timetabled(week, saved, details)
+
+    updates = {
+        course.name: _counts(course, done) | (week.carry(player, details.get(course.name, {}), done) if done else {})
+        for player, (course, done) in enumerate(zip(week.courses, deliveries, strict=True))
+        if len(done) < course.remaining
+    }
+    finished = [course.name for course in week.courses if course.name not in updates]
+    sheet = read_sheet(job.context.path(job.settings.roster), REQUIRED, date_order=job.settings.date_order)
+    headers = dict(zip(sheet.columns, sheet.headers, strict=True))
+    for update in updates.values():
+        headers |= {key: key for key, value in update.items() if value and key not in (*headers, "delivered_photon")}
+    rows = [
+        [updates[course.name].get(column, _cell(course.row, column)) for column in headers]
+        for course in week.courses
+        if course.name in updates
+    ]
+    heading = f"# The week of {settings.next_week}, written by `rtalloc roll`. Add new patients to roster.csv.\n"
+    write_atomic(out / "roster.csv", csv_bytes(list(headers.values()), rows))
+    write_atomic(out / "case.toml", heading + tomli_w.dumps(_next_case(week, case, finished, bool(delivered), out)))
+    return finished
+
+
+def _as_timetabled(week: Week, saved: Saved, details: dict[str, dict[str, Any]]) -> list[list[Delivery]]:
+    deliveries = []
+    for course in week.courses:
+        days, detail = [day for day in course.days if day < week.settings.next_week], details.get(course.name, {})
+        protons, photons = detail.get("proton_dates", []), detail.get("photon_dates", [])
+        if sorted(day for day in protons + photons if day < str(week.settings.next_week)) != list(map(str, days)):
+            raise InputError(
+                f"{saved.folder} does not hold this week's days for {course.name}: the roster or the calendar has "
+                "changed since. Run the case again, or name the treatment record with --delivered."
+            )
+        deliveries.append([Delivery(day, "proton" if str(day) in protons else "photon") for day in days])
+    return deliveries
+
+
+def _confirmed(week: Week, path: Path) -> list[list[Delivery]]:
+    """Read the planned week's rows. A fraction with no row is an error, since it could be photons or missed."""
+    settings = week.settings
+    records: dict[str, dict[date, Delivery | None]] = {course.name: {} for course in week.courses}
+    for row in read_sheet(path, ("id", "date", "modality"), date_order=week.job.settings.date_order).rows:
+        if not settings.week <= (day := row.date("date")) < settings.next_week:
+            continue
+        if (name := row.text("id")) not in records:
+            raise row.error("id", f"the roster has no patient '{name}'. {suggestion(name, records)}")
+        if day in records[name]:
+            raise row.error("date", f"{name} has two rows for {day}. Keep one of them.")
+        modality = row.choice("modality", MODALITIES).removesuffix("s")
+        dose = None if row.blank("dose_gy") else row.dose_gy("dose_gy")
+        records[name][day] = None if modality == "missed" else Delivery(day, modality, dose)
+
+    days = np.arange(settings.week, settings.next_week, dtype="datetime64[D]")
+    open_days = days[np.is_busday(days, busdaycal=settings.open_days())].tolist()
+    deliveries = []
+    for course in week.courses:
+        done = [delivery for _, delivery in sorted(records[course.name].items()) if delivery]
+        unrecorded = [day for day in open_days if day >= course.start and day not in records[course.name]]
+        if unrecorded and len(done) < course.remaining:
+            raise InputError(
+                f"{path} has no row for {course.name} on {spell_days(unrecorded)}. "
+                "Add one for each day, with modality proton, photon or missed."
+            )
+        if len(done) > course.remaining or (len(done) < course.remaining and _counts(course, done)["missed"] < 0):
+            raise InputError(
+                f"{path} has {len(done)} fractions for {course.name}, more than the course had left or its dates "
+                "allow. Correct the sheet, or the roster's start_date or fractions."
+            )
+        deliveries.append(done)
+    return deliveries
+
+
+def _counts(course: Course, done: list[Delivery]) -> dict[str, Any]:
+    calendar, protons = course.calendar, sum(delivery.modality == "proton" for delivery in done)
+    past_days = max(0, int(np.busday_count(course.start, calendar.next_week, busdaycal=calendar.open_days())))
+    return {
+        "delivered_proton": course.delivered_proton + protons,
+        "delivered_photon": course.delivered_photon + len(done) - protons,
+        "missed": past_days - (course.fractions - course.remaining) - len(done),
+    }
+
+
+def _cell(row: Row, column: str) -> str:
+    """Dates and doses are spelt the one way that needs no context, since the rows that gave it may be gone."""
+    if row.blank(column):
+        return ""
+    try:
+        if column.endswith(("_date", "_dates")):
+            return " ".join(map(str, read_dates(row, column)))
+        return f"{row.number(column):.15g}" if column.endswith("_gy") else row.text(column)
+    except InputError:  # a word such as `removed`, or a column that is not ours
+        return row.text(column)
+
+
+def _holds_paths(hint: Any) -> bool:
+    return hint == CasePath or any(map(_holds_paths, get_args(hint)))
+
+
+def _next_case(week: Week, case: dict[str, Any], finished: list[str], confirmed: bool, out: Path) -> dict[str, Any]:
+    def relocate(value: Any) -> Any:
+        if isinstance(value, list):
+            return [relocate(item) for item in value]
+        path = week.job.context.path(value).resolve()
+        same_drive = path.anchor == out.resolve().anchor
+        return Path(os.path.relpath(path, out.resolve()) if same_drive else path).as_posix()
+
+    settings, case = week.job.settings, dict(case)
+    for key, hint in get_type_hints(type(settings), include_extras=True).items():
+        if key in case and _holds_paths(hint):
+            case[key] = relocate(getattr(settings, key))
+    case["roster"] = "roster.csv"
+    case["calendar"] = case["calendar"] | {"week": week.settings.next_week}
+    if not confirmed:
+        case["calendar"].setdefault("unconfirmed_since", week.settings.week)
+
+    def staying(table: Any) -> Any:
+        return (
+            {name: value for name, value in table.items() if name not in finished} if isinstance(table, dict) else table
+        )
+
+    case |= {key: staying(case[key]) for key in ("weights", "shape", "patients") if key in case}
+    if "decisions" in case:
+        case["decisions"] = [decision for decision in case["decisions"] if str(decision["id"]) not in finished]
+    if "constraints" in case:
+        case["constraints"] = [each | {"coefficients": staying(each["coefficients"])} for each in case["constraints"]]
+    return case
