@@ -121,7 +121,9 @@ def _set_widths(sheet: Any, tables: Sequence[Table]) -> None:
 
 
 def _cell(sheet: Any, value: float | str | None, digits: int = 0, bold: bool = False) -> Any:
-    if value is None or isinstance(value, int):
+    if value is None or value == "":
+        return None
+    if isinstance(value, int):
         return value
     cell = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else value)
     if isinstance(value, float):

@@ -1,0 +1,133 @@
+import csv
+import io
+import json
+import zipfile
+
+import pytest
+from openpyxl import load_workbook
+from rich.console import Console
+
+from rtalloc.formats import findings as f
+from rtalloc.formats.sheets import unguard
+from rtalloc.reports import write_reports
+from rtalloc.reports.terminal import print_blocks
+from tests.reports.made_up import HOSTILE, made_up
+from tests.reports.reading import pdf_sheets, read_html
+from tests.running import cli
+from tests.verify.tampering import failures
+
+
+@pytest.fixture(scope="module")
+def hostile(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hostile")
+    write_reports(made_up(folder, HOSTILE))
+    return folder
+
+
+def test_names_and_numbers_agree_in_every_format(tmp_path):
+    names = [name for name in HOSTILE if name != "#N/A"]
+    with (tmp_path / "table.csv").open("w", encoding="utf-8", newline="") as file:
+        rows = [[name, *((i + 11) / 0.7 / (k + 1) for k in range(4))] for i, name in enumerate(names)]
+        csv.writer(file).writerows([["name", 0, 1, 2, 3], *rows])
+    (tmp_path / "case.toml").write_text('kind = "table"\ntable = "table.csv"\nbudget = 13\nunit = "Gy"', "utf-8")
+    out = tmp_path / "out"
+    terminal = " ".join(cli("run", tmp_path / "case.toml", "--out", out).stdout.split())
+
+    result = json.loads((out / "result.json").read_bytes())
+    digits = json.loads((out / "case.json").read_bytes())["terms"]["digits"]
+    shares = [(share["name"], share["amount"], share["value"]) for share in result["allocation"]]
+    assert [name for name, _, _ in shares] == names
+    sheet = list(csv.reader(io.StringIO((out / "allocation.csv").read_text(encoding="utf-8-sig"))))[1:]
+    assert [(unguard(name), int(amount), float(value)) for name, amount, value in sheet] == shares
+    assert not any(row[0].startswith("=") for row in sheet)
+    header, *cells = load_workbook(out / "report.xlsx")["Allocation"].values
+    assert header == ("Player", "Items", "Cost (Gy)")
+    assert cells == [(name, amount, pytest.approx(value, rel=1e-15)) for name, amount, value in shares]
+
+    shown = [[name, str(amount), f"{value:.{digits}f}"] for name, amount, value in shares]
+    html, pdf = read_html(out), pdf_sheets(out)
+    assert html.tables[0][1:] == shown
+    for text in (terminal, pdf[0]):
+        assert " ".join(" ".join(row) for row in shown) in text
+    for text in (terminal, pdf[0], "".join(html.texts)):
+        assert f"Total cost: {result['objective']:.{digits}f} Gy" in text
+    assert result["result_hash"] in pdf[-1]
+    assert result["result_hash"] in html.texts
+    assert failures(out) == ""
+
+
+def test_names_stay_text_in_html_and_svg(hostile):
+    html = read_html(hostile)
+    tags = [tag for tag, _ in html.tags]
+    assert (tags.count("script"), tags.count("img")) == (1, 0)
+    for name in HOSTILE:
+        assert html.texts.count(name) >= 6  # the table, timetable, heading, two legends and the audit trail
+        assert any(attributes.get("data-hover", "").startswith(f"{name}\n") for _, attributes in html.tags)
+
+
+def test_html_links_lead_to_their_pages_and_nowhere_else(hostile):
+    tags = read_html(hostile).tags
+    places = {f"#{attributes['id']}" for _, attributes in tags if "id" in attributes}
+    targets = {attributes[key] for _, attributes in tags for key in ("href", "src") if key in attributes}
+    assert {f"#page-{number + 1}" for number in range(len(HOSTILE))} <= targets
+    assert all(target in places or target.startswith("data:") for target in targets)
+
+
+def test_each_pdf_sheet_holds_one_player_and_names_its_result(hostile):
+    sheets = pdf_sheets(hostile)
+    own = [sheet for sheet in sheets if "gets 2 proton fractions" in sheet]
+    assert [[name for name in HOSTILE if name in sheet] for sheet in own] == [[name] for name in HOSTILE]
+    assert all("Synthetic data" in sheet and "result 5e5e5e5e5e5e" in sheet for sheet in sheets)
+
+
+def test_the_frame_is_complete_and_says_medical_device_once(hostile):
+    book = load_workbook(hostile / "report.xlsx")
+    cells = " ".join(str(value) for sheet in book for row in sheet.values for value in row)
+    for text in ("".join(read_html(hostile).texts), " ".join(pdf_sheets(hostile)), cells):
+        assert text.count("medical device") == 1
+        for part in ("ab" * 32, "UID: 1.2.3.4", "limits.0.dose_gy", "20.25", "Plans are rescaled", "Approved by"):
+            assert part in text
+        assert all(f"{name}: look at this." in text for name in HOSTILE[:6])
+
+
+def test_the_workbook_has_numbers_and_no_formula(hostile):
+    book = load_workbook(hostile / "report.xlsx")
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n"}
+    assert list(book["Limits"].values)[:3] == [
+        ("Patient", "Limit", "BED (Gy)", "Binds"),
+        ("<script>", "Organ of <script>", 28.891, "yes"),
+        ("<script>", "Cord", None, "no"),
+    ]
+    assert list(book["All evaluations"].values)[3:5] == [("=1+1", 0, 80), ("=1+1", 2, 91.123456)]
+    with zipfile.ZipFile(hostile / "report.xlsx") as archive:
+        assert not any(b"<f>" in archive.read(name) for name in archive.namelist())
+
+
+def test_awkward_content_is_written_whole(tmp_path):
+    names = ["bell\a\x1b[2J", "x" * 400, "김민준 さくら", "नमस्ते 🙂", "two\nlines", "007"]
+    saved = made_up(tmp_path, names, warnings=[f"Warning {number}." for number in range(150)])
+    wide = f.Table(title="Wide", columns=[f.Column(label=f"Budget {n}") for n in range(90)], rows=[[1234.5] * 90])
+    tall = f.Table(title="Tall", columns=[f.Column(label="Text")], rows=[["word " * 4000 + "last"]])
+    long = f.Table(title="Long", columns=[f.Column(label="Row")], rows=[[f"row{n}."] for n in range(500)])
+    empty = f.Table(title="a/b: [c]?", columns=[f.Column(label="Nothing")], rows=[])
+    saved.findings.sections.append(f.Section(title="History", blocks=[wide, tall, long, empty, f.Facts(facts=[])]))
+    write_reports(saved)
+    text = " ".join(pdf_sheets(tmp_path))
+    assert all(part in text for part in ["김민준 さくら", "[U+1F642]", "Warning 149.", "word last"])
+    assert all(f"row{number}." in text for number in range(500))
+    assert text.count("1234.5") == 90
+    shown = [row[0] for row in load_workbook(tmp_path / "report.xlsx")["Allocation"].values][1:]
+    assert shown == ["bell\ufffd\ufffd[2J", *names[1:]]
+
+
+@pytest.mark.parametrize("columns", [3, 7, 16])
+def test_the_terminal_cuts_nothing_at_80_columns(columns):
+    row = ["[red]a-rather-long-name[/red]\x1b", *(1000.25 + number for number in range(columns - 1))]
+    headings = [f.Column(label=f"Dose number{number}", unit="Gy", digits=2) for number in range(columns)]
+    file = io.StringIO()
+    print_blocks(Console(file=file, width=80), [f.Table(title="[b]Title", columns=headings, rows=[row])])
+    words = file.getvalue().split()
+    assert words[0] == "[b]Title"
+    assert words[-columns:] == ["[red]a-rather-long-name[/red]\ufffd", *map(str, row[1:])]
+    assert all(f"number{number}" in words for number in range(columns))
+    assert columns > 3 or max(map(len, file.getvalue().splitlines())) <= 80
