@@ -20,6 +20,6 @@ class OracleError(RuntimeError):
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of the choices, or lists them."""
     choices = list(choices)
-    if near := get_close_matches(word, choices, n=1):
+    if near := get_close_matches(word, choices, n=1) or get_close_matches(word.lower(), choices, n=1):
         return f"Did you mean '{near[0]}'?"
     return f"Choose from: {', '.join(choices[:40])}{', ...' if len(choices) > 40 else ''}."

@@ -1,5 +1,6 @@
 """What the kinds with listed players and the user's own values share: `table`, `command` and `manual`."""
 
+import math
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
@@ -7,7 +8,8 @@ from typing import Annotated, Literal, TypeVar
 from pydantic import Field, field_validator, model_validator
 
 from rtalloc import limits
-from rtalloc.adapters.base import Context, Job, Player, copy_sample
+from rtalloc.adapters.base import Context, Job, Player, Settlement, copy_sample
+from rtalloc.adapters.curves import Curves, Solution
 from rtalloc.adapters.settings import Budget, CasePath, CaseSettings, Count, Positive, Settings, Shape
 from rtalloc.formats.files import content_key
 from rtalloc.formats.saved import Terms
@@ -74,6 +76,13 @@ class BudgetJob(Job[B]):
         super().__init__(settings, context)
         self.budget, self.goal, self.spend = settings.budget, settings.goal, settings.spend
         self.terms = Terms(value="cost" if settings.goal == "min" else "payoff", unit=settings.unit)
+
+    def settle(self, solution: Solution, curves: Curves) -> Settlement:
+        settlement = super().settle(solution, curves)
+        # The values can be of any size: show about five figures of the largest.
+        largest = max(abs(share.value or 0) for share in settlement.shares) or 10
+        self.terms.digits = min(max(4 - math.floor(math.log10(largest)), 0), 20)
+        return settlement
 
     @classmethod
     def write_sample(cls, folder: Path) -> None:

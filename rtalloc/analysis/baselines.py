@@ -20,7 +20,10 @@ def compare_with_baselines(outcome: Outcome) -> list[Block]:
     baselines = {
         label: list(map(int, amounts))
         for label, amounts in job.baselines(outcome).items()
-        if all(player.lower <= amount <= player.upper for player, amount in zip(job.players, amounts, strict=True))
+        if all(
+            amount in curves.known(index) or player.lower <= amount <= player.upper
+            for index, (player, amount) in enumerate(zip(job.players, amounts, strict=True))
+        )
     }
     if not baselines:
         return []

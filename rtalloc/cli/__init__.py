@@ -2,8 +2,10 @@
 
 import functools
 import io
+import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -70,7 +72,17 @@ def _options(
     pass
 
 
+def _reserve_standard_output() -> None:
+    """Keep it for our own text: compiled solvers and workers print there too, which would spoil --json."""
+    ours = os.dup(1)
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    sys.stdout = os.fdopen(ours, "w", buffering=1, encoding=sys.stdout.encoding)
+
+
 def main() -> None:
+    if sys.stdout and not sys.stdout.isatty():
+        _reserve_standard_output()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Windows code page lacks α and many names' letters

@@ -68,7 +68,7 @@ def _say_standing(solution: "Solution", curves: "Curves") -> None:
         verdict = "It is proved best" if solution.status == "optimal" else "The method has finished, with no proof"
         common.say(f"{verdict}. `rtalloc run` writes the report.")
     elif math.isfinite(gap):
-        common.say(f"Gap: another allocation can be better by at most {gap:.{terms.digits}f} {terms.unit}".rstrip())
+        common.say(f"Gap: another allocation can be better by at most {gap:.6g} {terms.unit}".rstrip())
     else:
         common.say("Gap: not bounded yet")
 

@@ -77,6 +77,7 @@ class Loop:
     failure: tuple[Key, BaseException] | None = None
     _running: dict[Future[Any], Key] = field(default_factory=dict)
     _faults: Counter[tuple[Key, bool]] = field(default_factory=Counter)
+    _calls: int = 0
     _interruptible: bool = False
 
     def run(self, proposer: Proposer, source: Source, progress: Callable[[], None] = lambda: None) -> None:
@@ -115,7 +116,7 @@ class Loop:
         return True
 
     def _allowance(self) -> float:
-        return math.inf if self.max_evaluations is None else self.max_evaluations - self.computed - len(self._running)
+        return math.inf if self.max_evaluations is None else self.max_evaluations - self._calls
 
     def _start_more(self, capacity: int) -> int:
         free = int(min(capacity - len(self._running), self._allowance()))
@@ -128,6 +129,7 @@ class Loop:
         return len(points)
 
     def _submit(self, point: Key) -> None:
+        self._calls += 1
         self._interruptible = True  # serial workers evaluate right here
         try:
             future = self.workers.submit(*self._source.task(*point))
@@ -153,7 +155,8 @@ class Loop:
     def _fail(self, point: Key, error: Exception) -> None:
         died = isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"  # Dask's
         self._faults[point, died] += 1
-        if self.stop_reason is None and self._faults[point, died] <= (_WORKER_DEATHS if died else self._source.retries):
+        tries_left = self._faults[point, died] <= (_WORKER_DEATHS if died else self._source.retries)
+        if self.stop_reason is None and tries_left and self._allowance() > 0:
             self._submit(point)
             return
         self._proposer.release(*point)

@@ -77,16 +77,20 @@ def _start_worker(coordinator_id: int) -> None:
 
     signal.signal(signal.SIGINT, lambda number, frame: None)  # unlike SIG_IGN, children do not inherit this
 
-    def watch() -> None:
-        with suppress(psutil.Error):
-            coordinator = psutil.Process(coordinator_id)
-            while coordinator.is_running() and coordinator.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
+    def end(*_: object) -> None:
         for child in psutil.Process().children(recursive=True):
             with suppress(psutil.Error):
                 child.kill()
         os._exit(1)
 
+    def watch() -> None:
+        with suppress(psutil.Error):
+            coordinator = psutil.Process(coordinator_id)
+            while coordinator.is_running() and coordinator.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        end()
+
+    signal.signal(signal.SIGTERM, end)
     threading.Thread(target=watch, daemon=True).start()
 
 
@@ -160,9 +164,12 @@ def _connect(address: str) -> Iterator[Any]:
 
 @contextmanager
 def open_workers(
-    count: int = 1, executor: Executor | None = None, scheduler: str | None = None
+    count: int = 1, executor: Executor | None = None, scheduler: str | None = None, *, apart: bool = False
 ) -> Iterator[Serial | Processes | Borrowed]:
-    """With an executor or a scheduler, a `count` of 1 means as many points at once as it has workers."""
+    """With an executor or a scheduler, a `count` of 1 means as many points at once as it has workers.
+
+    Otherwise it means this process, unless `apart` asks for one whose evaluation can be cut short.
+    """
     if isinstance(count, bool) or not isinstance(count, int) or not 1 <= count <= limits.WORKERS:
         raise InputError(f"workers is {count!r}. Give a whole number from 1 to {limits.WORKERS}.")
     if scheduler is not None:
@@ -175,7 +182,7 @@ def open_workers(
         size = count if count > 1 else getattr(executor, "_max_workers", 1)
         dask_client = getattr(executor, "_client", None) if count == 1 else None
         yield Borrowed(executor, _cluster_threads(dask_client) if dask_client else lambda: size)
-    elif count == 1:
+    elif count == 1 and not apart:
         yield Serial()
     else:
         processes = Processes(count)

@@ -20,7 +20,7 @@ from rtalloc.runs.overrides import apply_override, parse_override
 
 FORMAT = 1
 _ERRORS_SHOWN = 8
-_TOKEN = re.compile(r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|'[^'\n]*'|#.*|"(?:[^"\\\n]|\\.)*"''')
+_TOKEN = re.compile(r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|'[^'\n]*'|#.*|\u00a0|"(?:[^"\\\n]|\\.)*"''')
 _VALID_ESCAPE = re.compile(r'\\(?:[btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
 _TYPING_HINTS = (
     (r"[“”‘’„]", 'Use straight quotes, ", not curly ones.'),
@@ -42,7 +42,7 @@ def default_store(case_file: Path) -> Path:
 def read_case(case_file: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     text = decode_text(read_bytes(case_file, limits.CASE_FILE_BYTES), case_file)
     try:
-        case = tomllib.loads(_TOKEN.sub(_keep_backslashes, text))
+        case = tomllib.loads(_TOKEN.sub(_as_meant, text))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
@@ -53,9 +53,11 @@ def read_case(case_file: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     return case
 
 
-def _keep_backslashes(token: re.Match[str]) -> str:
-    """Take a string such as "C:\\Plans\\week" as typed, where TOML would refuse it."""
+def _as_meant(token: re.Match[str]) -> str:
+    """Take a string such as "C:\\Plans\\week" as typed, and a pasted no-break space as a space."""
     text = token[0]
+    if text == "\u00a0":
+        return " "
     if text[0] != '"' or text.startswith('"""') or "\\" not in _VALID_ESCAPE.sub("", text):
         return text
     return text.replace("\\", "\\\\")
@@ -89,7 +91,7 @@ def _explain(model: type[BaseModel], case: Any, error: Any) -> str:
         key, known = path[-1], _keys_at(model, error["loc"][:-1])
         if len(path) > 1 and key in model.model_fields:
             return f"{place}: unknown key here. Move `{key}` above the first [table] heading."
-        return f"{place}: unknown key. {suggestion(key.lower(), known)}"
+        return f"{place}: unknown key. {suggestion(key, known)}"
     if error["type"] == "value_error":
         return f"{place}: {str(error['ctx']['error']).rstrip('.')}."
     message = re.sub(r"^Input should be", "it should be", error["msg"]).partition(" or instance of")[0]

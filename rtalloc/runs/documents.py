@@ -9,10 +9,12 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
+from typing import cast
 
 from rtalloc._version import __version__
 from rtalloc.adapters.base import Outcome
 from rtalloc.adapters.problem import sign, signed_range
+from rtalloc.adapters.settings import Shape
 from rtalloc.formats.saved import (
     CaseDocument,
     ConstraintRecord,
@@ -26,7 +28,9 @@ from rtalloc.runs.pseudonyms import Pseudonyms
 _LIBRARIES = ("numpy", "scipy", "numba", "pydicom")  # those that can move a number
 
 
-def result_document(outcome: Outcome, conceded: float, computed: int, extra_computed: int) -> ResultDocument:
+def result_document(
+    outcome: Outcome, conceded: float, evaluations: int, computed: int, extra_computed: int
+) -> ResultDocument:
     curves, job, solution = outcome.curves, outcome.curves.job, outcome.solution
     objective = solution.objective if outcome.objective is None else outcome.objective
     shown = {player.name: name for player, name in zip(job.players, outcome.names, strict=True)}
@@ -45,7 +49,7 @@ def result_document(outcome: Outcome, conceded: float, computed: int, extra_comp
             else solution.bound,
             "tolerance": job.settings.tolerance + conceded,
             "unused": job.budget - sum(share.amount for share in outcome.shares),
-            "evaluations": solution.result.evaluations,
+            "evaluations": evaluations,
             "computed": computed,
             "extra_computed": extra_computed,
             "warnings": list(dict.fromkeys(warnings + solution.warnings)),
@@ -96,7 +100,7 @@ def _problem_record(outcome: Outcome) -> ProblemRecord:
                 lower=player.lower,
                 upper=player.upper,
                 weight=problem.weights[index],
-                shape=result.shapes[index],
+                shape=cast(Shape, result.shapes[index]),
                 value_range=signed_range(job, result.cost_ranges[index]),
                 excluded=excluded[index],
             )

@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from rtalloc.adapters.base import Job, Outcome
-from rtalloc.adapters.curves import Curves
+from rtalloc.adapters.curves import Curves, Solution
 from rtalloc.analysis.baselines import compare_with_baselines
 from rtalloc.analysis.margins import Margins, budget_margin
 from rtalloc.analysis.sensitivity import add_sensitivity, evaluations_at_most
 from rtalloc.engine.loop import Loop
 from rtalloc.errors import InputError, OracleError
 from rtalloc.formats.findings import Findings, Section, Text
-from rtalloc.formats.saved import Saved, read_saved
+from rtalloc.formats.saved import Saved, Share, read_saved
 from rtalloc.oracles.store import Store
 from rtalloc.oracles.workers import open_workers
 from rtalloc.runs import documents, folder
@@ -68,14 +68,18 @@ def run_case(case_file: Path, out: Path, options: RunOptions) -> Saved:
     pseudonyms = Pseudonyms(options.key_file, job) if options.key_file else None
     names = pseudonyms.names if pseudonyms else [player.name for player in job.players]
 
-    with open_store(job, options.store) as store, open_workers(options.workers, scheduler=options.scheduler) as workers:
+    may_hang = job.values == "outside" and options.time_limit_s is not None
+    with (
+        open_store(job, options.store) as store,
+        open_workers(options.workers, scheduler=options.scheduler, apart=may_hang) as workers,
+    ):
         loop = Loop(workers, options.max_evaluations, deadline)
         with loop.signals_as_stop():  # from here on, an interrupt still ends in a written result
             curves = Curves(job, names, store, loop)
             solution = curves.solve()
-            computed = loop.computed
-            points = [(names[who], amount, curves.known(who)[amount].value) for who, amount in solution.result.points]
             settlement = job.settle(solution, curves)
+            points = _evidence(curves, solution, settlement.shares)
+            computed = loop.computed
             objective = curves.score([share.value for share in settlement.shares])
 
             analyse = options.analyse and solution.status != "stopped"
@@ -93,7 +97,9 @@ def run_case(case_file: Path, out: Path, options: RunOptions) -> Saved:
                 job.warn(failure.partition("\n")[0])
 
             options.progress("Writing the reports")
-            result = documents.result_document(outcome, settlement.conceded, computed, loop.computed - computed)
+            result = documents.result_document(
+                outcome, settlement.conceded, len(points), computed, loop.computed - computed
+            )
             case = documents.case_document(outcome, out, options.overrides)
             saved = Saved(out, result, case, points, findings)
             saved = folder.write(documents.hidden(saved, pseudonyms) if pseudonyms else saved, files)
@@ -109,6 +115,17 @@ def _read_previous(options: RunOptions) -> Saved | None:
     if options.key_file is None:
         raise InputError(f"{options.previous} is pseudonymised. Give its key file with --pseudonymise.")
     return restore(previous, options.key_file)
+
+
+def _evidence(curves: Curves, solution: Solution, shares: list[Share]) -> list[tuple[str, int, float]]:
+    """Return the solve's points, and those of the shares, whose amounts can differ from the engine's."""
+    settled = [(player, share.amount) for player, share in enumerate(shares)]
+    curves.fetch(settled if solution.status != "stopped" else ())
+    return [
+        (curves.names[player], amount, point.value)
+        for player, amount in dict.fromkeys([*solution.result.points, *settled])
+        if (point := curves.known(player).get(amount))
+    ]
 
 
 def _findings(outcome: Outcome, changes: list[Change], options: RunOptions) -> Findings:

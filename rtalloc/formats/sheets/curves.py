@@ -5,22 +5,29 @@ from pathlib import Path
 
 from rtalloc import limits
 from rtalloc.errors import InputError
-from rtalloc.formats.sheets.table import normalise, read_sheet
+from rtalloc.formats.sheets.table import Sheet, normalise, read_sheet
 
 NAME_ALIASES = dict.fromkeys(("player", "patient", "id", "segment"), "name")
 
 
+def _holds_numbers(sheet: Sheet, column: str) -> bool:
+    cells = [row.text(column) for row in sheet.rows if not row.blank(column)]
+    return bool(cells) and all(re.fullmatch(r"[\d.,eE+ -]+", cell) for cell in cells)
+
+
 def read_curves(path: Path) -> dict[str, dict[int, float]]:
     """Read one row a player and one column an amount. Empty cells at either end of a row set its limits."""
-    sheet = read_sheet(path, ["name"], aliases=NAME_ALIASES)
+    sheet = read_sheet(path, ["name"], aliases=NAME_ALIASES | {"": "name"})
     sheet.require_unique("name")
     columns: dict[int, str] = {}
     for column, header in zip(sheet.columns, sheet.headers, strict=True):
         if whole := re.fullmatch(r"(\d{1,9})([.,]0{1,2})?", header):
             if columns.setdefault(int(whole[1]), column) != column:
                 raise InputError(f"{path}, row {sheet.header_line}: two columns are for {whole[1]}. Remove one.")
-        elif re.search(r"\d", header):  # other columns, such as notes, are passed over
-            raise InputError(f"{path}, row {sheet.header_line}: '{header}' is no amount. Give a whole number from 0.")
+        elif column != "name" and (re.search(r"\d", header) or _holds_numbers(sheet, column)):  # notes are passed over
+            raise InputError(
+                f"{path}, row {sheet.header_line}: '{header}' is no amount. Give a whole number, or remove the column."
+            )
     if not columns:
         raise InputError(f"{path}, row {sheet.header_line}: no amounts. Head the columns: name, 0, 1, 2 and so on.")
     limits.require_within(len(columns) * len(sheet.rows), limits.TABLE_POINTS, f"{path}, values", "Use larger items.")

@@ -51,6 +51,14 @@ class Sheet:
                     f"{path}, row {number}: '{_text(cells[-1])[:40]}' lies beyond the last column. "
                     "Give its column a header, or put quotes round cells that hold the separator."
                 )
+        for index in sorted(set(range(len(header))) - set(self._index.values())):
+            filled = [
+                (number, cells[index]) for number, cells in self._lines if cells[index : index + 1] not in ([], [""])
+            ]
+            if filled and index > 0:  # a first column with no header is a row count, as pandas writes it
+                raise InputError(
+                    f"{path}, row {filled[0][0]}: column {index + 1} has values and no header. Give it one."
+                )
         if not self._lines:
             raise InputError(f"{path} has a header and no rows. Add them below row {self.header_line}.")
 
@@ -206,8 +214,10 @@ def _columns(header: list[Cell], aliases: Mapping[str, str]) -> list[str]:
     """Name the columns. An alias counts only where the real name is absent, and only the first one."""
     columns = [normalise(_text(cell)) for cell in header]
     for index, column in enumerate(columns):
-        if column in aliases and aliases[column] not in columns:
+        if column and column in aliases and aliases[column] not in columns:
             columns[index] = aliases[column]
+    if "" in aliases and columns[0] == "" and aliases[""] not in columns:
+        columns[0] = aliases[""]
     return columns
 
 
