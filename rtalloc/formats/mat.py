@@ -96,6 +96,8 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from None
+    except MemoryError:
+        raise InputError(f"{path}: there is not enough memory to read it. Save a smaller array.") from None
     except Exception as error:
         reason = str(error)[:120] or type(error).__name__
         raise InputError(f"{path}: this MATLAB file is damaged ({reason}). Copy or save it again.") from None

@@ -1,9 +1,6 @@
 """An arc's maps, optimised from a CORT folder and cached by content."""
 
-import io
-import zipfile
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
-from threadpoolctl import threadpool_limits
 
 from rtalloc import limits
 from rtalloc.adapters.base import Job
+from rtalloc.adapters.vmat.cache import cached_arrays
 from rtalloc.adapters.vmat.cort_beams import pencil_beams, stored_beams
 from rtalloc.adapters.vmat.cort_settings import CortSettings, ObjectiveSettings
 from rtalloc.errors import InputError
 from rtalloc.formats.cort import read_folder, read_structure
-from rtalloc.formats.files import content_key, write_atomic
+from rtalloc.formats.files import content_key
 from rtalloc.formats.maps import ArcMaps
 from rtalloc.vmat.beams import Beams
 from rtalloc.vmat.fluence import MAX_ITERATIONS, Penalty, optimise_fluence
@@ -43,8 +40,8 @@ class CortArc:
         self.folder = read_folder(job.context.path(self.settings.cort))
         self._record(self.folder.grid_file, "CORT grid")
         self.structures: dict[str, np.ndarray] = {}
-        self._regions = [(o, self._region(o)) for o in self.settings.objectives if o.structure is not None]
-        self.targets = sorted({self.folder.find(str(o.structure)) for o, _ in self._regions if o.is_prescription})
+        self.regions = [(o, self._region(o)) for o in self.settings.objectives if o.structure is not None]
+        self.targets = sorted({self.folder.find(str(o.structure)) for o, _ in self.regions if o.is_prescription})
         first_deg, last_deg = self.settings.arc_deg
         self.borders_deg = np.linspace(first_deg, last_deg, self.settings.segments + 1)
         self.assumptions: list[str] = []
@@ -69,20 +66,8 @@ class CortArc:
 
     def cached(self, activity: str, calculate: Callable[[], dict[str, Any]], *inputs: Any) -> dict[str, np.ndarray]:
         """Return arrays that depend only on the folder's content, the settings and `inputs`."""
-        context = self._job.context
         key = content_key(_VERSION, self._hashes, self.settings.model_dump(include=_MAP_KEYS), *inputs)
-        path = context.cache_folder / f"cort-{key[:32]}.npz" if context.cache_folder else None
-        if path:
-            with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
-                return dict(np.load(file))
-        context.progress(activity)
-        with threadpool_limits(1):  # the same sums in the same order, on any number of cores
-            arrays = calculate()
-        if path:
-            content = io.BytesIO()
-            np.savez(content, **arrays)
-            write_atomic(path, content.getvalue())
-        return arrays
+        return cached_arrays(self._job.context, f"cort-{key[:32]}", activity, calculate)
 
     def _record(self, path: Path, role: str) -> None:
         self._hashes[path.name] = self._job.add_input(path, role).sha256
@@ -134,7 +119,7 @@ class CortArc:
             self.folder.find(self.settings.body)
         except InputError as error:
             raise InputError(f"{error} With no dose matrices, `body` must name the patient's outline.") from None
-        target = np.unique(np.concatenate([voxels for o, voxels in self._regions if o.is_prescription]))
+        target = np.unique(np.concatenate([voxels for o, voxels in self.regions if o.is_prescription]))
         self._job.warn(
             "The CORT folder has no dose matrices, so the built-in pencil beam supplies them. "
             "Its doses are approximate: recalculate the plan in a planning system."
@@ -180,7 +165,7 @@ class CortArc:
         progress = self._job.context.progress
         penalties = [
             Penalty(o.type, self.sample(voxels, seed=0), o.dose_gy or 0.0, o.weight)
-            for o, voxels in self._regions
+            for o, voxels in self.regions
             if o.type != "smoothness" and o.weight > 0
         ]
         voxels = np.unique(np.concatenate([penalty.rows for penalty in penalties]))

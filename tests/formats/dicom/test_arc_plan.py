@@ -72,14 +72,14 @@ def assert_pymedphys_agrees(plan):
         options = {"grid_resolution": 1, "max_leaf_gap": 80, "leaf_pair_widths": tuple(widths)}
         theirs = pymedphys.Delivery.from_dicom(plan).metersetmap(**options)
         grid = pymedphys.metersetmap.grid(**options)
-    # pymedphys draws the view from the source: its y runs down the image, against IEC's. Along x its pixels are centred
-    # on whole mm, so our half-mm cells are joined in pairs.
-    x_mm, y_mm = np.asarray(grid["mlc"]), -np.asarray(grid["jaw"])
+    # pymedphys reverses the leaf order and swaps the banks, so both its axes run against IEC's. Along x its pixels are
+    # centred on whole mm, so our half-mm cells are joined in pairs.
+    x_mm, y_mm = -np.asarray(grid["mlc"]), -np.asarray(grid["jaw"])
     halves = np.pad(sum(delivered_fluence(t, COLUMNS, 10, sub_bixels=20) for t in arc()[1]), [(0, 0), (21, 21)])
     ours = halves.reshape(ROWS, -1, 2).mean(axis=2)
     inside = np.abs(y_mm) < 20
-    assert x_mm.tolist() == list(range(-40, 41)) and inside.sum() == 40
-    assert theirs[inside] == pytest.approx(ours[(y_mm[inside] // 10 + 2).astype(int)], abs=0.005 * ours.max())
+    assert x_mm.tolist() == list(range(40, -41, -1)) and inside.sum() == 40
+    assert theirs[inside, ::-1] == pytest.approx(ours[(y_mm[inside] // 10 + 2).astype(int)], abs=0.005 * ours.max())
     assert not theirs[~inside].any()
 
 
