@@ -1,32 +1,28 @@
-"""The allocation for known costs as an integer programme, with one binary a point, for HiGHS or Gurobi."""
-
-import contextlib
-import ctypes
-import functools
-import os
-import sys
-import threading
-from collections.abc import Iterator
-from typing import Any
+"""The allocation for known costs as an integer programme, with one binary a point."""
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
+from rtalloc.engine import backends
+from rtalloc.engine.backends import Model
 from rtalloc.engine.problem import Problem
 from rtalloc.errors import InputError
 
 _SCALE = 1e6  # the largest cost that a solver sees, so that its absolute tolerances of 1e-6 mean 1e-12
+_SLACK = 1e-3  # on that scale, far more than the error of a reduced cost
 _DWARFS = 100  # costs this many times the allocated ones blur them
+_FIRST_RIVALS = 40  # points beyond one a player in the first, pruned, programme
 _RETRIES = 100
-_STDOUT_LOCK = threading.Lock()
 
 
 class Programme:
     """A problem's constraints, ready to be solved for any table of costs."""
 
     def __init__(self, problem: Problem, solver: str) -> None:
-        self._problem, self._solver = problem, solver
+        if solver == "gurobi":
+            backends.require_gurobi()
+        self._problem, self._is_auto = problem, solver == "auto"
+        self._backend = "highs" if solver == "highs" else "gurobi"
         self._lower = np.array(problem.lower)
         linkage = problem.linkage
         self._auxiliary_upper = np.asarray(linkage.auxiliary_upper if linkage else [], dtype=float)
@@ -64,117 +60,77 @@ class Programme:
                 useless |= lures
         return self.cheapest(np.where(useless, np.inf, costs), budget) if useless.any() else columns
 
+    def prices(self, costs: np.ndarray, budget: int) -> np.ndarray | None:
+        """Return what one more item costs each player in the linear relaxation, or None if that has no solution."""
+        if not np.isfinite(costs).any(axis=1).all():
+            return None
+        model, unit = self._model(costs, budget)
+        relaxation = backends.relax(model)
+        return None if relaxation is None else -unit * (relaxation.duals[: len(self._ends)] @ self._on_amounts)
+
+    def _model(self, costs: np.ndarray, budget: int) -> tuple[Model, float]:
+        """Return the model, with a binary for each finite cost in reading order, and the unit of its objective."""
+        player, column = np.nonzero(np.isfinite(costs))
+        excess = costs[player, column] - costs.min(axis=1)[player]
+        auxiliaries, points = len(self._auxiliary_upper), np.arange(len(player))
+        objective = np.r_[excess / (excess.max() or 1.0) * _SCALE, np.zeros(auxiliaries)]
+        amounts = sparse.csr_array((column, (player, points)), shape=(len(costs), len(points)))
+        one_each = sparse.csr_array((np.ones(len(points)), (player, points)), shape=(len(costs), len(objective)))
+        matrix = sparse.vstack([sparse.hstack([self._on_amounts @ amounts, self._on_auxiliaries]), one_each], "csr")
+        ends = np.vstack([self._ends, np.ones((len(costs), 2))])
+        ends[0] = budget if self._problem.spend == "all" else -np.inf, budget
+        upper, binary = np.r_[np.ones(len(points)), self._auxiliary_upper], np.arange(len(objective)) < len(points)
+        return Model(objective, matrix, ends, upper, binary), excess.max() / _SCALE
+
     def _solve(self, costs: np.ndarray, budget: int) -> np.ndarray | None:
         usable = np.isfinite(costs)
         if not usable.any(axis=1).all():
             return None
-        player, column = np.nonzero(usable)
-        excess = costs[player, column] - costs.min(axis=1)[player]
-        auxiliaries, binaries = len(self._auxiliary_upper), np.arange(len(player))
-        objective = np.r_[excess / (excess.max() or 1.0) * _SCALE, np.zeros(auxiliaries)]
-        upper, integer = np.r_[np.ones(len(player)), self._auxiliary_upper], np.arange(len(objective)) < len(player)
-
-        amounts = sparse.csr_array((column, (player, binaries)), shape=(len(costs), len(player)))
-        one_each = sparse.csr_array((np.ones(len(player)), (player, binaries)), shape=(len(costs), len(objective)))
-        matrix = sparse.vstack([sparse.hstack([self._on_amounts @ amounts, self._on_auxiliaries]), one_each], "csr")
-        ends = np.vstack([self._ends, np.ones((len(costs), 2))])
-        ends[0] = budget if self._problem.spend == "all" else -np.inf, budget
-
+        model, _ = self._model(costs, budget)
         for _ in range(_RETRIES):
-            solution = self._run(objective, matrix, ends, upper, integer)
-            if solution is None:
+            variables = self._run_pruned(model) if self._is_auto else self._run(model)
+            if variables is None:
                 return None
-            chosen = integer & (solution > 0.5)
-            columns = column[chosen[integer]]
+            chosen = model.binary & (variables > 0.5)
+            columns = np.nonzero(usable)[1][chosen[model.binary]]
             if all(constraint.holds(self._lower + columns) for constraint in self._problem.constraints):
                 return columns
             # The solver's tolerance let a constraint slip: cut this allocation off.
-            matrix = sparse.vstack([matrix, sparse.csr_array(1.0 * chosen[None])], "csr")
-            ends = np.vstack([ends, (-np.inf, len(costs) - 1)])
+            model = model._replace(
+                matrix=sparse.vstack([model.matrix, sparse.csr_array(1.0 * chosen[None])], "csr"),
+                ends=np.vstack([model.ends, (-np.inf, len(costs) - 1)]),
+            )
         raise InputError("A constraint's numbers are too fine for the solver. Round them to about six digits.")
 
-    def _run(self, *model: Any) -> np.ndarray | None:
-        if self._solver != "highs":
+    def _run_pruned(self, model: Model) -> np.ndarray | None:
+        """Leave out the points whose reduced cost is more than a known solution lies above the linear relaxation."""
+        relaxation = backends.relax(model)
+        if relaxation is None:
+            return self._run(model)
+        shares = relaxation.variables[model.binary]
+        if np.abs(shares - shares.round()).max() < 1e-12:
+            return relaxation.variables
+        reduced = np.where(model.binary, model.objective - relaxation.duals @ model.matrix, -np.inf)
+        cutoff = np.sort(reduced[model.binary])[: self._problem.players + _FIRST_RIVALS][-1]
+        kept = np.zeros_like(model.binary)
+        while not kept[wanted := reduced <= cutoff + _SLACK].all():
+            kept |= wanted
+            found = self._run(
+                Model(model.objective[kept], model.matrix[:, kept], model.ends, model.upper[kept], model.binary[kept])
+            )
+            cutoff = np.inf if found is None else model.objective[kept] @ found.round() - relaxation.value
+        if found is None:
+            return None
+        variables = np.zeros(len(kept))
+        variables[kept] = found
+        return variables
+
+    def _run(self, model: Model) -> np.ndarray | None:
+        if self._backend == "gurobi":
             try:
-                return _gurobi(*model)
-            except InputError:
-                if self._solver == "gurobi":
+                return backends.gurobi(model)
+            except InputError:  # not installed, no licence, or too large for the licence
+                if not self._is_auto:
                     raise
-                self._solver = "highs"
-        return _highs(*model)
-
-
-def _highs(
-    objective: np.ndarray, matrix: sparse.csr_array, ends: np.ndarray, upper: np.ndarray, integer: np.ndarray
-) -> np.ndarray | None:
-    with silenced_stdout():
-        answer = milp(
-            objective,
-            constraints=LinearConstraint(matrix, *ends.T),
-            integrality=integer,
-            bounds=Bounds(0, upper),
-            options={"mip_rel_gap": 0},
-        )
-    if answer.status not in (0, 2):
-        raise InputError(f"HiGHS failed: {answer.message} Rescale the constraints, or set solver to 'gurobi'.")
-    return answer.x if answer.status == 0 else None
-
-
-@contextlib.contextmanager
-def silenced_stdout() -> Iterator[None]:
-    """Discard what C code prints. Some HiGHS builds write debugging lines whatever their options say."""
-    c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    with _STDOUT_LOCK, contextlib.ExitStack() as restore, open(os.devnull, "wb") as nowhere:  # noqa: PTH123
-        with contextlib.suppress(OSError):  # a windowed program has no standard output
-            saved = os.dup(1)
-            restore.callback(os.close, saved)
-            restore.callback(os.dup2, saved, 1)
-            restore.callback(c_library.fflush, None)
-            c_library.fflush(None)
-            os.dup2(nowhere.fileno(), 1)
-        yield
-
-
-@functools.cache
-def _gurobi_environment(thread: int) -> Any:
-    """Start Gurobi once a thread: its environments are not thread-safe."""
-    import gurobipy
-
-    return gurobipy.Env(params={"OutputFlag": 0, "MIPGap": 0, "Threads": 1})
-
-
-def require_gurobi() -> None:
-    try:
-        import gurobipy
-    except ImportError:
-        raise InputError("solver 'gurobi' needs gurobipy: pip install 'rtalloc[gurobi]', or use 'auto'.") from None
-    try:
-        _gurobi_environment(threading.get_ident())
-    except gurobipy.GurobiError as error:
-        raise InputError(f"Gurobi has no usable licence ({error}). Set solver to 'auto' or 'highs'.") from None
-
-
-def _gurobi(
-    objective: np.ndarray, matrix: sparse.csr_array, ends: np.ndarray, upper: np.ndarray, integer: np.ndarray
-) -> np.ndarray | None:
-    require_gurobi()
-    import gurobipy
-
-    advice = "Set solver to 'auto' or 'highs', which need no licence."
-    low, high = ends.T
-    try:
-        with gurobipy.Model(env=_gurobi_environment(threading.get_ident())) as model:
-            variables = model.addMVar(len(objective), ub=upper, obj=objective, vtype=np.where(integer, "B", "C"))
-            for sense, end, rows in (("=", low, low == high), (">", low, low < high), ("<", high, low < high)):
-                rows = np.flatnonzero(rows & np.isfinite(end))
-                model.addMConstr(matrix[rows], variables, sense, end[rows])
-            model.optimize()
-            if model.Status == gurobipy.GRB.INTERRUPTED:
-                raise KeyboardInterrupt
-            if model.Status in (gurobipy.GRB.INFEASIBLE, gurobipy.GRB.INF_OR_UNBD):
-                return None
-            if model.Status != gurobipy.GRB.OPTIMAL:
-                raise InputError(f"Gurobi stopped with status {model.Status}. {advice}")
-            return variables.X
-    except gurobipy.GurobiError as error:
-        raise InputError(f"Gurobi refused this model of {len(objective):,} variables ({error}). {advice}") from None
+                self._backend = "highs"
+        return backends.highs(model)

@@ -45,8 +45,6 @@ class Region:
         if problem.has_side_constraints or solver in ("highs", "gurobi"):
             from rtalloc.engine import ilp  # scipy.optimize is slow to import
 
-            if solver == "gurobi":
-                ilp.require_gurobi()
             self.programme = ilp.Programme(problem, solver)
 
     def _within_reach(self) -> np.ndarray:
@@ -79,7 +77,7 @@ class Region:
             if linkage and linkage.solve and columns is not None:
                 amounts = linkage.solve(self._by_amount(costs))
                 columns = None if amounts is None else amounts - self.lower
-            if columns is None or self._meets_budget_and_constraints(columns, budget):
+            if columns is None or self.admits(columns, budget):
                 return columns, price
         return self.programme.cheapest(costs, budget), price
 
@@ -89,7 +87,8 @@ class Region:
         table[player, column + self.lower[player]] = costs[player, column]
         return table
 
-    def _meets_budget_and_constraints(self, columns: np.ndarray, budget: int) -> bool:
+    def admits(self, columns: np.ndarray, budget: int) -> bool:
+        """Tell whether columns meet the budget and the constraints. The linkage is not checked."""
         fits = columns.sum() <= budget if self.at_most else columns.sum() == budget
         return fits and all(constraint.holds(self.lower + columns) for constraint in self.problem.constraints)
 

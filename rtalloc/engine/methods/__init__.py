@@ -2,7 +2,10 @@
 
 from rtalloc.engine.methods.base import Method
 from rtalloc.engine.methods.exhaustive import Exhaustive
+from rtalloc.engine.methods.greedy import Myopic, Prescient
 from rtalloc.engine.methods.guided import Guided
+from rtalloc.engine.methods.nomad import Nomad
+from rtalloc.engine.methods.one_opt import OneOpt
 from rtalloc.engine.methods.sandwich import SandwichAll, SandwichRandom, SandwichRestricted
 
 METHODS: dict[str, type[Method]] = {
@@ -11,5 +14,9 @@ METHODS: dict[str, type[Method]] = {
     "sw-a": SandwichAll,
     "sw-rnd": SandwichRandom,
     "exhaustive": Exhaustive,
+    "1-opt": OneOpt,
+    "myopic": Myopic,
+    "prescient": Prescient,
+    "nomad": Nomad,
 }
 EXACT = tuple(name for name, method in METHODS.items() if method.exact)
