@@ -25,7 +25,7 @@ def histograms(structures: Mapping[str, Samples], scales: tuple[float, float]) -
         planned.append(Series(style="dashed", colour=colour, **_histogram(voxels.photon_gy, voxels.volume_cc)))
         course_gy = scales[0] * voxels.photon_gy + scales[1] * voxels.proton_gy
         combined.append(Series(label=name, colour=colour, **_histogram(course_gy, voxels.volume_cc)))
-    titles = {"DVH of the proton plan (solid) and photon plan (dashed)": planned, "DVH of this course": combined}
+    titles = {"DVH of the plans (photons dashed)": planned, "DVH of this course": combined}
     return [Plot(title=title, x_label="Dose (Gy)", y_label="Volume (%)", series=s) for title, s in titles.items()]
 
 
@@ -45,7 +45,7 @@ def dose_slice(patient: Patient, names: list[str], scales: tuple[float, float]) 
     course_gy = scales[0] * plane.photon_gy + scales[1] * plane.proton_gy
     outlines = [
         Series(label="" if number else name, colour=colour, **_closed(loop))
-        for colour, name in enumerate(names)
+        for colour, name in reversed(list(enumerate(names)))  # the first on top
         for number, loop in enumerate(plane.outlines.get(name, []))
     ]
     brightest_gy = np.nan_to_num(np.fmax(plane.photon_gy, plane.proton_gy))
@@ -59,7 +59,7 @@ def dose_slice(patient: Patient, names: list[str], scales: tuple[float, float]) 
         panels=[Panel(title=title, values=dose[rows, columns].round(1)) for title, dose in doses.items()],
         extent=(left, right, bottom, top),
         x_label="Right to left (mm)",
-        y_label="Back to front (mm)",
+        y_label="Front to back (mm)",
         unit="Gy",
         outlines=outlines,
     )

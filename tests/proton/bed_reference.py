@@ -56,18 +56,22 @@ def random_patient(rng, **rules):
 
 
 def brute_force(model, target, organs, photons, protons, delivered=()):
-    """The best BED for fixed counts on a grid of both doses, refined around its best point; -inf if there is none."""
-    lowest, highest = model.dose_gy
-    best, centre, radius = -np.inf, np.full(2, (lowest + highest) / 2), (highest - lowest) / 2
-    for points in (25, *[7] * 11):
-        axes = [np.unique(np.clip(np.linspace(c - radius, c + radius, points), lowest, highest)) for c in centre]
-        photon_gy, proton_gy = (axis.ravel() for axis in np.meshgrid(*axes))
+    """The best BED for fixed counts, or -inf: a refined grid of photon doses, and bisection on the proton dose."""
+
+    def bed_if_feasible(photon_gy, proton_gy):
         courses = [(photons, photon_gy, protons, proton_gy), *delivered]
         bed = target.value(*courses)
         met = np.all([organ.value(*courses) <= organ.tolerance for organ in organs], axis=0)
-        bed = np.where(met & (bed <= model.max_bed_gy), bed, -np.inf)
-        if bed.max() == -np.inf:
-            break
-        best, centre = max(best, bed.max()), (photon_gy[bed.argmax()], proton_gy[bed.argmax()])
-        radius *= 0.25 if points > 7 else 0.45
+        return np.where(met & (bed <= model.max_bed_gy), bed, -np.inf)
+
+    lowest, highest = left, right = model.dose_gy
+    best = -np.inf
+    for points in (150, 60, 60) if photons else (1,):
+        photon_gy, proton_gy = np.linspace(left, right, points), np.full(points, lowest)
+        for halvings in range(1, 19 if protons else 1):
+            trial_gy = proton_gy + (highest - lowest) / 2**halvings
+            proton_gy = np.where(bed_if_feasible(photon_gy, trial_gy) > 0, trial_gy, proton_gy)
+        bed = bed_if_feasible(photon_gy, proton_gy)
+        best = max(best, bed.max())
+        left, right = photon_gy[np.clip(bed.argmax() + np.array([-1, 1]), 0, points - 1)]
     return best

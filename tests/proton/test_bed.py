@@ -19,8 +19,8 @@ def simple(*limits, **rules):
     return BedModel(uniform(1, 1).mean_terms(10), limits, **rules)
 
 
-@pytest.mark.parametrize("seed", range(36))
-def test_no_grid_point_beats_the_oracle_and_its_schedule_is_real(seed):
+@pytest.mark.parametrize("seed", range(24))
+def test_the_oracle_equals_brute_force_and_keeps_every_limit(seed):
     rng = np.random.default_rng(seed)
     delivered = [(1, 1.7, 1, 1.2)] if seed % 3 == 0 else []
     model, target, organs = random_patient(
@@ -35,7 +35,7 @@ def test_no_grid_point_beats_the_oracle_and_its_schedule_is_real(seed):
         assert (schedule is None) == (reference == -np.inf)
         if schedule:
             course = astuple(schedule)[:4]
-            assert schedule.bed_gy >= reference * (1 - 1e-7)
+            assert reference * (1 - 1e-7) <= schedule.bed_gy <= reference * (1 + 1e-4)
             assert schedule.bed_gy == pytest.approx(target.value(course, *delivered), rel=1e-9)
             assert target.value(course, *delivered) <= model.max_bed_gy
             assert all(organ.value(course, *delivered) <= organ.tolerance for organ in organs)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rtalloc.adapters.base import Outcome
-from rtalloc.adapters.proton_bed.pictures import dose_slice, histograms
+from rtalloc.adapters.dose_pictures import dose_slice, histograms
 from rtalloc.adapters.proton_bed.plans import Candidate, Plans
 from rtalloc.adapters.week.roster import Course
 from rtalloc.formats.findings import Block, Column, Fact, Facts, Findings, Section, Table, Text
@@ -65,14 +65,14 @@ def cohort_findings(job: "ProtonBedJob", outcome: Outcome) -> Findings:
     columns = [
         Column(label="Patient"),
         Column(label="Proton fractions"),
-        Column(label="Proton dose", unit="Gy", digits=2),
+        Column(label="Dose per proton fraction", unit="Gy", digits=2),
         Column(label="Photon fractions"),
-        Column(label="Photon dose", unit="Gy", digits=2),
+        Column(label="Dose per photon fraction", unit="Gy", digits=2),
         Column(label="Course dose", unit="Gy"),
         Column(label="Tumour BED", unit="Gy"),
         Column(label="Held by"),
     ]
-    note = "Doses are means over the target, per fraction and for the whole course. Proton doses are RBE-weighted."
+    note = "Doses are means over the target. Proton doses are RBE-weighted."
     assumptions = list(ASSUMPTIONS)
     if job.settings.organ_rbe_ratio != 1:
         assumptions.append(f"The RBE in the organs is {job.settings.organ_rbe_ratio:g} times that in the target.")
@@ -104,14 +104,18 @@ def _page(candidate: Candidate, share: Share, course: Course | None) -> list[Blo
                 f"{model.target @ model.delivered:.1f} Gy. Every figure below includes them."
             )
         )
+    scales = sums[0] / plans.photon_gy, sums[2] / plans.proton_gy
+    notes = list(plans.patient.notes)
+    if plans.protocol.organ_rbe_ratio != 1:
+        notes.append("The pictures have the target's RBE everywhere, and the table of limits has the organs' own.")
     return [
         *blocks,
         Facts(title=f"Target: {plans.protocol.structure}", facts=facts),
         _limit_table(plans, model, sums),
         _scale_table(plans, share.detail, sums),
-        *histograms(plans, sums),
-        *dose_slice(plans, sums),
-        *(Text(text=note, style="note") for note in plans.patient.notes),
+        *histograms(plans.samples, scales),
+        *dose_slice(plans.patient, list(plans.samples), scales),
+        *(Text(text=note, style="note") for note in notes),
     ]
 
 
@@ -144,7 +148,7 @@ def _limit_table(plans: Plans, model: BedModel, sums: np.ndarray) -> Table:
         columns=[Column(label="Limit"), Column(label="Given as"), *in_gray, Column(label="Binds")],
         rows=rows,
         note="Dose is the metric of the summed dose. The limit is on BED, so with other fractions the dose may "
-        "differ from the one given. A limit binds when it has no margin left.",
+        "differ from the one given. A limit binds when it has no margin left, so round the doses per fraction down.",
     )
 
 

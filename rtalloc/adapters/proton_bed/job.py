@@ -32,8 +32,9 @@ CHANGE_THRESHOLD_GY = 0.1
 
 
 def evaluate(model: BedModel, amount: int) -> Point:
-    # Pricing a decision asks for amounts under the minimum that it sets.
-    detail = asdict(best_schedule(model if amount >= model.min_proton else replace(model, min_proton=0), amount))
+    if amount < max(model.min_proton, model.min_if_any):  # 0, or the price of a decision that sets these minima
+        model = replace(model, min_proton=0, min_if_any=0)
+    detail = asdict(best_schedule(model, amount))
     return Point(detail.pop("bed_gy"), detail)
 
 
@@ -107,7 +108,7 @@ class ProtonBedJob(Job[ProtonBedSettings]):
         rules = {key: value for key, value in vars(model).items() if key not in ("target", "limits")}
         limits = [limit.model_dump(exclude={"structure", "optional"}) for limit in plans.limits]
         biology = protocol.alpha_beta_gy, protocol.organ_rbe_ratio
-        key = content_key("proton-bed", ORACLE_VERSION, hashes, plans.content, rules, limits, biology)
+        key = content_key("proton-bed", ORACLE_VERSION, hashes, plans.content(), rules, limits, biology)
         most = model.max_total, model.dose_gy[1]
         highest_gy = max(model.target @ (model.delivered + course_sums(*c)) for c in ((*most, 0, 0), (0, 0, *most)))
         value_range = 0.0, min(model.max_bed_gy, float(highest_gy) * (1 + ROUNDING))

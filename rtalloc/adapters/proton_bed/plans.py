@@ -48,10 +48,10 @@ class Plans:
         present = [limit for limit in protocol.limits if not limit.optional or self.patient.has(limit.structure)]
         self.limits, self.skipped = present, [limit for limit in protocol.limits if limit not in present]
         organs = {name: self.patient.sample(name) for name in dict.fromkeys(limit.structure for limit in present)}
-        self.content = content_key([vars(samples) for samples in (target, *organs.values())])
+        self.samples = {protocol.structure: target} | organs
 
         for modality, mean_gy in (("photon", self.photon_gy), ("proton", self.proton_gy)):
-            highest_gy = max(getattr(samples, f"{modality}_gy").max() for samples in (target, *organs.values()))
+            highest_gy = max(getattr(samples, f"{modality}_gy").max() for samples in self.samples.values())
             if mean_gy <= MISSED_TARGET * highest_gy:
                 raise InputError(
                     f"{folder}: the {modality} plan misses the target '{protocol.structure}', with a mean of "
@@ -64,6 +64,11 @@ class Plans:
             name: Sparing(samples.volume_cc, samples.photon_gy / self.photon_gy, samples.proton_gy * per_proton_gy)
             for name, samples in organs.items()
         }
+
+    def content(self) -> str:
+        """A hash of the voxels of the target and of each limit, whatever they are called."""
+        names = [self.protocol.structure, *(limit.structure for limit in self.limits)]
+        return content_key([vars(self.samples[name]) for name in names])
 
     def model(self) -> BedModel:
         rules = self.protocol

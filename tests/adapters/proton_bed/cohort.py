@@ -49,3 +49,11 @@ def bed(fractions, dose_gy, alpha_beta_gy):
 
 def dose_for(bed_gy, fractions, alpha_beta_gy):
     return max(np.roots([fractions / alpha_beta_gy, fractions, -bed_gy]))
+
+
+def write_week(folder, rows, calendar="slots_per_day = 1", tail=""):
+    """A calendar case for the week of Monday 2027-01-11."""
+    header = "id,start_date,fractions,delivered_proton,delivered_proton_dose_gy,delivered_photon_dose_gy"
+    case = write_case(folder, f"[calendar]\nweek = 2027-01-11\n{calendar}\n{tail}", head='roster = "roster.csv"')
+    (folder / "roster.csv").write_text("\n".join([header, *rows]), encoding="utf-8")
+    return case

@@ -76,7 +76,7 @@ def test_a_patients_limit_replaces_only_its_like(tmp_path):
 )
 def test_each_metric_limits_the_right_voxel(tmp_path, metric, sparing):
     limit = f'{{ structure = "Cord", metric = "{metric}", dose_gy = 1.2, in_fractions = 5, alpha_beta_gy = 2 }}'
-    found = curves(write_case(tmp_path, f"[patients.C]\nlimits = [{limit}]"))
+    found = curves(write_case(tmp_path, f"[patients.C]\nlimits = [{limit}]"), "fractions.min_total=5")
     assert found["C"][0] == pytest.approx(bed(5, 1.2 / 5 / sparing, 10))
 
 
@@ -116,7 +116,7 @@ def test_an_optional_limit_is_skipped_visibly(tmp_path):
         ("target.max_bed=60", ["max_bed_gy"]),
         ("patients.AA.proton_rbe=1.0", ["'AA'", "Did you mean 'A'"]),
         ("target.min_bed_gy=50", ["Patient B", "min_bed_gy", "Liver Dmean"]),
-        ("target.min_bed_gy=36", ["slots = 5", "A needs 1", "Raise slots to"]),
+        ("patients={A.target.min_bed_gy=60, B.target.min_bed_gy=33.9}", ["slots = 5", "A needs 3", "Raise slots to 8"]),
         (f"patients.B.limits=[{LIVER_LIMIT % 1}]", ["Patient B", "liver dmean", "gentlest"]),
         ('patients.B.limits=[{structure="Liver", metric="DC901cc", bed_gy=9, alpha_beta_gy=3}]', ["only 900.0 cc"]),
         ('limits=[{structure="Liver", metric="V20Gy", bed_gy=9, alpha_beta_gy=3}]', ["D30%"]),
