@@ -1,0 +1,72 @@
+import json
+import re
+import zipfile
+
+import pydicom
+import pypdf
+import pytest
+
+from rtalloc.adapters import job_class
+from tests.running import cli, refusal, run
+
+
+def all_text(folder):
+    texts = []
+    for path in folder.iterdir():
+        if path.suffix == ".pdf":
+            texts += [page.extract_text() for page in pypdf.PdfReader(path).pages]
+        elif path.suffix == ".xlsx":
+            with zipfile.ZipFile(path) as book:
+                texts += [book.read(name).decode() for name in book.namelist() if name.endswith(".xml")]
+        else:
+            texts.append(re.sub(r"base64,[^\"']*", "", path.read_text(encoding="utf-8")))
+        texts.append(path.name)
+    return "\n".join(texts)
+
+
+def assert_hidden_and_verifiable(case, folder, secrets, *arguments):
+    key = folder / "key.json"
+    plain, hidden = run(case, folder / "plain", *arguments), run(case, folder, "--pseudonymise", key, *arguments)
+    assert all(secret in all_text(folder / "plain" / "out") for secret in secrets)
+    text = all_text(folder / "out")
+    assert [secret for secret in secrets if secret in text] == []
+    originals = json.loads(key.read_text(encoding="utf-8"))["originals"]
+    assert [(originals[share["name"]], share["amount"]) for share in hidden["allocation"]] == [
+        (share["name"], share["amount"]) for share in plain["allocation"]
+    ]
+    assert (done := cli("verify", folder / "out", "--key", key)).exit_code == 0, done.output
+    return hidden
+
+
+@pytest.fixture
+def table_case(tmp_path):
+    (tmp_path / "Jansen.csv").write_text("name,0,1,2\nJansen,9,12,1\n0042317,8,4,3\n2,7,5,4\n", encoding="utf-8")
+    case = 'kind = "table"\ntable = "Jansen.csv"\nbudget = 3\nweights = {Jansen = 2, 2 = 1.5}\n'
+    (tmp_path / "case.toml").write_text(case, encoding="utf-8")
+    return tmp_path / "case.toml"
+
+
+def test_names_in_settings_warnings_and_paths_are_replaced(table_case, tmp_path):
+    secrets = ["Jansen", "0042317", tmp_path.name]
+    first = assert_hidden_and_verifiable(table_case, tmp_path, secrets, "--set", "weights.0042317=1.2")
+    again = run(table_case, tmp_path, "--pseudonymise", tmp_path / "key.json")
+    assert [share["name"] for share in again["allocation"]] == [share["name"] for share in first["allocation"]]
+
+
+def test_dicom_identifiers_are_replaced(tmp_path):
+    inputs = tmp_path / "inputs"
+    job_class("proton-bed").write_demo(inputs, lambda activity: None)
+    folders = sorted({path.parent for path in inputs.rglob("*.dcm")})
+    for folder in folders[2:]:
+        folder.rename(tmp_path / folder.name)
+    secrets = [folders[0].rename(folders[0].with_name("De Vries")).name]
+    secrets += [pydicom.dcmread(path).SOPInstanceUID for path in folders[1].glob("*.dcm")]
+    assert_hidden_and_verifiable(
+        inputs / "case.toml", tmp_path, secrets, "--set", "sensitivity={}", "--set", "slots=20"
+    )
+
+
+def test_the_key_stays_apart_and_no_other_file_is_replaced(table_case, tmp_path):
+    out = ("--out", tmp_path / "out")
+    assert "inside the result" in refusal("run", table_case, *out, "--pseudonymise", tmp_path / "out" / "key")
+    assert "not a key file" in refusal("run", table_case, *out, "--pseudonymise", table_case)
