@@ -5,6 +5,7 @@ The files count from 1, in MATLAB's order, and in cm. What leaves this module co
 
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +26,13 @@ _GRID_LINES = {
     **{f"{axis} position of dose voxel 1": rf"{axis} position" for axis in "xyz"},
     **{f"{axis} voxel size": rf"{axis} .*voxel size" for axis in "xyz"},
     "isocenter [x,y,z]": r"isocent(er|re)",
+}
+_ROLES = {
+    "v": "a CORT structure",
+    "D": "a CORT beam's dose matrix",
+    "x y numBeamlets gantryAngle couchAngle numberNonZerosDij": "a CORT beam's beamlet positions",
+    "beamx": "a CORT beam's beamlet weights, without their positions",
+    "GantryCouch": "a CORT case's gantry and couch angles",
 }
 _VOXEL_MM = (0.05, 50.0)
 
@@ -87,6 +95,11 @@ class CortFolder:
         if len(found) != 1:
             raise InputError(f"{self.path}: there is no single structure '{name}'. {suggestion(name, found or files)}")
         return found[0]
+
+
+def cort_role(variables: Collection[str]) -> str | None:
+    """Say which part of a CORT case a MATLAB file is, by the names of its variables."""
+    return next((role for names, role in _ROLES.items() if set(variables) == set(names.split())), None)
 
 
 def read_folder(path: Path) -> CortFolder:

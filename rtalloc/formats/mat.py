@@ -1,5 +1,6 @@
 """MATLAB files, versions 5/7 and 7.3 (HDF5): their numeric arrays, dense and sparse, in MATLAB's axis order."""
 
+import io
 import math
 import struct
 import warnings
@@ -21,6 +22,7 @@ from rtalloc.errors import InputError
 _NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}  # numbers, and UTF-8 for a name
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,7 @@ def list_variables(path: Path) -> dict[str, Variable]:
     """Return what the file holds, without loading it."""
     with _reading(path):
         if not _is_hdf5(path):
-            _check_elements(path)
-            return {name: Variable(tuple(shape), kind) for name, shape, kind in scipy.io.whosmat(str(path))}
+            return {name: variable for name, variable, _ in _version5_variables(path)}
         with h5py.File(path, "r") as file:
             names = [n for n in file if not n.startswith("#") and isinstance(file.get(n, getlink=True), h5py.HardLink)]
             return {name: _hdf5_variable(file[name]) for name in names}
@@ -77,11 +78,13 @@ def _read(path: Path, name: str) -> Any:
             with h5py.File(path, "r") as file:
                 value = _hdf5_value(path, file[name])
         else:
-            value = scipy.io.loadmat(str(path), variable_names=[name], spmatrix=False)[name]
+            value = _version5_value(path, name)
         if value.dtype.kind not in "biuf":
             raise InputError(f"{path}: '{name}' holds complex numbers. Save real ones.")
         if sparse.issparse(value):
             value.check_format()  # scipy's sparse routines trust the indices
+            if (np.diff(value.indptr) < 0).any():  # which scipy leaves out for an empty matrix
+                raise ValueError("its columns overlap")
         return value
 
 
@@ -117,20 +120,48 @@ def _check_expanded(path: Path, size: float) -> None:
     limits.require_within(size, limits.MAT_EXPANDED_BYTES, f"{path}, bytes in one variable", "Save a smaller array.")
 
 
-def _check_elements(path: Path) -> None:
-    """Walk the tags of a version 5/7 file, which give each variable's size before it is inflated."""
-    size = path.stat().st_size
+def _version5_variables(path: Path) -> list[tuple[str, Variable, int]]:
+    """Return each variable with its place in the file. The tags give its size before it is inflated."""
+    size, places = path.stat().st_size, []
     with path.open("rb") as file:
-        tag = struct.Struct("<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II")
+        tag = _tag(file.read(_HEADER_BYTES))
         while file.tell() < size:
+            places.append(file.tell())
             kind, stored = tag.unpack(file.read(tag.size))
-            end = file.tell() + stored
-            if end > size:
+            if (end := file.tell() + stored) > size:
                 raise ValueError("it is cut short")
             if kind == _COMPRESSED:
                 _, stored = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))
             _check_expanded(path, stored)
             file.seek(end)
+    listed = zip(scipy.io.whosmat(str(path)), places, strict=True)
+    return [(name, Variable(tuple(shape), kind), place) for (name, shape, kind), place in listed]
+
+
+def _version5_value(path: Path, name: str) -> Any:
+    """Check the variable's checksum and the types of its parts first: scipy crashes on a type that it does not know."""
+    with path.open("rb") as file:
+        tag = _tag(header := file.read(_HEADER_BYTES))
+        file.seek({each: place for each, _, place in _version5_variables(path)}[name])
+        kind, stored = tag.unpack(start := file.read(tag.size))
+        if kind == _COMPRESSED:
+            inflater = zlib.decompressobj()
+            content = header + inflater.decompress(file.read(stored), limits.MAT_EXPANDED_BYTES)
+            if not inflater.eof:
+                raise ValueError("a variable does not end where it should")
+        else:
+            content = header + start + file.read(stored)
+    at = _HEADER_BYTES + 3 * tag.size  # past the variable's own tag and its flags
+    while at < len(content):
+        kind, stored = tag.unpack_from(content, at)
+        if kind & 0xFFFF not in _PLAIN_TYPES:
+            raise ValueError(f"'{name}' has a part of unknown type")
+        at += tag.size + (0 if kind >> 16 else stored + -stored % 8)  # a small part lies inside its tag
+    return scipy.io.loadmat(io.BytesIO(content), spmatrix=False)[name]
+
+
+def _tag(header: bytes) -> struct.Struct:
+    return struct.Struct("<II" if header.endswith(b"IM") else ">II")
 
 
 def _hdf5_variable(node: h5py.Group | h5py.Dataset) -> Variable:

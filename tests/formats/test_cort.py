@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from rtalloc.errors import InputError
-from rtalloc.formats.cort import Grid, read_beamlets, read_dose, read_folder, read_grid, read_structure
+from rtalloc.formats.cort import Grid, cort_role, read_beamlets, read_dose, read_folder, read_grid, read_structure
+from rtalloc.formats.mat import list_variables
 from rtalloc.phantom.pelvis import grid_text, write_pelvis
 
 GRID = Grid(counts=(4, 3, 2), first_mm=(-10, 20, 0), step_mm=(5, -10, 2.5), isocentre_mm=(0, 10, 0))
@@ -107,6 +108,13 @@ def test_the_real_prostate_lies_the_right_way_round(reference_data):
     assert centre["Lt_femoral_head"][0] > 100 > -100 > centre["Rt_femoral_head"][0]
     assert centre["Lymph_Nodes"][1] > 0 > centre["Penile_bulb"][1]
     assert centre["Bladder"][2] > 0 > centre["Rectum"][2]
+
+
+def test_every_real_file_is_known_by_its_content(reference_data):
+    roles = {"VOILIST": "structure", "D": "dose matrix", "BEAMINFO": "positions", "beamletSol": "weights"}
+    for path in (reference_data / "cort").glob("*/*.mat"):
+        assert roles.get(path.stem.split("_")[-1], "angles") in cort_role(list_variables(path))
+    assert cort_role(list_variables(reference_data / "cort" / "CORT_ProstateCase_FluenceMap2.mat")) is None
 
 
 def test_real_beamlets_are_read_in_mm(reference_data):

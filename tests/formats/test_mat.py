@@ -68,6 +68,22 @@ def test_a_file_cut_short_is_refused(tmp_path, version):
             read_sparse(path, "D")
 
 
+@pytest.mark.parametrize("version", ["5", "7"])
+def test_any_damaged_byte_gives_an_array_or_an_input_error(tmp_path, version):
+    path, rng, refused = tmp_path / "a.mat", np.random.default_rng(0), 0
+    SAVERS[version](path, D=sparse.csc_array(MATRIX), x=MATRIX)
+    whole = path.read_bytes()
+    for at in range(124, len(whole)):
+        path.write_bytes(whole[:at] + rng.bytes(1) + whole[at + 1 :])
+        try:
+            arrays = [read_sparse(path, "D"), read_array(path, "x")]
+        except InputError:
+            refused += 1
+        else:  # only the compressed version has a checksum
+            assert version == "5" or np.array_equal(arrays[0].toarray(), MATRIX)
+    assert refused > 100
+
+
 @pytest.mark.parametrize("version", ["5", "7.3"])
 def test_indices_outside_the_matrix_are_refused(tmp_path, version):
     matrix = sparse.csc_array(MATRIX)
@@ -75,6 +91,14 @@ def test_indices_outside_the_matrix_are_refused(tmp_path, version):
     SAVERS[version](tmp_path / "a.mat", D=matrix)
     with pytest.raises(InputError, match="damaged"):
         read_sparse(tmp_path / "a.mat", "D")
+
+
+def test_columns_that_point_past_an_empty_matrix_are_refused(tmp_path):
+    save_73(tmp_path / "a.mat", D=sparse.csc_array(MATRIX))
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        file["D/jc"][-1] = 0
+    with pytest.raises(InputError, match="damaged"):
+        read_array(tmp_path / "a.mat", "D")
 
 
 @pytest.mark.parametrize(("value", "message"), [("text", "char"), ({"a": 1}, "struct"), (1j * MATRIX, "complex")])

@@ -29,11 +29,11 @@ def dose_findings(arc: CortArc, trajectories: Sequence[Trajectory], numbers: dic
         for name, by_plan in figures.items()
     ]
     note = (
-        f"Whole structures, over {arc.fractions} fractions. One of over {arc.settings.sample_voxels:,} voxels is "
-        "sampled afresh, so it is not judged on the sample that was optimised."
+        f"Whole structures, over {arc.fractions} fractions. Those of more than {arc.settings.sample_voxels:,} voxels "
+        "are sampled, with another sample than the optimisation used."
     )
     blocks: list[Block] = [_histograms(doses), Table(title="Dose by structure", columns=columns, rows=rows, note=note)]
-    if uncounted > 0:
+    if uncounted >= 0.0005:
         text = (
             f"{uncounted:.1%} of the delivered fluence falls where no beam of its segment has a beamlet, for example "
             "through the gap of a closed leaf pair. Its dose is not counted, nor is transmission through the leaves."

@@ -61,7 +61,8 @@ def plan_bytes(
     """Return an unapproved plan of one dynamic beam. Each trajectory must start where the one before it ends."""
     mu = np.r_[0, np.cumsum(np.concatenate([np.diff(trajectory.mu) for trajectory in trajectories]))]
     control_points = _control_points(template, maps, trajectories, machine, mu / mu[-1])
-    now = datetime.now()
+    date, time = f"{datetime.now():%Y%m%d %H%M%S}".split()
+    study = {"StudyInstanceUID": uid.generate_uid(None), "StudyID": "1", "StudyDate": date, "StudyTime": time}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pydicom would quote the template's irregular values, such as a name
         beam = item(
@@ -88,7 +89,7 @@ def plan_bytes(
         )
         is_latin = all(ord(letter) < 256 for letter in str([template.plan, template.beam]))
         plan = item(
-            **template.plan | {"StudyInstanceUID": template.plan["StudyInstanceUID"] or uid.generate_uid(None)},
+            **template.plan | ({} if template.plan["StudyInstanceUID"] else study),
             SpecificCharacterSet="ISO_IR 100" if is_latin else "ISO_IR 192",
             SOPClassUID=uid.RTPlanStorage,
             SOPInstanceUID=uid.generate_uid(None),
@@ -101,8 +102,8 @@ def plan_bytes(
             SoftwareVersions=__version__,
             RTPlanLabel="rtalloc arc",
             RTPlanDescription="For recalculation in a planning system. Not for treatment.",
-            RTPlanDate=f"{now:%Y%m%d}",
-            RTPlanTime=f"{now:%H%M%S}",
+            RTPlanDate=date,
+            RTPlanTime=time,
             RTPlanGeometry="PATIENT" if "ReferencedStructureSetSequence" in template.plan else "TREATMENT_DEVICE",
             ApprovalStatus="UNAPPROVED",
             PatientSetupSequence=[item(PatientSetupNumber=1, PatientPosition=template.patient_position)],
