@@ -1,9 +1,6 @@
 """`rtalloc verify` and `rtalloc report`: what can be done with a saved result, with no evaluation."""
 
 import dataclasses
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -59,20 +56,7 @@ def _checks(folder: Path, key: Path | None) -> "list[Check]":
             raise
         return [Check("The result can be read", "failed", str(error))]
     restored = restore(saved, key) if key and saved.case.pseudonymised else None
-    with _output_to_stderr():
-        return frame.verify(saved, restored=restored, read_settings=_settings_today)
-
-
-@contextmanager
-def _output_to_stderr() -> Iterator[None]:
-    """HiGHS now and then prints a line of its own, which would spoil --json."""
-    original = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        yield
-    finally:
-        os.dup2(original, 1)
-        os.close(original)
+    return frame.verify(saved, restored=restored, read_settings=_settings_today)
 
 
 def _settings_today(saved: "Saved") -> dict[str, Any]:
@@ -95,7 +79,7 @@ def _print_checks(checks: "list[Check]") -> None:
     statuses = [check.status for check in checks]
     if "failed" not in statuses:
         passed, left = counted(statuses.count("passed"), "check"), statuses.count("skipped")
-        common.say(f"\n{passed} passed, and {left} could not be made." if left else f"\nVerified: {passed} passed.")
+        common.say(f"\nNo difference found: {passed} passed" + (f", and {left} could not be made." if left else "."))
 
 
 def report(folder: FolderArgument) -> None:

@@ -50,7 +50,7 @@ def evaluation_table(saved: Saved) -> Table:
     columns = [
         Column(label=capitalised(terms.player)),
         Column(label=f"{capitalised(terms.item)}s"),
-        Column(label=capitalised(terms.value), unit=terms.unit, digits=terms.digits),
+        Column(label=terms.value_label, unit=terms.unit, digits=terms.digits),
     ]
     rows = [list(point) for point in saved.points[:LISTED_EVALUATIONS]]
     return Table.model_construct(title=EVALUATIONS_TITLE, columns=columns, rows=rows, note=_left_out(saved))
@@ -83,16 +83,19 @@ def _run(saved: Saved) -> Table:
 
 
 def _convergence(saved: Saved) -> list[Block]:
-    if len(saved.case.history) < 2:
+    # Until each player has a value the gap is mere guesswork, and would flatten the rest of the plot.
+    history = [step for step in saved.case.history if step[0] >= len(saved.case.problem.players)]
+    history = history if len(history) > 1 else saved.case.history
+    if not history:
         return []
-    counts, bounds, objectives = zip(*saved.case.history, strict=True)
+    counts, bounds, objectives = zip(*history, strict=True)
     terms = saved.case.terms
     series = [
-        Series(label="Best allocation known: sure to reach", x=counts, y=objectives, style="steps"),
-        Series(label="Bound: no allocation does better", x=counts, y=bounds, style="steps", colour=1),
+        Series(label="Best allocation known", x=counts, y=objectives, style="steps"),
+        Series(label="Bound on any allocation", x=counts, y=bounds, style="steps", colour=1),
     ]
     y_label = capitalised(objective_name(saved)) + (f" ({terms.unit})" if terms.unit else "")
-    note = "The allocation is proved best when the two lines meet. A line starts once its value is finite."
+    note = "The allocation is proved best when the two lines meet."
     return [Plot(title="Convergence", x_label="Evaluations", y_label=y_label, series=series, note=note)]
 
 

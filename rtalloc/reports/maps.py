@@ -17,13 +17,14 @@ GRID_ROWS, GRID_COLUMNS, ROW_HEIGHT = 60, 45, 16.0
 
 
 def draw_images(images: Images) -> list[Scene]:
-    """Return a scene a panel, so that they can wrap on a narrow screen, and then the outlines' key."""
+    """Return a scene for each panel and for each outline's key, so that they can wrap on a narrow screen."""
     shared = [s.floats(panel.values).ravel() for panel in images.panels if not panel.diverging]
     values = np.nan_to_num(np.concatenate([[0.0], *shared]))
     scenes = [_panel(images, panel, float(values.min()), float(values.max())) for panel in images.panels]
-    key = Scene(s.FULL_WIDTH if len(scenes) > 2 else PANEL_WIDTH, 0)
-    s.add_legend(key, images.outlines, 12)
-    return [*scenes, key] if key.marks else scenes
+    for label, outline in {outline.label: outline for outline in images.outlines if outline.label}.items():
+        scenes.append(Scene(min(PANEL_WIDTH, 38 + text_width(label, s.FONT_SIZE)), 0))
+        s.add_legend(scenes[-1], [outline])
+    return scenes
 
 
 @cache
@@ -60,8 +61,8 @@ def _panel(images: Images, panel: Panel, low: float, high: float) -> Scene:
         across = box.x + (s.floats(outline.x) - left) / span_x * box.width
         down = box.y + (s.floats(outline.y) - top) / span_y * box.height
         for piece in s.unbroken(across, down):
-            halos.append(Line(piece, s.WHITE, 2.6))
-            lines.append(Line(piece, s.colour(outline.colour), 1.4, s.DASHES.get(outline.style, ())))
+            halos.append(Line(piece, s.WHITE, 2.5))
+            lines.append(Line(piece, s.colour(outline.colour), 1.7, s.DASHES.get(outline.style, ())))
     marks += [Clipped(box, [*halos, *lines]), Line([*box.corners(), (box.x, box.y)], s.MUTED, 0.6)]
     for value, text in s.ticks(left, left + span_x, max(2, int(box.width / 42))):
         x = box.x + (value - left) / span_x * box.width

@@ -1,8 +1,7 @@
 """The report: a run's findings, in the frame that every kind shares."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import groupby
 
 from rtalloc.formats.findings import Block, Facts, Grid, Images, Plot, Section, Table, Text
 from rtalloc.formats.saved import Saved
@@ -22,9 +21,10 @@ SIGNERS = ("Prepared by", "Checked by", "Approved by")
 
 @dataclass(frozen=True)
 class Figures:
-    """Figure blocks that stand side by side."""
+    """A row of the page that holds figures."""
 
     blocks: list[Plot | Images | Grid]
+    beside: list[Text | Table] = field(default_factory=list)
 
 
 @dataclass
@@ -37,6 +37,7 @@ class Report:
     warnings: list[str]
     opening: list[Block]  # the decision's first sentences and figures, above the allocation
     allocation: Table
+    amount_column: int | None  # of that table, to draw as bars
     decision: list[Block]
     sections: list[Section]
     player: str  # the kind's word for one
@@ -78,6 +79,7 @@ def build_report(saved: Saved) -> Report:
         warnings=saved.result.warnings,
         opening=findings.decision[:lead],
         allocation=findings.allocation,
+        amount_column=_amount_column(saved),
         decision=findings.decision[lead:],
         sections=findings.sections,
         player=case.terms.player,
@@ -88,17 +90,28 @@ def build_report(saved: Saved) -> Report:
     )
 
 
-def arranged(blocks: Iterable[Block]) -> Iterator[Text | Facts | Table | Figures]:
-    """Put neighbouring plots two to a row, and give each other figure a row of its own."""
-    for _, run in groupby(blocks, key=lambda block: block.type):
-        row: list[Plot | Images | Grid] = []
-        for block in run:
-            if isinstance(block, Text | Facts | Table):
-                yield block
-                continue
-            row.append(block)
-            if len(row) == 2 or not isinstance(block, Plot):
-                yield Figures(row)
-                row = []
-        if row:
-            yield Figures(row)
+def _amount_column(saved: Saved) -> int | None:
+    amounts = tuple(share.amount for share in saved.result.allocation)
+    columns = list(zip(*saved.findings.allocation.rows, strict=True))
+    return columns.index(amounts) if amounts in columns and any(amounts) else None
+
+
+def arranged(blocks: Iterable[Block]) -> list[Text | Facts | Table | Figures]:
+    """Put plots two to a row. A lone plot shares its row with a small table that follows it, and that table's text."""
+    rows: list[Text | Facts | Table | Figures] = []
+    for block in blocks:
+        last = rows[-1] if rows else None
+        lone = last if isinstance(last, Figures) and [each.type for each in last.blocks] == ["plot"] else None
+        if lone and isinstance(block, Plot) and not lone.beside:
+            lone.blocks.append(block)
+        elif lone and isinstance(block, Text | Table) and _fits_beside(block, lone.beside):
+            lone.beside.append(block)
+        else:
+            rows.append(block if isinstance(block, Text | Facts | Table) else Figures([block]))
+    return rows
+
+
+def _fits_beside(block: Text | Table, earlier: list[Text | Table]) -> bool:
+    if isinstance(block, Text):
+        return len(earlier) < 4 and len(block.text) < 500
+    return not earlier and len(block.columns) <= 5 and len(str(block.rows[:20])) < 400

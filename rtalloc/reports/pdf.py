@@ -20,7 +20,7 @@ from reportlab.platypus import (
 )
 from reportlab.platypus import Table as PdfTable
 
-from rtalloc.formats.findings import Block, Facts, Grid, Images, Plot, Table, Text
+from rtalloc.formats.findings import Block, Facts, Grid, Images, Table, Text
 from rtalloc.reports import scene as s
 from rtalloc.reports.fonts import BOLD, REGULAR, register_fonts, text_width
 from rtalloc.reports.model import NOTICE, SIGNERS, SYNTHETIC, Figures, Report, arranged
@@ -56,7 +56,7 @@ class _Part(Flowable):
 
 class _Document(BaseDocTemplate):
     def __init__(self, file: io.BytesIO, report: Report) -> None:
-        frame = Frame(MARGIN, MARGIN, TEXT_WIDTH, A4[1] - 2 * MARGIN, 0, 0, 0, 0)
+        frame = Frame(MARGIN, 36, TEXT_WIDTH, A4[1] - 72, 0, 0, 0, 0)
         template = PageTemplate(frames=[frame], onPageEnd=self._draw_margins)
         options = {"title": printable(report.title), "author": "", "creator": "rtalloc", "initialFontName": REGULAR}
         super().__init__(file, pagesize=A4, pageTemplates=[template], **options)
@@ -70,7 +70,7 @@ class _Document(BaseDocTemplate):
         canvas.setFillColor(HexColor(s.MUTED))
         head = " · ".join(filter(None, [printable(self.report.title), self.player]))
         if self.page > 1:
-            draw_text(canvas, MARGIN, A4[1] - 28, head, 6.5)
+            draw_text(canvas, MARGIN, A4[1] - 26, head, 6.5)
         draw_text(canvas, MARGIN, 24, self.report.footer, 6.5)
         draw_text(canvas, MARGIN + TEXT_WIDTH - text_width(str(self.page), 6.5), 24, str(self.page), 6.5)
 
@@ -90,7 +90,7 @@ def _story(report: Report) -> Iterator[Flowable]:
     yield paragraph(report.title, TITLE)
     yield paragraph(f"{SYNTHETIC} · {report.stamp}" if report.synthetic else report.stamp, TEXT["plain"])
     look = PROVED if verdict.proved else TEXT["warning"]
-    yield _with_bold_start(f"{verdict.headline}.", f" {verdict.explanation} {verdict.totals}", look)
+    yield _with_bold_start(f"{verdict.headline}.", f" {verdict.explanation}\n{verdict.totals}", look)
     for start in range(0, len(report.warnings), 40):
         lines = "".join(f"\n• {warning}" for warning in report.warnings[start : start + 40])
         yield _with_bold_start(
@@ -132,7 +132,9 @@ def _note(text: str) -> list[Flowable]:
     return [paragraph(text, TEXT["note"])] if text else []
 
 
-def _blocks(report: Report, blocks: Iterable[Block], links: Mapping[str, str]) -> Iterator[Flowable]:
+def _blocks(
+    report: Report, blocks: Iterable[Block], links: Mapping[str, str], width: float = TEXT_WIDTH
+) -> Iterator[Flowable]:
     for block in arranged(blocks):
         match block:
             case Text():
@@ -142,7 +144,7 @@ def _blocks(report: Report, blocks: Iterable[Block], links: Mapping[str, str]) -
                 yield from _tiles(block)
             case Table():
                 yield from _subheading(block.title, 24 + 12 * min(len(block.rows), 6))
-                yield from tables(block, links)
+                yield from tables(block, links, width)
                 yield from _note(block.note)
             case Figures([Images() | Grid() as figure]):
                 rows = list(_scene_rows(report.scenes(figure)))
@@ -150,8 +152,8 @@ def _blocks(report: Report, blocks: Iterable[Block], links: Mapping[str, str]) -
                 yield from _subheading(figure.title, sum(row.height for row in kept))
                 yield from rows
                 yield from _note(figure.note)
-            case Figures(plots):
-                yield _plot_row(report, plots)
+            case Figures():
+                yield _plot_row(report, block, links)
 
 
 def _tiles(facts: Facts) -> Iterator[Flowable]:
@@ -182,8 +184,11 @@ def _scene_rows(scenes: list[s.Scene]) -> Iterator[Scenes]:
         yield Scenes(row)
 
 
-def _plot_row(report: Report, plots: list[Plot | Images | Grid]) -> PdfTable:
-    cells = [[paragraph(plot.title, SUBHEADING), Scenes(report.scenes(plot)), *_note(plot.note)] for plot in plots]
+def _plot_row(report: Report, row: Figures, links: Mapping[str, str]) -> PdfTable:
+    cells = [[paragraph(plot.title, SUBHEADING), Scenes(report.scenes(plot)), *_note(plot.note)] for plot in row.blocks]
+    if row.beside:
+        parts = _blocks(report, row.beside, links, TEXT_WIDTH / 2 - 6)
+        cells.append([part for part in parts if not isinstance(part, CondPageBreak)])
     commands = [("VALIGN", (0, 0), (-1, -1), "TOP"), *_NO_PADDING]
     return PdfTable([cells], TEXT_WIDTH / len(cells), style=commands, hAlign="LEFT", spaceBefore=8)
 

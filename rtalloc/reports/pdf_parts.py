@@ -53,9 +53,9 @@ def draw_text(canvas: Canvas, x: float, y: float, text: str, size: float) -> Non
     canvas.drawText(pen)
 
 
-def tables(table: Table, links: Mapping[str, str]) -> Iterator[PdfTable]:
+def tables(table: Table, links: Mapping[str, str], width: float) -> Iterator[PdfTable]:
     headings, rows, numeric = [heading(column) for column in table.columns], row_texts(table), numeric_columns(table)
-    widths, size = _column_widths(headings, rows)
+    widths, size = _column_widths(headings, rows, width)
     sides = [TA_RIGHT if right else TA_LEFT for right in numeric]
 
     def cell(text: str, column: int, link: str | None) -> str | Paragraph:
@@ -91,7 +91,7 @@ def tables(table: Table, links: Mapping[str, str]) -> Iterator[PdfTable]:
         yield PdfTable(cells, widths, style=commands, repeatRows=1, hAlign="LEFT", splitInRow=int(tall))
 
 
-def _column_widths(headings: list[str], rows: list[list[str]]) -> tuple[list[float], float]:
+def _column_widths(headings: list[str], rows: list[list[str]], width: float) -> tuple[list[float], float]:
     """Return the widths, and a font size at which no number or short word is broken."""
 
     def widest(texts: list[str], font: str = REGULAR) -> float:
@@ -104,10 +104,10 @@ def _column_widths(headings: list[str], rows: list[list[str]]) -> tuple[list[flo
         narrowest.append(min(LONGEST_WORD, max(widest(words), widest(title.split(), BOLD))))
         natural.append(widest(lines))
         headed.append(widest([title], BOLD))
-    room = max(TEXT_WIDTH - 2 * CELL_PADDING * len(headings), 1.0)
+    room = max(width - 2 * CELL_PADDING * len(headings), 1.0)
     widths = fit_widths(fit_widths(narrowest, natural, room), headed, room)
     stretch = min(room / sum(widths), 1.4)
-    return [width * stretch + 2 * CELL_PADDING for width in widths], round(CELL_SIZE * min(1.0, stretch) - 0.005, 2)
+    return [each * stretch + 2 * CELL_PADDING for each in widths], round(CELL_SIZE * min(1.0, stretch) - 0.005, 2)
 
 
 class Scenes(Flowable):

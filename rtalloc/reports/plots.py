@@ -10,15 +10,15 @@ from rtalloc.reports import scene as s
 from rtalloc.reports.fonts import text_width
 from rtalloc.reports.scene import Area, Box, Clipped, Dot, Label, Line, Mark, Readout, Scene
 
-WIDTH, HEIGHT = 440.0, 250.0
-POLAR_RADIUS = 118.0
+WIDTH, HEIGHT = 440.0, 215.0
+POLAR_RADIUS = 108.0
 Place = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # from values to pixels
 
 
 def draw_plot(plot: Plot) -> Scene:
     scene = _polar(plot) if plot.polar else _straight(plot)
     scene.axis_labels = (plot.x_label, plot.y_label)
-    s.add_legend(scene, plot.series, 12)
+    s.add_legend(scene, plot.series)
     return scene
 
 
@@ -27,7 +27,7 @@ def _straight(plot: Plot) -> Scene:
     left, right = _padded(all_x, 0.03)
     bottom, top = _y_range(plot)
     whole = all(np.all(_finite([s.floats(one.x)]) % 1 == 0) for one in plot.series)
-    y_ticks = _log_ticks(bottom, top) if plot.log_y else s.ticks(bottom, top, 6)
+    y_ticks = _log_ticks(bottom, top) if plot.log_y else s.ticks(bottom, top, 7)
     margin = 28 + max((text_width(text, s.FONT_SIZE) for _, text in y_ticks), default=0)
     box = Box(margin, 8, WIDTH - margin - 14, HEIGHT - 48)
     base = box.y + box.height
@@ -70,12 +70,14 @@ def _polar(plot: Plot) -> Scene:
         centre, rim, outside = s.pairs(*place(np.full(3, angle), np.array([0, top, 1.13 * top])))
         marks += [Line([centre, rim], s.RULE, 0.8), Label(outside[0], outside[1] + 4, f"{angle}°")]
     marks += _all_marks(plot, place)
+    used_deg = _finite([s.floats(one.x) for one in plot.series])
+    clearest_deg = max(np.arange(22.5, 360, 45), key=lambda at: abs((used_deg - at + 180) % 360 - 180).min(initial=180))
     for value, text in rings:
-        y, width = centre_y - value / top * POLAR_RADIUS, text_width(text, s.FONT_SIZE) + 4
-        marks += [
-            Area(Box(centre_x - width / 2, y - 6, width, 12).corners(), s.WHITE, 0.85),
-            Label(centre_x, y + 4, text),
-        ]
+        [(x, y)], width = (
+            s.pairs(*place(np.array([clearest_deg]), np.array([value]))),
+            text_width(text, s.FONT_SIZE) + 4,
+        )
+        marks += [Area(Box(x - width / 2, y - 6, width, 12).corners(), s.WHITE, 0.85), Label(x, y + 4, text)]
     height = 2 * centre_y + 20
     marks.append(
         s.fitted(Label(centre_x, height - 7, f"{plot.y_label} by {plot.x_label[:1].lower()}{plot.x_label[1:]}"), WIDTH)
@@ -150,6 +152,7 @@ def _marks(series: Series, plot: Plot, place: Place) -> Iterator[Mark]:
         edges = [np.where(np.isnan(y), -np.inf, y), np.where(np.isnan(high), np.inf, high)[::-1]]
         if x.size:
             yield Area(s.pairs(*place(np.concatenate([x, x[::-1]]), np.concatenate(edges))), shade, 0.2)
+        yield from (Line(piece, shade, 0.8) for edge in (y, high) for piece in s.unbroken(*place(x, edge)))
         yield from _readout(f"{series.label}, lower edge", x, y, place)
         yield from _readout(f"{series.label}, upper edge", x, high, place)
     elif series.style == "bars":

@@ -138,13 +138,13 @@ def fitted(label: Label, room: float) -> Label:
     return label._replace(size=min(label.size, label.size * room / max(1.0, text_width(label.text, label.size))))
 
 
-def add_legend(scene: Scene, series: Iterable[Series], left: float) -> None:
+def add_legend(scene: Scene, series: Iterable[Series]) -> None:
     """Add a key under the scene, on as many lines as it needs."""
     x = scene.width
     for text, style, index in dict.fromkeys((one.label, one.style, one.colour) for one in series if one.label):
         width = 24 + text_width(text, FONT_SIZE)
         if x + width > scene.width:
-            x, scene.height = left, scene.height + 17
+            x, scene.height = 12, scene.height + 17
         y, shade = scene.height - 8, colour(index)
         if style in ("points", "highlight"):
             scene.marks.append(Dot(x + 9, y, 5 if style == "highlight" else 3, shade, ring=style == "highlight"))

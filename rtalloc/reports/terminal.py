@@ -14,7 +14,6 @@ from rtalloc.reports.text import fact_text, fit_widths, heading, numeric_columns
 from rtalloc.reports.verdict import judge
 
 _STYLES = {"plain": "", "lead": "bold", "note": "dim", "warning": "yellow"}
-_COLUMN_GAP = 2
 
 
 def print_result(console: Console, saved: Saved) -> None:
@@ -56,10 +55,11 @@ def _table(table: Table, line_width: int) -> RichTable:
     columns = list(zip(headings, *rows, strict=True))
     narrowest = [max(map(cell_len, " ".join(texts).split()), default=1) for texts in columns]
     cells = [max(map(cell_len, texts[1:]), default=0) for texts in columns]
-    gaps = _COLUMN_GAP * (len(columns) - 1)
+    roomy = sum(map(max, narrowest, cells)) + 2 * (len(columns) - 1) <= line_width
+    gaps = (1 + roomy) * (len(columns) - 1)
     for_cells = fit_widths(narrowest, cells, line_width - gaps)
     widths = [int(width) for width in fit_widths(for_cells, list(map(cell_len, headings)), line_width - gaps)]
-    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
+    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, int(roomy), 0, 0), pad_edge=False)
     drawn.width = sum(widths) + gaps
     for text, width, numeric in zip(headings, widths, numeric_columns(table), strict=True):
         drawn.add_column(RichText(text), width=width, justify="right" if numeric else "left", overflow="fold")

@@ -179,7 +179,7 @@ def test_a_pseudonymised_result_needs_its_key_for_the_inputs(tmp_path):
     checks = {check["subject"]: check for check in json.loads(cli("verify", out, "--json").stdout)["checks"]}
     assert checks["The evaluations prove the allocation best"]["status"] == "passed"
     assert checks["Input files and case file"]["status"] == "skipped"
-    assert "Verified" not in cli("verify", out).stdout
+    assert "2 could not be made" in cli("verify", out).stdout
 
 
 def test_what_is_no_result_of_this_version_is_bad_input(out):
