@@ -1,72 +1,130 @@
-"""The sandwich's proof, with points chosen by an estimate of the curves. Estimates only steer."""
+"""The guided method: evaluate the point most likely to be in a shortest proof. Estimates only steer.
+
+At the right price per item, an allocation is optimal if each player's amount is that player's own best buy. So the
+proof falls apart into one small proof a player, which is easy to find for a curve that is known. Many plausible
+curves are drawn, and each votes for the points of its own shortest proofs.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from rtalloc.engine import knapsack
 from rtalloc.engine.methods.base import Method
+from rtalloc.engine.methods.guided_curves import CurveModel
+from rtalloc.engine.methods.guided_proof import shortest_proofs
+from rtalloc.engine.problem import weigh
 from rtalloc.engine.state import Point, State
+
+_LEAST_CHANCE = 0.05  # below this, the drawn curves see nothing left to prove
+_LEAST_CHANCE_AHEAD = 0.3  # for a point that is started while others are pending
+_PLAYERS_TRIED_AHEAD = 16
+_CHANCE_PER_NAT = 0.3  # what it is worth to learn where a player's best amount lies
+
+
+class Market(NamedTuple):
+    """What the rest of the problem looks like to a single player, in weighted cost."""
+
+    prices: np.ndarray  # of one item, for each player
+    cap: float = math.inf  # on any player's cost, when the worst-off player decides the objective
 
 
 class Guided(Method):
-    """Evaluates the estimated optimum, then the fewest points that rule its rivals out."""
+    """Takes the player whose bounds leave most room for a better allocation, and lets drawn curves pick the amount."""
 
     def __init__(self, state: State, start: np.ndarray, seed: int) -> None:
         super().__init__(state, start, seed)
-        self._on_estimate, self._on_low = state.optimiser(), state.optimiser()
+        self._model, self._optimiser = CurveModel(state, seed), state.optimiser()
 
     def propose(self) -> Point | None:
         state = self.state
-        estimate, low = self._estimate(), state.low
-        if state.pending:
-            low = low.copy()
-            for player in {player for player, _ in state.pending}:
-                guesses = {column: estimate[other, column] for other, column in state.pending if other == player}
-                low[player, : state.widths[player]] = state.bounds_with(player, guesses)[0]
-        best = self._on_estimate.solve(estimate)
-        rival = self._on_low.solve(low) if state.pending else state.lower_solution()
-        assert best is not None and rival is not None
+        waiting = np.bincount([player for player, _ in state.pending], minlength=len(state.players))
+        untouched = np.flatnonzero(~state.known.any(axis=1) & (waiting == 0))
+        if len(untouched):
+            return untouched[0], self.start[untouched[0]]
 
-        def undercut(point: Point) -> float:
-            player, own = point[0], best.columns[point[0]]
-            if not state.weights[player]:
-                return -np.inf
-            return state.weights[player] * (estimate[player, own] - low[point]) + best.price * (own - point[1])
+        self._model.update()
+        tables = self._model.tables()
+        tables[:, ~state.reachable] = np.inf
+        market = self._market(tables)
+        room = self._room(tables, market)
 
-        point = max(state.open_points(best.columns) + state.open_points(rival.columns), key=undercut, default=None)
-        if point is None:
-            return None
-        player, column = point
-        own = int(best.columns[player])
-        if state.open[player, own]:
-            return player, own
-        if state.shapes[player] == "convex":
-            neighbour = player, own + (1 if column > own else -1)
-            return neighbour if state.open[neighbour] else point
-        if state.shapes[player] == "monotone" and state.weights[player]:
-            price = best.price / state.weights[player]
-            needed = estimate[player, own] + price * (own - column) - price / 2
-            usable = state.open[player] & state.reachable[player]
-            while column + 1 < len(usable) and usable[column + 1] and estimate[player, column + 1] >= needed:
-                column += 1
-        return player, column
+        # Every proof must raise the bound at an unknown point of the rival, the allocation that the bounds favour.
+        rival = state.lower_solution().columns
+        contested = state.open[state.players, rival]
+        order = np.lexsort((-room, ~contested, waiting))
+        tried = order[room[order] > 0][:_PLAYERS_TRIED_AHEAD] if state.pending else order[:1]
+        for player in tried:
+            column, chance = self._vote(player, market)
+            if chance > (_LEAST_CHANCE_AHEAD if state.pending else _LEAST_CHANCE):
+                return player, column
+        # Items are whole, so prices cannot settle everything.
+        return (order[0], rival[order[0]]) if contested[order[0]] else None
 
-    def _estimate(self) -> np.ndarray:
-        """Interpolate each player's values along one exponential, fitted to all players' slopes."""
+    def _market(self, tables: np.ndarray) -> Market:
+        """Solve the estimate, as far as is needed to price an item."""
+        state, share = self.state, self.state.problem.max_share
+        players, cap = len(state.players), math.inf
+        if share > (1 - share) * players / 2:  # the largest cost counts for about as much as the sum, or for more
+            solution = self._optimiser.solve(tables.mean(axis=0))
+            assert solution is not None  # the start is feasible, and the estimate is finite
+            table = self._weighted(tables.mean(axis=0))
+            cap = table[state.players, solution.columns].max()
+            if share == 1:  # any price will do that makes each player buy no more than the cap asks
+                return Market(np.full(players, np.ptp(table[state.reachable])), cap)
+            tables = np.where(table <= cap, tables.mean(axis=0), np.inf)[None]
+
+        tables, programme = self._weighted(tables), state.region.programme
+        if programme and state.problem.has_side_constraints:
+            prices = programme.prices(tables.mean(axis=0), state.spare)
+            if prices is not None:
+                return Market(prices, cap)
+        # All draws share one market, so that the price meets the expected demand.
+        _, price = knapsack.cheapest(np.concatenate(tables), len(tables) * state.spare, state.region.at_most)
+        return Market(np.full(players, price), cap)
+
+    def _room(self, tables: np.ndarray, market: Market) -> np.ndarray:
+        """Return by how much each player's lower bound undercuts that player's estimated best buy."""
         state = self.state
-        knots = [np.array(sorted(values.items())).reshape(-1, 2).T for values in state.values]
-        middles = np.concatenate([(at[1:] + at[:-1]) / 2 for at, _ in knots])
-        slopes = np.concatenate([-np.diff(costs) / np.diff(at) for at, costs in knots])
-        middles, slopes = middles[slopes > 0], slopes[slopes > 0]
-        columns = np.arange(state.low.shape[1])
-        seen = np.concatenate([costs for _, costs in knots])
-        level = seen.mean() if len(seen) else 0.0
-        rate, gain = -2 / len(columns), (np.ptp(seen) if len(seen) else 0.0) / len(columns) or 1.0
-        if len(slopes) > 3 and np.ptp(middles) > 0:
-            rate = np.clip(np.polyfit(middles, np.log(slopes), 1)[0], -10 / len(columns), 0)
-            gain = np.mean(slopes / np.exp(rate * middles))
-        typical = np.r_[0, np.cumsum(gain * np.exp(rate * (columns[1:] - 0.5)))]
-        estimate = np.tile(level - typical, (len(knots), 1))
-        for player, (at, costs) in enumerate(knots):
-            if len(at):
-                along = typical[at.astype(int)]
-                estimate[player] = np.interp(typical, along, costs + along) - typical
-        return np.clip(estimate, state.low, state.high)
+        tables, low = self._weighted(tables), self._weighted(np.where(state.open & state.reachable, state.low, np.inf))
+        if market.cap < math.inf:
+            tables = np.where(tables <= np.maximum(market.cap, tables.min(axis=2, keepdims=True)), tables, np.inf)
+            low = np.where(low <= market.cap, low, np.inf)
+        bills = market.prices[:, None] * np.arange(low.shape[1])
+        return (tables + bills).min(axis=2).mean(axis=0) - (low + bills).min(axis=1)
+
+    def _vote(self, player: int, market: Market) -> tuple[int, float]:
+        """Return the player's most useful open column, and the best chance that one has of being in a shortest proof."""
+        state, weight, shape = self.state, self.state.weights[player], self.state.shapes[player]
+        if not weight:
+            return 0, 0.0
+        columns = np.flatnonzero(state.reachable[player])
+        curves = self._model.curves(player).take(columns, axis=1)
+        is_open = state.open[player, columns]
+        votes, bests = shortest_proofs(
+            curves,
+            columns,
+            low=state.low[player, columns],
+            pending=~is_open & ~state.known[player, columns],
+            price=market.prices[player] / weight,
+            cap=market.cap / weight,
+            slack=0.0,
+            monotone=shape == "monotone",
+            convex=shape == "convex",
+        )
+        chances = is_open * votes / len(curves)
+        choice = np.where(is_open, chances + _CHANCE_PER_NAT * _information(curves, columns[bests]), -1).argmax()
+        return columns[choice], chances.max()
+
+    def _weighted(self, tables: np.ndarray) -> np.ndarray:
+        weights = self.state.weights[:, None]
+        return tables if (weights == 1).all() else np.where(tables < np.inf, weigh(tables, weights), np.inf)
+
+
+def _information(curves: np.ndarray, bests: np.ndarray) -> np.ndarray:
+    """Return what each column's cost tells about the best amount, in nats, as if the two were Gaussian."""
+    curves, bests = curves - curves.mean(axis=0), bests - bests.mean()
+    curves /= np.abs(curves).max() or 1.0
+    explained = (bests @ curves) ** 2 / ((curves**2).sum(axis=0) + 1e-18) / len(bests)
+    return -0.5 * np.log1p(-explained / (bests.var() + 0.3))  # the 0.3: an amount is no use finer than an item

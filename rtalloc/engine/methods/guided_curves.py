@@ -1,0 +1,221 @@
+"""Plausible cost curves: a statistical model of all players' gains, fitted to the known points.
+
+The gain of one more item is exp(trend) times gamma noise. A player's trend is the common trend plus the player's own
+level, slope and wiggles, which are Gaussian. How large these are, and how rough the noise is, is chosen among a grid
+of candidates by marginal likelihood. The fit depends on the set of known points, and not on their order.
+"""
+
+import itertools
+import math
+
+import numpy as np
+from numba import njit
+from scipy.special import digamma, polygamma
+
+from rtalloc.engine.state import State
+
+_SMOOTHNESS = np.array([0.12, 0.3, 1, 3, 10, 50, 1000])  # gamma shapes: from rare jumps to a smooth curve
+_WIGGLES = 1 / np.arange(2, 7)  # relative sizes of the cosines, as in a random walk
+_CANDIDATES = list(itertools.product(range(len(_SMOOTHNESS)), (0.15, 0.4, 1.2, 3.5), (0.3, 1.5, 4), (0.02, 0.15, 0.6)))
+_NOISE_OF = np.array([noise for noise, *_ in _CANDIDATES])
+_VARIANCES = np.array([[level, slope, *(wiggle * _WIGGLES)] for _, level, slope, wiggle in _CANDIDATES]) ** 2
+_PENALTY = np.array(  # -2 log prior: while little is known, prefer the middle of the grid
+    [
+        0.3 * abs(noise - 4) + (level != 0.4) + (slope != 1.5) + (wiggle != 0.15)
+        for noise, level, slope, wiggle in _CANDIDATES
+    ]
+)
+_TERMS = _VARIANCES.shape[1]
+_COMMON_PRECISION = 1 / np.array([100.0, 3.0, 0.4]) ** 2  # of the first terms, which have a common part
+_COMMON = len(_COMMON_PRECISION)
+_FLAT = 1e-3  # a plateau counts as this share of the player's mean gain, since zero has no logarithm
+_GRAIN = 2.0**-16  # multiples of this add up exactly, in any order
+
+
+class CurveModel:
+    """Draws curves that pass through the known points and stay within the bounds."""
+
+    def __init__(self, state: State, seed: int) -> None:
+        self._state, self._seed = state, seed
+        players, width = state.low.shape
+        self._table_draws = int(np.clip(400 // players, 1, 8))
+        self._player_draws = 2 * int(np.clip(2**17 // width, 4, 128))
+
+        along = (np.arange(width - 1) + 0.5) / max(width - 1, 1)
+        centred = along - state.spare / players / max(width - 1, 1)
+        self._basis = np.array([np.ones_like(along), centred, *np.cos(np.pi * np.outer(1 / _WIGGLES, along))])
+        self._basis_sums = np.vstack([np.zeros(_TERMS), self._basis.T.cumsum(axis=0)])
+        shapes = np.outer(np.arange(1, width), _SMOOTHNESS)  # of the mean noise over 1, 2, ... items
+        self._log_bias = digamma(shapes) - np.log(shapes)
+        # Over a long stretch, the log of the mean gain is only roughly the mean of the trend.
+        self._log_variance = polygamma(1, shapes) + 1e-4 + 0.3 * along[:, None] ** 4
+        normal = np.random.default_rng(seed).normal(size=(self._player_draws // 2, _TERMS))
+        self._normal = np.vstack([normal, -normal])
+
+        self._stretches = [self._measure({}, -math.inf)] * players
+        self._evidence = np.zeros((len(_CANDIDATES), _COMMON + 1, _COMMON + 1))
+        self._evidence_from: dict[int, np.ndarray] = {}
+        self._floors = np.array([floor for floor, _ in state.ranges])
+        self._own = np.zeros((players, _TERMS, _COMMON + 1))  # a player's terms are own @ (*common, 1)
+        self._covariance = np.zeros((players, _TERMS, _TERMS))
+        self._terms, self._noise = np.zeros((players, _TERMS)), np.empty((0, 0))
+        self._candidate, self._points_read = -1, 0
+
+    def update(self) -> None:
+        """Take in the points learnt since the last call."""
+        state = self._state
+        changed = {player for player, _ in state.log[self._points_read :]}
+        self._points_read = len(state.log)
+        for player in changed:
+            self._floors[player] = state.ranges[player][0]
+            self._stretches[player] = self._measure(state.values[player], self._floors[player])
+            evidence = _filter(*self._stretches[player], _NOISE_OF, _VARIANCES)[0]
+            self._evidence -= self._evidence_from.get(player, 0)
+            self._evidence_from[player] = (np.rint(evidence / _GRAIN) * _GRAIN).astype(np.float32)
+            self._evidence += self._evidence_from[player]
+
+        candidate, common = _most_likely(self._evidence)
+        if not self._evidence.any():  # no gain has been seen yet, so take the scale from the costs themselves
+            common[0] = math.log(np.ptp(state.low[state.known]) / state.low.shape[1] or 1.0) if state.log else 0.0
+        if candidate != self._candidate:
+            if self._candidate < 0 or _NOISE_OF[candidate] != _NOISE_OF[self._candidate]:
+                self._noise = self._draw_noise(_SMOOTHNESS[_NOISE_OF[candidate]])
+            self._candidate, changed = candidate, set(range(len(state.players)))
+        chosen = _NOISE_OF[candidate : candidate + 1], _VARIANCES[candidate : candidate + 1]
+        for player in changed:
+            _, self._own[player], self._covariance[player] = _filter(*self._stretches[player], *chosen)
+        self._terms = (self._own * np.append(common, 1)).sum(axis=2)
+
+    def tables(self) -> np.ndarray:
+        """Return a few cost tables, [draw, player, column], on each player's most likely trend."""
+        state = self._state
+        shape = self._table_draws, len(state.players), self._basis.shape[1]
+        gains = _exp(self._terms @ self._basis) * self._noise[: shape[0] * shape[1]].reshape(shape)
+        return _through_known_points(gains, state.low, state.high, state.known, self._floors)
+
+    def curves(self, player: int) -> np.ndarray:
+        """Return many curves of one player, [draw, column], as varied as the known points allow."""
+        state, width = self._state, self._state.widths[player]
+        root = np.linalg.cholesky(self._covariance[player] + 1e-10 * np.eye(_TERMS))
+        trends = (self._terms[player] + self._normal @ root.T) @ self._basis[:, : width - 1]
+        gains = _exp(trends) * self._noise[: len(trends), : width - 1]
+        facts = [table[player : player + 1, :width].copy() for table in (state.low, state.high, state.known)]
+        facts.append(self._floors[player : player + 1])
+        curves = _through_known_points(gains[:, None], *facts)
+        if state.shapes[player] == "convex":
+            for _ in range(2):  # sorting the gains makes a curve convex, but moves it a little off the known points
+                curves = _through_known_points(-np.sort(np.diff(curves)), *facts)
+        return curves[:, 0]
+
+    def _draw_noise(self, smoothness: float) -> np.ndarray:
+        size = max(self._player_draws, self._table_draws * len(self._state.players)), self._basis.shape[1]
+        return np.random.default_rng(self._seed).gamma(smoothness, 1 / smoothness, size) + 1e-12
+
+    def _measure(self, values: dict[int, float], floor: float) -> tuple[np.ndarray, ...]:
+        """Describe the stretches between known points: mean basis, log gain and its variance under each noise."""
+        at = np.array(sorted(values), dtype=np.int64)
+        costs = np.array([values[column] for column in at], dtype=float)
+        lengths, drops = at[1:] - at[:-1], np.abs(costs[1:] - costs[:-1])
+        # A curve that ends a stretch on its floor may have got there at any pace.
+        usable = np.flatnonzero((costs[1:] > floor) & drops.any())
+        least = _FLAT * drops.sum() / max(lengths.sum(), 1)
+        lengths, drops = lengths[usable, None], drops[usable, None]
+        basis = (self._basis_sums[at[usable + 1]] - self._basis_sums[at[usable]]) / lengths
+        log_gains = np.log(np.maximum(drops / lengths, least)) - self._log_bias[lengths[:, 0] - 1]
+        return basis, log_gains, self._log_variance[lengths[:, 0] - 1]
+
+
+def _exp(trends: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(trends, 600))
+
+
+def _most_likely(evidence: np.ndarray) -> tuple[int, np.ndarray]:
+    """Return the candidate with the highest marginal likelihood, and the common terms under it."""
+    form = evidence + np.diag([*_COMMON_PRECISION, 0])
+    rest, log_determinant = form, 0.0
+    for _ in range(_COMMON):  # integrate the common terms out, one by one
+        pivot = np.maximum(rest[:, :1, :1], _GRAIN)
+        log_determinant += np.log(pivot[:, 0, 0])
+        rest = rest[:, 1:, 1:] - rest[:, 1:, :1] * rest[:, :1, 1:] / pivot
+    best = int(np.argmin(rest[:, 0, 0] + log_determinant + _PENALTY))
+    return best, -np.linalg.solve(form[best, :-1, :-1], form[best, :-1, -1])
+
+
+@njit(cache=True)
+def _filter(
+    basis: np.ndarray, log_gains: np.ndarray, log_variances: np.ndarray, noises: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Run a Kalman filter over one player's stretches, for each candidate, leaving the common terms open.
+
+    Return -2 log likelihood for each candidate, as a quadratic form in (*common, 1). For the last candidate,
+    also return the mean of the player's terms, as a linear map of the same vector, and their covariance.
+    """
+    evidence = np.zeros((len(noises), _COMMON + 1, _COMMON + 1))
+    own, covariance = np.zeros((_TERMS, _COMMON + 1)), np.zeros((_TERMS, _TERMS))
+    response, surprise = np.zeros(_TERMS), np.zeros(_COMMON + 1)
+    for candidate, noise in enumerate(noises):
+        for i in range(_TERMS):
+            for j in range(_TERMS):
+                covariance[i, j] = variances[candidate, i] if i == j else 0.0
+            for j in range(_COMMON + 1):
+                own[i, j] = 1.0 if i == j < _COMMON else 0.0
+        for stretch in range(len(basis)):
+            variance = log_variances[stretch, noise]
+            for i in range(_TERMS):
+                total = 0.0
+                for j in range(_TERMS):
+                    total += covariance[i, j] * basis[stretch, j]
+                response[i] = total
+                variance += total * basis[stretch, i]
+            for j in range(_COMMON + 1):
+                total = log_gains[stretch, noise] if j == _COMMON else 0.0
+                for i in range(_TERMS):
+                    total -= basis[stretch, i] * own[i, j]
+                surprise[j] = total
+            precision = 1 / variance
+            for i in range(_TERMS):
+                for j in range(_TERMS):
+                    covariance[i, j] -= response[i] * response[j] * precision
+                for j in range(_COMMON + 1):
+                    own[i, j] += response[i] * surprise[j] * precision
+            for i in range(_COMMON + 1):
+                for j in range(_COMMON + 1):
+                    evidence[candidate, i, j] += surprise[i] * surprise[j] * precision
+            evidence[candidate, _COMMON, _COMMON] += math.log(variance)
+    return evidence, own, covariance
+
+
+@njit(cache=True)
+def _through_known_points(
+    gains: np.ndarray, low: np.ndarray, high: np.ndarray, known: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
+    """Add up gains[draw, player, item] to curves, scaled between known points to meet them, and cut at the bounds."""
+    draws, (players, width) = len(gains), low.shape
+    curves = np.empty((draws, players, width))
+    for player in range(players):
+        left = -1
+        for right in range(width + 1):
+            if right < width and not known[player, right]:
+                continue
+            first, last = left if left > 0 else 0, right if right < width else width - 1
+            on_floor = right < width and low[player, right] <= floors[player]
+            for draw in range(draws):
+                total, scale, arrival = 1e-300, 1.0, last
+                if on_floor and left < 0:  # nothing says where the curve reached its floor
+                    arrival = int((last + 1) * (draw + 0.5) / draws)
+                for item in range(first, arrival):
+                    total += gains[draw, player, item]
+                if left < 0:
+                    cost = total + (low[player, last] if low[player, last] > -np.inf else 0.0)
+                else:
+                    cost = low[player, left]
+                    if right < width:
+                        scale = (cost - low[player, right]) / total
+                        scale = 1.0 if on_floor and scale < 1 else scale
+                for column in range(first, last + 1):
+                    least, most = low[player, column], high[player, column]
+                    curves[draw, player, column] = least if cost < least else most if cost > most else cost
+                    if column < last:
+                        cost -= scale * gains[draw, player, column]
+            left = right
+    return curves
