@@ -44,7 +44,7 @@ class CortArc:
         self.targets = sorted({self.folder.find(str(o.structure)) for o, _ in self.regions if o.is_prescription})
         first_deg, last_deg = self.settings.arc_deg
         self.borders_deg = np.linspace(first_deg, last_deg, self.settings.segments + 1)
-        self.assumptions: list[str] = []
+        self.assumptions = ["The patient lies head-first supine, with the isocentre where the CORT grid file puts it."]
         self.beams = self._read_beams() if self.folder.beams else self._make_beams()
         self._check_angles()
         self.optimised = not job.context.check_only
