@@ -17,6 +17,7 @@ from rtalloc.proton.calendar import Calendar, incidence
 from rtalloc.proton.calendar_flow import conflicts, deal
 
 BRANCHING_EFFORT = 6000  # nodes times patients, before the MILP takes over
+PRICE_STEPS = 120
 
 
 @njit(cache=True)
@@ -73,8 +74,7 @@ def best_counts(calendar: Calendar, costs: np.ndarray) -> np.ndarray | None:
         _, _, lower, upper = heapq.heappop(open_nodes)
         relaxed = relax(calendar, costs, lower, upper)
         if (bound := relaxed.values.sum()) < best:
-            # Fewer fractions always fit, so each patient can fall back on the best count up to the relaxed one.
-            counts = np.where(np.arange(costs.shape[1]) <= relaxed.counts[:, None], costs, np.inf).argmin(axis=1)
+            counts = _best_within(costs, relaxed.counts)
             if (total := costs[everyone, counts].sum()) < best:
                 best, incumbent = total, counts
         if bound < best:
@@ -90,29 +90,60 @@ def best_counts(calendar: Calendar, costs: np.ndarray) -> np.ndarray | None:
     return None if incumbent is None else _finish(calendar, costs, incumbent)
 
 
+def _best_within(costs: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Fewer fractions always fit, so each patient can fall back on the first best count up to the given one."""
+    return np.where(np.arange(costs.shape[1]) <= counts[:, None], costs, np.inf).argmin(axis=1)
+
+
+def _priced(calendar: Calendar, costs: np.ndarray, prices: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """With days priced instead of limited, each patient buys the cheapest ones: a lower bound, whatever the prices.
+
+    Returns the bound, what each [patient, count] would add to it, and each day's demand less its slots.
+    """
+    order = np.argsort(prices, kind="stable")
+    free = calendar.free[:, order]
+    rank = free.cumsum(axis=1)
+    bills = np.full((len(costs), len(prices) + 1), np.inf)
+    bills[np.nonzero(free)[0], rank[free]], bills[:, 0] = (free * prices[order]).cumsum(axis=1)[free], 0
+    bought = np.clip(np.arange(costs.shape[1]) - calendar.pinned_count[:, None], 0, len(prices))
+    totals = costs + np.take_along_axis(bills, bought, axis=1)
+    least, demand = totals.min(axis=1), np.empty(len(prices))
+    demand[order] = (free & (rank <= (totals.argmin(axis=1) - calendar.pinned_count)[:, None])).sum(axis=0)
+    return least.sum() - prices @ calendar.spare, totals - least[:, None], demand - calendar.spare
+
+
+def _refined(calendar: Calendar, costs: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Raise the priced bound by subgradient steps. Envelopes overlook that many fractions need many days."""
+    best, highest, step, direction = prices, -np.inf, prices.max() / 20, np.zeros(len(prices))
+    for shrunk in np.geomspace(1, 0.001, PRICE_STEPS):
+        bound, _, excess = _priced(calendar, costs, prices)
+        if bound > highest:
+            best, highest = prices, bound
+        direction = 0.9 * direction + np.where(prices > 0, excess, np.maximum(excess, 0))
+        prices = np.maximum(0, prices + step * shrunk * direction / (np.linalg.norm(direction) or 1))
+    return best
+
+
 def _finish(calendar: Calendar, costs: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Improve feasible counts to the best ones, by MILPs over a shortlist of counts under the cuts found so far."""
     everyone, count = np.arange(len(costs)), np.arange(costs.shape[1])
-    prices = relax(calendar, costs, *_limits(np.isfinite(costs))).prices
-    # With days priced instead of limited, each patient buys the cheapest ones: a lower bound, whatever the prices.
-    bills = np.cumsum(np.sort(np.where(calendar.free, prices, np.inf)), axis=1)
-    bought = np.clip(count - calendar.pinned_count[:, None], 0, bills.shape[1])
-    priced = costs + np.take_along_axis(np.pad(bills, ((0, 0), (1, 0))), bought, axis=1)
-    least = priced.min(axis=1)
-    bound, regret = least.sum() - prices @ calendar.spare, priced - least[:, None]
-    cuts = [prices >= price for price in np.unique(prices)]
-
-    reach = (costs[everyone, counts].sum() - bound) / 100  # a first, narrow search makes the gap small
+    first = relax(calendar, costs, *_limits(np.isfinite(costs))).prices
+    refined = _refined(calendar, costs, first)
+    bound, regret, _ = _priced(calendar, costs, refined)
+    cuts = [prices >= price for prices in (first, refined) for price in np.unique(prices)]
+    rounding = 1e-11 * np.abs(costs[everyone, counts]).sum()
+    # The search starts where a tenth of the patients have a choice, and widens until it covers the gap.
+    reach = min(np.sort(np.sort(regret)[:, 1])[len(costs) // 10], costs[everyone, counts].sum() - bound)
     while True:
-        shortlist = (regret <= reach + 1e-11 * np.abs(least).sum()) | (count == counts[:, None])
+        shortlist = (regret <= reach + rounding) | (count == counts[:, None])
         trial = _best_under_cuts(calendar, np.where(shortlist, costs, np.inf), cuts)
         if clashes := conflicts(replace(calendar, lower=trial)):
             cuts += [clash.days for clash in clashes]
             continue
         counts, gap = trial, costs[everyone, trial].sum() - bound
-        if gap <= reach:
-            return counts
-        reach = gap
+        if gap <= reach + rounding:
+            return _best_within(costs, counts)
+        reach = float(np.clip(8 * reach, gap / 100, gap))
 
 
 def _best_under_cuts(calendar: Calendar, costs: np.ndarray, cuts: list[np.ndarray]) -> np.ndarray:

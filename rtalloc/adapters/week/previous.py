@@ -102,7 +102,7 @@ def _reasons(
     before, after = len(earlier.booked[course.name]), outcome.shares[player].amount
     closed, pinned = lost - set(course.allowed), gained & course.pinned
     cut = {day for day in lost - closed if slots(day) < earlier.slots.get(day, 0)}
-    opened = {day for day in gained - pinned if slots(day) > earlier.slots.get(day, 0)}
+    opened = {day for day in gained - pinned if after > before and slots(day) > earlier.slots.get(day, 0)}
     for days, text in (
         (closed, "No longer a day open to protons in this course"),
         (pinned, "Pinned"),
@@ -120,8 +120,8 @@ def _reasons(
         yield "The patient's doses, data or deliveries are not as they were."
     if after < before and lost - closed - cut:
         yield "The slots gain more elsewhere."
-    elif after > before and gained - opened - pinned:
-        yield "The slots now gain most here."
+    elif after > before and not opened and not pinned:
+        yield "The slots now gain most for this patient."
     elif after == before and not (closed or pinned or cut):
         yield "Moved to make room."
 

@@ -59,7 +59,10 @@ def write_next_week(week: Week, case: dict[str, Any], saved: Saved, delivered: P
     ]
     heading = f"# The week of {settings.next_week}, written by `rtalloc roll`. Add new patients to roster.csv.\n"
     write_atomic(out / "roster.csv", csv_bytes(list(headers.values()), rows))
-    write_atomic(out / "case.toml", heading + tomli_w.dumps(_next_case(week, case, finished, bool(delivered), out)))
+    case = _next_case(week, case, finished, bool(delivered), out)
+    # As tables of their own, not one inline list, so that a further [[decisions]] can be added below them.
+    decisions = [each for each in case.pop("decisions", []) if str(each["id"]) not in finished]
+    write_atomic(out / "case.toml", heading + "\n[[decisions]]\n".join(map(tomli_w.dumps, [case, *decisions])))
     return finished
 
 
@@ -161,8 +164,6 @@ def _next_case(week: Week, case: dict[str, Any], finished: list[str], confirmed:
         )
 
     case |= {key: staying(case[key]) for key in ("weights", "shape", "patients") if key in case}
-    if "decisions" in case:
-        case["decisions"] = [decision for decision in case["decisions"] if str(decision["id"]) not in finished]
     if "constraints" in case:
         case["constraints"] = [each | {"coefficients": staying(each["coefficients"])} for each in case["constraints"]]
     return case

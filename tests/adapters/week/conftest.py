@@ -1,0 +1,13 @@
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def without_reports(request, monkeypatch):
+    """Drawing the reports takes most of a small run's time, so only the tests that ask for them get them."""
+    if "with_reports" not in request.fixturenames:
+        monkeypatch.setattr("rtalloc.reports.write_reports", lambda saved: None)
+
+
+@pytest.fixture
+def with_reports():
+    pass
