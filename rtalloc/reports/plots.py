@@ -157,7 +157,7 @@ def _marks(series: Series, plot: Plot, place: Place) -> Iterator[Mark]:
         yield from _readout(f"{series.label}, upper edge", x, high, place)
     elif series.style == "bars":
         starts, ends = _x_edges(series)
-        for index in np.flatnonzero(known):
+        for index in np.flatnonzero(known).tolist():
             across = np.linspace(starts[index], ends[index], 8 if plot.polar else 2)
             heights = np.array([0, *[y[index]] * len(across), 0])
             outline = s.pairs(*place(np.array([across[0], *across, across[-1]]), heights))
@@ -165,7 +165,7 @@ def _marks(series: Series, plot: Plot, place: Place) -> Iterator[Mark]:
             yield Line(outline, s.WHITE, 0.5)
     elif series.style in ("points", "highlight"):
         ring, (across, down) = series.style == "highlight", place(x, y)
-        for index in np.flatnonzero(known):
+        for index in np.flatnonzero(known).tolist():
             yield Dot(across[index], down[index], 6.5 if ring else 3 if len(x) < 60 else 1.5, shade, ring, hover(index))
     else:
         path = (np.repeat(x, 2)[1:], np.repeat(y, 2)[:-1]) if series.style == "steps" else (x, y)

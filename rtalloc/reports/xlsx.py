@@ -113,7 +113,8 @@ def _add_sheet(book: Workbook, title: str, blocks: Iterable[Block]) -> None:
 def _set_widths(sheet: Any, tables: Sequence[Table]) -> None:
     widths: dict[int, int] = {}
     for table in tables:
-        for row in [list(map(heading, table.columns)), *table.rows[:200]]:
+        rows: list[Sequence[object]] = [list(map(heading, table.columns)), *table.rows[:200]]
+        for row in rows:
             for index, value in enumerate(row, 1):
                 widths[index] = max(widths.get(index, 10), len(value) if isinstance(value, str) else 0)
     for index, width in widths.items():
