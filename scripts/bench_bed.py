@@ -17,11 +17,12 @@ from scipy.optimize import minimize
 from rtalloc.adapters.proton_bed import ProtonBedJob
 from rtalloc.phantom.liver import write_dicom
 from rtalloc.proton.bed import BedModel, Limit, Sparing, course_sums
-from rtalloc.proton.bed_schedule import best_schedule, best_schedules
+from rtalloc.proton.bed_schedule import BestSchedules
 from rtalloc.runs.case import load_job
 
 MIN_TOTAL, MAX_TOTAL, DOSE_GY = 5, 15, (1.5, 8.0)
 TARGET = np.array([1, 0.1, 1, 0.1])
+SLSQP_SLACK = 1e-7  # SLSQP may be this far over a limit, and so seem a little better than the optimum
 STARTS = [(2.0, 2.0), (2.0, 7.0), (7.0, 2.0), (4.5, 4.5), (7.0, 7.0)]
 # name: organs, each with its share of the voxels, its tolerance, and the share of it that may exceed (None: the mean)
 PATIENTS = {
@@ -62,13 +63,8 @@ def reduce(organs: list[Organ]) -> BedModel:
 
 
 def oracle_curve(organs: list[Organ]) -> np.ndarray:
-    return np.array([schedule.bed_gy for schedule in best_schedules(reduce(organs), MAX_TOTAL)])
-
-
-def oracle_points(organs: list[Organ]) -> np.ndarray:
-    """The curve as a run evaluates it: each point from scratch."""
-    model = reduce(organs)
-    return np.array([best_schedule(model, protons).bed_gy for protons in range(MAX_TOTAL + 1)])
+    schedules = BestSchedules(reduce(organs))
+    return np.array([schedules.at(protons).bed_gy for protons in range(MAX_TOTAL + 1)])
 
 
 def slsqp_curve(organs: list[Organ]) -> np.ndarray:
@@ -112,7 +108,7 @@ def slsqp_curve(organs: list[Organ]) -> np.ndarray:
                 bounds=[DOSE_GY] * 2,
                 constraints=room,
             )
-            if (room["fun"](found.x) >= -1e-7 * tolerances).all():
+            if (room["fun"](found.x) >= -SLSQP_SLACK * tolerances).all():
                 best = max(best, -found.fun)
         return best
 
@@ -128,19 +124,18 @@ def timed(function, *arguments):
 
 
 def against_slsqp(voxels: int, seed: int) -> bool:
-    print(f"| Limits, {voxels:,} voxels | SLSQP (s) | Oracle (s) | Ratio | As 16 calls (s) | BED over SLSQP's |")
-    print("|---|--:|--:|--:|--:|--:|")
+    print(f"| Limits, {voxels:,} voxels | SLSQP (s) | Oracle (s) | Ratio | Relative gain in BED |")
+    print("|---|--:|--:|--:|--:|")
     met = True
     for name in PATIENTS:
         organs = make_organs(name, voxels, seed)
         ours, seconds = timed(oracle_curve, organs)
-        _, separate_seconds = timed(oracle_points, organs)
         theirs, peer_seconds = timed(slsqp_curve, organs)
         gain = ours / theirs - 1
-        met &= gain.min() > -1e-6 and peer_seconds >= 30 * seconds
+        met &= gain.min() > -10 * SLSQP_SLACK and peer_seconds >= 30 * seconds
         print(
-            f"| {name} | {peer_seconds:.1f} | {seconds:.3f} | {peer_seconds / seconds:.0f}× | {separate_seconds:.2f} "
-            f"| {gain.min():+.5%} to {gain.max():+.5%} |"
+            f"| {name} | {peer_seconds:.1f} | {seconds:.3f} | {peer_seconds / seconds:.0f}× "
+            f"| {gain.min():+.0e} to {gain.max():+.0e} |"
         )
     return met
 

@@ -14,8 +14,8 @@ from rtalloc.formats.dicom.write import dose_dataset, mask_loops, plan_dataset, 
 from rtalloc.formats.files import write_atomic
 
 SPACING_MM = 5.0
-AXES_MM = tuple(np.arange(-half, half + 1, SPACING_MM) for half in (165, 115, 90))
-Z, Y, X = np.meshgrid(*AXES_MM[::-1], indexing="ij", sparse=True)
+X_MM, Y_MM, Z_MM = (np.arange(-half, half + 1, SPACING_MM) for half in (165, 115, 90))
+Z, Y, X = np.meshgrid(Z_MM, Y_MM, X_MM, indexing="ij", sparse=True)
 BODY_MM = (160, 110)
 PRESCRIPTION_GY, FRACTIONS, PROTON_RBE = 60.0, 15, 1.1
 
@@ -55,9 +55,9 @@ def liver_patient(number: int) -> LiverPatient:
         "Duodenum": np.minimum(_ellipsoid((-8, -5, -62), (42, 14, 16)), -liver - 4),
         "SpinalCord": 7 - np.hypot(X, Y - 65) + 0 * Z,
     }
-    photon = sum(_photon_beam(centre_mm, radius_mm + 11, angle) for angle in np.linspace(170, 410, 7))
+    photon = np.sum([_photon_beam(centre_mm, radius_mm + 11, angle) for angle in np.linspace(170, 410, 7)], axis=0)
     field_mm = radius_mm + rng.uniform(6, 14)
-    proton = sum(_proton_beam(centre_mm, field_mm, angle) for angle in proton_angles_deg)
+    proton = np.sum([_proton_beam(centre_mm, field_mm, angle) for angle in proton_angles_deg], axis=0)
     in_body = levels["Body"] > 0
     return LiverPatient(levels, *(PRESCRIPTION_GY * in_body * d / d[tumour > 0].mean() for d in (photon, proton)))
 
@@ -65,14 +65,14 @@ def liver_patient(number: int) -> LiverPatient:
 def write_dicom(folder: Path, number: int) -> None:
     """Write a structure set, two plans and two doses. Every other proton dose is PHYSICAL, as exports vary."""
     patient, patient_id = liver_patient(number), f"SYNTHETIC-{number:03}"
-    loops = {name: mask_loops(level, *AXES_MM) for name, level in patient.levels.items()}
+    loops = {name: mask_loops(level, X_MM, Y_MM, Z_MM) for name, level in patient.levels.items()}
     structures = structure_dataset(patient_id, loops)
     save(structures, folder / "RS.dcm")
     proton = (patient.proton_gy / PROTON_RBE, "PHYSICAL") if number % 2 else (patient.proton_gy, "EFFECTIVE")
     for modality, (dose_gy, dose_type) in {"photon": (patient.photon_gy, "PHYSICAL"), "proton": proton}.items():
         plan = plan_dataset(patient_id, f"Synthetic {modality}", modality.upper(), FRACTIONS, structures)
         save(plan, folder / f"RP.{modality}.dcm")
-        save(dose_dataset(plan, dose_gy, *AXES_MM, dose_type=dose_type), folder / f"RD.{modality}.dcm")
+        save(dose_dataset(plan, dose_gy, X_MM, Y_MM, Z_MM, dose_type=dose_type), folder / f"RD.{modality}.dcm")
 
 
 def write_voxel_table(folder: Path, number: int, bin_gy: float = 8.0) -> None:

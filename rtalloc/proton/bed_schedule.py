@@ -30,39 +30,46 @@ class Schedule:
         return course_sums(self.photon_fractions, self.photon_dose_gy, self.proton_fractions, self.proton_dose_gy)
 
 
-def best_schedules(model: BedModel, max_protons: int) -> list[Schedule | None]:
-    """The best schedule with at most 0, 1, ... `max_protons` proton fractions; None where there is none."""
-    best: list[Schedule | None] = [None] * (max_protons + 1)
-    for schedule in _improvements(model, max_protons, enough_gy=np.inf):
-        best[schedule.proton_fractions :] = [schedule] * (max_protons + 1 - schedule.proton_fractions)
-    return best
+class BestSchedules:
+    """A patient's best schedule by the most proton fractions allowed. It remembers the counts that it has searched."""
+
+    def __init__(self, model: BedModel) -> None:
+        self.model = model
+        self._best: list[Schedule | None] = []
+
+    def at(self, max_protons: int) -> Schedule:
+        """Ties go to fewer proton fractions, then to more fractions in all. No schedule is an InputError."""
+        best = list(self._best)  # a copy, since threads may share this object
+        for protons in range(len(best), max_protons + 1):
+            incumbent = best[-1] if best else None
+            best.append([incumbent, *_improvements(self.model, protons, incumbent, enough_gy=np.inf)][-1])
+        self._best = best
+        if schedule := best[max_protons]:
+            return schedule
+        raise _no_schedule(self.model, max_protons)
 
 
-def best_schedule(model: BedModel, max_protons: int) -> Schedule:
-    """The best schedule with at most this many proton fractions. Ties go to fewer protons, then more fractions."""
-    return best_schedules(model, max_protons)[-1] or _refuse(model, max_protons)
-
-
-def fewest_protons(model: BedModel, max_protons: int) -> int:
+def fewest_protons(model: BedModel) -> int:
     """The fewest proton fractions with a feasible schedule. It searches no further than to `min_bed_gy`."""
-    first = next(_improvements(model, max_protons, enough_gy=model.min_bed_gy), None)
-    return (first or _refuse(model, max_protons)).proton_fractions
+    for protons in range(model.max_total + 1):
+        if any(_improvements(model, protons, None, enough_gy=model.min_bed_gy)):
+            return protons
+    raise _no_schedule(model, model.max_total)
 
 
 def binds(limit: Limit, sums: np.ndarray) -> bool:
     return limit.bed_gy(sums) >= limit.tolerance_gy * (1 - BINDING)
 
 
-def _counts(model: BedModel, max_protons: int) -> Iterator[tuple[int, int]]:
-    """Every permitted pair of photon and proton counts, the preferred one among equals first."""
-    for protons in range(model.min_proton, min(max_protons, model.max_total) + 1):
-        if not 0 < protons < model.min_if_any:
-            for total in range(model.max_total, max(model.min_total, protons) - 1, -1):
-                yield total - protons, protons
+def _photon_counts(model: BedModel, protons: int) -> range:
+    """Those that may go with this many proton fractions, the preferred one among equals first."""
+    if protons < model.min_proton or 0 < protons < model.min_if_any:
+        return range(0)
+    return range(model.max_total - protons, max(model.min_total - protons, 0) - 1, -1)
 
 
-def _improvements(model: BedModel, max_protons: int, enough_gy: float) -> Iterator[Schedule]:
-    """Go through the counts in order of preference, and yield each schedule that beats all before it."""
+def _improvements(model: BedModel, protons: int, incumbent: Schedule | None, enough_gy: float) -> Iterator[Schedule]:
+    """Yield each schedule with exactly this many proton fractions that beats all before it."""
     limits = sorted(model.limits, key=lambda limit: len(limit.terms))  # a small one may spare work on a large one
     rows = np.concatenate([np.empty((0, 6)), *(_rows(limit, model.delivered) for limit in limits)])
     starts = np.cumsum([0, *(len(limit.terms) for limit in limits)], dtype=np.int64)
@@ -70,8 +77,8 @@ def _improvements(model: BedModel, max_protons: int, enough_gy: float) -> Iterat
     limits_and_target = rows, starts, allowances, model.target[None, :]
     lowest, highest = map(float, model.dose_gy)
     delivered_gy = model.target @ model.delivered
-    to_beat_gy = model.min_bed_gy * (1 - TIE) - ROUNDING
-    for photons, protons in _counts(model, max_protons):
+    to_beat_gy = incumbent.bed_gy * (1 + TIE) if incumbent else model.min_bed_gy * (1 - TIE) - ROUNDING
+    for photons in _photon_counts(model, protons):
         if to_beat_gy >= model.max_bed_gy:
             return
         if delivered_gy + model.target @ course_sums(photons, lowest, protons, lowest) > model.max_bed_gy * (1 + TIE):
@@ -107,18 +114,22 @@ def _finish(model: BedModel, photons: int, protons: int, doses: np.ndarray) -> S
     return Schedule(photons, photon_gy, protons, proton_gy, float(bed_gy))
 
 
-def _refuse(model: BedModel, max_protons: int) -> Schedule:
-    """Raise an error that names the limit which leaves no schedule."""
+def _no_schedule(model: BedModel, max_protons: int) -> InputError:
+    """The error that names the limit which leaves no schedule."""
     start = f"no schedule with at most {max_protons} proton fractions"
     lowest = model.dose_gy[0]
-    gentlest = [model.delivered + course_sums(n, lowest, m, lowest) for n, m in _counts(model, max_protons)]
+    gentlest = [
+        model.delivered + course_sums(photons, lowest, protons, lowest)
+        for protons in range(max_protons + 1)
+        for photons in _photon_counts(model, protons)
+    ]
     if not gentlest:
         needed = max(model.min_proton, model.min_if_any)
-        raise InputError(f"{start} has the {needed} that are asked for. Lower that minimum, or raise the maximum.")
+        return InputError(f"{start} has the {needed} that are asked for. Lower that minimum, or raise the maximum.")
     if model.min_bed_gy > 0:
-        relaxed = best_schedule(replace(model, min_bed_gy=0.0), max_protons)
+        relaxed = BestSchedules(replace(model, min_bed_gy=0.0)).at(max_protons)
         binding = [limit.label for limit in model.limits if binds(limit, model.delivered + relaxed.sums())]
-        raise InputError(
+        return InputError(
             f"{start} reaches target.min_bed_gy = {model.min_bed_gy:g}: the best gives {relaxed.bed_gy:.2f} Gy, held "
             f"by {' and '.join(binding) or 'the highest dose per fraction'}. Lower min_bed_gy, or relax that limit."
         )
@@ -129,10 +140,10 @@ def _refuse(model: BedModel, max_protons: int) -> Schedule:
         values = [limit.bed_gy(sums) for sums in gentlest]
         if min(values) > limit.tolerance_gy:
             past = f", {limit.bed_gy(model.delivered):.2f} of them delivered" if model.delivered.any() else ""
-            raise InputError(
+            return InputError(
                 f"{start} meets the limit {limit.label}: it allows a BED of {limit.tolerance_gy:.2f} Gy, and the "
                 f"gentlest schedule gives {min(values):.2f} Gy{past}. {fix}"
             )
         if max(values) > limit.tolerance_gy:
             broken.append(limit.label)
-    raise InputError(f"{start} meets the limits {' and '.join(broken)} at once. {fix}")
+    return InputError(f"{start} meets the limits {' and '.join(broken)} at once. {fix}")

@@ -158,7 +158,7 @@ def best_doses(
     """
     work = (starts, np.arange(len(rows)), np.empty(len(rows)), np.empty(len(rows)))
     ends, allowances = starts[1:].copy(), allowances.copy()
-    photon_column, proton_column = np.int64(PHOTON), np.int64(PROTON)  # a literal would compile a copy of the callee
+    photon_column, proton_column = int(np.int64(PHOTON)), int(np.int64(PROTON))  # each literal would compile a copy
     right, top = highest if photons else lowest, highest if protons else lowest
     best = (np.nan, np.nan)
 

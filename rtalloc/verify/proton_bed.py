@@ -40,7 +40,9 @@ class _Patient:
         self.settings = settings
         self.files = read_patient(
             folder,
-            **{key: own[key] or None for key in ("photon_dose", "proton_dose", "structure_set")},
+            photon_dose=own["photon_dose"] or None,
+            proton_dose=own["proton_dose"] or None,
+            structure_set=own["structure_set"] or None,
             aliases=settings["aliases"] | own["aliases"],
             proton_rbe=own["proton_rbe"] or settings["proton_rbe"],
             min_covered=settings["min_covered"],

@@ -6,8 +6,12 @@ import pytest
 
 from rtalloc.errors import InputError
 from rtalloc.proton.bed import BedModel, Limit, Sparing, course_sums, tolerance_bed_gy
-from rtalloc.proton.bed_schedule import best_schedule, best_schedules, fewest_protons
+from rtalloc.proton.bed_schedule import BestSchedules, fewest_protons
 from tests.proton.bed_reference import Organ, brute_force, random_patient, random_voxels
+
+
+def best_schedule(model, max_protons):
+    return BestSchedules(model).at(max_protons)
 
 
 def uniform(photon, proton):
@@ -29,11 +33,15 @@ def test_the_oracle_equals_brute_force_and_keeps_every_limit(seed):
         delivered=sum((course_sums(*course) for course in delivered), np.zeros(4)),
     )
     reference = -np.inf
-    for protons, schedule in enumerate(best_schedules(model, 4)):
+    schedules = BestSchedules(model)
+    for protons in range(5):
         for total in range(max(2, protons), 5):
             reference = max(reference, brute_force(model, target, organs, total - protons, protons, delivered))
-        assert (schedule is None) == (reference == -np.inf)
-        if schedule:
+        if reference == -np.inf:
+            with pytest.raises(InputError):
+                schedules.at(protons)
+        else:
+            schedule = schedules.at(protons)
             course = astuple(schedule)[:4]
             assert reference * (1 - 1e-7) <= schedule.bed_gy <= reference * (1 + 1e-4)
             assert schedule.bed_gy == pytest.approx(target.value(course, *delivered), rel=1e-9)
@@ -96,18 +104,18 @@ def test_the_cap_rules_out_courses_that_exceed_it_at_the_lowest_dose():
 
 def test_the_lower_limit_is_the_first_count_that_reaches_the_minimum():
     model = simple(Limit.on_mean("organ", uniform(0.8, 0.3), 3, 60.0))
-    curve = [schedule.bed_gy for schedule in best_schedules(model, 15)]
-    assert fewest_protons(model, 15) == 0
+    curve = [best_schedule(model, protons).bed_gy for protons in range(5)]
+    assert fewest_protons(model) == 0
     for protons in (1, 4):
-        assert fewest_protons(replace(model, min_bed_gy=curve[protons]), 15) == protons
-        assert fewest_protons(replace(model, min_bed_gy=curve[protons] + 1e-3), 15) == protons + 1
+        assert fewest_protons(replace(model, min_bed_gy=curve[protons])) == protons
+        assert fewest_protons(replace(model, min_bed_gy=curve[protons] + 1e-3)) == protons + 1
 
 
 def test_minimum_counts_hold_even_where_protons_are_worse():
     better = simple(Limit.on_mean("organ", uniform(0.8, 0.3), 3, 60.0), min_if_any=3)
-    assert [schedule.proton_fractions for schedule in best_schedules(better, 4)] == [0, 0, 0, 3, 4]
+    assert [best_schedule(better, protons).proton_fractions for protons in range(5)] == [0, 0, 0, 3, 4]
     worse = simple(Limit.on_mean("organ", uniform(0.3, 0.8), 3, 30.0), min_proton=2)
-    assert fewest_protons(worse, 15) == best_schedule(worse, 15).proton_fractions == 2
+    assert fewest_protons(worse) == best_schedule(worse, 15).proton_fractions == 2
 
 
 def test_a_finished_course_keeps_its_bed():
@@ -127,4 +135,4 @@ def test_a_finished_course_keeps_its_bed():
 )
 def test_no_schedule_names_the_limit(model, message):
     with pytest.raises(InputError, match=message):
-        fewest_protons(model, 15)
+        fewest_protons(model)

@@ -25,16 +25,17 @@ from rtalloc.formats.sheets import read_sheet
 from rtalloc.oracles.point import Point
 from rtalloc.phantom import liver
 from rtalloc.proton.bed import BedModel, course_sums
-from rtalloc.proton.bed_schedule import ORACLE_VERSION, ROUNDING, best_schedule, fewest_protons
+from rtalloc.proton.bed_schedule import ORACLE_VERSION, ROUNDING, BestSchedules, fewest_protons
 
 SAMPLE_PATIENTS, DEMO_PATIENTS, DEMO_SLOTS = 5, 17, 60
 CHANGE_THRESHOLD_GY = 0.1
 
 
-def evaluate(model: BedModel, amount: int) -> Point:
+def evaluate(schedules: BestSchedules, amount: int) -> Point:
+    model = schedules.model
     if amount < max(model.min_proton, model.min_if_any):  # 0, or the price of a decision that sets these minima
-        model = replace(model, min_proton=0, min_if_any=0)
-    detail = asdict(best_schedule(model, amount))
+        schedules = BestSchedules(replace(model, min_proton=0, min_if_any=0))
+    detail = asdict(schedules.at(amount))
     return Point(detail.pop("bed_gy"), detail)
 
 
@@ -98,10 +99,10 @@ class ProtonBedJob(Job[ProtonBedSettings]):
                 min_if_any=course.least_if_any,
                 delivered=delivered.delivered_sums(course, model.dose_gy[1]),
             )
-        lower = fewest_protons(replace(model, min_proton=0), model.max_total)
+        lower = fewest_protons(replace(model, min_proton=0))
         # The calendar explains a minimum that is over the days left, and lets what-ifs go under one that is not.
         if 0 < model.min_proton <= model.max_total:
-            demanded = fewest_protons(model, model.max_total)
+            demanded = fewest_protons(model)
             lower = demanded if demanded > model.min_proton else lower
 
         hashes = self._record(name, plans, model)
@@ -112,7 +113,8 @@ class ProtonBedJob(Job[ProtonBedSettings]):
         most = model.max_total, model.dose_gy[1]
         highest_gy = max(model.target @ (model.delivered + course_sums(*c)) for c in ((*most, 0, 0), (0, 0, *most)))
         value_range = 0.0, min(model.max_bed_gy, float(highest_gy) * (1 + ROUNDING))
-        self.players.append(Player(name, lower, model.max_total, partial(evaluate, model), key, value_range))
+        oracle = partial(evaluate, BestSchedules(model))
+        self.players.append(Player(name, lower, model.max_total, oracle, key, value_range))
         plan_gy = {"photon_plan_gy": plans.photon_gy, "proton_plan_gy": plans.proton_gy}
         self.candidates.append(Candidate(folder, protocol, model, plan_gy))
 
@@ -157,7 +159,6 @@ class ProtonBedJob(Job[ProtonBedSettings]):
             used = point.detail["proton_fractions"]
             if _meets_constraints(curves, [*amounts[:index], used, *amounts[index + 1 :]]):
                 amounts[index] = used
-                curves.known(index).setdefault(used, point)  # the same schedule is best there
             else:
                 self.warn(f"A constraint holds {amounts[index]} slots, of which the schedule uses {used}.", player.name)
             detail = point.detail | candidate.plan_gy | {"held_by": held_by(candidate.model, point)}
