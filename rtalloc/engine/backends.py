@@ -40,7 +40,7 @@ def relax(model: Model) -> Relaxation | None:
     objective, matrix, ends, upper, binary = model
     low, high = ends.T
     equal, above, below = low == high, (low < high) & (low > -np.inf), (low < high) & (high < np.inf)
-    with _silenced_stdout():
+    with silenced_stdout():
         answer = linprog(
             objective,
             A_ub=sparse.vstack([matrix[below], -matrix[above]]),
@@ -58,15 +58,15 @@ def relax(model: Model) -> Relaxation | None:
     return Relaxation(answer.fun, answer.x, duals)
 
 
-def highs(model: Model) -> np.ndarray | None:
-    """Return the optimal variables, or None if there are none."""
-    with _silenced_stdout(), warnings.catch_warnings(action="ignore"):
+def highs(model: Model, gap: float) -> np.ndarray | None:
+    """Return variables whose objective is within `gap` of the optimum, or None if none are feasible."""
+    with silenced_stdout(), warnings.catch_warnings(action="ignore"):
         answer = milp(
             model.objective,
             constraints=LinearConstraint(model.matrix, *model.ends.T),
             integrality=model.binary,
             bounds=Bounds(0, model.upper),
-            options={"mip_rel_gap": 0, **_without_heuristics()},
+            options={"mip_rel_gap": 0, "mip_abs_gap": gap, **_without_heuristics()},
         )
     if answer.status not in (0, 2):
         raise InputError(f"HiGHS failed: {answer.message} Rescale the constraints, or set solver to 'gurobi'.")
@@ -85,7 +85,7 @@ def _without_heuristics() -> dict[str, bool]:
 
 
 @contextlib.contextmanager
-def _silenced_stdout() -> Iterator[None]:
+def silenced_stdout() -> Iterator[None]:
     """Discard what C code prints. Some HiGHS builds write debugging lines whatever their options say."""
     c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     with _STDOUT_LOCK, contextlib.ExitStack() as restore, open(os.devnull, "wb") as nowhere:  # noqa: PTH123
@@ -118,8 +118,8 @@ def require_gurobi() -> None:
         raise InputError(f"Gurobi has no usable licence ({error}). Set solver to 'auto' or 'highs'.") from None
 
 
-def gurobi(model: Model) -> np.ndarray | None:
-    """Return the optimal variables, or None if there are none."""
+def gurobi(model: Model, gap: float) -> np.ndarray | None:
+    """As `highs`."""
     require_gurobi()
     import gurobipy
 
@@ -132,6 +132,7 @@ def gurobi(model: Model) -> np.ndarray | None:
             for sense, end, rows in (("=", low, low == high), (">", low, low < high), ("<", high, low < high)):
                 rows = np.flatnonzero(rows & np.isfinite(end))
                 solver.addMConstr(matrix[rows], variables, sense, end[rows])
+            solver.Params.MIPGapAbs = gap
             solver.optimize()
             if solver.Status == gurobipy.GRB.INTERRUPTED:
                 raise KeyboardInterrupt

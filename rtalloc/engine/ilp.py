@@ -9,7 +9,7 @@ from rtalloc.engine.problem import Problem
 from rtalloc.errors import InputError
 
 _SCALE = 1e6  # the largest cost that a solver sees, so that its absolute tolerances of 1e-6 mean 1e-12
-_SLACK = 1e-3  # on that scale, far more than the error of a reduced cost
+_MARGIN = 1e-3  # on that scale, far more than the error of a reduced cost
 _DWARFS = 100  # costs this many times the allocated ones blur them
 _FIRST_RIVALS = 40  # points beyond one a player in the first, pruned, programme
 _RETRIES = 100
@@ -41,9 +41,9 @@ class Programme:
         self._on_amounts, self._on_auxiliaries = matrix[:, : problem.players], matrix[:, problem.players :]
         self._ends = ends - (self._on_amounts @ self._lower)[:, None]
 
-    def cheapest(self, costs: np.ndarray, budget: int) -> np.ndarray | None:
-        """Return the columns of least total cost, or None if nothing is feasible. An infinite cost bars its column."""
-        columns = self._solve(costs, budget)
+    def cheapest(self, costs: np.ndarray, budget: int, slack: float = 0.0) -> np.ndarray | None:
+        """Return columns within `slack` of the least total cost, or None if none are feasible. +inf bars a column."""
+        columns = self._solve(costs, budget, slack)
         if columns is None:
             return None
         players, usable = np.arange(len(costs)), np.isfinite(costs)
@@ -55,10 +55,10 @@ class Programme:
         useless = usable & (excess > excess[players, columns].sum())
         lures = costs < -_DWARFS * size
         if lures.any():
-            lured = self._solve(np.where(usable, -1.0 * lures, np.inf), budget)
+            lured = self._solve(np.where(usable, -1.0 * lures, np.inf), budget, 0.0)
             if lured is not None and not lures[players, lured].any():
                 useless |= lures
-        return self.cheapest(np.where(useless, np.inf, costs), budget) if useless.any() else columns
+        return self.cheapest(np.where(useless, np.inf, costs), budget, slack) if useless.any() else columns
 
     def prices(self, costs: np.ndarray, budget: int) -> np.ndarray | None:
         """Return what one more item costs each player in the linear relaxation, or None if that has no solution."""
@@ -72,23 +72,25 @@ class Programme:
         """Return the model, with a binary for each finite cost in reading order, and the unit of its objective."""
         player, column = np.nonzero(np.isfinite(costs))
         excess = costs[player, column] - costs.min(axis=1)[player]
+        unit = (excess.max() or 1.0) / _SCALE
         auxiliaries, points = len(self._auxiliary_upper), np.arange(len(player))
-        objective = np.r_[excess / (excess.max() or 1.0) * _SCALE, np.zeros(auxiliaries)]
+        objective = np.r_[excess / unit, np.zeros(auxiliaries)]
         amounts = sparse.csr_array((column, (player, points)), shape=(len(costs), len(points)))
         one_each = sparse.csr_array((np.ones(len(points)), (player, points)), shape=(len(costs), len(objective)))
         matrix = sparse.vstack([sparse.hstack([self._on_amounts @ amounts, self._on_auxiliaries]), one_each], "csr")
         ends = np.vstack([self._ends, np.ones((len(costs), 2))])
         ends[0] = budget if self._problem.spend == "all" else -np.inf, budget
         upper, binary = np.r_[np.ones(len(points)), self._auxiliary_upper], np.arange(len(objective)) < len(points)
-        return Model(objective, matrix, ends, upper, binary), excess.max() / _SCALE
+        return Model(objective, matrix, ends, upper, binary), unit
 
-    def _solve(self, costs: np.ndarray, budget: int) -> np.ndarray | None:
+    def _solve(self, costs: np.ndarray, budget: int, slack: float) -> np.ndarray | None:
         usable = np.isfinite(costs)
         if not usable.any(axis=1).all():
             return None
-        model, _ = self._model(costs, budget)
+        model, unit = self._model(costs, budget)
+        gap = min(slack / unit, _SCALE)
         for _ in range(_RETRIES):
-            variables = self._run_pruned(model) if self._is_auto else self._run(model)
+            variables = self._run_pruned(model, gap) if self._is_auto else self._run(model, gap)
             if variables is None:
                 return None
             chosen = model.binary & (variables > 0.5)
@@ -102,35 +104,36 @@ class Programme:
             )
         raise InputError("A constraint's numbers are too fine for the solver. Round them to about six digits.")
 
-    def _run_pruned(self, model: Model) -> np.ndarray | None:
+    def _run_pruned(self, model: Model, gap: float) -> np.ndarray | None:
         """Leave out the points whose reduced cost is more than a known solution lies above the linear relaxation."""
         relaxation = backends.relax(model)
         if relaxation is None:
-            return self._run(model)
+            return self._run(model, gap)
         shares = relaxation.variables[model.binary]
         if np.abs(shares - shares.round()).max() < 1e-12:
             return relaxation.variables
         reduced = np.where(model.binary, model.objective - relaxation.duals @ model.matrix, -np.inf)
         cutoff = np.sort(reduced[model.binary])[: self._problem.players + _FIRST_RIVALS][-1]
         kept = np.zeros_like(model.binary)
-        while not kept[wanted := reduced <= cutoff + _SLACK].all():
+        while not kept[wanted := reduced <= cutoff + _MARGIN].all():
             kept |= wanted
-            found = self._run(
-                Model(model.objective[kept], model.matrix[:, kept], model.ends, model.upper[kept], model.binary[kept])
+            part = Model(
+                model.objective[kept], model.matrix[:, kept], model.ends, model.upper[kept], model.binary[kept]
             )
-            cutoff = np.inf if found is None else model.objective[kept] @ found.round() - relaxation.value
+            found = self._run(part, gap)
+            cutoff = np.inf if found is None else part.objective @ found.round() - gap - relaxation.value
         if found is None:
             return None
         variables = np.zeros(len(kept))
         variables[kept] = found
         return variables
 
-    def _run(self, model: Model) -> np.ndarray | None:
+    def _run(self, model: Model, gap: float) -> np.ndarray | None:
         if self._backend == "gurobi":
             try:
-                return backends.gurobi(model)
+                return backends.gurobi(model, gap)
             except InputError:  # not installed, no licence, or too large for the licence
                 if not self._is_auto:
                     raise
                 self._backend = "highs"
-        return backends.highs(model)
+        return backends.highs(model, gap)

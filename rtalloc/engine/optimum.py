@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtalloc.engine import knapsack
+from rtalloc.engine import groups
 from rtalloc.engine.problem import Problem, combine, one_of, weigh
 from rtalloc.errors import InputError
 
@@ -21,7 +21,8 @@ SOLVERS = ("auto", "dp", "highs", "gurobi")
 class Solution:
     columns: np.ndarray
     value: float
-    price: float  # of one item in weighted cost, as if there were no side constraints
+    price: float  # of one item in weighted cost, as if there were no integer programme
+    slack: float = 0.0  # the value is at most this far above the optimum
 
 
 class Region:
@@ -41,7 +42,9 @@ class Region:
 
         if solver == "dp" and problem.has_side_constraints:
             raise InputError("solver 'dp' cannot handle side constraints or a calendar. Use 'auto' or 'highs'.")
+        self.slack = 0.0  # how far from its optimum a sum may end: the Study allows some while the gap is wide
         self.programme = None
+        self._groups = groups.separate_groups(problem)
         if problem.has_side_constraints or solver in ("highs", "gurobi"):
             from rtalloc.engine import ilp  # scipy.optimize is slow to import
 
@@ -65,10 +68,10 @@ class Region:
             within &= own + (most.sum() - most)[:, None] >= low - rounding
         return within
 
-    def cheapest(self, costs: np.ndarray, budget: int) -> tuple[np.ndarray | None, float]:
+    def cheapest(self, costs: np.ndarray, budget: int, slack: float = 0.0) -> tuple[np.ndarray | None, float]:
         """Return the feasible columns of least total cost, or None, and the price. +inf bars a column."""
         costs = np.where(self.reachable, costs, np.inf)
-        columns, price = knapsack.cheapest(costs, budget, self.at_most)
+        columns, price = groups.cheapest(costs, budget, self.at_most, self._groups)
         if self.programme is None:
             return columns, price
         linkage = self.problem.linkage
@@ -79,7 +82,7 @@ class Region:
                 columns = None if amounts is None else amounts - self.lower
             if columns is None or self.admits(columns, budget):
                 return columns, price
-        return self.programme.cheapest(costs, budget), price
+        return self.programme.cheapest(costs, budget, slack), price
 
     def _by_amount(self, costs: np.ndarray) -> np.ndarray:
         table = np.full((len(costs), max(self.problem.upper) + 1), np.inf)
@@ -116,7 +119,8 @@ class Optimiser:
         if self._last is not None:
             before, solution = self._last
             own = self._players, solution.columns
-            if (table[own] == before[own]).all() and (table >= before).all():
+            is_fine = solution.slack <= 2 * self._region.slack
+            if is_fine and (table[own] == before[own]).all() and (table >= before).all():
                 return solution
         found = self._minimise(table, self._region.spare)
         self._last = None if found is None else (table, found)
@@ -124,6 +128,9 @@ class Optimiser:
 
     def thriftiest(self, costs: np.ndarray, solution: Solution) -> Solution:
         """Return, of the allocations as good as this optimal one, one that spends least."""
+        problem = self._region.problem
+        if self._region.solver == "auto" and problem.linkage and problem.linkage.solve and not problem.constraints:
+            return solution  # the linkage's own solver gives no item that gains nothing
         if not self._region.at_most:
             return solution
         table = self._weighted(costs)
@@ -155,10 +162,13 @@ class Optimiser:
                 if columns is not None and unbounded[self._players, columns].any():
                     return Solution(columns, -math.inf, 0.0)
                 finite = np.where(unbounded, np.inf, table)
-        columns, price = self._least_mix(finite, budget) if self._share else self._region.cheapest(finite, budget)
-        return (
-            None if columns is None else Solution(columns, combine(table[self._players, columns], self._share), price)
+        slack = 0.0 if self._share else self._region.slack
+        columns, price = (
+            self._least_mix(finite, budget) if self._share else self._region.cheapest(finite, budget, slack)
         )
+        if columns is None:
+            return None
+        return Solution(columns, combine(table[self._players, columns], self._share), price, slack)
 
     def _least_mix(self, table: np.ndarray, budget: int) -> tuple[np.ndarray | None, float]:
         """Minimise (1 - w) * sum + w * max, then the sum, by branch and bound on the largest cost.

@@ -21,6 +21,8 @@ CostRange = tuple[float, float]
 
 def real_number(value: Any, what: str, minimum: float = -math.inf) -> float:
     """Return a finite float, or refuse."""
+    if type(value) in (int, float) and minimum <= value and abs(value) <= LARGEST_NUMBER:
+        return float(value)  # the checks below are slow on a large table
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
@@ -132,7 +134,7 @@ class Linkage:
 
     The matrix is scipy-sparse. `excluded` holds the (player, amount) that may never be allocated or evaluated.
     `solve` is an optional short cut. Given costs[player, amount], with +inf where barred, it returns the amounts
-    of least total cost under the linkage alone, or None if none fit.
+    of least total cost under the linkage alone, or None if none fit. It gives no item that gains nothing.
     """
 
     matrix: Any

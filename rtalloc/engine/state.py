@@ -20,8 +20,10 @@ Point = tuple[int, int]
 class State:
     """Methods read it, and only the Study writes to it."""
 
-    def __init__(self, problem: Problem, solver: str = "auto", recover_shape: bool = True) -> None:
-        self.problem, self.region = problem, Region(problem, solver)
+    def __init__(
+        self, problem: Problem, solver: str = "auto", recover_shape: bool = True, tolerance: float = 0.0
+    ) -> None:
+        self.problem, self.region, self.tolerance = problem, Region(problem, solver), tolerance
         self.widths, self.spare = self.region.widths, self.region.spare
         self.allowed = self.region.allowed  # may be evaluated
         self.reachable = self.region.reachable  # allowed, and not plainly infeasible
@@ -87,7 +89,7 @@ class State:
         return Optimiser(self.region)
 
     def lower_solution(self) -> Solution:
-        """Solve on the lower bounds: no allocation costs less than its value."""
+        """Solve on the lower bounds: no allocation costs less than its value minus its slack."""
         if "lower" not in self._solutions:
             self._solutions["lower"] = self._lower.solve(self.low)
         solution = self._solutions["lower"]
@@ -97,14 +99,25 @@ class State:
     def upper_solution(self) -> Solution | None:
         """Solve on the upper bounds: the best guarantee, or None while every allocation's cost is unbounded."""
         if "upper" not in self._solutions:
-            self._solutions["upper"] = self._upper.solve(self.upper_table())
+            self._solutions["upper"] = self._if_known("lower") or self._upper.solve(self.upper_table())
         return self._solutions["upper"]
 
     def known_solution(self) -> Solution | None:
-        """Return the best allocation of evaluated points, if there is one. It does not depend on their order."""
+        """Return the best allocation of evaluated points, if any. 1-Opt needs ties to ignore their order."""
         if "known" not in self._solutions:
-            self._solutions["known"] = self.optimiser().solve(self.known_table())
+            shared = self._if_known("upper") if self.problem.has_side_constraints else None
+            self._solutions["known"] = shared or self.optimiser().solve(self.known_table())
         return self._solutions["known"]
+
+    def _if_known(self, name: str) -> Solution | None:
+        """An optimum that holds only known points stays optimal when the unknown ones get dearer."""
+        solution = self._solutions.get(name)
+        return solution if solution and self.known[self.players, solution.columns].all() else None
+
+    def solve_exactly(self) -> None:
+        """Withdraw the region's slack, and the solutions that used it."""
+        self.region.slack = 0.0
+        self._solutions = {name: each for name, each in self._solutions.items() if each is None or not each.slack}
 
     def upper_table(self) -> np.ndarray:
         return self.high if self.weights.all() else np.where(self.weights[:, None] > 0, self.high, 0.0)
@@ -116,11 +129,12 @@ class State:
         """Return the most that an allocation can cost."""
         return self._upper.value(self.high, columns)
 
-    def proves(self, columns: np.ndarray, tolerance: float) -> bool:
+    def proves(self, columns: np.ndarray) -> bool:
         """Tell whether the bounds show an allocation to be within the tolerance of the optimum."""
         costs = weigh(self.high[self.players, columns], self.weights)
         size = np.abs(costs[np.isfinite(costs)]).sum()
-        return self.guarantee(columns) - self.lower_solution().value <= tolerance + RELATIVE_TOLERANCE * size
+        lower = self.lower_solution()
+        return self.guarantee(columns) - (lower.value - lower.slack) <= self.tolerance + RELATIVE_TOLERANCE * size
 
     def open_points(self, columns: np.ndarray) -> list[Point]:
         """Return the points of an allocation that are neither known nor pending."""

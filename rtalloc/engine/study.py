@@ -15,6 +15,7 @@ from rtalloc.engine.state import Point, State
 from rtalloc.errors import InputError
 
 _HISTORY_GROWTH = 1.04  # the history gets an entry whenever the evaluations have grown by this factor
+_SLACK_SHARE = 0.1  # of the gap: how far from its optimum an integer programme may stop
 
 
 class Study:
@@ -42,8 +43,7 @@ class Study:
             raise InputError(f"Method '{method}' runs its own loop, so it has no ask and tell. Use another, or solve.")
         if reason := kind.refusal(problem):
             raise InputError(f"Method '{method}' cannot handle {reason}. Use 'guided', or another exact method.")
-        self._tolerance = real_number(tolerance, "tolerance", 0)
-        self._state = State(problem, solver, recover_shape)
+        self._state = State(problem, solver, recover_shape, real_number(tolerance, "tolerance", 0))
         self._state.record(self._read_known({} if known is None else known))
         self._start, listed = self._read_start(start, solver)
         self._method = kind(self._state, self._start, whole_number(seed, "seed"))
@@ -121,12 +121,13 @@ class Study:
 
     def result(self, stop_reason: str | None = None) -> Result:
         """Return the best allocation so far. Unless the study is done, its status is "stopped"."""
+        self._state.solve_exactly()
         self._review(thorough=True)
         state, done = self._state, self.done
         columns = self._best_columns(done)
         objective = state.guarantee(columns)
         bound = min(state.lower_solution().value, objective)
-        proved = state.proves(columns, self._tolerance) and not state.contradicted
+        proved = state.proves(columns) and not state.contradicted
         history = [(self.evaluations, bound, objective)]
         for count, low, high in reversed(self._history):
             if count < history[-1][0]:  # an entry may have rested on a shape or a range that was refuted later
@@ -175,20 +176,32 @@ class Study:
         is_due = not self._history or self.evaluations >= _HISTORY_GROWTH * self._history[-1][0]
         if not (may_end or (is_cheap and is_due)):
             return
+        if not (is_cheap or thorough):
+            self._adjust_slack()
         lower = state.lower_solution()
-        if is_cheap or is_due or thorough or any(self._proves(each) for each in (lower.columns, self._incumbent)):
+        if is_cheap or is_due or thorough or any(state.proves(each) for each in (lower.columns, self._incumbent)):
             upper = state.upper_solution()
             self._incumbent = self._incumbent if upper is None else upper.columns
         if is_due:
             objective = state.guarantee(self._incumbent)
-            entry = self.evaluations, min(lower.value, objective), objective
+            entry = self.evaluations, min(lower.value - lower.slack, objective), objective
             self._history = [*(each for each in self._history if each[0] < entry[0]), entry]
-        if may_end and (proved := [each for each in (self._incumbent, lower.columns) if self._proves(each)]):
+        if may_end and (proved := [each for each in (self._incumbent, lower.columns) if state.proves(each)]):
+            state.solve_exactly()
             known = state.known_solution()
-            self._proved = known.columns if known is not None and self._proves(known.columns) else proved[0]
+            self._proved = known.columns if known is not None and state.proves(known.columns) else proved[0]
 
-    def _proves(self, columns: np.ndarray) -> bool:
-        return self._state.proves(columns, self._tolerance)
+    def _adjust_slack(self) -> None:
+        """Let integer programmes stop early while the gap is wide, and solve them exactly when it is about to close."""
+        state = self._state
+
+        def gap() -> float:
+            lower = state.lower_solution()
+            return min(map(state.guarantee, (self._incumbent, lower.columns))) - lower.value - state.tolerance
+
+        if gap() < 2 * state.lower_solution().slack:
+            state.solve_exactly()
+        state.region.slack = _SLACK_SHARE * gap() if 0 < gap() < math.inf else 0.0
 
     def _best_columns(self, done: bool) -> np.ndarray:
         """Return the allocation with the best guarantee. Ties go to evaluated points, then to the start."""
