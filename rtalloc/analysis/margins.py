@@ -18,14 +18,14 @@ class Margins:
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome, self._curves, self._job = outcome, outcome.curves, outcome.curves.job
-        excluded = self._job.linkage.excluded if self._job.linkage else frozenset()
+        self._excluded = self._job.linkage.excluded if self._job.linkage else frozenset()
         steps = [
             (index, step)
             for index, (player, share) in enumerate(zip(self._job.players, outcome.shares, strict=True))
             for step in (-1, 1)
             if share.value is not None
             and player.lower <= share.amount + step <= player.upper
-            and (index, share.amount + step) not in excluded
+            and (index, share.amount + step) not in self._excluded
         ]
         free = self._job.values == "free"
         self._curves.fetch([self._point(*step) for step in steps if free or len(set(self._span(*step))) > 1])
@@ -106,9 +106,9 @@ class Margins:
 
     def _curve(self, index: int) -> Plot:
         terms, player, share = self._job.terms, self._job.players[index], self._outcome.shares[index]
-        low, high = self._curves.bounds(index)
-        amounts = np.arange(player.lower, player.upper + 1)
-        known = sorted(item for item in self._curves.known(index).items() if player.lower <= item[0] <= player.upper)
+        amounts = np.array([k for k in range(player.lower, player.upper + 1) if (index, k) not in self._excluded])
+        low, high = (bound[amounts - player.lower] for bound in self._curves.bounds(index))
+        known = [(k, point) for k in amounts.tolist() if (point := self._curves.known(index).get(k))]
         series = [
             Series(label="Evaluated", x=[k for k, _ in known], y=[point.value for _, point in known], style="points"),
             Series(label="Allocated", x=[share.amount], y=[share.value], style="highlight", colour=1),
