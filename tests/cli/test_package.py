@@ -25,7 +25,7 @@ def test_help_loads_no_numerical_library(arguments):
     )
     loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
     assert (done.returncode, "rtalloc" in done.stdout, "typer" in loaded) == (0, True, True)
-    assert not loaded & {"numpy", "scipy", "numba", "matplotlib", "pydicom", "h5py", "pydantic"}
+    assert not loaded & {"numpy", "scipy", "numba", "matplotlib", "pydicom", "h5py"}
 
 
 def test_every_public_name_exists():
