@@ -71,6 +71,14 @@ class Shape:
                 loops.append(np.column_stack([circle, np.full(len(angles), z)]))
         return loops
 
+    def slab_cc(self) -> float:
+        """What the contours themselves hold, by the shoelace formula: the most that a reader can know."""
+        areas = np.array(
+            [(p[:, 0] * np.roll(p[:, 1], -1) - p[:, 1] * np.roll(p[:, 0], -1)).sum() / 2 for p in self.loops()]
+        )
+        outer_loops = np.count_nonzero(self.radii(PLANES_MM)[0])
+        return (areas[:outer_loops].sum() - areas[outer_loops:].sum()) * 2 / 1000
+
     def truth(self) -> list[float]:
         """Volume, mean and D95/50/5% of the smooth solid, from circular segments' areas integrated along z."""
         step_mm = self.size_mm / 2000
@@ -164,16 +172,17 @@ def compare(python: Path, folder: Path, shapes: list[Shape]) -> None:
     print("| 256 × 256 × 150 voxels, 30 structures | CPU s | Times slower |\n|---|---|---|")
     for name, (seconds, _) in results.items():
         print(f"| {name} | {seconds:.2f} | {seconds / results['rtalloc'][0]:.1f} |")
-    truth = np.array([shape.truth() for shape in shapes])
+    truth = np.array([[shape.slab_cc(), *shape.truth()] for shape in shapes])
     small = everything[1:16]
     values = {name: results[name][1] for name in ("rtalloc", "dicompyler-core")}
     groups = {f"{kind}s": [i for i in everything if shapes[i].kind == kind] for kind in ("sphere", "cone", "ring")}
     rows = [(group, name, found[chosen], chosen) for group, chosen in groups.items() for name, found in values.items()]
     rows.append(("15 smallest", "rtalloc", values["rtalloc"][small], small))
     rows.append(("15 smallest", "dicompyler-core, supersampled", peer(python, folder, small, PEER_FINE)[1], small))
-    print("\n| Mean error, % | Reader | Volume | Mean dose | D95% | D50% | D5% |\n|---|---|---|---|---|---|---|")
+    print("\n| Mean error, % | Reader | Volume of the slabs | Smooth volume | Mean dose | D95% | D50% | D5% |")
+    print("|---" * 8 + "|")
     for group, name, found, chosen in rows:
-        errors = 100 * np.abs(found / truth[chosen] - 1).mean(axis=0)
+        errors = 100 * np.abs(found[:, [0, 0, 1, 2, 3, 4]] / truth[chosen] - 1).mean(axis=0)
         print(f"| {group} | {name} | {' | '.join(f'{error:.3f}' for error in errors)} |")
 
 

@@ -16,7 +16,7 @@ File = str | None
 
 
 def inspect(
-    folder: Annotated[Path, typer.Argument(help="One patient's folder: DICOM-RT files, or voxels.csv.")],
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="One patient's DICOM-RT files, or voxels.csv.")],
     photon: Annotated[File, typer.Option(metavar="FILE", help="The photon RT Dose, if no plan says which.")] = None,
     proton: Annotated[File, typer.Option(metavar="FILE", help="The proton RT Dose, if no plan says which.")] = None,
     structures: Annotated[File, typer.Option(metavar="FILE", help="The RT Structure Set, among several.")] = None,
@@ -62,7 +62,8 @@ def _locate(name: str | None, folder: Path) -> str | None:
 def _show(patient: "Patient", rows: list[dict[str, Any]], metrics: list["Metric"]) -> None:
     from rtalloc.formats.findings import Column, Table
 
-    columns = [Column(label="Structure"), Column(label="Volume", unit="cc", digits=2)]
+    tiny = any(0 < row["volume_cc"] < 0.1 for row in rows)
+    columns = [Column(label="Structure"), Column(label="Volume", unit="cc", digits=4 if tiny else 2)]
     dose_columns = [Column(label="Covered", unit="%")]
     dose_columns += [Column(label=label, unit="Gy", digits=2) for label in ("Mean", "Max")]
     dose_columns += [Column(label=m.text, unit=m.unit if m.kind == "volume" else "Gy", digits=2) for m in metrics]

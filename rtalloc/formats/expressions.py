@@ -95,7 +95,13 @@ class Names:
             raise InputError(f"{self.source}: '{name}' matches the aliases {' and '.join(keys)}. Keep one of them.")
         if keys:
             plain = Names(self.source, self.by_number, {}, self.warn, self.note, self.geometry)
-            tree = plain.resolve(self.aliases[keys[0]])
+            try:
+                tree = plain.resolve(self.aliases[keys[0]])
+            except MissingStructure as error:
+                if loose not in self._loose_names.values():
+                    raise
+                # Not merely missing, or an optional limit would be skipped for an organ that is there.
+                raise InputError(f"The alias for '{name}' hides the structure of that name. {error}") from None
             self.note(f"'{name}' stands for '{self.aliases[keys[0]]}', by an alias.")
             return tree
         if self.geometry and re.fullmatch(r"#[0-9]{1,12}", name) and int(name[1:]) in self.by_number:

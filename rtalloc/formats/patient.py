@@ -32,8 +32,8 @@ def read_patient(
     `min_covered` is the least share of a sampled structure that must lie inside the dose grids.
     """
     if not folder.is_dir():
-        kind = f"a {modality_of(folder) or 'non-DICOM'} file" if folder.is_file() else "nothing of that name"
-        raise InputError(f"{folder} is not a folder: there is {kind}. Name the folder that holds one patient's files.")
+        kind = f"it is one {modality_of(folder) or 'non-DICOM'} file" if folder.is_file() else "it does not exist"
+        raise InputError(f"{folder} is not a folder: {kind}. Name the folder that holds one patient's files.")
     try:
         tables = sorted(path for path in folder.iterdir() if path.name.lower() in _VOXEL_TABLES)
     except OSError as error:

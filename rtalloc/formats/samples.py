@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,8 @@ class Patient(ABC):
         self.fractions: dict[str, int] = {}
         self.warnings: list[str] = []
         self.notes: list[str] = []
+        # Not methods: the parts keep these, and a reference cycle would hold the dose grids until the next collection.
+        self.warn, self.note = partial(_add_once, self.warnings), partial(_add_once, self.notes)
 
     @property
     def names(self) -> list[str]:
@@ -77,13 +80,10 @@ class Patient(ABC):
         """The plane through the middle of a structure, or None without geometry."""
         return None
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
     def _resolve(self, expression: str) -> Tree:
         return self.structures.resolve(expression)
+
+
+def _add_once(texts: list[str], text: str) -> None:
+    if text not in texts:
+        texts.append(text)

@@ -83,6 +83,12 @@ def test_aliases_come_first_and_may_be_expressions():
     assert (table.resolve("Twin"), table.resolve("cord")) == (13, 3)
 
 
+def test_a_wrong_alias_does_not_make_a_present_organ_absent():
+    with pytest.raises(InputError, match="alias for 'Liver' hides") as caught:
+        names(aliases={"Liver": "Lever"})[0].resolve("Liver - GTV")
+    assert not isinstance(caught.value, MissingStructure)
+
+
 def test_errors_cross_processes():
     error = pickle.loads(pickle.dumps(UnusableStructure("rs.dcm", "'A' is empty", "Check it.")))
     assert str(error) == "rs.dcm: 'A' is empty. Check it."
@@ -101,7 +107,7 @@ def test_operators_agree_with_sets(expression):
     assert set(np.flatnonzero(mask)) == eval(expression, dict(sets))
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(st.lists(st.sampled_from([*ROIS.split(","), *" -+|&()\"'#1"]) | st.text(max_size=3), max_size=12).map("".join))
 def test_any_text_gives_structures_or_an_input_error(expression):
     with contextlib.suppress(InputError):

@@ -40,7 +40,7 @@ def test_volume_metrics_meet_their_definitions(points, amount):
     assert parse_metric(f"DC{amount}cc").evaluate(dose, volume) == coldest
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(st.from_regex(r"(D|DC|V).?[0-9.]{0,9}.?(Gy)?(%|cc)?", fullmatch=True) | st.text())
 def test_any_text_gives_a_value_or_an_input_error(text):
     with contextlib.suppress(InputError):

@@ -6,7 +6,8 @@ from rtalloc.errors import InputError
 from rtalloc.formats.patient import read_patient
 from tests.formats.dicom.exports import Export
 
-CLEAN = "structure,volume_cc,photon_gy,proton_gy\nGTV,1.5,60,61\nLiver - GTV,900,12.5,0\nGTV,0,70,70\nGTV,3,58,59\nLiver,9,1,1\n"
+HEADER = "structure,volume_cc,photon_gy,proton_gy\n"
+CLEAN = HEADER + "GTV,1.5,60,61\nLiver - GTV,900,12.5,0\nGTV,0,70,70\nGTV,3,58,59\nLiver,9,1,1\n"
 
 
 def patient(folder, text=CLEAN, encoding="utf-8", **settings):
@@ -58,9 +59,9 @@ def test_an_expression_is_only_a_name(tmp_path):
         (CLEAN.replace("58", "5800"), "row 5.*photon_gy.*cGy"),
         (CLEAN.replace("1.5", "-1"), "row 2.*volume_cc"),
         (CLEAN.replace(",proton_gy", ",other"), "proton_gy"),
-        (CLEAN[:40], "rows"),
-        (CLEAN[:40] + "GTV,1,50,0\n", "proton_gy is zero everywhere"),
-        (CLEAN[:40] + "GTV,0,50,50\n", "'GTV' is empty"),
+        (HEADER, "rows"),
+        (HEADER + "GTV,1,50,0\n", "proton_gy is zero everywhere"),
+        (HEADER + "GTV,0,50,50\n", "'GTV' is empty"),
     ],
 )
 def test_a_bad_table_is_refused(text, message, tmp_path):

@@ -68,7 +68,7 @@ def modality_of(path: Path) -> str | None:
             is_little_endian=syntax != uid.ExplicitVRBigEndian,
             stop_when=lambda tag, _vr, _length: tag > 0x00080060,
         )
-        return text(header, "Modality").upper() or ("" if head[128:_PREAMBLE_BYTES] == b"DICM" else None)
+        return code(header, "Modality") or ("" if head[128:_PREAMBLE_BYTES] == b"DICM" else None)
 
 
 def read_dataset(path: Path) -> Dataset:
@@ -118,6 +118,13 @@ def text(dataset: Dataset, keyword: str) -> str:
     return "" if value is None else str(value).strip(" \0")
 
 
+def code(dataset: Dataset, keyword: str) -> str:
+    """A code string, in capitals. Codes are ASCII, so pydicom's slow decoding is not needed."""
+    element = dataset.get_item(keyword)
+    value = (None if element is None else element.value) or ""
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).strip(" \0").upper()
+
+
 def numbers(dataset: Dataset, keyword: str) -> np.ndarray:
     """A decimal string's values, from its bytes where pydicom has not yet made an object of each.
 
@@ -132,4 +139,4 @@ def numbers(dataset: Dataset, keyword: str) -> np.ndarray:
 
 def treatment_beams(plan: Dataset) -> list[Dataset]:
     beams = [*plan.get("BeamSequence", []), *plan.get("IonBeamSequence", [])]
-    return [beam for beam in beams if text(beam, "TreatmentDeliveryType").upper() in ("", "TREATMENT", "CONTINUATION")]
+    return [beam for beam in beams if code(beam, "TreatmentDeliveryType") in ("", "TREATMENT", "CONTINUATION")]

@@ -9,7 +9,7 @@ from pathlib import Path
 from pydicom import Dataset
 
 from rtalloc.errors import InputError
-from rtalloc.formats.dicom.dataset import modality_of, numbers, read_dataset, reading, text, treatment_beams
+from rtalloc.formats.dicom.dataset import code, modality_of, numbers, read_dataset, reading, text, treatment_beams
 from rtalloc.formats.files import file_sha256
 from rtalloc.limits import PATIENT_FILES, require_within
 
@@ -131,8 +131,8 @@ def _describe(dataset: Dataset, modality: str, path: Path, name: str) -> RtFile:
     return DoseFile(
         *common,
         frame=text(dataset, "FrameOfReferenceUID"),
-        dose_type=text(dataset, "DoseType").upper(),
-        summation=text(dataset, "DoseSummationType").upper(),
+        dose_type=code(dataset, "DoseType"),
+        summation=code(dataset, "DoseSummationType"),
         plan_uid=_referenced_uid(dataset, "ReferencedRTPlanSequence"),
         parts=parts,
         fault=_dose_fault(dataset),
@@ -142,7 +142,7 @@ def _describe(dataset: Dataset, modality: str, path: Path, name: str) -> RtFile:
 
 
 def _delivery(plan: Dataset) -> tuple[str, dict[int, int | None], set[tuple[int, int]]]:
-    treating = {int(beam.BeamNumber): text(beam, "RadiationType").upper() for beam in treatment_beams(plan)}
+    treating = {int(beam.BeamNumber): code(beam, "RadiationType") for beam in treatment_beams(plan)}
     fractions, beams = dict[int, int | None](), set[tuple[int, int]]()
     for group in plan.get("FractionGroupSequence", []):
         number = int(group.FractionGroupNumber)
@@ -159,7 +159,7 @@ def _dose_fault(dose: Dataset) -> str:
     if not dose.get("PixelData"):
         return "it has no dose grid (only DVHs, or it is cut short)"
     for keyword, allowed in (("DoseUnits", ("GY",)), ("DoseType", ("PHYSICAL", "EFFECTIVE"))):
-        if text(dose, keyword).upper() not in allowed:
+        if code(dose, keyword) not in allowed:
             return f"its {keyword} is '{text(dose, keyword)}', not {' or '.join(allowed)}"
     for keyword in ("DoseComment", "SeriesDescription"):
         if _LET.search(text(dose, keyword)):

@@ -168,8 +168,9 @@ class DicomPatient(Patient):
         covered = min(round(float(volume_cc.sum()) / total_cc, 6), 1.0)
         if covered < self._min_covered:
             raise InputError(
-                f"{self._set.path}: only {covered:.2%} of '{self._shown(expression)}' ({total_cc:.1f} cc) is covered by the dose "
-                f"grids, and {self._min_covered:.2%} is needed. Export a larger dose grid, or lower min_covered."
+                f"{self._set.path}: only {covered:.2%} of '{self._shown(expression)}' ({total_cc:.1f} cc) "
+                f"is inside the dose grids, and {self._min_covered:.2%} is needed. "
+                "Export the doses on a larger grid, or lower min_covered."
             )
         if covered < 0.9999:
             self.warn(

@@ -30,7 +30,7 @@ def sample_points(solid: Solid, grids: Sequence[Grid]) -> tuple[np.ndarray, np.n
     level = 0
     while True:
         snapped, parts = _on_lattice(boxes[layers], finest_grid.extent_mm[0], fine_mm * 3**level)
-        if parts.prod(axis=1, dtype=float).sum() <= _COARSEST_CELLS:
+        if parts.prod(axis=1, dtype=float).sum() <= max(_COARSEST_CELLS, len(layers)):
             break
         level += 1
     cells = _within(solid, solid.divide(layers, snapped, parts), boxes)

@@ -13,7 +13,7 @@ from numba import njit
 
 from rtalloc.formats.dicom.structures import Slab, distinct_planes
 from rtalloc.formats.expressions import Tree, inside
-from rtalloc.limits import CONTOUR_CROSSINGS, require_within
+from rtalloc.limits import CONTOUR_PIECES, CONTOUR_PIECES_A_PLANE, require_within
 
 _HAIR_MM = 1e-6
 _CROSSING_ROUNDS = 8
@@ -44,15 +44,16 @@ class Cells:
 class Solid:
     def __init__(self, tree: Tree, slabs: Mapping[int, list[Slab]], what: str) -> None:
         bounds = {number: np.array([(s.low_mm, s.high_mm) for s in stack]) for number, stack in slabs.items()}
-        sides, boxes, crossings = [np.empty((0, 5))], [], 0
+        sides, boxes, pieces = [np.empty((0, 5))], [], 0
         for low, high in pairwise(distinct_planes(np.concatenate(list(bounds.values())).ravel())):
             middle, loops = (low + high) / 2, {}
             for number, stack in slabs.items():
                 index = np.searchsorted(bounds[number][:, 0], middle) - 1
                 loops[number] = stack[index].loops if index >= 0 and middle < stack[index].high_mm else []
-            layer = _sides(tree, loops, crossings, what)
+            layer = _sides(tree, loops, what)
             if len(layer):
-                crossings += len(layer)
+                pieces += len(layer)
+                require_within(pieces, CONTOUR_PIECES, f"{what}, pieces of contour", "Smooth or simplify it.")
                 sides.append(layer)
                 boxes.append([[layer[:, 2:4].min(), layer[0, 0], low], [layer[:, 2:4].max(), layer[-1, 1], high]])
         self._sides = np.concatenate(sides)
@@ -69,7 +70,7 @@ class Solid:
         return Cells(*(values[:count] for values in vars(cells).values()))
 
 
-def _sides(tree: Tree, loops: Mapping[int, list[np.ndarray]], earlier: int, what: str) -> np.ndarray:
+def _sides(tree: Tree, loops: Mapping[int, list[np.ndarray]], what: str) -> np.ndarray:
     """One layer's boundary as rows of (y0, y1, x0, x1, sign), in order of y. The sign is 1 where the solid ends."""
     rings = [loop for group in loops.values() for loop in group]
     if not rings:
@@ -83,7 +84,7 @@ def _sides(tree: Tree, loops: Mapping[int, list[np.ndarray]], earlier: int, what
         first = np.searchsorted(cuts, np.minimum(start[:, 1], end[:, 1]))
         counts = np.searchsorted(cuts, np.maximum(start[:, 1], end[:, 1])) - first
         total = int(counts.sum())
-        require_within(earlier + total, CONTOUR_CROSSINGS, f"{what}, pieces of contour", "Smooth or simplify it.")
+        require_within(total, CONTOUR_PIECES_A_PLANE, f"{what}, pieces of contour in a plane", "Smooth or simplify it.")
         edge = np.repeat(np.arange(len(start)), counts)
         band = np.arange(total) + (first - np.cumsum(counts) + counts)[edge]
         x0, x1 = (start[edge, 0] + slope[edge] * (cuts[at] - start[edge, 1]) for at in (band, band + 1))

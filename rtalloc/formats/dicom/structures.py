@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from pydicom import Dataset
 
-from rtalloc.formats.dicom.dataset import damaged, numbers, reading, text
+from rtalloc.formats.dicom.dataset import code, damaged, numbers, reading, text
 from rtalloc.formats.dicom.grid import FARTHEST_MM
 from rtalloc.formats.expressions import UnusableStructure
-from rtalloc.limits import CONTOUR_PLANES, require_within
+from rtalloc.limits import CONTOUR_PLANES, STRUCTURES, require_within
 
 SAME_PLANE_MM = 0.11  # some systems round z to 0.1 mm
 _WIDEST_SPACING_MM = 10 + SAME_PLANE_MM
@@ -34,7 +34,9 @@ class StructureSet:
         self._loops: dict[int, list[np.ndarray]] = {}
         self._oddities: dict[int, list[str]] = {}  # told only if that ROI is used
         with reading(path):
-            for roi in dataset.get("StructureSetROISequence", []):
+            rois = dataset.get("StructureSetROISequence", [])
+            require_within(len(rois), STRUCTURES, f"{path}, ROIs", "Export only those that are needed.")
+            for roi in rois:
                 number = int(roi.ROINumber)
                 if number in self.names:
                     raise damaged(path, f"two ROIs have the number {number}")
@@ -49,7 +51,7 @@ class StructureSet:
                         self._add(number, contour)
 
     def _add(self, number: int, contour: Dataset) -> None:
-        name, kind = self.names[number], text(contour, "ContourGeometricType").upper()
+        name, kind = self.names[number], code(contour, "ContourGeometricType")
         if kind in _NO_VOLUME:
             self._oddities[number].append(f"'{name}' has {kind} contours, which add no volume.")
             return
