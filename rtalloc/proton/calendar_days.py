@@ -65,7 +65,7 @@ def _fewest_switches(timetable: np.ndarray, loose: np.ndarray, treated: np.ndarr
     """
     states: dict[tuple[int, ...], int] = {}
     steps = []  # from state, to state, patient, day, protons, switch
-    starts, ends = [], []
+    starts, ends = list[int](), list[int]()
     for patient, (own, free) in enumerate(zip(timetable, loose, strict=True)):
         total, left = int((own & free).sum()), int(free.sum())
         layer = {(0, -1): states.setdefault((patient,), len(states))}

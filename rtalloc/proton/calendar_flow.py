@@ -17,35 +17,27 @@ def _grant(free: np.ndarray, given: np.ndarray, spare: np.ndarray, requests: np.
     Returns, for each day, the first refused request that competed for it, or -1. Those days are a minimum cut.
     """
     patients, days = free.shape
-    refused, closed = np.zeros(patients, np.bool_), np.full(days, -1)
-    queue, leaves, taker = np.empty(patients, np.int64), np.empty(patients, np.int64), np.empty(days, np.int64)
-    patient_seen, day_seen = np.full(patients, -1), np.full(days, -1)
-    for turn in range(len(requests)):
-        asker = requests[turn]
-        if refused[asker]:
-            continue
-        queue[0], patient_seen[asker] = asker, turn
-        head, tail, found = 0, 1, -1
-        while head < tail and found < 0:
-            patient = queue[head]
-            head += 1
+    closed, queue, taker = np.full(days, -1), np.empty(days, np.int64), np.empty(days, np.int64)
+    patient_seen, day_seen, leaves = np.full(patients, -1), np.full(days, -1), np.empty(patients, np.int64)
+    for turn, asker in enumerate(requests):
+        # Breadth first over days: `patient` looks for a day, and then each holder of a full day that was reached.
+        patient, patient_seen[asker], holder, head, tail, found = asker, turn, 0, 0, 0, -1
+        while patient >= 0 and found < 0:
             for day in range(days):
-                if free[patient, day] and not given[patient, day] and spare[day] > 0:
-                    taker[day], found = patient, day
-                    break
-            for day in range(days if found < 0 else 0):
                 if free[patient, day] and not given[patient, day] and closed[day] < 0 and day_seen[day] < turn:
-                    taker[day], day_seen[day] = patient, turn
-                    for holder in range(patients):
-                        if given[holder, day] and patient_seen[holder] < turn:
-                            queue[tail], leaves[holder], patient_seen[holder] = holder, day, turn
-                            tail += 1
-        if found < 0:  # No later path can enter what this search reached, so it is never searched again.
+                    taker[day], day_seen[day], queue[tail] = patient, turn, day
+                    tail += 1
+                    if spare[day] > 0:
+                        found = day
+                        break
+            patient = -1
+            while patient < 0 and found < 0 and head < tail:
+                if given[holder, queue[head]] and patient_seen[holder] < turn:
+                    patient, patient_seen[holder], leaves[holder] = holder, turn, queue[head]
+                holder, head = (holder + 1, head) if holder + 1 < patients else (0, head + 1)
+        if found < 0:  # No later path can lead through these days, so they are never searched again.
             for position in range(tail):
-                refused[queue[position]] = True
-            for day in range(days):
-                if day_seen[day] == turn:
-                    closed[day] = turn
+                closed[queue[position]] = turn
             continue
         spare[found] -= 1
         given[taker[found], found] = True

@@ -16,7 +16,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from rtalloc.proton.calendar import Calendar, incidence
 from rtalloc.proton.calendar_flow import conflicts, deal
 
-BRANCHING_EFFORT = 6000  # nodes times patients, before the MILP takes over
+BRANCHING_EFFORT = 200_000  # nodes times patients squared: branching pays only on small rosters
+MOST_NODES = 200
 PRICE_STEPS = 120
 
 
@@ -70,7 +71,7 @@ def best_counts(calendar: Calendar, costs: np.ndarray) -> np.ndarray | None:
         return None
     best, incumbent = np.inf, None
     open_nodes = [(-np.inf, 0, *_limits(possible))]
-    for node in range(1 + BRANCHING_EFFORT // len(costs)):
+    for node in range(1 + min(MOST_NODES, BRANCHING_EFFORT // len(costs) ** 2)):
         _, _, lower, upper = heapq.heappop(open_nodes)
         relaxed = relax(calendar, costs, lower, upper)
         if (bound := relaxed.values.sum()) < best:

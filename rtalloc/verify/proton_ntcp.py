@@ -23,7 +23,7 @@ def check(saved: Saved) -> Iterator[Check]:
     points: dict[str, list[tuple[int, float]]] = {}
     for name, amount, value in saved.points:
         points.setdefault(name, []).append((amount, value))
-    wrong_values, wrong_thresholds, barred = [], [], set()
+    wrong_values, wrong_thresholds, barred = list[str](), [], set()
     for share, course in zip(saved.result.allocation, read_courses(saved), strict=True):
         patient = _Patient(saved, share, course, models)
         wrong_values += patient.wrong_values(points.get(course.name, []))
@@ -35,7 +35,10 @@ def check(saved: Saved) -> Iterator[Check]:
     yield compared("Every NTCP, chosen or not, follows from the doses and the models", wrong_values)
     yield compared("The thresholds are met as saved", wrong_thresholds)
     yield from check_calendar(saved, barred)
-    yield trusted("The models and the readers", "The coefficients, and the sheet and DICOM readers, are the run's own.")
+    yield trusted(
+        "The models and the readers",
+        "The coefficients, the sheet and DICOM readers, and the structures that the case does not name, are the run's.",
+    )
 
 
 def _read_models(saved: Saved) -> dict[str, Table]:
@@ -79,7 +82,11 @@ class _Patient:
         if cells:
             return (1 - share) * self.row.number(columns[0]) + share * self.row.number(columns[1])
         if organ not in self._samples:
-            self._samples[organ] = self._folder.sample(self.share.detail["structures"][organ])
+            settings = self.saved.case.settings
+            own = settings["patients"].get(self.course.name, {}).get("structures", {})
+            self._samples[organ] = self._folder.sample(
+                (self.share.detail["structures"] | settings["structures"] | own)[organ]
+            )
         samples = self._samples[organ]
         dose = ((1 - share) * samples.photon_gy + share * samples.proton_gy).clip(0) / 100  # so that no power overflows
         return 100 * float((samples.volume_cc * dose ** (1 / n)).sum() / samples.volume_cc.sum()) ** n

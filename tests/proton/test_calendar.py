@@ -83,7 +83,7 @@ def plain_optimum(calendar, costs):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_best_counts_equal_the_plain_milp_on_concave_and_rising_curves(seed, monkeypatch):
-    monkeypatch.setattr(calendar_optimum, "BRANCHING_EFFORT", 200)
+    monkeypatch.setattr(calendar_optimum, "MOST_NODES", 5)
     rng = np.random.default_rng(seed)
     calendar = random_calendar(rng, patients=40, days=15, most_slots=8, pins=0, minima=0)
     costs = 100 / (1 + np.exp(rng.normal(0, 1.5, (40, 1)) + rng.normal(0.1, 0.1, (40, 1)) * np.arange(16)))

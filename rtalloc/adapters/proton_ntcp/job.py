@@ -93,19 +93,20 @@ class ProtonNtcpJob(Job[NtcpSettings]):
                 self.warn(f"The roster's EUDs of {organ} are mixed linearly, which is exact only for a whole course.")
 
     def settle(self, solution: Solution, curves: Curves) -> Settlement:
-        shares = []
-        for player, risks, met, amount in zip(
-            self.players, self.risks, self.met, self.week.steady(solution, curves), strict=True
-        ):
-            point = risks(amount)
-            detail = point.detail | {
-                "delivered_proton": risks.delivered,
-                "whole_course_gain": {name: risks.gain(name) for name in risks.ntcp},
-                "thresholds_met": met,
-                "structures": risks.structures,
-            }
-            shares.append(Share(name=player.name, amount=amount, value=point.value, detail=detail))
+        shares = [self._share(*each) for each in enumerate(self.week.steady(solution, curves))]
         return self.week.schedule(shares, solution, curves)
+
+    def _share(self, player: int, amount: int) -> Share:
+        risks = self.risks[player]
+        endpoints = [name for name in self.settings.endpoints if name in risks.ntcp]
+        detail = {
+            "ntcp": {name: risks.ntcp[name].item(risks.delivered + amount) for name in endpoints},
+            "delivered_proton": risks.delivered,
+            "whole_course_gain": {name: risks.gain(name) for name in risks.ntcp},
+            "thresholds_met": self.met[player],
+            "structures": risks.structures,
+        }
+        return Share(name=self.players[player].name, amount=amount, value=risks(amount).value, detail=detail)
 
     def baselines(self, outcome: Outcome) -> dict[str, Sequence[int]]:
         return self.week.baselines(outcome, [bool(met) for met in self.met] if self.graded else None)

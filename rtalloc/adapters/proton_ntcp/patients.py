@@ -41,13 +41,10 @@ class Risks:
     doses_gy: dict[tuple[str, float], np.ndarray]  # by organ and volume parameter
     structures: dict[str, str]  # of the organs that were read from a folder
     ntcp: dict[str, np.ndarray]  # by endpoint, without those that are switched off
-    weights: dict[str, float]
-    total: np.ndarray
+    total: np.ndarray  # weighted
 
     def __call__(self, amount: int) -> Point:
-        count = self.delivered + amount
-        by_endpoint = {name: float(self.ntcp[name][count]) for name in self.weights if name in self.ntcp}
-        return Point(float(self.total[count]), {"ntcp": by_endpoint})
+        return Point(self.total.item(self.delivered + amount))
 
     def gain(self, endpoint: str) -> float:
         return float(self.ntcp[endpoint][0] - self.ntcp[endpoint][-1])
@@ -81,7 +78,7 @@ def read_risks(job: Job[NtcpSettings], course: Course, models: dict[str, Model])
     if not np.isfinite(total).all():
         raise row.error("id", "a model gives no probability for this patient. Check its coefficients and this row.")
     reader.finish()
-    return Risks(course.delivered_proton, reader.doses, reader.structures, ntcp, weights, total)
+    return Risks(course.delivered_proton, reader.doses, reader.structures, ntcp, total)
 
 
 def _switched_off(course: Course, models: dict[str, Model]) -> set[str]:

@@ -29,7 +29,7 @@ def add_findings(week: Week, outcome: Outcome, findings: Findings) -> None:
         "slots": dict(zip(map(str, calendar.days), calendar.slots.tolist(), strict=True)),
         "fewest_switches_proved": week.fewest_switches,
     }
-    cells = np.where(calendar.treated, np.where(week.timetable, 2 * calendar.pinned, 1), None)
+    cells = np.where(calendar.treated, np.where(week.timetable, 2 * calendar.pinned, 1), np.array(None))
     now = sum(day < settings.next_week for day in calendar.days)
     findings.decision.append(
         Text(
@@ -51,7 +51,8 @@ def add_findings(week: Week, outcome: Outcome, findings: Findings) -> None:
         asked.append(meeting.one_more_slot(week, outcome))
     if week.job.settings.decisions:
         asked.append(meeting.price_decisions(week, outcome))
-    findings.sections += [Section(title="For the meeting", blocks=asked)] if asked else []
+    if asked:
+        findings.sections.insert(1, Section(title="For the meeting", blocks=asked))
     findings.assumptions.append(
         "Every patient has one fraction on each treatment day of the course, and photon capacity is unlimited. "
         "Only the number of proton fractions affects the outcome, not their order."
@@ -124,13 +125,15 @@ def _why_not_more(week: Week, outcome: Outcome, player: int) -> str:
     elif (point := outcome.curves.known(player).get(following)) is None:
         reason = "the bounds prove that the slots gain at least as much elsewhere"
     elif (gain := outcome.curves.gain(share.value, point.value)) <= 0:
-        reason = f"{following} would be no better for this patient"
+        reason = f"{following} to come would be no better for this patient"
     else:
-        reason = f"{following} would gain {gain:.{terms.digits}f} {terms.unit or 'in ' + terms.value}, but "
-        if outcome.solution.amounts[player] > share.amount and week.earlier:
+        reason = f"{following} to come would gain {gain:.{terms.digits}f} {terms.unit or 'in ' + terms.value}, but "
+        if week.earlier and outcome.solution.amounts[player] > share.amount:
             reason += "that is too little to change the earlier timetable"
+        elif outcome.curves.problem.constraints:
+            reason += "the case's constraints forbid it, or the slots are of more use to other patients"
         else:
-            reason += "the slots on this patient's days do more for the case's objective elsewhere"
+            reason += "the slots on these days are of more use to other patients"
     return f"Why not more protons: {reason}."
 
 

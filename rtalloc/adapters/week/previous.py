@@ -54,7 +54,6 @@ def read_earlier(job: Job[Any], calendar: CalendarSettings, courses: list[Course
         )
     if not any(course.name in earlier.booked for course in courses):
         job.warn("The earlier result has none of the roster's patients, so there is nothing to keep.")
-    job.identifiers.update(earlier.booked.keys() - {course.name for course in courses})
     return earlier
 
 
@@ -74,7 +73,8 @@ class Change:
 def changes(week: Week, earlier: Earlier, outcome: Outcome) -> Iterator[Change]:
     """Yield every patient whose proton days to come are not those of the earlier timetable."""
     index = {course.name: player for player, course in enumerate(week.courses)}
-    shown = {name: name for name in earlier.booked} | dict(zip(index, outcome.names, strict=True))
+    shown = {name: "(left the roster)" if outcome.pseudonymised else name for name in earlier.booked}
+    shown |= dict(zip(index, outcome.names, strict=True))
     after = {name: set(week.proton_days(index[name])) if name in index else set() for name in shown}
     lost = {name: set(earlier.booked.get(name, [])) - after[name] for name in shown}
     gained = {name: after[name] - set(earlier.booked.get(name, [])) for name in shown}

@@ -95,7 +95,7 @@ def _confirmed(week: Week, path: Path) -> list[list[Delivery]]:
         dose = None if row.blank("dose_gy") else row.dose_gy("dose_gy")
         records[name][day] = None if modality == "missed" else Delivery(day, modality, dose)
 
-    days = np.arange(settings.week, settings.next_week, dtype="datetime64[D]")
+    days = np.arange(str(settings.week), str(settings.next_week), dtype="datetime64[D]")
     open_days = days[np.is_busday(days, busdaycal=settings.open_days())].tolist()
     deliveries = []
     for course in week.courses:

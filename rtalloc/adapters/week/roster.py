@@ -150,7 +150,7 @@ def _read_course(row: Row, calendar: CalendarSettings, open_days: np.busdaycalen
     if abs((start - calendar.week).days) > limits.CALENDAR_DAYS:
         raise row.error("start_date", f"{start} is years from the planned week, {calendar.week}. Correct one of them.")
     missed, protons = _count(row, "missed") or 0, _count(row, "delivered_proton") or 0
-    course_days = np.busday_offset(start, np.arange(fractions + missed), "forward", busdaycal=open_days).tolist()
+    course_days = np.busday_offset([start], range(fractions + missed), "forward", busdaycal=open_days).tolist()
     days = [day for day in course_days if day >= calendar.week]
     past = fractions - len(days)
     history = f"{len(course_days) - len(days)} treatment days lie between the start, {start}, and {calendar.week}"

@@ -108,9 +108,9 @@ class Week:
         charge = max(self.threshold, 1e-9)  # so that a tie keeps the earlier count
         costs = []
         for i, weight in enumerate(curves.problem.weights):
-            counts, known = np.arange(self.lower[i], self.upper[i] + 1), curves.known(i)
+            counts, known = range(self.lower[i], self.upper[i] + 1), curves.known(i)
             cost = np.array([sign(self.job) * known[count].value if count in known else np.inf for count in counts])
-            costs.append(cost + charge / weight * (counts != before[i]) if i in before else cost)
+            costs.append(cost + charge / weight * np.not_equal(counts, before[i]) if i in before else cost)
         return best_allocation(curves.problem, costs, self.job.settings.solver)
 
     def schedule(self, shares: list[Share], solution: Solution, curves: Curves) -> Settlement:
@@ -135,6 +135,10 @@ class Week:
         """Return the optimum under another calendar for the same patients, or None if it cannot be proved."""
         if self.job.values == "free":
             curves.fetch((i, k) for i, top in enumerate(calendar.upper) for k in range(calendar.lower[i], top + 1))
+        elif (calendar.least_if_any != self.calendar.least_if_any).any() or (
+            calendar.lower > self.calendar.lower
+        ).any():
+            return None  # these rules are part of the schedule search, so the curves at hand do not apply
         # A kind's curve may step down where a minimum starts to apply, so no shape is assumed across that step.
         stepped = calendar.lower < self.calendar.lower
         try:

@@ -138,7 +138,7 @@ def test_a_dicom_folder_gives_what_its_means_give_in_a_sheet(tmp_path, with_repo
     keys = {"cohort": "cohort", "structures": {"pcm_sup": "Constrictor"}}
     assert "no structure 'pcm_inf'" in refusal("check", head_and_neck(tmp_path, doses={}, keys=keys))
     result = run(head_and_neck(tmp_path, 0.55, {"pcm_inf": 35}, keys), tmp_path)
-    expected = load_job(head_and_neck(tmp_path / "sheet", 0.55)).risks[0](5).detail["ntcp"]
+    expected = run(head_and_neck(tmp_path / "sheet", 0.55), tmp_path / "sheet")["allocation"][0]["detail"]["ntcp"]
     assert result["allocation"][0]["detail"]["ntcp"] == pytest.approx(expected, rel=0.003)
     assert any("CTV has a mean of 70.0 Gy with photons and 38.5" in warning for warning in result["warnings"])
     assert failures(tmp_path / "out") == ""
@@ -163,7 +163,10 @@ def replace_text(path, old, new):
         (lambda out: edit_case(out, lambda case: case["problem"]["players"][1].update(upper=2)), "proof is for 0 to 2"),
         (lambda out: (replace_text(out / "timetable.ics", b":20270111\r", b":20270110\r"), reseal(out)), "ics and"),
         (lambda out: (replace_text(out / "timetable.csv", b"photon", b"proton"), reseal(out)), "csv and"),
-        (lambda out: (replace_text(out.parent / "roster.csv", b",30,10", b",30,10.1"), rehash_inputs(out)), "recomputed"),
+        (
+            lambda out: (replace_text(out.parent / "roster.csv", b",30,10", b",30,10.1"), rehash_inputs(out)),
+            "recomputed",
+        ),
     ],
 )
 def test_verify_catches(tamper, found, tmp_path):
