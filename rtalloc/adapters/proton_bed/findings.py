@@ -12,7 +12,7 @@ from rtalloc.formats.findings import Block, Column, Fact, Facts, Findings, Secti
 from rtalloc.formats.saved import Share
 from rtalloc.oracles.point import Point
 from rtalloc.proton.bed import BedModel, course_sums
-from rtalloc.proton.bed_schedule import binds
+from rtalloc.proton.bed_schedule import BINDING, binds
 
 if TYPE_CHECKING:
     from rtalloc.adapters.proton_bed.job import ProtonBedJob
@@ -43,7 +43,7 @@ def held_by(model: BedModel, point: Point) -> list[str]:
     reasons = [limit.label for limit in model.limits if binds(limit, _sums(model, point.detail))]
     if point.value >= model.max_bed_gy:
         return [BED_CAP, *reasons]
-    at_highest = max(point.detail["photon_dose_gy"], point.detail["proton_dose_gy"]) >= model.dose_gy[1]
+    at_highest = max(point.detail["photon_dose_gy"], point.detail["proton_dose_gy"]) >= model.dose_gy[1] * (1 - BINDING)
     return [*reasons, HIGHEST_DOSE] if at_highest else reasons
 
 
@@ -99,8 +99,8 @@ def _page(candidate: Candidate, share: Share, course: Course | None) -> list[Blo
     if course and model.delivered.any():
         blocks.append(
             Text(
-                text=f"Already delivered: {course.delivered_proton} with protons ({model.delivered[2]:.1f} Gy) and "
-                f"{course.delivered_photon} with photons ({model.delivered[0]:.1f} Gy), for a tumour BED of "
+                text=f"Fractions already delivered: {course.delivered_proton} of protons ({model.delivered[2]:.1f} Gy) "
+                f"and {course.delivered_photon} of photons ({model.delivered[0]:.1f} Gy), for a tumour BED of "
                 f"{model.target @ model.delivered:.1f} Gy. Every figure below includes them."
             )
         )

@@ -159,6 +159,11 @@ class ProtonBedJob(Job[ProtonBedSettings]):
             used = point.detail["proton_fractions"]
             if _meets_constraints(curves, [*amounts[:index], used, *amounts[index + 1 :]]):
                 amounts[index] = used
+            elif self.week:  # a timetable cannot book a day that the schedule has no fraction for
+                raise InputError(
+                    f"{self.context.case_file}: a constraint books {amounts[index]} slots for {player.name}, whose "
+                    f"best schedule uses {used}. Demand proton fractions with min_proton in [[decisions]] instead."
+                )
             else:
                 self.warn(f"A constraint holds {amounts[index]} slots, of which the schedule uses {used}.", player.name)
             detail = point.detail | candidate.plan_gy | {"held_by": held_by(candidate.model, point)}

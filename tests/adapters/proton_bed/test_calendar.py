@@ -90,6 +90,11 @@ def test_a_roster_that_cannot_be_right_is_refused(tmp_path, row, words):
     assert all(word in message for word in words), message
 
 
+def test_a_constraint_cannot_book_days_that_no_schedule_uses(tmp_path):
+    case = write_week(tmp_path, ROSTER, tail="[[constraints]]\ncoefficients = { C = 1 }\nlower = 2")
+    assert "min_proton" in refusal("run", case, "--out", tmp_path / "out")
+
+
 def test_protons_that_a_limit_demands_must_fit_the_calendar(tmp_path):
     case = write_week(tmp_path, ["A,2027-01-11,5,0,,"], "slots_per_day = 0")
     assert "cannot be met" in refusal("check", case, "--set", "target.min_bed_gy=40")

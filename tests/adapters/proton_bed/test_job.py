@@ -147,6 +147,15 @@ def test_a_page_gives_the_schedule_its_margins_and_scale_factors(tmp_path):
     assert cord_histogram["y"][40] == 25 and cord_histogram["x"][-1] == pytest.approx(dose_gy / 2, abs=0.02)
 
 
+def test_a_share_says_what_holds_its_doses(tmp_path):
+    shares = run(write_case(tmp_path, head="slots = 1"), tmp_path, "--no-analysis")["allocation"]
+    assert [share["detail"]["held_by"] for share in shares] == [
+        ["Liver Dmean", "highest dose per fraction"],
+        ["Liver Dmean"],
+        ["BED cap"],
+    ]
+
+
 def test_the_sample_runs_as_it_is(tmp_path):
     ProtonBedJob.write_sample(tmp_path)
     assert run(tmp_path / "case.toml", tmp_path, "--no-analysis")["status"] == "optimal"
