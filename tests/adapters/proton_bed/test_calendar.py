@@ -36,14 +36,18 @@ def test_the_timetable_is_the_best_of_all(tmp_path, least):
     assert failures(tmp_path / "out") == ""
 
 
-@pytest.mark.parametrize(
-    ("patient", "demand", "protons"), [(2, "pinned_dates = [2027-01-14, 2027-01-15]", 2), (1, "min_if_any = 5", 0)]
-)
-def test_a_decision_holds_and_is_priced(tmp_path, patient, demand, protons):
+def test_amounts_that_a_rule_excludes_are_valued_without_it(tmp_path):
+    free = load_job(write_week(tmp_path, ROSTER)).players[1]
+    ruled = load_job(write_week(tmp_path, ROSTER, "slots_per_day = 1\nmin_if_any = 3")).players[1]
+    assert ruled.oracle(2) == free.oracle(2) != free.oracle(0)
+    assert ruled.key != free.key
+
+
+def test_a_decision_gives_protons_that_gain_nothing_and_is_priced(tmp_path):
     plain = run(write_week(tmp_path, ROSTER), tmp_path)
-    decision = f'[[decisions]]\nid = "{"ABC"[patient]}"\n{demand}\nreason = "Trial"'
+    decision = '[[decisions]]\nid = "C"\npinned_dates = [2027-01-14, 2027-01-15]\nreason = "Trial"'
     decided = run(write_week(tmp_path, ROSTER, tail=decision), tmp_path)
-    assert decided["allocation"][patient]["detail"]["proton_fractions"] == protons
+    assert [result["allocation"][2]["detail"]["proton_fractions"] for result in (plain, decided)] == [0, 2]
     assert decided["analysis"]["decisions"][0]["net_cost"] == pytest.approx(plain["objective"] - decided["objective"])
     assert plain["objective"] > decided["objective"]
 
