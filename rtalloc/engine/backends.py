@@ -140,6 +140,6 @@ def gurobi(model: Model, gap: float) -> np.ndarray | None:
                 return None
             if solver.Status != gurobipy.GRB.OPTIMAL:
                 raise InputError(f"Gurobi stopped with status {solver.Status}. {advice}")
-            return variables.X
+            return np.array(variables.X)
     except gurobipy.GurobiError as error:
         raise InputError(f"Gurobi refused this model of {len(objective):,} variables ({error}). {advice}") from None

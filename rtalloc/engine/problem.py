@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ def real_number(value: Any, what: str, minimum: float = -math.inf) -> float:
         return float(value)  # the checks below are slow on a large table
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < math.inf:
+    if isinstance(value, bool) or not isinstance(value, Real) or not -math.inf < cast(float, value) < math.inf:
         raise InputError(f"{what} must be a finite number, not {value!r:.60}.")
     if abs(value if isinstance(value, int) else float(value)) > LARGEST_NUMBER:
         raise InputError(f"{what} is larger in size than {LARGEST_NUMBER:g}. Rescale it.")

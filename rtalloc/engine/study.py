@@ -85,7 +85,8 @@ class Study:
 
         The list is empty when the study is done, or when nothing is worth starting until a pending point is told.
         """
-        count, points = whole_number(count, "count"), []
+        count = whole_number(count, "count")
+        points: list[tuple[int, int]] = []
         if not self.done:
             while len(points) < count and (point := self._next_point()) is not None:
                 self._state.reserve(point)
@@ -245,7 +246,7 @@ class Study:
         columns = np.array(starts.uniform(problem, solver)) - region.lower
         if start is None:
             return columns, None
-        entries = list(start) if is_list(start) else [None]
+        entries: list[Any] = list(start) if is_list(start) else [None]
         if all(is_list(entry) and len(entry) == 2 for entry in entries):
             return columns, [self._point(*entry) for entry in entries]
         if not is_list(start) or len(entries) != problem.players:

@@ -114,8 +114,8 @@ class Nomad(Method):
             import PyNomad
 
             PyNomad.setCustomMegaIterEndCallback(should_stop)
-            PyNomad.resetRandomNumberGenerator()
-            settings = [*_SETTINGS, f"SEED {self.seed % 2**31}", f"MAX_EVAL {1000 * size}"]
+            PyNomad.setSeed(seed := self.seed % 2**31)  # the setting alone takes effect only in the next run
+            settings = [*_SETTINGS, f"SEED {seed}", f"MAX_EVAL {1000 * size}"]
             tops = (self.state.widths[self._free] - 1).tolist()
             PyNomad.optimize(self._blackbox, self.start[self._free].tolist(), [0] * size, tops, settings)
         except Exception as error:  # raised again in the caller's thread

@@ -55,4 +55,4 @@ class OneOpt(Heuristic):
 def _best_partner(gains: np.ndarray, pool: np.ndarray) -> np.ndarray:
     """For each player and step, return the best gain of somebody else's step the other way."""
     second, first = np.sort(np.vstack([gains, pool]), axis=0)[-2:]
-    return np.where(gains == first, second, first)[:, ::-1]
+    return np.fliplr(np.where(gains == first, second, first))
