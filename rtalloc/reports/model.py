@@ -11,6 +11,7 @@ from rtalloc.reports.plots import draw_plot
 from rtalloc.reports.scene import Scene
 from rtalloc.reports.verdict import Verdict, judge
 
+MOST_PAGES = 2000  # more would take minutes to draw, and no browser would open them gladly
 SYNTHETIC = "Synthetic data"
 NOTICE = (
     "rtalloc supports decisions and is not a medical device. Check this result with `rtalloc verify` and in the "
@@ -69,6 +70,9 @@ def build_report(saved: Saved) -> Report:
         (index for index, block in enumerate(findings.decision) if not isinstance(block, Text | Facts)),
         len(findings.decision),
     )
+    opening = findings.decision[:lead]
+    if len(findings.pages) > MOST_PAGES:
+        opening.append(Text(text=f"Only the first {MOST_PAGES} {case.terms.player}s have a page.", style="note"))
     stamp = f"{case.created[:16].replace('T', ' ')} UTC · rtalloc {case.versions.get('rtalloc', '')}".strip()
     return Report(
         title=case.terms.title,
@@ -77,13 +81,13 @@ def build_report(saved: Saved) -> Report:
         result_hash=saved.result.result_hash,
         verdict=judge(saved),
         warnings=saved.result.warnings,
-        opening=findings.decision[:lead],
+        opening=opening,
         allocation=findings.allocation,
         amount_column=_amount_column(saved),
         decision=findings.decision[lead:],
         sections=findings.sections,
         player=case.terms.player,
-        pages=findings.pages,
+        pages=findings.pages[:MOST_PAGES],
         assumptions=assumptions(saved),
         audit=audit_trail(saved),
         evaluations=evaluation_table(saved),

@@ -54,8 +54,24 @@ def draw_text(canvas: Canvas, x: float, y: float, text: str, size: float) -> Non
 
 
 def tables(table: Table, links: Mapping[str, str], width: float) -> Iterator[PdfTable]:
+    """A table that is much too wide continues underneath, with its first column repeated."""
     headings, rows, numeric = [heading(column) for column in table.columns], row_texts(table), numeric_columns(table)
-    widths, size = _column_widths(headings, rows, width)
+    needs = [_needs(title, [row[column] for row in rows]) for column, title in enumerate(headings)]
+    parts = [[0]]
+    for column in range(1, len(headings)):
+        if len(parts[-1]) > 1 and sum(needs[each][0] + 2 * CELL_PADDING for each in [*parts[-1], column]) > 1.1 * width:
+            parts.append([0])
+        parts[-1].append(column)
+    for part in parts:
+        texts = [[row[column] for column in part] for row in [headings, *rows]]
+        widths, size = _column_widths([needs[column] for column in part], width)
+        yield from _table_part(texts, [numeric[column] for column in part], widths, size, links)
+
+
+def _table_part(
+    texts: list[list[str]], numeric: list[bool], widths: list[float], size: float, links: Mapping[str, str]
+) -> Iterator[PdfTable]:
+    headings, *rows = texts
     sides = [TA_RIGHT if right else TA_LEFT for right in numeric]
 
     def cell(text: str, column: int, link: str | None) -> str | Paragraph:
@@ -88,23 +104,24 @@ def tables(table: Table, links: Mapping[str, str], width: float) -> Iterator[Pdf
             for row in rows[start : start + ROWS_A_TABLE]
             for column, text in enumerate(row)
         )
-        yield PdfTable(cells, widths, style=commands, repeatRows=1, hAlign="LEFT", splitInRow=int(tall))
+        yield PdfTable(cells, widths, style=commands, repeatRows=1, hAlign="LEFT", splitInRow=int(tall), spaceAfter=2)
 
 
-def _column_widths(headings: list[str], rows: list[list[str]], width: float) -> tuple[list[float], float]:
-    """Return the widths, and a font size at which no number or short word is broken."""
+def _needs(title: str, cells: list[str]) -> tuple[float, float, float]:
+    """Return the width that a column needs for its words, for its cells' lines, and for its heading on one line."""
 
     def widest(texts: list[str], font: str = REGULAR) -> float:
         return max((text_width(text, CELL_SIZE, font) for text in texts), default=0) + 0.5
 
-    narrowest, natural, headed = [], [], []
-    for column, title in enumerate(headings):
-        lines = [line for row in rows for line in row[column].split("\n")]
-        words = " ".join(lines).split(" ")
-        narrowest.append(min(LONGEST_WORD, max(widest(words), widest(title.split(), BOLD))))
-        natural.append(widest(lines))
-        headed.append(widest([title], BOLD))
-    room = max(width - 2 * CELL_PADDING * len(headings), 1.0)
+    lines = "\n".join(cells).split("\n")
+    words = max(widest(" ".join(lines).split(" ")), widest(title.split(), BOLD))
+    return min(LONGEST_WORD, words), widest(lines), widest([title], BOLD)
+
+
+def _column_widths(needs: list[tuple[float, float, float]], width: float) -> tuple[list[float], float]:
+    """Return the widths, and a font size at which no number or short word is broken."""
+    narrowest, natural, headed = zip(*needs, strict=True)
+    room = width - 2 * CELL_PADDING * len(needs)
     widths = fit_widths(fit_widths(narrowest, natural, room), headed, room)
     stretch = min(room / sum(widths), 1.4)
     return [each * stretch + 2 * CELL_PADDING for each in widths], round(CELL_SIZE * min(1.0, stretch) - 0.005, 2)

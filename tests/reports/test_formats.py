@@ -3,18 +3,29 @@ import io
 import json
 import zipfile
 
+import pydicom
 import pytest
 from openpyxl import load_workbook
 from rich.console import Console
 
 from rtalloc.formats import findings as f
 from rtalloc.formats.sheets import unguard
+from rtalloc.phantom.liver import write_dicom
 from rtalloc.reports import write_reports
 from rtalloc.reports.terminal import print_blocks
 from tests.reports.made_up import HOSTILE, made_up
 from tests.reports.reading import pdf_sheets, read_html
 from tests.running import cli
 from tests.verify.tampering import failures
+
+LIVER_CASE = """
+kind = "proton-bed"
+cohort = "cohort"
+slots = 1
+fractions = { min_total = 5, max_total = 5, dose_gy = [1.5, 8.0] }
+target = { structure = "GTV", alpha_beta_gy = 10 }
+limits = [{ structure = "SpinalCord", metric = "Dmax", bed_gy = 80, alpha_beta_gy = 2 }]
+"""
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +65,27 @@ def test_names_and_numbers_agree_in_every_format(tmp_path):
     assert result["result_hash"] in pdf[-1]
     assert result["result_hash"] in html.texts
     assert failures(out) == ""
+
+
+def test_no_patient_name_or_birth_date_reaches_a_report_the_terminal_or_the_store(tmp_path):
+    write_dicom(tmp_path / "cohort" / "A", 1)
+    for path in (tmp_path / "cohort").rglob("*.dcm"):
+        dataset = pydicom.dcmread(path)
+        dataset.PatientName, dataset.PatientBirthDate = "Quackenbush^Zebedee", "19370814"
+        dataset.save_as(path)
+    (tmp_path / "case.toml").write_text(LIVER_CASE, encoding="utf-8")
+    out = tmp_path / "out"
+    runs = [cli("run", tmp_path / "case.toml", "--out", out), cli("verify", out)]
+    assert [done.exit_code for done in runs] == [0, 0]
+
+    cells = [str(row) for sheet in load_workbook(out / "report.xlsx") for row in sheet.values]
+    files = [path for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".dcm"]
+    assert tmp_path / "case.sqlite" in files
+    contents = [path.read_bytes().decode("latin-1") for path in files]
+    everything = " ".join([*cells, *pdf_sheets(out), *contents, *(done.output for done in runs)])
+    assert str(dataset.SOPInstanceUID) in " ".join(cells)
+    for secret in ("Quackenbush", "Zebedee", "19370814", "1937-08-14"):
+        assert secret not in everything
 
 
 def test_names_stay_text_in_html_and_svg(hostile):
@@ -106,7 +138,9 @@ def test_the_workbook_has_numbers_and_no_formula(hostile):
 def test_awkward_content_is_written_whole(tmp_path):
     names = ["bell\a\x1b[2J", "x" * 400, "김민준 さくら", "नमस्ते 🙂", "two\nlines", "007"]
     saved = made_up(tmp_path, names, warnings=[f"Warning {number}." for number in range(150)])
-    wide = f.Table(title="Wide", columns=[f.Column(label=f"Budget {n}") for n in range(90)], rows=[[1234.5] * 90])
+    wide = f.Table(
+        title="Wide", columns=[f.Column(label=f"Budget {n}") for n in range(90)], rows=[["first", *[1234.5] * 89]]
+    )
     tall = f.Table(title="Tall", columns=[f.Column(label="Text")], rows=[["word " * 4000 + "last"]])
     long = f.Table(title="Long", columns=[f.Column(label="Row")], rows=[[f"row{n}."] for n in range(500)])
     empty = f.Table(title="a/b: [c]?", columns=[f.Column(label="Nothing")], rows=[])
@@ -115,9 +149,20 @@ def test_awkward_content_is_written_whole(tmp_path):
     text = " ".join(pdf_sheets(tmp_path))
     assert all(part in text for part in ["김민준 さくら", "[U+1F642]", "Warning 149.", "word last"])
     assert all(f"row{number}." in text for number in range(500))
-    assert text.count("1234.5") == 90
+    assert text.count("1234.5") == 89
+    assert text.count("first 1234.5") > 3  # in parts, rather than in tiny letters
     shown = [row[0] for row in load_workbook(tmp_path / "report.xlsx")["Allocation"].values][1:]
     assert shown == ["bell\ufffd\ufffd[2J", *names[1:]]
+
+
+def test_a_report_says_what_it_leaves_out(tmp_path, monkeypatch):
+    monkeypatch.setattr("rtalloc.reports.model.MOST_PAGES", 1)
+    monkeypatch.setattr("rtalloc.reports.audit.LISTED_EVALUATIONS", 3)
+    write_reports(made_up(tmp_path, ["A", "B"]))
+    for text in ("".join(read_html(tmp_path).texts), " ".join(pdf_sheets(tmp_path))):
+        assert text.count("gets 2 proton fractions") == 1
+        assert "Only the first 1 patients have a page" in text
+        assert "the first 3 of 4" in text
 
 
 @pytest.mark.parametrize("columns", [3, 7, 16])
