@@ -19,8 +19,10 @@ from rtalloc.engine.state import Point, State
 
 _LEAST_CHANCE = 0.05  # below this, the drawn curves see nothing left to prove
 _LEAST_CHANCE_AHEAD = 0.3  # for a point that is started while others are pending
-_PLAYERS_TRIED_AHEAD = 16
+_PLAYERS_TRIED = 16
 _CHANCE_PER_NAT = 0.3  # what it is worth to learn where a player's best amount lies
+_CHANCE_PER_BETTER_BUY = 0.3  # and to improve the allocation that a stopped run would return
+_SHARE_OF_ROOM_BELOW = 0.1  # good allocations come first and their proof after, which costs no more in all
 
 
 class Market(NamedTuple):
@@ -29,9 +31,15 @@ class Market(NamedTuple):
     prices: np.ndarray  # of one item, for each player
     cap: float = math.inf  # on any player's cost, when the worst-off player decides the objective
 
+    def best_buys(self, tables: np.ndarray) -> np.ndarray:
+        """Return each player's least cost plus bill under the cap, or else at the least cost."""
+        if self.cap < math.inf:
+            tables = np.where(tables <= np.maximum(self.cap, tables.min(axis=-1, keepdims=True)), tables, np.inf)
+        return (tables + self.prices[:, None] * np.arange(tables.shape[-1])).min(axis=-1)
+
 
 class Guided(Method):
-    """Takes the player whose bounds leave most room for a better allocation, and lets drawn curves pick the amount."""
+    """Takes the player whose bounds lie furthest from the estimate, and lets drawn curves pick the amount."""
 
     def __init__(self, state: State, start: np.ndarray, seed: int) -> None:
         super().__init__(state, start, seed)
@@ -48,19 +56,23 @@ class Guided(Method):
         tables = self._model.tables()
         tables[:, ~state.reachable] = np.inf
         market = self._market(tables)
-        room = self._room(tables, market)
+        estimated = market.best_buys(self._weighted(tables)).mean(axis=0)
+        high = self._weighted(np.where(state.reachable, state.high, np.inf))
+        assured = market.best_buys(np.where(high <= market.cap, high, np.inf))
+        room_below = estimated - market.best_buys(self._weighted(np.where(state.reachable, state.low, np.inf)))
+        urgency = assured - estimated + _SHARE_OF_ROOM_BELOW * room_below
 
         # Every proof must raise the bound at an unknown point of the rival, the allocation that the bounds favour.
         rival = state.lower_solution().columns
         contested = state.open[state.players, rival]
-        order = np.lexsort((-room, ~contested, waiting))
-        tried = order[room[order] > 0][:_PLAYERS_TRIED_AHEAD] if state.pending else order[:1]
-        for player in tried:
-            column, chance = self._vote(player, market)
+        order = np.lexsort((-urgency, ~contested, waiting))
+        for player in order[(urgency > 0 if state.pending else contested)[order]][:_PLAYERS_TRIED]:
+            column, chance = self._vote(player, market, assured[player])
             if chance > (_LEAST_CHANCE_AHEAD if state.pending else _LEAST_CHANCE):
                 return player, column
         # Items are whole, so prices cannot settle everything.
-        return (order[0], rival[order[0]]) if contested[order[0]] else None
+        player = np.lexsort((-room_below, ~contested, waiting))[0]
+        return (player, rival[player]) if contested[player] else None
 
     def _market(self, tables: np.ndarray) -> Market:
         """Solve the estimate, as far as is needed to price an item."""
@@ -84,18 +96,8 @@ class Guided(Method):
         _, price = knapsack.cheapest(np.concatenate(tables), len(tables) * state.spare, state.region.at_most)
         return Market(np.full(players, price), cap)
 
-    def _room(self, tables: np.ndarray, market: Market) -> np.ndarray:
-        """Return by how much each player's lower bound undercuts that player's estimated best buy."""
-        state = self.state
-        tables, low = self._weighted(tables), self._weighted(np.where(state.open & state.reachable, state.low, np.inf))
-        if market.cap < math.inf:
-            tables = np.where(tables <= np.maximum(market.cap, tables.min(axis=2, keepdims=True)), tables, np.inf)
-            low = np.where(low <= market.cap, low, np.inf)
-        bills = market.prices[:, None] * np.arange(low.shape[1])
-        return (tables + bills).min(axis=2).mean(axis=0) - (low + bills).min(axis=1)
-
-    def _vote(self, player: int, market: Market) -> tuple[int, float]:
-        """Return the player's most useful open column, and the best chance that one has of being in a shortest proof."""
+    def _vote(self, player: int, market: Market, assured: float) -> tuple[int, float]:
+        """Return the player's most useful open column, and the best chance of any to be in a shortest proof."""
         state, weight, shape = self.state, self.state.weights[player], self.state.shapes[player]
         if not weight:
             return 0, 0.0
@@ -109,13 +111,14 @@ class Guided(Method):
             pending=~is_open & ~state.known[player, columns],
             price=market.prices[player] / weight,
             cap=market.cap / weight,
-            slack=0.0,
+            slack=state.tolerance / len(state.players) / weight,
             monotone=shape == "monotone",
             convex=shape == "convex",
         )
         chances = is_open * votes / len(curves)
-        choice = np.where(is_open, chances + _CHANCE_PER_NAT * _information(curves, columns[bests]), -1).argmax()
-        return columns[choice], chances.max()
+        better_buys = (weight * curves + market.prices[player] * columns < assured).mean(axis=0)
+        scores = chances + _CHANCE_PER_BETTER_BUY * better_buys + _CHANCE_PER_NAT * _information(curves, columns[bests])
+        return columns[np.where(is_open, scores, -1).argmax()], chances.max()
 
     def _weighted(self, tables: np.ndarray) -> np.ndarray:
         weights = self.state.weights[:, None]
