@@ -6,6 +6,7 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 from scipy.sparse.csgraph import connected_components
 
 from rtalloc.proton.calendar import Calendar, incidence
+from rtalloc.proton.calendar_flow import fill_early
 
 # Fewest switches is hard in general. Size is capped in steps, not seconds, so that every machine gives one answer.
 EXACT_STEPS = 12_000
@@ -30,6 +31,8 @@ def assign_days(calendar: Calendar, counts: np.ndarray, booked: np.ndarray) -> t
 
 def _earliest(calendar: Calendar, counts: np.ndarray, booked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve the min-cost flow. Also return the patient-days that may differ in an equally good timetable."""
+    if not booked.any():
+        return fill_early(calendar, counts), calendar.free
     timetable, movable = calendar.pinned.copy(), np.zeros_like(calendar.pinned)
     wanted = counts - calendar.pinned_count
     patient, day = np.nonzero(calendar.free & (wanted > 0)[:, None])

@@ -96,20 +96,33 @@ def _best_within(costs: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(np.arange(costs.shape[1]) <= counts[:, None], costs, np.inf).argmin(axis=1)
 
 
+@njit(cache=True)
+def _shop(
+    costs: np.ndarray, free: np.ndarray, pins: np.ndarray, prices: np.ndarray, cheapest_first: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add to each count the price of its cheapest days. Also return each day's demand at the patients' best counts."""
+    totals, demand = np.full(costs.shape, np.inf), np.zeros(len(prices))
+    for i in range(len(costs)):
+        count, best, bill = pins[i], pins[i], 0.0
+        totals[i, count] = costs[i, count]
+        for day in cheapest_first:
+            if free[i, day] and count + 1 < costs.shape[1]:
+                count, bill = count + 1, bill + prices[day]
+                totals[i, count] = costs[i, count] + bill
+                best = count if totals[i, count] < totals[i, best] else best
+        for day in cheapest_first:
+            if free[i, day] and best > pins[i]:
+                demand[day], best = demand[day] + 1, best - 1
+    return totals, demand
+
+
 def _priced(calendar: Calendar, costs: np.ndarray, prices: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """With days priced instead of limited, each patient buys the cheapest ones: a lower bound, whatever the prices.
+    """With days priced instead of limited, the patients part ways and give a lower bound, whatever the prices.
 
     Returns the bound, what each [patient, count] would add to it, and each day's demand less its slots.
     """
-    order = np.argsort(prices, kind="stable")
-    free = calendar.free[:, order]
-    rank = free.cumsum(axis=1)
-    bills = np.full((len(costs), len(prices) + 1), np.inf)
-    bills[np.nonzero(free)[0], rank[free]], bills[:, 0] = (free * prices[order]).cumsum(axis=1)[free], 0
-    bought = np.clip(np.arange(costs.shape[1]) - calendar.pinned_count[:, None], 0, len(prices))
-    totals = costs + np.take_along_axis(bills, bought, axis=1)
-    least, demand = totals.min(axis=1), np.empty(len(prices))
-    demand[order] = (free & (rank <= (totals.argmin(axis=1) - calendar.pinned_count)[:, None])).sum(axis=0)
+    totals, demand = _shop(costs, calendar.free, calendar.pinned_count, prices, np.argsort(prices, kind="stable"))
+    least = totals.min(axis=1)
     return least.sum() - prices @ calendar.spare, totals - least[:, None], demand - calendar.spare
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from rtalloc.adapters.base import Outcome
 from rtalloc.adapters.dose_pictures import dose_slice, histograms
 from rtalloc.adapters.proton_ntcp.patients import Risks, open_folder
+from rtalloc.adapters.proton_ntcp.settings import Thresholds
 from rtalloc.formats.findings import Block, Column, Findings, Plot, Section, Series, Table, Text
 
 if TYPE_CHECKING:
@@ -59,8 +60,16 @@ def _thresholds(job: ProtonNtcpJob, names: list[str]) -> list[Block]:
         f"a grade 3+, or {100 * thresholds.sum_grade_2:g} summed over grade 2+. In this case that is "
         f"{'a' if thresholds.required else 'no'} condition for protons."
     )
+    whose = "Dutch" if thresholds.model_dump() == Thresholds(required=thresholds.required).model_dump() else "case's"
     columns = [Column(label="Patient"), *gain_columns, Column(label="Thresholds")]
-    return [Table(title="Gain of a whole proton course, against the thresholds", columns=columns, rows=rows, note=note)]
+    return [
+        Table(
+            title=f"Gain of a whole proton course, against the {whose} thresholds",
+            columns=columns,
+            rows=rows,
+            note=note,
+        )
+    ]
 
 
 def _models(job: ProtonNtcpJob) -> Table:

@@ -143,7 +143,7 @@ def describe(found: dict[str, Any]) -> list[Block]:
         Text(
             text=f"It is the smallest reserve that is not measurably behind the best, in {found['runs']} runs of "
             f"{found['weeks']} weeks with {found['arrivals_per_week']:.1f} arrivals a week and "
-            f"{found['slots_per_day']} slots a day. Gains are in NTCP sum against photons only; a point is a "
+            f"slots_per_day = {found['slots_per_day']}. Gains are in NTCP sum against photons only; a point is a "
             "probability of 0.01. Brackets hold 95% confidence intervals."
         ),
         Table(

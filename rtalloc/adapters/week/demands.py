@@ -53,10 +53,10 @@ def unmet_demands(calendar: Calendar, courses: Sequence[Course], settings: Calen
     for conflict in conflicts(calendar):
         days = [day for day, inside in zip(calendar.days, conflict.days, strict=True) if inside]
         held = sum(settings.machine_slots(day) for day in days) - conflict.slots
-        needs = ", ".join(f"{courses[i].name} needs {n} ({_source(courses[i])})" for i, n in conflict.needs.items())
+        needs = (f"{courses[i].name} needs {n} there ({_source(courses[i])})" for i, n in conflict.needs.items())
         sentences.append(
-            f"On {spell_days(days)}, the slots number {conflict.slots}{f', after a reserve of {held},' if held else ''}"
-            f" and the proton fractions that can go nowhere else {sum(conflict.needs.values())}: {needs}."
+            f"Too few slots on {spell_days(days)}: {conflict.slots}{f' after a reserve of {held}' if held else ''}, "
+            f"for {sum(conflict.needs.values())} proton fractions that can go nowhere else. {'; '.join(needs)}."
         )
     return sentences
 

@@ -141,7 +141,7 @@ def _add_changes(week: Week, earlier: Earlier, outcome: Outcome, findings: Findi
     terms, changed = week.job.terms, list(changes(week, earlier, outcome))
     outcome.numbers["change_threshold"] = week.threshold
     outcome.numbers["changes"] = [_as_numbers(change) for change in changed]
-    summary = f"{len(changed)} patients' proton days differ from" if changed else "No proton day differs from"
+    summary = "The patients below have other proton days than in" if changed else "No proton day differs from"
     summary += (
         f" the timetable made for {earlier.week}. A count is changed only where that gains at least "
         f"{week.threshold:g} {terms.unit or 'in ' + terms.value} for each patient changed."

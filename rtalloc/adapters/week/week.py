@@ -133,14 +133,13 @@ class Week:
 
     def solve_instead(self, calendar: Calendar, curves: Curves) -> Solution | None:
         """Return the optimum under another calendar for the same patients, or None if it cannot be proved."""
+        # Minima are part of the BED schedule search. Its curves hold if one is lifted, but not if one is added.
+        altered = calendar.least_if_any != self.calendar.least_if_any
         if self.job.values == "free":
             curves.fetch((i, k) for i, top in enumerate(calendar.upper) for k in range(calendar.lower[i], top + 1))
-        elif (calendar.least_if_any != self.calendar.least_if_any).any() or (
-            calendar.lower > self.calendar.lower
-        ).any():
-            return None  # these rules are part of the schedule search, so the curves at hand do not apply
-        # A kind's curve may step down where a minimum starts to apply, so no shape is assumed across that step.
-        stepped = calendar.lower < self.calendar.lower
+        elif (altered & (calendar.least_if_any > 1)).any() or (calendar.lower > self.calendar.lower).any():
+            return None
+        stepped = altered | (calendar.lower < self.calendar.lower)  # a curve can step down where a minimum began
         try:
             solution = curves.solve(
                 lower=calendar.lower.tolist(),

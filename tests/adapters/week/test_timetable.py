@@ -93,8 +93,8 @@ def test_a_conflict_names_its_days_and_patients_and_nobody_else(tmp_path):
         patient("Dirk"),
     ]
     message = refusal("check", write_case(tmp_path, patients))
-    assert "On 2027-01-11, 2027-01-12, the slots number 2" in message
-    assert "Anna needs 2 (min_proton = 2), Bert needs 1" in message
+    assert "Too few slots on 2027-01-11, 2027-01-12: 2, for 3 proton fractions" in message
+    assert "Anna needs 2 there (min_proton = 2); Bert needs 1 there" in message
     assert "Cleo" not in message
     assert "Dirk" not in message
 
@@ -107,7 +107,7 @@ def test_a_conflict_names_its_days_and_patients_and_nobody_else(tmp_path):
         ({"start_date": "2027-01-06", "delivered_proton": 3, "max_proton": 2}, {}, "A has had 3"),
         ({"pinned_dates": "2027-01-18"}, {}, "A is pinned to 2027-01-18 but has no fraction then"),
         ({"pinned_dates": "2027-01-12", "blocked_dates": "2027-01-12"}, {}, "which is blocked"),
-        ({"pinned_dates": "2027-01-12"}, {"calendar": {"downtime": [date(2027, 1, 12)]}}, "On 2027-01-12"),
+        ({"pinned_dates": "2027-01-12"}, {"calendar": {"downtime": [date(2027, 1, 12)]}}, "slots on 2027-01-12: 0"),
         ({"pinned_dates": "soon"}, {}, "column 'pinned_dates'"),
         ({"delivered_proton": 1}, {}, "row 2, column 'delivered_proton'"),
         ({"start_date": "2027-01-06", "delivered_photon": 2}, {}, "do not make 3"),
