@@ -14,8 +14,9 @@ import numpy as np
 
 from rtalloc import limits
 from rtalloc.errors import InputError, suggestion
+from rtalloc.formats.cort import cort_role
 from rtalloc.formats.files import unreadable
-from rtalloc.formats.mat import list_variables, read_array
+from rtalloc.formats.mat import describe, list_variables, read_array
 from rtalloc.formats.sheets import read_grids
 
 USUAL_BIXEL_MM = 10.0
@@ -110,7 +111,12 @@ def _read_file(
         grids = read_grids(path)
         return [(f"{path}, worksheet {title}" if len(grids) > 1 else str(path), grid) for title, grid in grids], {}
     if path.suffix.lower() == ".mat":
-        shapes = {name: v.shape for name, v in list_variables(path).items() if v.numeric or v.kind == "sparse"}
+        variables = list_variables(path)
+        if variable is None and (role := cort_role(variables)):
+            raise InputError(f"{path} is {role}, not a fluence map. Give its folder as `cort`.")
+        shapes = {name: v.shape for name, v in variables.items() if v.numeric or v.kind == "sparse"}
+        if not shapes:
+            raise InputError(f"{path} holds {describe(variables)}. Save the maps as a plain array of numbers.")
         name = _choose(path, shapes, variable)
         arrays = {each: read_array(path, each) for each in (name, *_GEOMETRY) if each in shapes}
     else:
@@ -142,8 +148,11 @@ def _read_npz(path: Path, variable: str | None) -> tuple[str, dict[str, np.ndarr
                     old = np.lib.format.read_magic(file) == (1, 0)
                     header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                     shape, _, dtype = header(file)
-                if dtype.itemsize * math.prod(shape) <= 16 * limits.MAP_BIXELS or dtype.kind in "iuf":
-                    shapes[member.removesuffix(".npy")] = shape
+                size = dtype.itemsize * math.prod(shape)
+                limits.require_within(
+                    size, limits.MAT_EXPANDED_BYTES, f"{path}, bytes in {member}", "Use coarser maps."
+                )
+                shapes[member.removesuffix(".npy")] = shape
             name, arrays = _choose(path, shapes, variable), {}
             for each in {name, *_GEOMETRY, "credit"} & set(shapes):
                 with archive.open(f"{each}.npy") as file:

@@ -76,10 +76,12 @@ def _problem_differences(saved: Saved, maps: ArcMaps) -> Iterator[str]:
 
 
 def _segment(index: int, share: Share, maps: ArcMaps) -> _Segment:
-    time_s, mu = np.array(share.detail["time_s"], dtype=float), np.array(share.detail["mu"], dtype=float)
-    leaves_mm = np.array([share.detail["left_mm"], share.detail["right_mm"]], dtype=float)
-    if mu.shape != time_s.shape or leaves_mm.shape != (2, len(time_s), maps.fluence_mu.shape[1]):
+    time_s, mu, left_mm, right_mm = (
+        np.array(share.detail[key], dtype=float) for key in ("time_s", "mu", "left_mm", "right_mm")
+    )
+    if mu.shape != time_s.shape or not left_mm.shape == right_mm.shape == (len(time_s), maps.fluence_mu.shape[1]):
         raise ValueError(f"{share.name} lacks a time, an MU or a pair of leaves for some control point or row")
+    leaves_mm = np.array([left_mm, right_mm])
     if not all(np.isfinite(values).all() for values in (time_s, mu, leaves_mm)):
         raise ValueError(f"{share.name} has a control point with a value that is not a number")
     return _Segment(index, share, time_s, mu, leaves_mm)

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from rtalloc.vmat.matching import Effort, Plan, Search, Segment
+from rtalloc.vmat.matching import Plan, Race, Search, Segment
 
-DRAFT = Effort(profiles=3, rounds=1, changes=3, kicks=0)
+DRAFT = Race(profiles=2, rounds=1, changes=3)
 STIFFNESSES = (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2, 0.4)  # in (typical fluence / bixel)²
 SLACK = 1e-6  # well over the oracle's own margin, so that it can always join two borders
 

@@ -13,8 +13,10 @@ import numpy as np
 compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 STIFFNESS = 1e8  # of the spring that holds a binding limit during one step
-ACTIVE_SET_ROUNDS = 5
-PATIENCE = 8  # a search is hopeless if this many more steps like the last would not beat its rival
+TOUCHING = 1e-5  # cells from a limit, at which it is first guessed to bind
+ACTIVE_SET_ROUNDS = 4
+PATIENCE = 5  # a descent is hopeless if this many more steps like the last would not beat its rival,
+FAR_BEHIND = 1.3  # or if it stumbles at this many times the rival's error
 EXACT = 1e-11  # an error that is not worth lowering
 NO_RIVAL = 1e300
 
@@ -47,6 +49,7 @@ class Workspace(NamedTuple):
     last_cell: np.ndarray
     step: np.ndarray  # [place]
     trial: np.ndarray  # [leaf]
+    candidate: np.ndarray  # [leaf]
 
 
 def workspace(points: int, cells: int) -> Workspace:
@@ -56,7 +59,7 @@ def workspace(points: int, cells: int) -> Workspace:
         jacobian=np.zeros((size, cells)),
         binding=np.zeros((3, size), np.int64),
         **{name: np.zeros((size, size)) for name in ("hessian", "factor")},
-        **{name: np.zeros(size) for name in ("gradient", "step", "trial")},
+        **{name: np.zeros(size) for name in ("gradient", "step", "trial", "candidate")},
         **{name: np.zeros(size, np.int64) for name in ("rank", "band", "order", "first_cell", "last_cell")},
     )
 
@@ -180,6 +183,20 @@ def linearise(leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace) -
 
 
 @compiled
+def find_binding(leaves: np.ndarray, row: Row, within: float, binding: np.ndarray) -> bool:
+    """Mark the limits that the leaves break or come `within` of, and return whether any mark changed."""
+    size, points, reach, changed = len(leaves), len(leaves) // 2, row.reach - within, False
+    for at in range(size):
+        move = leaves[at + 1] - leaves[at] if at + 1 != points and at + 1 != size else 0.0
+        position = 1 if leaves[at] > row.highest[at] - within else -int(leaves[at] < row.lowest[at] + within)
+        speed = int(move > reach) - int(move < -reach)
+        gap = -int(at < points and leaves[points + at] - leaves[at] < row.gap + within)
+        changed |= (position != binding[0, at]) | (speed != binding[1, at]) | (gap != binding[2, at])
+        binding[0, at], binding[1, at], binding[2, at] = position, speed, gap
+    return changed
+
+
+@compiled
 def newton_step(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -> None:
     """Put the damped model's minimum in `work.trial`: guess which limits bind, solve, and correct the guess."""
     size, points, trial = len(leaves), len(leaves) // 2, work.trial
@@ -227,15 +244,7 @@ def newton_step(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -
 
         for at in range(size):
             trial[at] = leaves[at] + step[rank[at]]
-        changed = False
-        for at in range(size):
-            move = trial[at + 1] - trial[at] if at + 1 != points and at + 1 != size else 0.0
-            position = int(trial[at] > row.highest[at]) - int(trial[at] < row.lowest[at])
-            speed = int(move > row.reach) - int(move < -row.reach)
-            gap = -int(at < points and trial[points + at] - trial[at] < row.gap)
-            changed |= (position != binding[0, at]) | (speed != binding[1, at]) | (gap != binding[2, at])
-            binding[0, at], binding[1, at], binding[2, at] = position, speed, gap
-        if not changed:
+        if not find_binding(trial, row, 0.0, binding):
             break
     repair(trial, row)
 
@@ -246,11 +255,11 @@ def descend(
 ) -> float:
     """Improve the leaves in place, and return their error. Give up early when it will not get below `rival`."""
     trial = work.trial
-    work.binding.fill(0)
     repair(leaves, row)
+    find_binding(leaves, row, TOUCHING, work.binding)
     error = row_error(leaves, rate, row, work.residual)
     damping, moved, stalls = 0.02, True, 0
-    for _ in range(steps):
+    for step in range(steps):
         if error < EXACT:
             break
         if moved:
@@ -265,7 +274,8 @@ def descend(
             damping = max(damping / 3, 1e-6)
         else:
             damping *= 6
-        stalls = stalls + 1 if abs(gain) < tolerance * error or (moved and error - PATIENCE * gain > rival) else 0
+        hopeless = error - PATIENCE * gain > rival if moved else step >= 2 and error > FAR_BEHIND * rival
+        stalls = stalls + 1 if hopeless or abs(gain) < tolerance * error else 0
         if stalls >= 2:
             break
     return row_error(leaves, rate, row, work.residual)

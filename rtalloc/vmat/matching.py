@@ -5,28 +5,29 @@ race, and the worse half is dropped after each round. In a round each row search
 leaves descend together. The random numbers depend on nothing outside the call.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from rtalloc.vmat.descent import EXACT, NO_RIVAL, Row, descend, workspace
+from rtalloc.vmat.descent import EXACT, NO_RIVAL, Row, descend, row_error, workspace
 from rtalloc.vmat.dose_rate import tune_rate
 from rtalloc.vmat.model import Machine, Trajectory
 from rtalloc.vmat.search import search_row
 
-VERSION = 1  # in the store's keys: raise it with any change that moves a value
+VERSION = 3  # in the store's keys: raise it with any change that moves a value
 MARGIN = 1e-9  # inside the limits, so that rounding breaks none
 
 
 @dataclass(frozen=True)
-class Effort:
-    profiles: int  # of the dose rate, that enter the race
+class Race:
+    profiles: int  # of the dose rate, that race the full one
     rounds: int
-    changes: int  # tried on each row in a round
-    kicks: int  # changes to the dose rate tried on the winner in a round
+    changes: int  # tried on each row in a late round
 
 
-EFFORTS = {"standard": Effort(10, 7, 7, 1), "thorough": Effort(64, 24, 16, 4)}
+_QUICK = Race(profiles=10, rounds=7, changes=8)
+EFFORTS = {"standard": [_QUICK], "thorough": [_QUICK, Race(profiles=64, rounds=26, changes=20)]}  # so it is never worse
 
 
 @dataclass(eq=False)
@@ -51,11 +52,12 @@ class Segment:
     end_mm: np.ndarray | None = None
 
 
-def match(segment: Segment, intervals: int, effort: Effort = EFFORTS["standard"]) -> Trajectory:
+def match(segment: Segment, intervals: int, effort: str = "standard") -> Trajectory:
     """Match a map in so many control-point intervals, which must let the leaves get from one border to the other."""
     search = Search(segment, intervals)
     start, end = (0 if border is None else border.mean() for border in (segment.start_mm, segment.end_mm))
-    plan = search.polish(search.race(effort, leftward=end < start))
+    winners = [search.polish(search.race(size, leftward=end < start)) for size in EFFORTS[effort]]
+    plan = min(winners, key=lambda plan: plan.error)
     if plan.error >= sum(row.target @ row.target for row in search.rows):  # no better than no dose, as for an empty map
         plan.rate[:] = 0
     return search.trajectory(plan)
@@ -70,7 +72,7 @@ class Search:
         self.cell_mm, self.half_mm = segment.bixel_mm / segment.sub_bixels, fluence_mu.shape[1] * segment.bixel_mm / 2
         # A faint map cannot use the full dose rate, and a lower ceiling keeps the numbers near 1.
         full_mu = machine.dose_rate_mu_s / machine.control_points_per_s * (1 - MARGIN)
-        self.unit_mu = min(full_mu, 20 * float(fluence_mu.max()) or full_mu)
+        self.unit_mu = min(full_mu, 8 * float(fluence_mu.max()) or full_mu)
         targets = np.ascontiguousarray(np.repeat(fluence_mu, segment.sub_bixels, axis=1) / self.unit_mu, dtype=float)
         reach_mm = min(machine.leaf_speed_mm_s / machine.control_points_per_s, 4 * self.half_mm)
         reach, gap = reach_mm / self.cell_mm * (1 - MARGIN), machine.min_gap_mm / self.cell_mm * (1 + MARGIN)
@@ -105,24 +107,29 @@ class Search:
     def _cells(self, border_mm: np.ndarray) -> np.ndarray:
         return (border_mm.T + self.half_mm) / self.cell_mm
 
-    def race(self, effort: Effort, leftward: bool) -> Plan:
+    def race(self, size: Race, leftward: bool) -> Plan:
         # Rows that sweep the same way reach the map's valleys together, and so gain from the same dip in the rate.
         # The full rate gets the longest first search: when time is short it is best, and each row must pick a peak.
-        first_starts = effort.changes * (1 + 8 // self.intervals)
-        plans = [self.improve(self.blank(np.ones(self.intervals)), first_starts, effort.changes, float(leftward))]
-        for index in range(1, effort.profiles):
+        first_starts = size.changes * (1 + 8 // self.intervals)
+        plans = [self.improve(self.blank(np.ones(self.intervals)), first_starts, size.changes, float(leftward))]
+        for rate in self._profiles(size.profiles):
             if plans[-1].error < EXACT * len(self.rows):
                 return plans[-1]
-            plans.append(self.improve(self.blank(self._profile(index)), 2, 1, float(leftward)))
-        for _ in range(effort.rounds):
-            survivors = sorted(plans, key=lambda plan: plan.error)[: (len(plans) + 1) // 2]
-            plans = [self.improve(plan, 1, effort.changes) for plan in survivors]
-            for _ in range(effort.kicks if len(plans) == 1 else 0):
-                plans = [min(plans[0], self.improve(self._kicked(plans[0]), 0, 3), key=lambda plan: plan.error)]
+            plans.append(self.improve(self.blank(rate), 2, 1, float(leftward)))
+        for _ in range(size.rounds):
+            plans.sort(key=lambda plan: plan.error)
+            survivors = plans[: max(len(plans) // 2, 1)]
+            for survivor, dropped in zip(survivors, plans[len(survivors) :], strict=False):
+                self._adopt_rows(survivor, dropped)
+            changes = size.changes if len(survivors) <= 2 else size.changes // 3
+            plans = [self.improve(plan, 1, changes) for plan in survivors]
         return min(plans, key=lambda plan: plan.error)
 
     def blank(self, rate: np.ndarray) -> Plan:
-        return Plan(np.zeros((len(self.rows), 2 * self.intervals + 2)), rate)
+        """Return a plan whose leaves stand still at the edges of each row's fluence."""
+        lit = np.array([row.target > 0 for row in self.rows])
+        edges = np.stack([lit.argmax(axis=1), lit.shape[1] - lit[:, ::-1].argmax(axis=1)], axis=1)
+        return Plan(np.repeat(edges * lit.any(axis=1, keepdims=True), self.intervals + 1, axis=1).astype(float), rate)
 
     def improve(self, plan: Plan, fresh: int, changes: int, leftward: float = 0.5) -> Plan:
         seeds = self.random.integers(2**31, size=len(self.rows)).tolist()
@@ -133,25 +140,23 @@ class Search:
         plan.error = tune_rate(plan.leaves, plan.rate, self.rows, self.work, error, 3, 1e-4)
         return plan
 
-    def _profile(self, index: int) -> np.ndarray:
-        """Return by turns a ragged dose rate and one with a dip."""
-        if index % 2:
-            return np.minimum(self.random.uniform(0.3, 1.3, self.intervals), 1)
-        depth, middle, width = self.random.uniform([0.5, 0, 0.1], [1.3, 1, 0.4])
-        along = (np.arange(self.intervals) + 0.5) / self.intervals
-        return np.maximum(1 - depth * np.exp(-(((along - middle) / width) ** 2)), 0.05)
+    def _adopt_rows(self, plan: Plan, donor: Plan) -> None:
+        """Take each of the donor's rows that does better at the plan's own dose rate."""
+        for own, other, row in zip(plan.leaves, donor.leaves, self.rows, strict=True):
+            error = row_error(own, plan.rate, row, self.work.residual)
+            if descend(other, plan.rate, row, self.work, 25, 1e-3, error) < error:
+                own[:] = other
 
-    def _kicked(self, plan: Plan) -> Plan:
-        """Return a copy with one interval's rate switched, or with one interval moved to another place."""
-        rate, leaves = plan.rate.copy(), plan.leaves.reshape(len(self.rows), 2, -1)
-        old, new = self.random.integers(self.intervals, size=2)
-        if self.random.random() < 0.5:
-            rate[old] = 1 if rate[old] < 0.6 else 0.2
-        else:
-            rate = np.insert(np.delete(rate, old), new, rate.mean())
-            leaves = np.delete(leaves, old + self.random.integers(2), axis=2)
-            leaves = np.insert(leaves, new, leaves[..., new], axis=2)
-        return Plan(leaves.reshape(plan.leaves.shape).copy(), rate)
+    def _profiles(self, count: int) -> Iterator[np.ndarray]:
+        """Yield dose rates to start from: with a dip at each place in turn, ragged, and the lowest with enough MU."""
+        needed = max(np.maximum(np.diff(row.target, prepend=0), 0).sum() for row in self.rows) / self.intervals
+        if 0 < needed < 0.4:
+            yield np.full(self.intervals, needed)
+        level, along = min(4 * needed, 1), (np.arange(self.intervals) + 0.5) / self.intervals
+        for middle in (np.arange(count // 2) + 0.5) / (count // 2):
+            depth, width = self.random.uniform([0.7, 0.1], [1.3, 0.35])
+            yield level * np.maximum(1 - depth * np.exp(-(((along - middle) / width) ** 2)), 0.05)
+            yield level * np.minimum(self.random.uniform(0.3, 1.3, self.intervals), 1)
 
     def polish(self, plan: Plan) -> Plan:
         """Converge fully. The error has a kink where a leaf rests on a cell's edge, but is smooth inside a cell."""

@@ -107,8 +107,10 @@ def search_row(
 ) -> float:
     """Improve `best` in place, and return its error. `leftward` is the share of fresh starts that sweep that way."""
     np.random.seed(seed)
-    points, leaves = len(rate) + 1, np.zeros(len(best))
-    least = descend(best, rate, row, work, np.int64(10), 1e-3, NO_RIVAL)
+    points, leaves = len(rate) + 1, work.candidate
+    tolerance = 1e-3 if points > 5 else 1e-5  # short paths are cheap, and their minima lie close together
+    # np.int64 keeps numba from compiling descend once more for each constant.
+    least = descend(best, rate, row, work, np.int64(10), tolerance, NO_RIVAL)
     for attempt in range(fresh + changes):
         if least < EXACT:
             break
@@ -117,14 +119,14 @@ def search_row(
                 leaves[at] = best[at]
             _change(leaves, row.reach)
         else:
-            if _between(0, 1) < 0.8:
+            if _between(0, 1) > 0.05 + 1.8 / points:  # the less time there is, the less a sweep is the answer
                 _sliding_window(leaves, rate, row, _between(0, 2))
             else:
                 _straight(leaves, row)
             if _between(0, 1) < leftward:
                 for side in (0, points):
                     _reverse(leaves, side, side + points - 1)
-        error = descend(leaves, rate, row, work, np.int64(25), 1e-3, least)
+        error = descend(leaves, rate, row, work, np.int64(25), tolerance, least)
         if error < least:
             least = error
             for at in range(len(best)):

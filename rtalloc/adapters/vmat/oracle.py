@@ -7,7 +7,7 @@ import numpy as np
 
 from rtalloc.formats.files import content_key
 from rtalloc.oracles.point import Point
-from rtalloc.vmat.matching import EFFORTS, VERSION, Segment, match
+from rtalloc.vmat.matching import VERSION, Segment, match
 from rtalloc.vmat.model import Trajectory, ssdif
 
 
@@ -19,7 +19,7 @@ class SegmentOracle:
 
     def __call__(self, steps: int) -> Point:
         segment = self.segment
-        trajectory = match(segment, steps * self.intervals_per_step, EFFORTS[self.effort])
+        trajectory = match(segment, steps * self.intervals_per_step, self.effort)
         return Point(ssdif(trajectory, segment.fluence_mu, segment.bixel_mm, segment.sub_bixels), asdict(trajectory))
 
     @property

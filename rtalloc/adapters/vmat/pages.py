@@ -48,6 +48,7 @@ def segment_page(job: VmatJob, index: int, share: Share) -> Section:
         Facts(facts=facts),
         _maps(fluence_mu, maps.bixel_mm, trajectory),
         _leaf_paths(trajectory, fluence_mu.shape[1] * maps.bixel_mm),
+        _busiest_row(trajectory, int(fluence_mu.sum(axis=1).argmax())),
         _dose_rate(trajectory, job.machine.dose_rate_mu_min),
     ]
     return Section(title=share.name, blocks=blocks)
@@ -89,6 +90,20 @@ def _leaf_paths(trajectory: Trajectory, width_mm: float) -> Plot:
         ]
     note = "Each row has a lane, from the map's left edge (below) to its right edge (above). The opening is shaded."
     return Plot(title="Leaf trajectories", x_label="Time (s)", y_label="Row", series=series, note=note)
+
+
+def _busiest_row(trajectory: Trajectory, row: int) -> Plot:
+    time_s, left_mm, right_mm = (
+        trajectory.time_s,
+        trajectory.left_mm[:, row].round(2),
+        trajectory.right_mm[:, row].round(2),
+    )
+    series = [
+        Series(x=time_s, y=left_mm, y_high=right_mm, style="band", colour=5),
+        Series(label="Left leaf", x=time_s, y=left_mm),
+        Series(label="Right leaf", x=time_s, y=right_mm, colour=1),
+    ]
+    return Plot(title=f"Row {row + 1}, which has the most fluence", x_label="Time (s)", y_label="X (mm)", series=series)
 
 
 def _dose_rate(trajectory: Trajectory, most_mu_min: float) -> Plot:

@@ -1,0 +1,102 @@
+"""Leaf matching against the SLSQP baseline, and a linked arc against a free one.
+
+    python scripts/bench_vmat.py            one point for each of 1 to 8 s, on different maps
+    python scripts/bench_vmat.py --full     every time from 1 to 8 s, at 1 and 4 sub-bixels, on four maps
+    python scripts/bench_vmat.py --arc      whole arcs, in the same total time with beam-off counted
+
+Times are CPU seconds on one thread, after compilation. `--maps` takes other maps, with 10 mm bixels.
+"""
+
+import argparse
+import itertools
+import math
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+import vmat_baseline
+from threadpoolctl import threadpool_limits
+
+from rtalloc.formats.maps import read_maps
+from rtalloc.runs.run import RunOptions, run_case
+from rtalloc.vmat.matching import Segment, match
+from rtalloc.vmat.model import Machine, ssdif
+
+MAPS = Path(__file__).parents[1] / "cases" / "prostate_maps.npz"
+PAPER_MACHINE = Machine(min_gap_mm=0)  # the baseline's
+TIE_MU2 = 5e-4  # the baseline stops at 1e-4 a row
+
+
+def ours(fluence_mu, seconds, sub_bixels, effort="standard"):
+    trajectory = match(Segment(fluence_mu, 10.0, PAPER_MACHINE, sub_bixels), 2 * seconds, effort)
+    return ssdif(trajectory, fluence_mu, 10.0, sub_bixels)
+
+
+def timed(function, *arguments):
+    began = time.process_time()
+    return function(*arguments), time.process_time() - began
+
+
+def compare_oracles(path, full):
+    maps = read_maps([path]).fluence_mu
+    if full:
+        points = list(itertools.product(sorted({(2 * k + 1) * len(maps) // 8 for k in range(4)}), range(1, 9), (1, 4)))
+    else:
+        points = [((seconds - 1) * len(maps) // 8, seconds, 4 if seconds % 2 else 1) for seconds in range(1, 9)]
+    vmat_baseline.match(maps[0], 1, starts=1)
+    ours(maps[0], 1, 1)
+    print(
+        "| Map | Seconds | Sub-bixels | Baseline ssdif | Standard | Thorough | Baseline s | Standard s | Thorough s |"
+    )
+    print("|---:" * 9 + "|")
+    rows = []
+    for index, seconds, sub_bixels in points:
+        point = maps[index], seconds, sub_bixels
+        values, times = zip(
+            timed(vmat_baseline.match, *point), timed(ours, *point), timed(ours, *point, "thorough"), strict=True
+        )
+        rows.append((*values, *times))
+        print(f"| {index} | {seconds} | {sub_bixels} | " + " | ".join(f"{x:.3f}" for x in rows[-1]) + " |", flush=True)
+    baseline, standard, thorough, baseline_s, standard_s, thorough_s = np.sum(rows, axis=0)
+    worse = sum(row[1] > row[0] + TIE_MU2 for row in rows)
+    print(
+        f"\nStandard effort is {baseline_s / standard_s:.0f} times as fast as the baseline, its total ssdif is "
+        f"{1 - standard / baseline:.1%} lower, and it is worse at {worse} of {len(rows)} points.\n"
+        f"Thorough effort takes {thorough_s / standard_s:.0f} times as long as standard, and lowers the total by "
+        f"{1 - thorough / standard:.1%} more."
+    )
+    return worse
+
+
+def compare_arcs(path):
+    """Give the linked arc the free arc's time and beam-off time together, and then no more than its beam-on time."""
+    free_s = round(165 / 36 * len(read_maps([path]).fluence_mu))
+    print("| Boundaries | Planned s | Beam-off s | Total s | ssdif | Fine-grid ssdif |\n|---|" + "---:|" * 5)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(boundaries, total_s):
+            case = {"kind": "vmat", "maps": str(path.resolve()), "total_time_s": total_s, "boundaries": boundaries}
+            case_file = Path(folder) / "case.toml"
+            case_file.write_text(tomli_w.dumps(case), encoding="utf-8")
+            arc = run_case(case_file, Path(folder) / "out", RunOptions(analyse=False)).result.analysis["delivery"]
+            keys = ("planned_time_s", "beam_off_s", "total_time_s", "ssdif", "fine_ssdif")
+            print(f"| {boundaries} | " + " | ".join(f"{arc[key]:.0f}" for key in keys) + " |", flush=True)
+            return arc
+
+        free = run("free", free_s)
+        linked = run("linked", math.floor(free["total_time_s"]))
+        run("linked", free_s)
+    return linked["ssdif"] >= free["ssdif"]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--maps", type=Path, default=MAPS)
+    parser.add_argument("--full", action="store_true")
+    parser.add_argument("--arc", action="store_true")
+    options = parser.parse_args()
+    with threadpool_limits(1):
+        sys.exit(bool(compare_arcs(options.maps) if options.arc else compare_oracles(options.maps, options.full)))
