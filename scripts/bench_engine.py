@@ -76,23 +76,20 @@ def against_highs(method: str) -> None:
         row(family, result.evaluations, f"{own:.2f}", f"{peer:.0f}", f"{peer / own:.0f}")
 
 
-def scaling(method: str) -> None:
+def scaling(method: str, family: str = "monotone-jumps") -> None:
     columns = "Family", "100 players", "1,000 players", "Growth (target 10)", "Peak MB of arrays", "Process MB"
     header(f"{method}, ten times the players and budget: ms an evaluation", *columns)
-    for family in ("convex-uniform", "monotone-jumps"):
-        problem = instance(family, "large", factor=10)
-        (_, small), (result, large) = timed(instance(family, "large"), method), timed(problem, method)
-        assert_exact(problem, result)
-        resident = psutil.Process().memory_info().rss
-        tracemalloc.start()  # slow, so it sees only the end of the run, when most is held
-        study = Study(problem, method=method, known=dict(list(result.points.items())[:-50]))
-        while points := study.ask():
-            study.tell(*points[0], problem.cost(*points[0]))
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        row(
-            family, f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}", f"{peak / 1e6:.0f}", f"{resident / 1e6:.0f}"
-        )
+    problem = instance(family, "large", factor=10)
+    (_, small), (result, large) = timed(instance(family, "large"), method), timed(problem, method)
+    assert_exact(problem, result)
+    resident = psutil.Process().memory_info().rss
+    tracemalloc.start()  # slow, so it sees only the end of the run, when most is held
+    study = Study(problem, method=method, known=dict(list(result.points.items())[:-50]))
+    while points := study.ask():
+        study.tell(*points[0], problem.cost(*points[0]))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    row(family, f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}", f"{peak / 1e6:.0f}", f"{resident / 1e6:.0f}")
 
 
 def constrained(method: str) -> None:

@@ -160,7 +160,8 @@ def application(name: str, case: Path, options: argparse.Namespace) -> None:
         trial = replace(problem, shape="monotone" if shape == "-" else shape)
         result = solve(trial, method, start=first, recover_shape=False)
         rows.append((method, shape, start, result.evaluations, f"{sign * result.objective:,.1f}", result.status))
-    title = f"{name}: {problem.players} players, {len(points)} points, budget {problem.budget}, optimum {whole.objective:,.1f}"
+    size = f"{problem.players} players, {len(points)} points, budget {problem.budget}"
+    title = f"{name}: {size}, optimum {whole.objective:,.1f}"
     write_table(
         options.out / f"{name}.md", title, ("Method", "Bounds", "Start", "Evaluations", "Objective", "Status"), rows
     )

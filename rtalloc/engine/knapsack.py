@@ -116,7 +116,7 @@ def _repair(
     A state is a net deviation, offset by `reach`. Each improvement of a state is logged as (player, column,
     previous move), so memory follows the work done and not players times budget.
     """
-    size, target = 2 * reach + 1, reach + left
+    width, size, target = costs.shape[1], 2 * reach + 1, reach + left
     value, last_move = np.empty(size), np.empty(size, np.int64)
     live, live_value, live_move = np.empty(size, np.int64), np.empty(size), np.empty(size, np.int64)
     for state in range(size):
@@ -134,8 +134,13 @@ def _repair(
             if value[state] + deviation[i] < to_beat:
                 live[count], live_value[count], live_move[count] = state, value[state], last_move[state]
                 count += 1
-        own = columns[i]
-        for k in range(costs.shape[1]):
+        own, first, least = columns[i], 0, np.inf
+        for j in range(count):  # begin at the column that completes a state best: it prunes most of the others
+            k = own + target - live[j]
+            if 0 <= k < width and live_value[j] + costs[i, k] + price * k < least:
+                first, least = k, live_value[j] + costs[i, k] + price * k
+        for step in range(width):
+            k = (first + step) % width
             reduced = costs[i, k] - costs[i, own] + price * (k - own)
             if k == own or reduced >= to_beat:
                 continue

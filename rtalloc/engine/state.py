@@ -140,6 +140,10 @@ class State:
         """Return the points of an allocation that are neither known nor pending."""
         return [(int(player), int(columns[player])) for player in np.flatnonzero(self.open[self.players, columns])]
 
+    def first_open(self, columns: np.ndarray) -> Point | None:
+        player = int(self.open[self.players, columns].argmax())
+        return (player, int(columns[player])) if self.open[player, columns[player]] else None
+
     def warnings(self) -> list[str]:
         found = []
         for player, name in enumerate(self.problem.names):

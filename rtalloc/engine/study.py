@@ -156,14 +156,14 @@ class Study:
     def _next_point(self) -> Point | None:
         state = self._state
         if self._proved is not None:
-            return next(iter(state.open_points(self._proved)), None)
+            return state.first_open(self._proved)
         while self._queue:
             if state.open[point := self._queue.popleft()]:
                 return point
         proposal = self._method.propose()
         if proposal is None and not state.pending:
             # Short of a proof, the solution on the lower bounds always holds an unknown point.
-            return next(iter(state.open_points(state.lower_solution().columns)), None)
+            return state.first_open(state.lower_solution().columns)
         return None if proposal is None else (int(proposal[0]), int(proposal[1]))
 
     def _review(self, thorough: bool = False) -> None:

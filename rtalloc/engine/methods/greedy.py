@@ -27,8 +27,8 @@ class Myopic(Heuristic):
         state = self.state
         self._advance()
         for columns in (self._at, *self._targets()):
-            if points := state.open_points(columns):
-                return points[0]
+            if point := state.first_open(columns):
+                return point
         # All that is needed is pending. The likeliest to be needed next is the following point of a leading player.
         if self._moves_left > 1:
             scores, further = self._scores(), np.clip(self._at + 2 * self._step, 0, state.widths - 1)

@@ -65,8 +65,8 @@ class Nomad(Method):
             return None
         # Spare workers take the trial's neighbours, where NOMAD polls.
         for step in (0, 1, -1):
-            if points := state.open_points(np.clip(trial + step, 0, state.widths - 1)):
-                return points[0]
+            if point := state.first_open(np.clip(trial + step, 0, state.widths - 1)):
+                return point
         return None
 
     def finished(self) -> bool:

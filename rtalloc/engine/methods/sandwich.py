@@ -1,5 +1,7 @@
 """The paper's sandwich method, with its three rules for the next point."""
 
+import functools
+import itertools
 import math
 
 import numpy as np
@@ -23,6 +25,10 @@ class SandwichRandom(Method):
 class SandwichAll(Method):
     """SW-A: the point whose bounds are furthest apart."""
 
+    def __init__(self, state: State, start: np.ndarray, seed: int) -> None:
+        super().__init__(state, start, seed)
+        self._imagined_rows = functools.lru_cache(2 * state.problem.players)(self._imagine)
+
     def propose(self) -> Point | None:
         return self._widest(*self._imagined_bounds(), self.state.reachable)
 
@@ -32,13 +38,18 @@ class SandwichAll(Method):
         if not state.pending:
             return state.low, state.high
         low, high = state.low.copy(), state.high.copy()
-        guesses: dict[int, dict[int, float]] = {}
-        for player, column in sorted(state.pending):
-            if ends := [end for end in (low[player, column], high[player, column]) if math.isfinite(end)]:
-                guesses.setdefault(player, {})[column] = sum(ends) / len(ends)
-                width = state.widths[player]
-                low[player, :width], high[player, :width] = state.bounds_with(player, guesses[player])
+        for player, points in itertools.groupby(sorted(state.pending), key=lambda point: point[0]):
+            rows = self._imagined_rows(player, tuple(column for _, column in points), len(state.values[player]))
+            low[player, : state.widths[player]], high[player, : state.widths[player]] = rows
         return low, high
+
+    def _imagine(self, player: int, pending: tuple[int, ...], known: int) -> tuple[np.ndarray, np.ndarray]:
+        """`known`, the number of the player's values, only keeps the cache fresh."""
+        guesses: dict[int, float] = {}
+        for column in pending:
+            if ends := [row[column] for row in self.state.bounds_with(player, guesses) if math.isfinite(row[column])]:
+                guesses[column] = sum(ends) / len(ends)
+        return self.state.bounds_with(player, guesses)
 
     def _widest(self, low: np.ndarray, high: np.ndarray, among: np.ndarray) -> Point | None:
         state = self.state
