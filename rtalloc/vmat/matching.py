@@ -15,7 +15,7 @@ from rtalloc.vmat.dose_rate import tune_rate
 from rtalloc.vmat.model import Machine, Trajectory
 from rtalloc.vmat.search import search_row
 
-VERSION = 3  # in the store's keys: raise it with any change that moves a value
+VERSION = 4  # in the store's keys: raise it with any change that moves a value
 MARGIN = 1e-9  # inside the limits, so that rounding breaks none
 
 
@@ -118,10 +118,10 @@ class Search:
             plans.append(self.improve(self.blank(rate), 2, 1, float(leftward)))
         for _ in range(size.rounds):
             plans.sort(key=lambda plan: plan.error)
-            survivors = plans[: max(len(plans) // 2, 1)]
+            survivors = plans[: (len(plans) + 1) // 2]
             for survivor, dropped in zip(survivors, plans[len(survivors) :], strict=False):
                 self._adopt_rows(survivor, dropped)
-            changes = size.changes if len(survivors) <= 2 else size.changes // 3
+            changes = size.changes if len(survivors) <= 3 else size.changes // 4
             plans = [self.improve(plan, 1, changes) for plan in survivors]
         return min(plans, key=lambda plan: plan.error)
 
