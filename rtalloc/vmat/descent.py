@@ -69,9 +69,9 @@ def repair(leaves: np.ndarray, row: Row) -> None:
     """Move the leaves inside every limit. Leaves that are inside already stay where they are."""
     points = len(leaves) // 2
     for start in (0, points):
-        before = min(max(leaves[start], row.lowest[start]), row.highest[start])
+        before = min(max(row.lowest[start], leaves[start]), row.highest[start])
         for at in range(start, start + points):
-            reached = min(max(leaves[at], before - row.reach), before + row.reach)
+            reached = min(max(before - row.reach, leaves[at]), before + row.reach)  # in this order, a NaN is dropped
             before = leaves[at] = min(max(reached, row.lowest[at]), row.highest[at])
     for left in range(points):  # the lower and the upper of two paths are no faster than the paths
         a, b = leaves[left], leaves[points + left] - row.gap

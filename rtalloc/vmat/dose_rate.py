@@ -90,11 +90,11 @@ def tune_rate(
     leaves: np.ndarray, rate: np.ndarray, rows: list[Row], work: Workspace, error: float, steps: int, tolerance: float
 ) -> float:
     """Improve the rate and all rows' leaves together, in place, and return the error."""
-    count, size = len(rate), leaves.shape[1]
+    count, size, cells = len(rate), leaves.shape[1], len(work.residual)
     follow, damping, moved = np.zeros((len(rows), count, size)), 0.1, True
     for _ in range(steps):
         if moved:
-            model = _Model(*map(np.zeros, [(count, count), count, (count, len(work.residual)), (count, size)]))
+            model = _Model(np.zeros((count, count)), np.zeros(count), np.zeros((count, cells)), np.zeros((count, size)))
             for index, row in enumerate(rows):
                 _add_row(leaves[index], rate, row, work, model, follow[index])
         step = np.zeros(count)

@@ -15,7 +15,7 @@ from rtalloc.vmat.dose_rate import tune_rate
 from rtalloc.vmat.model import Machine, Trajectory
 from rtalloc.vmat.search import search_row
 
-VERSION = 4  # in the store's keys: raise it with any change that moves a value
+VERSION = 5  # in the store's keys: raise it with any change that moves a value
 MARGIN = 1e-9  # inside the limits, so that rounding breaks none
 
 
@@ -72,7 +72,7 @@ class Search:
         self.cell_mm, self.half_mm = segment.bixel_mm / segment.sub_bixels, fluence_mu.shape[1] * segment.bixel_mm / 2
         # A faint map cannot use the full dose rate, and a lower ceiling keeps the numbers near 1.
         full_mu = machine.dose_rate_mu_s / machine.control_points_per_s * (1 - MARGIN)
-        self.unit_mu = min(full_mu, 8 * float(fluence_mu.max()) or full_mu)
+        self.unit_mu = min(full_mu, max(8 * float(fluence_mu.max()), 1e-6))
         targets = np.ascontiguousarray(np.repeat(fluence_mu, segment.sub_bixels, axis=1) / self.unit_mu, dtype=float)
         reach_mm = min(machine.leaf_speed_mm_s / machine.control_points_per_s, 4 * self.half_mm)
         reach, gap = reach_mm / self.cell_mm * (1 - MARGIN), machine.min_gap_mm / self.cell_mm * (1 + MARGIN)

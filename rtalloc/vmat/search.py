@@ -109,8 +109,8 @@ def search_row(
     np.random.seed(seed)
     points, leaves = len(rate) + 1, work.candidate
     tolerance = 1e-3 if points > 5 else 1e-5  # short paths are cheap, and their minima lie close together
-    # np.int64 keeps numba from compiling descend once more for each constant.
-    least = descend(best, rate, row, work, np.int64(10), tolerance, NO_RIVAL)
+    steps = 20 + points // 2
+    least = descend(best, rate, row, work, steps, tolerance, NO_RIVAL)
     for attempt in range(fresh + changes):
         if least < EXACT:
             break
@@ -126,7 +126,7 @@ def search_row(
             if _between(0, 1) < leftward:
                 for side in (0, points):
                     _reverse(leaves, side, side + points - 1)
-        error = descend(leaves, rate, row, work, np.int64(25), tolerance, least)
+        error = descend(leaves, rate, row, work, steps, tolerance, least)
         if error < least:
             least = error
             for at in range(len(best)):

@@ -92,7 +92,7 @@ def padded(trajectory: Trajectory, intervals: int, machine: Machine) -> Trajecto
 
 
 def _row_edges(fluence_mu: np.ndarray, bixel_mm: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return which rows have fluence, and the left and the right edge of it in each of those."""
-    used, half = fluence_mu.any(axis=1), fluence_mu.shape[1] / 2
+    """Return the rows that have fluence, and the left and the right edge of it in each of those."""
+    used, half = np.flatnonzero(fluence_mu.any(axis=1)), fluence_mu.shape[1] / 2
     lit = fluence_mu[used] > 0
     return used, (lit.argmax(axis=1) - half) * bixel_mm, (half - lit[:, ::-1].argmax(axis=1)) * bixel_mm

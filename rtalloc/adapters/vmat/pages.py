@@ -18,7 +18,7 @@ DRAWN_CELLS = 60  # across a map, at most, unless it has more bixels
 
 
 def percent_off(ssdif: float, fluence_mu: np.ndarray) -> float:
-    return float(100 * np.sqrt(ssdif / np.sum(fluence_mu**2)))
+    return float(100 * np.sqrt(ssdif / (np.sum(fluence_mu**2) or 1)))
 
 
 def segment_page(job: VmatJob, index: int, share: Share) -> Section:
