@@ -5,10 +5,12 @@ it: precomputed terms, one row for a mean limit, and exact gradients. Times are 
 """
 
 import argparse
+import gc
 import tempfile
 import time
 import tracemalloc
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ from scipy.optimize import minimize
 from rtalloc.adapters.proton_bed import ProtonBedJob
 from rtalloc.phantom.liver import write_dicom
 from rtalloc.proton.bed import BedModel, Limit, Sparing, course_sums
-from rtalloc.proton.bed_schedule import BestSchedules
+from rtalloc.proton.bed_schedule import Schedule, best_schedule
 from rtalloc.runs.case import load_job
 
 MIN_TOTAL, MAX_TOTAL, DOSE_GY = 5, 15, (1.5, 8.0)
@@ -63,8 +65,8 @@ def reduce(organs: list[Organ]) -> BedModel:
 
 
 def oracle_curve(organs: list[Organ]) -> np.ndarray:
-    schedules = BestSchedules(reduce(organs))
-    return np.array([schedules.at(protons).bed_gy for protons in range(MAX_TOTAL + 1)])
+    model, searched = reduce(organs), list[Schedule | None]()
+    return np.array([best_schedule(model, protons, searched).bed_gy for protons in range(MAX_TOTAL + 1)])
 
 
 def slsqp_curve(organs: list[Organ]) -> np.ndarray:
@@ -154,15 +156,18 @@ def growth_in_patients() -> None:
         ProtonBedJob.write_sample(case.parent)
         for count in (1, 4, 16):
             for number in range(count):
-                write_dicom(case.parent / f"cohort{count}" / f"L{number}", number % 4)
-            overrides = [f"cohort=cohort{count}"]
-            load_job(case, ["cohort=cohort1"])
-            _, seconds = timed(load_job, case, overrides)
+                write_dicom(case.parent / f"cohort{count}" / f"L{number}", number)
+            read = partial(load_job, case, [f"cohort=cohort{count}"], check_only=True)  # which caches nothing
+            load_job(case, ["cohort=cohort1"], check_only=True)
+            gc.collect()
+            seconds = timed(read)[1]
+            gc.collect()
             tracemalloc.start()
-            job = load_job(case, overrides)
+            job = read()
             held, peak = tracemalloc.get_traced_memory()
             tracemalloc.stop()
             print(f"| {len(job.players)} | {seconds:.2f} | {peak / 1e6:.1f} | {held / 1e6:.2f} |")
+            del job
 
 
 if __name__ == "__main__":

@@ -35,11 +35,6 @@ class Sparing:
             [photon.sum(), photon @ self.photon / alpha_beta_gy, proton.sum(), proton @ self.proton / alpha_beta_gy]
         )
 
-    def shape_factor(self) -> float:
-        """The photon plan's mean(s²) / mean(s)², which is 1 for a uniform dose."""
-        mean, mean_square = self.mean_terms(1.0)[:2]
-        return float(mean_square / mean**2) if mean > 0 else 1.0
-
 
 @dataclass(frozen=True)
 class Limit:

@@ -30,23 +30,19 @@ class Schedule:
         return course_sums(self.photon_fractions, self.photon_dose_gy, self.proton_fractions, self.proton_dose_gy)
 
 
-class BestSchedules:
-    """A patient's best schedule by the most proton fractions allowed. It remembers the counts that it has searched."""
+def best_schedule(model: BedModel, max_protons: int, searched: list[Schedule | None] | None = None) -> Schedule:
+    """Ties go to fewer proton fractions, then to more fractions in all. No schedule is an InputError.
 
-    def __init__(self, model: BedModel) -> None:
-        self.model = model
-        self._best: list[Schedule | None] = []
-
-    def at(self, max_protons: int) -> Schedule:
-        """Ties go to fewer proton fractions, then to more fractions in all. No schedule is an InputError."""
-        best = list(self._best)  # a copy, since threads may share this object
-        for protons in range(len(best), max_protons + 1):
-            incumbent = best[-1] if best else None
-            best.append([incumbent, *_improvements(self.model, protons, incumbent, enough_gy=np.inf)][-1])
-        self._best = best
-        if schedule := best[max_protons]:
-            return schedule
-        raise _no_schedule(self.model, max_protons)
+    `searched` holds this model's answers from 0 proton fractions up, and is extended.
+    """
+    best = [] if searched is None else searched
+    for protons in range(len(best), max_protons + 1):
+        incumbent = best[protons - 1] if protons else None
+        found = [incumbent, *_improvements(model, protons, incumbent, enough_gy=np.inf)][-1]
+        best[protons : protons + 1] = [found]  # no append, since another thread may have got there first
+    if schedule := best[max_protons]:
+        return schedule
+    raise _no_schedule(model, max_protons)
 
 
 def fewest_protons(model: BedModel) -> int:
@@ -127,7 +123,7 @@ def _no_schedule(model: BedModel, max_protons: int) -> InputError:
         needed = max(model.min_proton, model.min_if_any)
         return InputError(f"{start} has the {needed} that are asked for. Lower that minimum, or raise the maximum.")
     if model.min_bed_gy > 0:
-        relaxed = BestSchedules(replace(model, min_bed_gy=0.0)).at(max_protons)
+        relaxed = best_schedule(replace(model, min_bed_gy=0.0), max_protons)
         binding = [limit.label for limit in model.limits if binds(limit, model.delivered + relaxed.sums())]
         return InputError(
             f"{start} reaches target.min_bed_gy = {model.min_bed_gy:g}: the best gives {relaxed.bed_gy:.2f} Gy, held "

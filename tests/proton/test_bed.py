@@ -6,12 +6,8 @@ import pytest
 
 from rtalloc.errors import InputError
 from rtalloc.proton.bed import BedModel, Limit, Sparing, course_sums, tolerance_bed_gy
-from rtalloc.proton.bed_schedule import BestSchedules, fewest_protons
+from rtalloc.proton.bed_schedule import best_schedule, fewest_protons
 from tests.proton.bed_reference import Organ, brute_force, random_patient, random_voxels
-
-
-def best_schedule(model, max_protons):
-    return BestSchedules(model).at(max_protons)
 
 
 def uniform(photon, proton):
@@ -33,15 +29,15 @@ def test_the_oracle_equals_brute_force_and_keeps_every_limit(seed):
         delivered=sum((course_sums(*course) for course in delivered), np.zeros(4)),
     )
     reference = -np.inf
-    schedules = BestSchedules(model)
+    searched = []
     for protons in range(5):
         for total in range(max(2, protons), 5):
             reference = max(reference, brute_force(model, target, organs, total - protons, protons, delivered))
         if reference == -np.inf:
             with pytest.raises(InputError):
-                schedules.at(protons)
+                best_schedule(model, protons, searched)
         else:
-            schedule = schedules.at(protons)
+            schedule = best_schedule(model, protons, searched)
             course = astuple(schedule)[:4]
             assert reference * (1 - 1e-7) <= schedule.bed_gy <= reference * (1 + 1e-4)
             assert schedule.bed_gy == pytest.approx(target.value(course, *delivered), rel=1e-9)
@@ -84,7 +80,7 @@ def test_two_modalities_spend_a_volume_allowance_on_different_voxels():
 
 def test_a_photon_plan_scaled_to_the_mean_dose_limit_sits_on_it():
     organ = Sparing(np.array([1.0, 3.0]), np.array([1.0, 0.2]), np.zeros(2))  # mean 0.4: 20 Gy at 50 Gy in the target
-    limit = Limit.on_mean("liver", organ, 3, tolerance_bed_gy(20, 15, 3, organ.shape_factor()))
+    limit = Limit.on_mean("liver", organ, 3, tolerance_bed_gy(20, 15, 3, (1 + 3 * 0.2**2) / 4 / 0.4**2))
     assert best_schedule(simple(limit, min_total=15), 0).photon_dose_gy == pytest.approx(50 / 15)
     assert best_schedule(simple(limit, min_total=15, dose_gy=(50 / 15, 50 / 15)), 0).photon_fractions == 15
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtalloc.adapters.base import Outcome
 from rtalloc.adapters.dose_pictures import dose_slice, histograms
-from rtalloc.adapters.proton_bed.plans import Candidate, Plans
+from rtalloc.adapters.proton_bed.plans import Candidate
 from rtalloc.adapters.week.roster import Course
 from rtalloc.formats.findings import Block, Column, Fact, Facts, Findings, Section, Table, Text
 from rtalloc.formats.saved import Share
@@ -51,7 +51,6 @@ def cohort_findings(job: "ProtonBedJob", outcome: Outcome) -> Findings:
     rows: list[list[Any]] = []
     pages = []
     for index, (name, share, candidate) in enumerate(zip(outcome.names, outcome.shares, job.candidates, strict=True)):
-        job.context.progress(f"Describing {name}")
         if share.value is None:
             rows.append([name, share.amount, *[None] * 6])
             pages.append(Section(title=name, blocks=[Text(text="The run stopped before this schedule was found.")]))
@@ -84,16 +83,15 @@ def cohort_findings(job: "ProtonBedJob", outcome: Outcome) -> Findings:
 
 
 def _page(candidate: Candidate, share: Share, course: Course | None) -> list[Block]:
-    """Read the patient once more, since the cohort's voxels were not kept."""
     assert share.value is not None
-    plans, model = Plans(candidate.folder, candidate.protocol), candidate.model
-    sums, alpha_beta_gy = _sums(model, share.detail), plans.protocol.alpha_beta_gy
+    plans, model, rules = candidate.plans, candidate.model, candidate.protocol
+    sums, alpha_beta_gy = _sums(model, share.detail), rules.alpha_beta_gy
     facts = [
         Fact(label="Mean dose", value=sums[::2].sum(), unit="Gy"),
         Fact(label="BED", value=share.value, unit="Gy"),
         Fact(label="EQD2", value=_eqd2(share.value, alpha_beta_gy), unit="Gy"),
         Fact(label="α/β", value=float(alpha_beta_gy), unit="Gy"),
-        Fact(label="Volume", value=plans.target.volume_cc.sum(), unit="cc"),
+        Fact(label="Volume", value=plans.bins[rules.structure].total_cc, unit="cc"),
     ]
     blocks: list[Block] = [Text(text=_in_words(share.detail), style="lead")]
     if course and model.delivered.any():
@@ -104,17 +102,17 @@ def _page(candidate: Candidate, share: Share, course: Course | None) -> list[Blo
                 f"{model.target @ model.delivered:.1f} Gy. Every figure below includes them."
             )
         )
-    scales = sums[0] / plans.photon_gy, sums[2] / plans.proton_gy
-    notes = list(plans.patient.notes)
-    if plans.protocol.organ_rbe_ratio != 1:
+    scales = sums[0] / plans.mean_gy["photon"], sums[2] / plans.mean_gy["proton"]
+    notes = list(candidate.notes)
+    if rules.organ_rbe_ratio != 1:
         notes.append("The pictures have the target's RBE everywhere, and the table of limits has the organs' own.")
     return [
         *blocks,
-        Facts(title=f"Target: {plans.protocol.structure}", facts=facts),
-        _limit_table(plans, model, sums),
-        _scale_table(plans, share.detail, sums),
-        *histograms(plans.samples, scales),
-        *dose_slice(plans.patient, list(plans.samples), scales),
+        Facts(title=f"Target: {rules.structure}", facts=facts),
+        _limit_table(candidate, sums),
+        _scale_table(candidate, share.detail, sums),
+        *histograms(plans.bins, scales),
+        *dose_slice(plans.plane, scales),
         *(Text(text=note, style="note") for note in notes),
     ]
 
@@ -133,15 +131,19 @@ def _in_words(detail: dict[str, Any]) -> str:
     return f"{words} What keeps the doses from rising: {'; '.join(detail['held_by'])}."
 
 
-def _limit_table(plans: Plans, model: BedModel, sums: np.ndarray) -> Table:
+def _limit_table(candidate: Candidate, sums: np.ndarray) -> Table:
     rows: list[list[Any]] = []
-    for stated, limit in zip(plans.limits, model.limits, strict=True):
+    held = iter(candidate.model.limits)
+    for stated, present in zip(candidate.protocol.limits, candidate.plans.limits, strict=True):
+        if not present:
+            rows.append([stated.label, "skipped: no such structure", *[None] * 7])
+            continue
+        limit = next(held)
         bed_gy, alpha_beta_gy = limit.bed_gy(sums), float(stated.alpha_beta_gy)
         as_given = f"{stated.dose_gy:g} Gy in {stated.in_fractions}" if stated.dose_gy else f"BED {stated.bed_gy:g} Gy"
         doses = [limit.dose_gy(sums), _eqd2(bed_gy, alpha_beta_gy), bed_gy, limit.tolerance_gy]
         margin_gy = max(limit.tolerance_gy - bed_gy, 0.0)
         rows.append([limit.label, as_given, alpha_beta_gy, *doses, margin_gy, "yes" if binds(limit, sums) else "no"])
-    rows += [[stated.label, "skipped: no such structure", *[None] * 7] for stated in plans.skipped]
     in_gray = [Column(label=label, unit="Gy") for label in ("α/β", "Dose", "EQD2", "BED", "BED allowed", "Margin")]
     return Table(
         title="Limits",
@@ -152,10 +154,10 @@ def _limit_table(plans: Plans, model: BedModel, sums: np.ndarray) -> Table:
     )
 
 
-def _scale_table(plans: Plans, detail: dict[str, Any], sums: np.ndarray) -> Table:
+def _scale_table(candidate: Candidate, detail: dict[str, Any], sums: np.ndarray) -> Table:
     rows: list[list[Any]] = []
     for modality, course_gy in (("proton", sums[2]), ("photon", sums[0])):
-        plan_gy, planned = detail[f"{modality}_plan_gy"], plans.patient.fractions.get(modality)
+        plan_gy, planned = detail[f"{modality}_plan_gy"], candidate.planned_fractions.get(modality)
         dose_gy = detail[f"{modality}_dose_gy"]
         per_fraction = dose_gy * planned / plan_gy if planned and dose_gy else None
         rows.append([modality.capitalize(), plan_gy, planned, course_gy, course_gy / plan_gy, per_fraction])

@@ -1,18 +1,19 @@
 """The `proton-bed` job: patients to players, and the engine's amounts to schedules."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rtalloc import limits
 from rtalloc.adapters.base import Context, Job, Outcome, Player, Settlement, copy_sample
 from rtalloc.adapters.curves import Curves, Solution
 from rtalloc.adapters.proton_bed import delivered
 from rtalloc.adapters.proton_bed.findings import cohort_findings, held_by
-from rtalloc.adapters.proton_bed.plans import Candidate, Plans, patient_folders
+from rtalloc.adapters.proton_bed.plans import Candidate, load_plans, patient_folders
 from rtalloc.adapters.proton_bed.settings import ProtonBedSettings
 from rtalloc.adapters.week.roll import Delivery
 from rtalloc.adapters.week.roster import Course, read_roster
@@ -20,22 +21,28 @@ from rtalloc.adapters.week.week import Week
 from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.files import content_key, write_atomic
 from rtalloc.formats.findings import Findings
+from rtalloc.formats.patient import Patient, read_patient
 from rtalloc.formats.saved import Share, Terms
 from rtalloc.formats.sheets import read_sheet
 from rtalloc.oracles.point import Point
 from rtalloc.phantom import liver
 from rtalloc.proton.bed import BedModel, course_sums
-from rtalloc.proton.bed_schedule import ORACLE_VERSION, ROUNDING, BestSchedules, fewest_protons
+from rtalloc.proton.bed_schedule import ORACLE_VERSION, ROUNDING, Schedule, best_schedule, fewest_protons
 
 SAMPLE_PATIENTS, DEMO_PATIENTS, DEMO_SLOTS = 5, 17, 60
 CHANGE_THRESHOLD_GY = 0.1
 
 
-def evaluate(schedules: BestSchedules, amount: int) -> Point:
-    model = schedules.model
+@lru_cache(maxsize=limits.PLAYERS)
+def _searched(key: str) -> list[Schedule | None]:
+    """What this process knows of a model. A worker gets a new copy of the model with every point."""
+    return []
+
+
+def evaluate(key: str, model: BedModel, amount: int) -> Point:
     if amount < max(model.min_proton, model.min_if_any):  # 0, or the price of a decision that sets these minima
-        schedules = BestSchedules(replace(model, min_proton=0, min_if_any=0))
-    detail = asdict(schedules.at(amount))
+        key, model = f"{key} without minima", replace(model, min_proton=0, min_if_any=0)
+    detail = asdict(best_schedule(model, amount, _searched(key)))
     return Point(detail.pop("bed_gy"), detail)
 
 
@@ -72,8 +79,8 @@ class ProtonBedJob(Job[ProtonBedSettings]):
         needs = [player.lower for player in self.players]
         if settings.slots is None:
             week = Week(self, self.courses, needs=needs, default_threshold=CHANGE_THRESHOLD_GY, carry=self._carry)
-            limits = zip(self.players, week.lower, week.upper, strict=True)
-            self.players = [replace(player, lower=int(lower), upper=int(upper)) for player, lower, upper in limits]
+            ranges = zip(self.players, week.lower, week.upper, strict=True)
+            self.players = [replace(player, lower=int(lower), upper=int(upper)) for player, lower, upper in ranges]
             self.week, self.budget, self.linkage = week, week.budget, week.linkage
         elif settings.slots < sum(needs):
             needy = ", ".join(f"{player.name} needs {player.lower}" for player in self.players if player.lower)
@@ -86,8 +93,10 @@ class ProtonBedJob(Job[ProtonBedSettings]):
 
     def _add_patient(self, name: str, folder: Path, course: Course | None) -> None:
         protocol = self.settings.protocol(name)
-        plans = Plans(folder, protocol)
-        model = plans.model()
+        patient = read_patient(folder, **protocol.reading)
+        hashes = self._record(name, patient)
+        plans = load_plans(patient, hashes, protocol, self.context)
+        model = plans.model(protocol)
         if course:
             if not model.min_total <= course.fractions <= model.max_total:
                 raise course.row.error("fractions", f"keep it within {model.min_total} to {model.max_total}.")
@@ -105,23 +114,26 @@ class ProtonBedJob(Job[ProtonBedSettings]):
             demanded = fewest_protons(model)
             lower = demanded if demanded > model.min_proton else lower
 
-        hashes = self._record(name, plans, model)
+        notes = list(dict.fromkeys([*patient.notes, *plans.notes]))
+        self.candidates.append(Candidate(protocol, plans, model, patient.fractions, notes))
+        for text in dict.fromkeys([*patient.warnings, *plans.warnings, *_limit_warnings(self.candidates[-1])]):
+            self.warn(text, name)
+
+        doses = [(role, sha256) for role, sha256 in hashes if not role.endswith("plan")]
         rules = {key: value for key, value in vars(model).items() if key not in ("target", "limits")}
-        limits = [limit.model_dump(exclude={"structure", "optional"}) for limit in plans.limits]
+        held = [stated for stated, limit in zip(protocol.limits, plans.limits, strict=True) if limit]
+        tolerances = [stated.model_dump(exclude={"structure", "optional"}) for stated in held]
         biology = protocol.alpha_beta_gy, protocol.organ_rbe_ratio
-        key = content_key("proton-bed", ORACLE_VERSION, hashes, plans.content(), rules, limits, biology)
+        key = content_key("proton-bed", ORACLE_VERSION, doses, plans.content, rules, tolerances, biology)
         most = model.max_total, model.dose_gy[1]
         highest_gy = max(model.target @ (model.delivered + course_sums(*c)) for c in ((*most, 0, 0), (0, 0, *most)))
         value_range = 0.0, min(model.max_bed_gy, float(highest_gy) * (1 + ROUNDING))
-        oracle = partial(evaluate, BestSchedules(model))
-        self.players.append(Player(name, lower, model.max_total, oracle, key, value_range))
-        plan_gy = {"photon_plan_gy": plans.photon_gy, "proton_plan_gy": plans.proton_gy}
-        self.candidates.append(Candidate(folder, protocol, model, plan_gy))
+        self.players.append(Player(name, lower, model.max_total, partial(evaluate, key, model), key, value_range))
 
-    def _record(self, name: str, plans: Plans, model: BedModel) -> list[tuple[str, str]]:
-        """Enter a patient's files and warnings. Return the hashes of the doses and structures."""
+    def _record(self, name: str, patient: Patient) -> list[tuple[str, str]]:
+        """Enter a patient's files in the audit trail. Return their roles and hashes."""
         hashes = []
-        for file in plans.patient.files:
+        for file in patient.files:
             facts = {
                 "SOP instance UID": file.uid,
                 "Label": file.label,
@@ -130,18 +142,8 @@ class ProtonBedJob(Job[ProtonBedSettings]):
                 "Fractions": str(file.fractions or ""),
             }
             entry = self.add_input(file.path, file.role, name, {key: text for key, text in facts.items() if text})
-            if not file.role.endswith("plan"):
-                hashes.append((file.role, entry.sha256))
-        self.identifiers.update(plans.patient.patient_ids)
-        for text in plans.patient.warnings:
-            self.warn(text, name)
-        for skipped in plans.skipped:
-            self.warn(f"The optional limit {skipped.label} is skipped: there is no such structure.", name)
-        for limit in model.limits:
-            if limit.allowance_cc >= limit.volume_cc.sum():
-                self.warn(f"The limit {limit.label} holds nothing back: it lets the whole structure exceed.", name)
-        if not model.limits:
-            self.warn("No organ limit applies, so nothing but the dose per fraction holds the dose down.", name)
+            hashes.append((file.role, entry.sha256))
+        self.identifiers.update(patient.patient_ids)
         return sorted(hashes)
 
     def _carry(self, player: int, detail: dict[str, Any], deliveries: list[Delivery]) -> dict[str, Any]:
@@ -166,7 +168,8 @@ class ProtonBedJob(Job[ProtonBedSettings]):
                 )
             else:
                 self.warn(f"A constraint holds {amounts[index]} slots, of which the schedule uses {used}.", player.name)
-            detail = point.detail | candidate.plan_gy | {"held_by": held_by(candidate.model, point)}
+            plan_gy = {f"{modality}_plan_gy": mean_gy for modality, mean_gy in candidate.plans.mean_gy.items()}
+            detail = point.detail | plan_gy | {"held_by": held_by(candidate.model, point)}
             shares.append(Share(name=player.name, amount=amounts[index], value=point.value, detail=detail))
         return self.week.schedule(shares, solution, curves) if self.week else Settlement(shares)
 
@@ -222,6 +225,16 @@ class ProtonBedJob(Job[ProtonBedSettings]):
         for number in range(1, DEMO_PATIENTS + 1):
             progress(f"Generating synthetic patient {number} of {DEMO_PATIENTS}")
             liver.write_dicom(folder / "patients" / f"L{number:02}", number)
+
+
+def _limit_warnings(candidate: Candidate) -> Iterator[str]:
+    for stated, limit in zip(candidate.protocol.limits, candidate.plans.limits, strict=True):
+        if limit is None:
+            yield f"The optional limit {stated.label} is skipped: there is no such structure."
+        elif limit.allowance_cc >= limit.volume_cc.sum():
+            yield f"The limit {limit.label} holds nothing back: it lets the whole structure exceed."
+    if not candidate.model.limits:
+        yield "No organ limit applies, so nothing but the dose per fraction holds the dose down."
 
 
 def _meets_constraints(curves: Curves, amounts: list[int]) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rtalloc.adapters.base import Outcome
-from rtalloc.adapters.dose_pictures import dose_slice, histograms
+from rtalloc.adapters.dose_pictures import dose_slice, histograms, small_slice
 from rtalloc.adapters.proton_ntcp.patients import Risks, open_folder
 from rtalloc.adapters.proton_ntcp.settings import Thresholds
 from rtalloc.formats.findings import Block, Column, Findings, Plot, Section, Series, Table, Text
@@ -97,7 +97,7 @@ def _page(job: ProtonNtcpJob, player: int, outcome: Outcome) -> list[Block]:
     if risks.structures and (patient := open_folder(job, course.name)):
         names, scales = list(risks.structures.values()), (1 - protons / course.fractions, protons / course.fractions)
         blocks += histograms({name: patient.sample(name) for name in names}, scales)
-        blocks += dose_slice(patient, names, scales)
+        blocks += dose_slice(small_slice(patient, names), scales)
         blocks += [Text(text=note, style="note") for note in patient.notes]
     return blocks
 

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from rtalloc import limits
 from rtalloc.adapters.base import Job
-from rtalloc.adapters.vmat.cache import cached_arrays
+from rtalloc.adapters.cache import cached_arrays
 from rtalloc.adapters.vmat.cort_beams import pencil_beams, stored_beams
 from rtalloc.adapters.vmat.cort_settings import CortSettings, ObjectiveSettings
 from rtalloc.errors import InputError

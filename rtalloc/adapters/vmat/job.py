@@ -8,8 +8,8 @@ import numpy as np
 
 from rtalloc import limits
 from rtalloc.adapters.base import Context, Job, Outcome, Player, Settlement, copy_sample
+from rtalloc.adapters.cache import cached_arrays
 from rtalloc.adapters.curves import Curves, Solution
-from rtalloc.adapters.vmat.cache import cached_arrays
 from rtalloc.adapters.vmat.findings import arc_findings
 from rtalloc.adapters.vmat.from_cort import CortArc
 from rtalloc.adapters.vmat.oracle import SegmentOracle, segment_key, trajectory_of

@@ -112,7 +112,7 @@ class DicomPatient(Patient):
             grid = read_grid([file.path for file in files])
             grid.dose_gy *= factor
             if len(files) > 1 and any(wide_steps(np.diff(axis)).any() for axis in grid.axes_mm):
-                self.warn(f"A plane of {course.name} may be missing: one step between planes is wider than the rest.")
+                self.warn(f"A plane of the {modality} dose may be missing: one step is wider than the rest.")
             if same := next((g for g in grids if all(map(np.array_equal, g.axes_mm, grid.axes_mm))), None):
                 same.dose_gy += grid.dose_gy
             else:
@@ -124,7 +124,7 @@ class DicomPatient(Patient):
                 f'or choose another file with {modality}_dose = "FILE" under this patient in the case.'
             )
         if highest_gy > HIGHEST_COURSE_GY:
-            self.warn(f"{course.name} reaches {highest_gy:,.0f} Gy. Make sure that its values are not in cGy.")
+            self.warn(f"The {modality} dose reaches {highest_gy:,.0f} Gy. Make sure that its values are not in cGy.")
         return grids
 
     def _resolve(self, expression: str) -> Tree:

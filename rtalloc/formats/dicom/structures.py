@@ -1,5 +1,6 @@
 """An RT Structure Set's contours, as slabs."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,11 +29,10 @@ class Slab:
 
 class StructureSet:
     def __init__(self, path: Path, dataset: Dataset, warn: Callable[[str], None], note: Callable[[str], None]) -> None:
-        self.path, self._warn, self._note = path, warn, note
+        self.path, self._dataset, self._warn, self._note = path, dataset, warn, note
         self.names: dict[int, str] = {}
         self.frames: dict[int, str] = {}  # frame of reference UIDs
-        self._loops: dict[int, list[np.ndarray]] = {}
-        self._oddities: dict[int, list[str]] = {}  # told only if that ROI is used
+        self._oddities: dict[int, list[str]] = defaultdict(list)  # told only if that ROI is used
         with reading(path):
             rois = dataset.get("StructureSetROISequence", [])
             require_within(len(rois), STRUCTURES, f"{path}, ROIs", "Export only those that are needed.")
@@ -42,27 +42,32 @@ class StructureSet:
                     raise damaged(path, f"two ROIs have the number {number}")
                 self.names[number] = text(roi, "ROIName")
                 self.frames[number] = text(roi, "ReferencedFrameOfReferenceUID")
-                self._loops[number], self._oddities[number] = [], []
             if not self.names or "ROIContourSequence" not in dataset:
                 raise damaged(path, "it has no ROIs or no ROIContourSequence")
-            for roi in dataset.ROIContourSequence:
-                if (number := int(roi.ReferencedROINumber)) in self.names:
-                    for contour in roi.get("ContourSequence", []):
-                        self._add(number, contour)
 
-    def _add(self, number: int, contour: Dataset) -> None:
+    @cached_property
+    def _loops(self) -> dict[int, list[np.ndarray]]:
+        loops: dict[int, list[np.ndarray]] = {number: [] for number in self.names}
+        with reading(self.path):
+            for roi in self._dataset.ROIContourSequence:
+                if (number := int(roi.ReferencedROINumber)) in self.names:
+                    found = (self._loop(number, contour) for contour in roi.get("ContourSequence", []))
+                    loops[number] += [loop for loop in found if loop is not None]
+        return loops
+
+    def _loop(self, number: int, contour: Dataset) -> np.ndarray | None:
         name, kind = self.names[number], code(contour, "ContourGeometricType")
         if kind in _NO_VOLUME:
             self._oddities[number].append(f"'{name}' has {kind} contours, which add no volume.")
-            return
+            return None
         values = numbers(contour, "ContourData")
         if len(values) % 3 or not (np.abs(values) < FARTHEST_MM).all():
             raise damaged(self.path, f"a contour of '{name}' is not a list of x, y, z positions")
         if len(values) < 9:
-            return
+            return None
         if kind not in ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR"):
             self._oddities[number].append(f"'{name}' has contours of type '{kind}', which are read as closed loops.")
-        self._loops[number].append(values.reshape(-1, 3))
+        return values.reshape(-1, 3)
 
     def has_volume(self, number: int) -> bool:
         return bool(self._loops[number])

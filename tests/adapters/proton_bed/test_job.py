@@ -1,14 +1,20 @@
 import csv
+import gc
 import itertools
 import json
 import pickle
 import shutil
 
+import numpy as np
 import pytest
 
+from rtalloc.adapters.dose_pictures import binned, histograms
 from rtalloc.adapters.proton_bed import ProtonBedJob
+from rtalloc.formats.dicom.patient import DicomPatient
+from rtalloc.formats.patient import Samples
 from rtalloc.runs.case import load_job
 from tests.adapters.proton_bed.cohort import bed, dose_for, write_case, write_patient
+from tests.formats.dicom.exports import Export
 from tests.running import cli, refusal, run
 
 LIVER_LIMIT = '{ structure = "liver", metric = "dmean", bed_gy = %g, alpha_beta_gy = 3 }'
@@ -100,6 +106,45 @@ def test_the_key_follows_content_and_rules_but_not_names(tmp_path):
     write_patient(moved / "patients/C", 12, 12.1)
     after = keys(moved / "case.toml")
     assert after[::2] == [b, a] and after[1] != c
+
+
+def test_files_are_sampled_once_for_all_runs_and_variants(tmp_path, monkeypatch):
+    export = Export()
+    export["photon"].PatientID = "SOMEONE-ELSE"
+    export.write(tmp_path / "patients/A")
+    case = write_case(tmp_path / "case", '[sensitivity]\n"target.alpha_beta_gy" = [5]\norgan_rbe_ratio = [1.1]')
+    options = "--set", "cohort=../patients", "--set", "aliases.Cord=liver", "--set", "limits.1.dose_gy=40"
+    options += "--set", "limits.0.bed_gy=50"
+    sampled, sample = [], DicomPatient.sample
+    monkeypatch.setattr(DicomPatient, "sample", lambda self, name: sampled.append(name) or sample(self, name))
+
+    def pages():
+        gc.collect()
+        run(case, tmp_path, *options)
+        return json.loads((tmp_path / "out/findings.json").read_text(encoding="utf-8"))["pages"][0]["blocks"][:10]
+
+    assert pages() == pages() and sampled == ["GTV", "Liver", "Cord"]
+    (entry,) = (tmp_path / "store.cache").iterdir()
+    assert "SOMEONE" not in str(np.load(entry)["json"])
+    entry.write_bytes(entry.read_bytes()[:5000])
+    before = pages()
+    assert len(sampled) == 6
+    export["proton"].DoseGridScaling *= 1.01
+    export.write(tmp_path / "patients/A")
+    assert pages() != before and len(sampled) == 9
+    assert cli("verify", tmp_path / "out").exit_code == 0
+
+
+def test_binned_voxels_keep_their_histograms():
+    rng = np.random.default_rng(0)
+    volume_cc, photon_gy = rng.uniform(0, 1, 50_000), rng.gamma(2, 8, 50_000)
+    voxels = Samples(volume_cc, photon_gy, np.maximum(photon_gy - rng.uniform(0, 30, 50_000), 0), volume_cc.sum(), 1)
+    (course,) = histograms({"organ": binned(voxels)}, (0.3, 0.9))[1].series
+    course_gy = 0.3 * voxels.photon_gy + 0.9 * voxels.proton_gy
+    for dose_gy, percent in zip(course.x, course.y, strict=True):  # to within 0.5% of the range of doses
+        above = course_gy >= dose_gy + np.array([[0.005], [-0.005]]) * course_gy.max()
+        least, most = 100 * above @ volume_cc / volume_cc.sum()
+        assert least - 0.05 <= percent <= most + 0.05
 
 
 def test_an_optional_limit_is_skipped_visibly(tmp_path):

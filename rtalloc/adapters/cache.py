@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtalloc.adapters.base import Context
+from rtalloc.errors import InputError
 from rtalloc.formats.files import write_atomic
 
 
@@ -21,11 +22,13 @@ def cached_arrays(
     if path:
         with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
             return dict(np.load(file))
-    context.progress(activity)
+    if activity:
+        context.progress(activity)
     with threadpool_limits(1):  # the same sums in the same order, on any number of cores
         arrays = calculate()
-    if path:
+    if path and not context.check_only:
         content = io.BytesIO()
         np.savez(content, **arrays)
-        write_atomic(path, content.getvalue())
+        with suppress(InputError):  # a read-only folder only costs time
+            write_atomic(path, content.getvalue())
     return arrays
