@@ -182,3 +182,26 @@ def test_the_model_learns_a_curve_from_the_other_players():
     drawn = model.curves(0)
     assert (drawn[:, 9:11] == table[0, 9:11]).all()
     assert np.median(drawn, axis=0) == pytest.approx(table[0], abs=0.1)
+
+
+def test_stopped_half_way_it_is_closer_to_the_optimum_than_the_others():
+    methods = "guided", "sw-r", "sw-a", "1-opt", "prescient"
+    totals = dict.fromkeys(methods, 0.0)
+    for seed, kind in enumerate(["smooth", "rough", "sigmoid"]):
+        table = curves(kind, 20, 10, seed)
+        problem = problem_for(table, 90, cost_range=(0, 100))
+        half = finish(problem, table)[0].evaluations // 2
+        for method in methods:
+            study = Study(problem, method=method)
+            while study.evaluations < half and (points := study.ask()):
+                study.tell(*points[0], table[points[0]])
+            totals[method] += table[range(20), study.result().allocation].sum()
+    assert min(totals, key=totals.get) == "guided"
+
+
+def test_a_tolerance_saves_evaluations_and_is_kept():
+    table = curves("rough", 12, 14, seed=7)
+    problem = problem_for(table, 70, cost_range=(0, 100))
+    exact, rough = (finish(problem, table, tolerance=tolerance)[0] for tolerance in (0, 60))
+    assert rough.bound <= exact.objective <= rough.objective <= rough.bound + 60 + 1e-6
+    assert rough.evaluations < 0.85 * exact.evaluations

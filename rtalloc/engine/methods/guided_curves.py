@@ -16,6 +16,7 @@ from rtalloc.engine.state import State
 
 _SMOOTHNESS = np.array([0.12, 0.3, 1, 3, 10, 50, 1000])  # gamma shapes: from rare jumps to a smooth curve
 _WIGGLES = 1 / np.arange(2, 7)  # relative sizes of the cosines, as in a random walk
+# Candidates: which smoothness, and the standard deviations of a player's own level, slope and wiggles.
 _CANDIDATES = list(itertools.product(range(len(_SMOOTHNESS)), (0.15, 0.4, 1.2, 3.5), (0.3, 1.5, 4), (0.02, 0.15, 0.6)))
 _NOISE_OF = np.array([noise for noise, *_ in _CANDIDATES])
 _VARIANCES = np.array([[level, slope, *(wiggle * _WIGGLES)] for _, level, slope, wiggle in _CANDIDATES]) ** 2
@@ -69,7 +70,7 @@ class CurveModel:
         for player in changed:
             self._floors[player] = state.ranges[player][0]
             self._stretches[player] = self._measure(state.values[player], self._floors[player])
-            evidence = _filter(*self._stretches[player], _NOISE_OF, _VARIANCES)[0]
+            evidence = self._condition(player, slice(None))[0]
             self._evidence -= self._evidence_from.get(player, 0)
             self._evidence_from[player] = (np.rint(evidence / _GRAIN) * _GRAIN).astype(np.float32)
             self._evidence += self._evidence_from[player]
@@ -81,9 +82,8 @@ class CurveModel:
             if self._candidate < 0 or _NOISE_OF[candidate] != _NOISE_OF[self._candidate]:
                 self._noise = self._draw_noise(_SMOOTHNESS[_NOISE_OF[candidate]])
             self._candidate, changed = candidate, set(range(len(state.players)))
-        chosen = _NOISE_OF[candidate : candidate + 1], _VARIANCES[candidate : candidate + 1]
         for player in changed:
-            _, self._own[player], self._covariance[player] = _filter(*self._stretches[player], *chosen)
+            _, self._own[player], self._covariance[player] = self._condition(player, slice(candidate, candidate + 1))
         self._terms = (self._own * np.append(common, 1)).sum(axis=2)
 
     def tables(self) -> np.ndarray:
@@ -106,6 +106,10 @@ class CurveModel:
             for _ in range(2):  # sorting the gains makes a curve convex, but moves it a little off the known points
                 curves = _through_known_points(-np.sort(np.diff(curves)), *facts)
         return curves[:, 0]
+
+    def _condition(self, player: int, candidates: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        basis, log_gains, log_variances = self._stretches[player]
+        return _filter(basis, log_gains, log_variances, _NOISE_OF[candidates], _VARIANCES[candidates])
 
     def _draw_noise(self, smoothness: float) -> np.ndarray:
         size = max(self._player_draws, self._table_draws * len(self._state.players)), self._basis.shape[1]
