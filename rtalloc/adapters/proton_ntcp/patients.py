@@ -19,7 +19,7 @@ from rtalloc.proton.ntcp import mixed_dose_gy
 MODALITIES = ("photon", "proton")
 PRESCRIPTIONS = tuple(f"{modality}_prescription_gy" for modality in MODALITIES)
 TARGET_MISMATCH = 0.03  # two plans for one prescription differ less than this in mean target dose
-# Common names in planning systems, tried after the organ's own.
+# TG-263's names, and one common variant, tried after the organ's own.
 STANDARD_NAMES = {
     "submandibulars": ["Glnd_Submands", "Glnd_Submand_L + Glnd_Submand_R", "Submandibular_L + Submandibular_R"],
     "oral_cavity": ["Cavity_Oral"],

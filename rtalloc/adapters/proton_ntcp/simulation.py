@@ -10,7 +10,7 @@ from rtalloc import limits
 from rtalloc.adapters.proton_ntcp.job import ProtonNtcpJob
 from rtalloc.errors import InputError
 from rtalloc.formats.findings import Block, Column, Table, Text
-from rtalloc.proton.calendar_year import Arrivals, hindsight_gain, replan_weekly, select_whole_courses
+from rtalloc.proton.calendar_year import Arrivals, Machine, hindsight_gain, replan_weekly, select_whole_courses
 
 RESERVES_TRIED = 7
 THRESHOLDS_TRIED = 40
@@ -26,11 +26,20 @@ def arrival_rate(job: ProtonNtcpJob) -> float:
     return week * len(courses) / float(np.mean([course.fractions for course in courses]))
 
 
-def _draw(job: ProtonNtcpJob, rate: float, weeks: int, rng: np.random.Generator) -> tuple[Arrivals, np.ndarray]:
+def _machine(job: ProtonNtcpJob, weeks: int) -> Machine:
+    """Return the case's calendar from its week on, long enough for a course that starts in the last week."""
+    calendar = job.settings.calendar
+    length = weeks * len(set(calendar.treatment_days)) + max(course.fractions for course in job.week.courses)
+    days = np.busday_offset([calendar.week], range(length), "forward", busdaycal=calendar.open_days()).tolist()
+    week = np.array([1 + (day - calendar.next_week).days // 7 for day in days])
+    return Machine(calendar.slots_per_day, np.array([calendar.machine_slots(day) for day in days]), week)
+
+
+def _draw(job: ProtonNtcpJob, expected: float, days: int, rng: np.random.Generator) -> tuple[Arrivals, np.ndarray]:
     """Draw patients of the roster afresh, with no past, minimum, pin or decision. Also return who each one is."""
     settings, courses = job.settings, job.week.courses
-    who = rng.integers(len(courses), size=max(1, rng.poisson(rate * weeks)))
-    start = np.sort(rng.integers(weeks * len(set(settings.calendar.treatment_days)), size=len(who)))
+    who = rng.integers(len(courses), size=max(1, rng.poisson(expected)))
+    start = np.sort(rng.integers(days, size=len(who)))
     width = 1 + max(course.fractions for course in courses)
     fractions, most, least, costs = [], [], [], []
     for player, (course, risks) in enumerate(zip(courses, job.risks, strict=True)):
@@ -74,23 +83,26 @@ def simulate(
     spread = np.linspace(0, slots, RESERVES_TRIED).round().astype(int).tolist()
     reserves = sorted(set(reserves or [*spread, calendar.reserve_per_day]))
     rng = np.random.default_rng(job.settings.seed)
-    years = [_draw(job, rate, weeks, rng) for _ in range(runs)]
+    machine = _machine(job, weeks)
+    years = [_draw(job, rate * weeks, max(1, (machine.week < weeks).sum()), rng) for _ in range(runs)]
+    if job.settings.decisions or any(course.rule("min_proton") or course.pinned for course in job.week.courses):
+        job.warn("Simulated patients have no minimum, pin or decision: those of the case are left out.")
 
     weekly, withdrawn = np.zeros((2, len(reserves), runs))
     for run, (arrivals, _) in enumerate(years):
         job.context.progress(f"Simulating run {run + 1} of {runs}")
         for index, reserve in enumerate(reserves):
-            counts, taken_back = replan_weekly(arrivals, slots, reserve, week, notice_weeks)
+            counts, taken_back = replan_weekly(arrivals, machine, reserve, notice_weeks)
             weekly[index, run], withdrawn[index, run] = arrivals.gain(counts).mean(), taken_back / len(counts)
     # Runs are paired, so the differences between reserves are far surer than the gains themselves.
-    behind = [_estimate(weekly[weekly.mean(axis=1).argmax()] - gains) for gains in weekly]
-    chosen = next(index for index, shortfall in enumerate(behind) if shortfall["low"] <= 0)
+    chosen = int(weekly.mean(axis=1).round(12).argmax())
+    behind = [_estimate(weekly[chosen] - gains) for gains in weekly]
 
     def whole_courses(threshold: float, eligible: np.ndarray) -> np.ndarray:
         gains = []
         for arrivals, who in years:
             selected = eligible[who] & (arrivals.gain(arrivals.most) > threshold)
-            gains.append(arrivals.gain(select_whole_courses(arrivals, slots, selected)).mean())
+            gains.append(arrivals.gain(select_whole_courses(arrivals, machine, selected)).mean())
         return np.array(gains)
 
     anyone = np.ones(len(job.met), bool)
@@ -98,7 +110,7 @@ def simulate(
     tried = np.unique(np.quantile(seen, np.linspace(0, 1, THRESHOLDS_TRIED), method="nearest"))
     threshold = max(tried, key=lambda each: whole_courses(each, anyone).mean())
     policies = {
-        "hindsight": np.array([hindsight_gain(arrivals, slots) / len(who) for arrivals, who in years]),
+        "hindsight": np.array([hindsight_gain(arrivals, machine) / len(who) for arrivals, who in years]),
         "weekly": weekly[chosen],
         "best_threshold": whole_courses(threshold, anyone),
         **({"case_thresholds": whole_courses(0, np.array([bool(met) for met in job.met]))} if job.graded else {}),
@@ -113,6 +125,7 @@ def simulate(
         "arrivals_per_week": rate,
         "notice_weeks": notice_weeks,
         "reserve_per_day": reserves[chosen],
+        "reserves_as_good": [each for each, gap in zip(reserves, behind, strict=True) if gap["low"] <= 1e-12],
         "best_threshold": threshold,
         "policies": [
             {"policy": policy, "gain": _estimate(gains), "behind_weekly": _estimate(weekly[chosen] - gains)}
@@ -137,14 +150,16 @@ def describe(found: dict[str, Any]) -> list[Block]:
         "case_thresholds": "Whole courses, thresholds met",
         "first_come": "Whole courses, first come",
     }
+    rivals = [str(each) for each in found["reserves_as_good"] if each != found["reserve_per_day"]]
     gain = Column(label="Gain a patient", unit="points")
     return [
         Text(text=f"Recommended: reserve_per_day = {found['reserve_per_day']}.", style="lead"),
         Text(
-            text=f"It is the smallest reserve that is not measurably behind the best, in {found['runs']} runs of "
+            text=f"It gained most, in {found['runs']} runs of "
             f"{found['weeks']} weeks with {found['arrivals_per_week']:.1f} arrivals a week and "
-            f"slots_per_day = {found['slots_per_day']}. Gains are in NTCP sum against photons only; a point is a "
-            "probability of 0.01. Brackets hold 95% confidence intervals."
+            f"slots_per_day = {found['slots_per_day']}. Not measurably behind it: {', '.join(rivals) or 'none'}. "
+            "Gains are in NTCP sum against photons only; a point is a probability of 0.01. "
+            "Brackets hold 95% confidence intervals."
         ),
         Table(
             title="Ways to hand out the slots",
