@@ -45,6 +45,8 @@ def roll(
         )
     if overrides:
         common.say(f"Carried over from the run's --set: {', '.join(overrides)}")
+    if week.job.settings.constraints:
+        common.say("The constraints count fractions to come, so this week's were taken off their limits.")
     if finished:
         common.say(f"Finished, and left out: {', '.join(finished)}")
     common.say(f"The week of {week.settings.next_week}: add new patients to {out / 'roster.csv'}, then")

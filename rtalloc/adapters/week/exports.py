@@ -51,6 +51,8 @@ def _escape(text: str) -> str:
 
 def _fold(line: str) -> bytes:
     """Break a long line between characters, never inside one."""
+    if len(whole := line.encode()) <= LINE_OCTETS:
+        return whole + b"\r\n"
     parts = [b""]
     for character in line:
         if len(parts[-1]) + len(octets := character.encode()) > LINE_OCTETS:

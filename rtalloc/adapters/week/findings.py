@@ -43,7 +43,7 @@ def add_findings(week: Week, outcome: Outcome, findings: Findings) -> None:
         findings.decision += [days] if now else []
         findings.sections.insert(0, _timetable(week, outcome.names, cells))
     for player, page in enumerate(findings.pages):
-        page.blocks += _page(week, outcome, player, cells[player])
+        page.blocks[1:1] = _page(week, outcome, player, cells[player])  # straight after the schedule
     if week.earlier:
         _add_changes(week, week.earlier, outcome, findings)
     asked: list[Block] = []
@@ -129,7 +129,7 @@ def _why_not_more(week: Week, outcome: Outcome, player: int) -> str:
     else:
         reason = f"{following} to come would gain {gain:.{terms.digits}f} {terms.unit or 'in ' + terms.value}, but "
         if week.earlier and outcome.solution.amounts[player] > share.amount:
-            reason += "that is too little to change the earlier timetable"
+            reason += "that is too little to justify a further change to the earlier timetable"
         elif outcome.curves.problem.constraints:
             reason += "the case's constraints forbid it, or the slots are of more use to other patients"
         else:
@@ -161,7 +161,7 @@ def _add_changes(week: Week, earlier: Earlier, outcome: Outcome, findings: Findi
     for change in changed:
         if change.player is not None and findings.pages:
             text = f"Since the earlier timetable: {change.before} proton fractions to come became {change.after}. "
-            findings.pages[change.player].blocks.append(Text(text=text + " ".join(change.own_reasons)))
+            findings.pages[change.player].blocks.insert(1, Text(text=text + " ".join(change.own_reasons)))
 
 
 def _as_numbers(change: Change) -> dict[str, Any]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rtalloc.adapters.base import Outcome
-from rtalloc.adapters.curves import Solution
-from rtalloc.adapters.week.demands import build_calendar, spell_demands, unmet_demands
+from rtalloc.adapters.curves import Curves, Solution
+from rtalloc.adapters.week.demands import spell_demands
+from rtalloc.adapters.week.settings import Decision
+from rtalloc.errors import InputError
 from rtalloc.formats.findings import Column, Table
 
 if TYPE_CHECKING:
@@ -18,10 +19,10 @@ if TYPE_CHECKING:
 NAMES_SHOWN = 8
 
 
-def _gains(outcome: Outcome, other: Solution) -> np.ndarray:
-    """Return what each patient gains, weighted, in the other optimum."""
-    curves, pairs = outcome.curves, enumerate(zip(outcome.solution.amounts, other.amounts, strict=True))
-    gains = [curves.gain(curves.known(i)[now].value, curves.known(i)[then].value) for i, (now, then) in pairs]
+def _gains(outcome: Outcome, curves: Curves, other: Solution) -> np.ndarray:
+    """Return what each patient gains, weighted, in another optimum, whose values are on these curves."""
+    pairs = enumerate(zip(outcome.solution.amounts, other.amounts, strict=True))
+    gains = [curves.gain(outcome.curves.known(i)[now].value, curves.known(i)[then].value) for i, (now, then) in pairs]
     return np.array(gains) * curves.problem.weights
 
 
@@ -42,15 +43,15 @@ def _value_column(week: Week, label: str) -> Column:
 
 
 def one_more_slot(week: Week, outcome: Outcome) -> Table:
-    calendar, days = week.calendar, np.array(week.calendar.days)
+    days = np.array(week.calendar.days)
     this_week = days < week.settings.next_week
     options = {f"{day:%A} {day}": days == day for day in days[this_week]}
     options |= {"Every day this week": this_week, "Every day from now on": np.ones(len(days), bool)}
     answers: list[dict[str, Any]] = []
     for label, extra in options.items():
-        if other := week.solve_instead(replace(calendar, slots=calendar.slots + extra), outcome.curves):
+        if (other := week.solve_with(extra, outcome.curves)).status == "optimal":
             gain = max(0.0, outcome.curves.gain(outcome.solution.objective, other.objective))
-            moves = _moves(outcome, other, _gains(outcome, other))
+            moves = _moves(outcome, other, _gains(outcome, outcome.curves, other))
             answers.append({"when": label, "slots": int(extra.sum()), "gain": gain, "changes": moves})
     outcome.numbers["one_more_slot"] = answers
     return Table(
@@ -66,28 +67,35 @@ def one_more_slot(week: Week, outcome: Outcome) -> Table:
     )
 
 
+def _price(outcome: Outcome, decision: Decision, player: int) -> dict[str, Any]:
+    """Solve the case without the decision. It is read afresh, since a minimum is part of a BED patient's curve."""
+    base, job = outcome.curves, outcome.curves.job
+    others = [each for each in job.settings.decisions if each is not decision]
+    try:
+        free_job = type(job)(job.settings.model_copy(update={"decisions": others}), job.context)
+        curves = Curves(free_job, base.names, base.store, base.loop)
+        free = curves.solve()
+    except InputError:  # it is the decision that makes the demands fit
+        return {}
+    if free.status != "optimal":
+        return {}
+    gains = _gains(outcome, curves, free)
+    return {
+        "own_gain": 0.0 - gains[player],
+        "cost_to_others": gains.sum() - gains[player],
+        "net_cost": curves.gain(outcome.solution.objective, free.objective),
+        "changes": _moves(outcome, free, gains, -1),
+    }
+
+
 def price_decisions(week: Week, outcome: Outcome) -> Table:
     index = {course.name: player for player, course in enumerate(week.courses)}
     answers: list[dict[str, Any]] = []
     for decision in week.job.settings.decisions:
-        player, courses = index[decision.id], list(week.courses)
-        rest = [each for each in courses[player].decisions if each is not decision]
-        courses[player] = replace(courses[player], decisions=rest)
-        calendar = build_calendar(courses, week.needs, week.barred)
+        player = index[decision.id]
         answer = {"name": outcome.names[player], "demands": spell_demands(decision), "reason": decision.reason}
-        answers.append(answer | dict.fromkeys(("own_gain", "cost_to_others", "net_cost", "changes")))
-        if not outcome.analyse or outcome.solution.status != "optimal":
-            continue
-        if not unmet_demands(calendar, courses, week.settings) and (
-            free := week.solve_instead(calendar, outcome.curves)
-        ):
-            gains = _gains(outcome, free)
-            answers[-1] |= {
-                "own_gain": 0.0 - gains[player],
-                "cost_to_others": gains.sum() - gains[player],
-                "net_cost": outcome.curves.gain(outcome.solution.objective, free.objective),
-                "changes": _moves(outcome, free, gains, -1),
-            }
+        price = _price(outcome, decision, player) if outcome.analyse and outcome.solution.status == "optimal" else {}
+        answers.append(answer | {key: price.get(key) for key in ("own_gain", "cost_to_others", "net_cost", "changes")})
     outcome.numbers["decisions"] = answers
     return Table(
         title="What each decision costs",

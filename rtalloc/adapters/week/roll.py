@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args, get_type_hints
 
 import numpy as np
-import tomli_w
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import AoT
 
+from rtalloc import limits
 from rtalloc.adapters.settings import CasePath
 from rtalloc.adapters.week.previous import read_timetable
 from rtalloc.adapters.week.roster import REQUIRED, Course, read_dates, spell_days
 from rtalloc.errors import InputError, suggestion
-from rtalloc.formats.files import write_atomic
+from rtalloc.formats.files import decode_text, read_bytes, write_atomic
 from rtalloc.formats.saved import Saved
 from rtalloc.formats.sheets import Row, csv_bytes, read_sheet
 
@@ -57,12 +61,11 @@ def write_next_week(week: Week, case: dict[str, Any], saved: Saved, delivered: P
         for course in week.courses
         if course.name in updates
     ]
-    heading = f"# The week of {settings.next_week}, written by `rtalloc roll`. Add new patients to roster.csv.\n"
+    case = _next_case(week, case, finished, deliveries, out)
+    if not delivered:
+        case["calendar"].setdefault("unconfirmed_since", settings.week)
+    write_atomic(out / "case.toml", _rewritten(job.context.case_file, case))
     write_atomic(out / "roster.csv", csv_bytes(list(headers.values()), rows))
-    case = _next_case(week, case, finished, bool(delivered), out)
-    # As tables of their own, not one inline list, so that a further [[decisions]] can be added below them.
-    decisions = [each for each in case.pop("decisions", []) if str(each["id"]) not in finished]
-    write_atomic(out / "case.toml", heading + "\n[[decisions]]\n".join(map(tomli_w.dumps, [case, *decisions])))
     return finished
 
 
@@ -115,8 +118,12 @@ def _confirmed(week: Week, path: Path) -> list[list[Delivery]]:
     return deliveries
 
 
+def _protons(done: list[Delivery]) -> int:
+    return sum(delivery.modality == "proton" for delivery in done)
+
+
 def _counts(course: Course, done: list[Delivery]) -> dict[str, Any]:
-    calendar, protons = course.calendar, sum(delivery.modality == "proton" for delivery in done)
+    calendar, protons = course.calendar, _protons(done)
     past_days = max(0, int(np.busday_count(course.start, calendar.next_week, busdaycal=calendar.open_days())))
     return {
         "delivered_proton": course.delivered_proton + protons,
@@ -126,13 +133,14 @@ def _counts(course: Course, done: list[Delivery]) -> dict[str, Any]:
 
 
 def _cell(row: Row, column: str) -> str:
-    """Dates and doses are spelt the one way that needs no context, since the rows that gave it may be gone."""
+    """Dates and numbers are spelt the one way that needs no context, since the rows that gave it may be gone."""
     if row.blank(column):
         return ""
     try:
         if column.endswith(("_date", "_dates")):
             return " ".join(map(str, read_dates(row, column)))
-        return f"{row.number(column):.15g}" if column.endswith("_gy") else row.text(column)
+        is_number = column.endswith("_gy") or (column != "id" and "," in row.text(column))
+        return f"{row.number(column):.15g}" if is_number else row.text(column)
     except InputError:  # a word such as `removed`, or a column that is not ours
         return row.text(column)
 
@@ -141,7 +149,9 @@ def _holds_paths(hint: Any) -> bool:
     return hint == CasePath or any(map(_holds_paths, get_args(hint)))
 
 
-def _next_case(week: Week, case: dict[str, Any], finished: list[str], confirmed: bool, out: Path) -> dict[str, Any]:
+def _next_case(
+    week: Week, case: dict[str, Any], finished: list[str], deliveries: list[list[Delivery]], out: Path
+) -> dict[str, Any]:
     def relocate(value: Any) -> Any:
         if isinstance(value, list):
             return [relocate(item) for item in value]
@@ -155,15 +165,42 @@ def _next_case(week: Week, case: dict[str, Any], finished: list[str], confirmed:
             case[key] = relocate(getattr(settings, key))
     case["roster"] = "roster.csv"
     case["calendar"] = case["calendar"] | {"week": week.settings.next_week}
-    if not confirmed:
-        case["calendar"].setdefault("unconfirmed_since", week.settings.week)
+    for key in ("weights", "shape", "patients"):
+        if isinstance(case.get(key), dict):
+            case[key] = {name: value for name, value in case[key].items() if name not in finished}
+    case["decisions"] = [each for each in case.get("decisions", []) if str(each["id"]) not in finished]
 
-    def staying(table: Any) -> Any:
-        return (
-            {name: value for name, value in table.items() if name not in finished} if isinstance(table, dict) else table
-        )
+    # A constraint counts the fractions to come, so those of this week come off its limits.
+    protons = {course.name: _protons(done) for course, done in zip(week.courses, deliveries, strict=True)}
+    case["constraints"] = []
+    for constraint in settings.constraints:
+        used = sum(factor * protons[name] for name, factor in constraint.coefficients.items())
+        ends = constraint.model_dump(exclude={"coefficients"}, exclude_none=True)
+        if staying := {name: factor for name, factor in constraint.coefficients.items() if name not in finished}:
+            case["constraints"].append({"coefficients": staying} | {key: end - used for key, end in ends.items()})
+    return {key: value for key, value in case.items() if value or key not in ("decisions", "constraints")}
 
-    case |= {key: staying(case[key]) for key in ("weights", "shape", "patients") if key in case}
-    if "constraints" in case:
-        case["constraints"] = [each | {"coefficients": staying(each["coefficients"])} for each in case["constraints"]]
-    return case
+
+def _rewritten(case_file: Path, case: dict[str, Any]) -> str:
+    """Return the case as TOML, with the comments and layout of the old file wherever it is strict TOML."""
+    with suppress(TOMLKitError):
+        document = tomlkit.parse(decode_text(read_bytes(case_file, limits.CASE_FILE_BYTES), case_file))
+        if not isinstance(document.get("decisions"), AoT):  # no [[decisions]] could be added below an inline list
+            document.pop("decisions", None)
+        _update(document, case)
+        if tomlkit.parse(text := document.as_string()).unwrap() == case:
+            return text
+    return tomlkit.dumps(case)
+
+
+def _update(table: Any, wanted: dict[str, Any]) -> None:
+    """Touch only what differs."""
+    for key in table.keys() - wanted.keys():
+        del table[key]
+    for key, value in wanted.items():
+        if isinstance(value, dict) and isinstance(table.get(key), dict):
+            _update(table[key], value)
+        elif isinstance(table.get(key), AoT):
+            table[key][:] = [next((old for old in table[key] if old == new), new) for new in value]
+        elif table.get(key) != value:
+            table[key] = value

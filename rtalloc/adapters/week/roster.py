@@ -55,12 +55,17 @@ class Course:
         return next((value for layer in layers if (value := getattr(layer, key, None)) is not None), None)
 
     def _dates(self, key: str) -> set[date]:
-        layers = (*self.decisions, self.roster_rules)
-        return {day for layer in layers for day in getattr(layer, key) if day >= self.calendar.week}
+        return {day for layer in (*self.decisions, self.roster_rules) for day in getattr(layer, key)}
+
+    @property
+    def stray_dates(self) -> set[date]:
+        """Past days that never were in the course, as a mistyped year gives."""
+        stated = self._dates("pinned_dates") | self._dates("blocked_dates")
+        return {day for day in stated if day < min(self.start, self.calendar.week)}
 
     @cached_property
     def pinned(self) -> set[date]:
-        return self._dates("pinned_dates")
+        return {day for day in self._dates("pinned_dates") if day >= self.calendar.week}
 
     @cached_property
     def allowed(self) -> list[date]:

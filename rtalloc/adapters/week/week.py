@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,14 +12,14 @@ import numpy as np
 
 from rtalloc.adapters.base import Job, Outcome, Settlement
 from rtalloc.adapters.curves import Curves, Solution
-from rtalloc.adapters.problem import sign
+from rtalloc.adapters.problem import sign, signed_range
 from rtalloc.adapters.week import exports, findings
 from rtalloc.adapters.week.demands import build_calendar, day_table, unmet_demands
 from rtalloc.adapters.week.previous import read_earlier
-from rtalloc.adapters.week.roster import Course
+from rtalloc.adapters.week.roster import Course, spell_days
 from rtalloc.adapters.week.settings import CalendarSettings
 from rtalloc.engine.optimum import best_allocation
-from rtalloc.engine.problem import Linkage
+from rtalloc.engine.problem import Linkage, Problem
 from rtalloc.errors import InputError
 from rtalloc.formats.findings import Findings
 from rtalloc.formats.saved import Share
@@ -31,10 +32,21 @@ if TYPE_CHECKING:
     from rtalloc.adapters.week.roll import Delivery
 
 CONFLICTS_SHOWN = 20
+UNBOUNDED = -1e6  # stands for a cost with no lower bound: far below any BED
 
 
 def calendar_linkage(calendar: Calendar) -> Linkage:
     return Linkage(*linkage_rows(calendar), excluded=calendar.excluded, solve=partial(best_counts, calendar))
+
+
+def _constrained(label: str, amounts: np.ndarray, problem: Problem) -> dict[str, list[int]]:
+    """Return a baseline by its label. One that breaks the case's constraints gives way to the nearest that does not."""
+    if all(constraint.holds(amounts) for constraint in problem.constraints):
+        return {label: amounts.tolist()}
+    ranges = zip(problem.lower, problem.upper, amounts, strict=True)
+    distances = [(np.arange(lower, upper + 1) - amount) ** 2 for lower, upper, amount in ranges]
+    plain = replace(problem, objective="sum", max_weight=None, weights=(1.0,) * problem.players)
+    return {f"{label}, as far as the constraints allow": best_allocation(plain, distances)}
 
 
 class Week:
@@ -68,7 +80,8 @@ class Week:
         self.upper: list[int] = self.calendar.upper.tolist()
         self.budget = self._budget(self.calendar)
         self.linkage = calendar_linkage(self.calendar)
-        self.threshold = default_threshold if (stated := self.settings.change_threshold) is None else stated
+        threshold = default_threshold if (stated := self.settings.change_threshold) is None else stated
+        self.threshold = max(threshold, job.settings.tolerance)  # or a rerun would improve on an accepted gap
         self.earlier = read_earlier(job, self.settings, courses)
         self.timetable = self.calendar.pinned  # [patient, day], until `schedule` fills it in
         self.fewest_switches = False
@@ -96,22 +109,40 @@ class Week:
         for course in self.courses:
             if course.owed is None:
                 warn("protons have begun but can no longer reach min_if_any, so that rule is dropped.", course.name)
+            if course.stray_dates:
+                stray = spell_days(course.stray_dates)
+                warn(f"pinned or blocked days before the course have no effect: {stray}. Check them.", course.name)
 
     def steady(self, solution: Solution, curves: Curves) -> list[int]:
-        """Return the best amounts once each change from the earlier timetable is charged the threshold."""
-        if not self.earlier or any(amount not in curves.known(i) for i, amount in enumerate(solution.amounts)):
+        """Return the best amounts once each change from the earlier timetable is charged the threshold.
+
+        The engine leaves a worst-patient objective's ties open. They are settled here, so that a rerun finds no better.
+        """
+        has_open_ties = curves.problem.max_share == 1 and not self.job.all_known
+        if not (self.earlier or has_open_ties) or solution.status == "stopped":
             return solution.amounts
-        before = {
-            i: len(self.earlier.booked[c.name]) for i, c in enumerate(self.courses) if c.name in self.earlier.booked
-        }
-        curves.fetch((i, count) for i, count in before.items() if self.calendar.permits(i, count))
+        if has_open_ties:  # nearly the same question, for which the engine picks better points than the loop below
+            curves.solve(objective="sum", max_weight=0.999)
+        booked = self.earlier.booked if self.earlier else {}
+        before = {i: len(booked[course.name]) for i, course in enumerate(self.courses) if course.name in booked}
         charge = max(self.threshold, 1e-9)  # so that a tie keeps the earlier count
-        costs = []
-        for i, weight in enumerate(curves.problem.weights):
-            counts, known = range(self.lower[i], self.upper[i] + 1), curves.known(i)
-            cost = np.array([sign(self.job) * known[count].value if count in known else np.inf for count in counts])
-            costs.append(cost + charge / weight * np.not_equal(counts, before[i]) if i in before else cost)
-        return best_allocation(curves.problem, costs, self.job.settings.solver)
+        while True:  # until the best amounts, with unknown values taken at their best, are all known
+            costs = []
+            for i, weight in enumerate(curves.problem.weights):
+                counts = range(self.lower[i], self.upper[i] + 1)
+                cost = np.array([self._least_cost(curves, i, count) for count in counts])
+                costs.append(cost + charge / weight * np.not_equal(counts, before[i]) if i in before else cost)
+            amounts = best_allocation(curves.problem, costs, self.job.settings.solver)
+            if all(amount in curves.known(i) for i, amount in enumerate(amounts)):
+                return amounts
+            curves.fetch(enumerate(amounts))
+
+    def _least_cost(self, curves: Curves, player: int, count: int) -> float:
+        if point := curves.known(player).get(count):
+            return sign(self.job) * point.value
+        if not curves.may_evaluate or not self.calendar.permits(player, count):
+            return np.inf
+        return max(signed_range(self.job, curves.span(player, count))[0], UNBOUNDED)
 
     def schedule(self, shares: list[Share], solution: Solution, curves: Curves) -> Settlement:
         """Put the shares on days."""
@@ -131,34 +162,21 @@ class Week:
     def proton_days(self, player: int) -> list[date]:
         return [self.calendar.days[day] for day in np.flatnonzero(self.timetable[player])]
 
-    def solve_instead(self, calendar: Calendar, curves: Curves) -> Solution | None:
-        """Return the optimum under another calendar for the same patients, or None if it cannot be proved."""
-        # Minima are part of the BED schedule search. Its curves hold if one is lifted, but not if one is added.
-        altered = calendar.least_if_any != self.calendar.least_if_any
+    def solve_with(self, extra_slots: np.ndarray, curves: Curves) -> Solution:
+        """Solve again with more slots on some days."""
+        calendar = replace(self.calendar, slots=self.calendar.slots + extra_slots)
         if self.job.values == "free":
-            curves.fetch((i, k) for i, top in enumerate(calendar.upper) for k in range(calendar.lower[i], top + 1))
-        elif (altered & (calendar.least_if_any > 1)).any() or (calendar.lower > self.calendar.lower).any():
-            return None
-        stepped = altered | (calendar.lower < self.calendar.lower)  # a curve can step down where a minimum began
-        try:
-            solution = curves.solve(
-                lower=calendar.lower.tolist(),
-                upper=calendar.upper.tolist(),
-                budget=self._budget(calendar),
-                linkage=calendar_linkage(calendar),
-                shape=["any" if step else shape for step, shape in zip(stepped, curves.problem.shape, strict=True)],
-            )
-        except InputError:  # the case's own constraints rule it out
-            return None
-        return solution if solution.status == "optimal" else None
+            curves.fetch((i, k) for i, top in enumerate(calendar.upper) for k in range(self.upper[i], top + 1))
+        upper, budget = calendar.upper.tolist(), self._budget(calendar)
+        return curves.solve(upper=upper, budget=budget, linkage=calendar_linkage(calendar))
 
     def baselines(self, outcome: Outcome, eligible: Sequence[bool] | None = None) -> dict[str, Sequence[int]]:
-        """Photons only ignores minima and pins. The others keep every rule of the calendar."""
+        """Photons only ignores minima, pins and constraints. The others keep every rule of the case."""
         found: dict[str, Sequence[int]] = {}
         if not any(self.needs):
             outcome.curves.fetch((i, 0) for i in range(len(self.courses)))
             found["No further protons"] = [0] * len(self.courses)
-        found["Equal shares"] = equal_shares(self.calendar).tolist()
+        found |= _constrained("Equal shares", equal_shares(self.calendar), outcome.curves.problem)
         candidates = [i for i, top in enumerate(self.upper) if top > self.lower[i] and (not eligible or eligible[i])]
         outcome.curves.fetch((i, amount) for i in candidates for amount in (self.lower[i], self.upper[i]))
         gains = {}
@@ -169,7 +187,7 @@ class Week:
             gains[i] = outcome.curves.problem.weights[i] * outcome.curves.gain(least.value, whole.value)
         ranking = sorted((i for i in gains if gains[i] > 0), key=lambda i: -gains[i])
         label = "Whole courses for the top patients" + (" who meet the thresholds" if eligible else "")
-        return found | {label: whole_courses(self.calendar, ranking).tolist()}
+        return found | _constrained(label, whole_courses(self.calendar, ranking), outcome.curves.problem)
 
     def add_findings(self, outcome: Outcome, found: Findings) -> None:
         findings.add_findings(self, outcome, found)

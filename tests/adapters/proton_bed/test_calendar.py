@@ -52,6 +52,23 @@ def test_a_decision_gives_protons_that_gain_nothing_and_is_priced(tmp_path):
     assert plain["objective"] > decided["objective"]
 
 
+@pytest.mark.parametrize("demand", ['id = "B"\nmin_if_any = 5', 'id = "B"\nmin_if_any = 1', 'id = "A"\nmin_if_any = 0'])
+def test_a_decision_that_replaces_a_minimum_is_priced(tmp_path, demand):
+    calendar = "slots_per_day = 1\nmin_if_any = 4"
+    plain = run(write_week(tmp_path, ROSTER, calendar), tmp_path)
+    decided = run(write_week(tmp_path, ROSTER, calendar, tail=f'[[decisions]]\n{demand}\nreason = "x"'), tmp_path)
+    assert decided["analysis"]["decisions"][0]["net_cost"] == pytest.approx(plain["objective"] - decided["objective"])
+
+
+def test_the_worst_patients_ties_go_to_the_best_sum_so_a_rerun_changes_nothing(tmp_path):
+    case, worst = write_week(tmp_path, ROSTER), ("--set", "objective=max", "--no-analysis")
+    first = run(case, tmp_path / "1", *worst)
+    everything = run(case, tmp_path / "2", *worst, "--method", "exhaustive")
+    assert first["allocation"] == everything["allocation"]
+    again = run(case, tmp_path / "2", *worst, "--previous", tmp_path / "1" / "out")
+    assert again["analysis"]["changes"] == []
+
+
 def test_the_weeks_of_a_course_add_up_to_its_plan(tmp_path):
     rows = ["A,2027-01-14,5,0,,", "B,2027-01-13,5,0,,", "C,2027-01-11,3,0,,"]
     case = write_week(tmp_path, rows)

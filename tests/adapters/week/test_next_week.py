@@ -100,6 +100,59 @@ def test_rolling_from_the_timetable_keeps_the_past_and_the_plan(first_week, tmp_
     assert "after 2027-01-11" in refusal("run", case, "--out", tmp_path / "c", "--previous", tmp_path / "b" / "out")
 
 
+def test_rolling_takes_the_weeks_fractions_off_a_constraint(tmp_path):
+    patients = [patient("A", fractions=10), patient("B", 30, 10, fractions=10), patient("Ends", 30, 30)]
+    limits = [{"coefficients": {"B": 2, "Ends": 1}, "upper": 12}, {"coefficients": {"Ends": 1}, "upper": 1}]
+    case = write_case(tmp_path / "a", patients, constraints=limits)
+    assert days(run(case, tmp_path))["B"] == [11, 12, 13, 14, 15, 18]
+    cli("roll", case, tmp_path / "out", "--out", tmp_path / "b")
+    assert days(run(tmp_path / "b" / "case.toml", tmp_path / "b"))["B"] == [18]
+
+
+COMMENTED = """# Our clinic
+kind = "proton-ntcp"
+roster = "roster.csv"
+models = ["model.toml"]  # ours
+endpoints.risk_2 = 1
+
+[[decisions]]
+id = "Ends"
+max_proton = 1
+reason = "x"
+
+[[decisions]]
+id = "A"
+max_proton = 9  # agreed
+reason = "PATH"
+
+[calendar]
+week = 2027-01-11  # Monday
+slots_per_day = 1
+"""
+
+
+@pytest.mark.parametrize(("reason", "comments"), [("Travel", 4), (r"See C:\Plans", 0)])
+def test_rolling_keeps_the_comments_of_strict_toml(reason, comments, tmp_path):
+    case = write_case(tmp_path, [patient("A", fractions=10), patient("Ends")])
+    case.write_text(COMMENTED.replace("PATH", reason), encoding="utf-8")
+    run(case, tmp_path)
+    cli("roll", case, tmp_path / "out", "--out", tmp_path / "b")
+    text = (tmp_path / "b" / "case.toml").read_text("utf-8")
+    assert text.count("#") == comments
+    assert tomllib.loads(text)["decisions"] == [{"id": "A", "max_proton": 9, "reason": reason}]
+
+
+def test_rolling_keeps_the_value_of_a_decimal_comma(tmp_path):
+    formula = {"logistic": [{"intercept": -3, "dose": {"organ": 0.1}, "numbers": {"index": 1}}]}
+    case = write_case(tmp_path, [patient("A")], formula=formula)
+    roster = "id;start_date;fractions;photon_organ_gy;proton_organ_gy;index\n1,5;2027-01-11;9;30,5;20;1,250"
+    (tmp_path / "roster.csv").write_text(roster, encoding="utf-8")
+    first = run(case, tmp_path)
+    cli("roll", case, tmp_path / "out", "--out", tmp_path / "b")
+    assert run(tmp_path / "b" / "case.toml", tmp_path / "b")["objective"] == first["objective"]
+    assert list(read_roster(tmp_path / "b")) == ["1,5"]
+
+
 def record(folder, **weeks):
     words = {"P": "proton", "x": "Photons", "-": "missed"}
     rows = [f"{name};2027-01-{11 + i};{words[mark]}" for name, marks in weeks.items() for i, mark in enumerate(marks)]
@@ -140,7 +193,16 @@ def test_simulation_orders_the_policies_and_repeats(tmp_path):
     assert gains["hindsight"] >= gains["weekly"] > gains["best_threshold"] > gains["first_come"] > 0
     assert [each["reserve_per_day"] for each in found["reserves"]] == [0, 1, 2, 3]
     assert all(each["gain"]["low"] < each["gain"]["mean"] < each["gain"]["high"] for each in found["reserves"])
+    best = max(found["reserves"], key=lambda each: each["gain"]["mean"])
+    assert found["reserve_per_day"] == best["reserve_per_day"] in found["reserves_as_good"]
     assert "reserve_per_day = " in cli("simulate", case, "--weeks", 2, "--runs", 2).stdout
+
+
+def test_simulation_keeps_the_cases_holidays_and_downtime(tmp_path):
+    closed = {"holidays": [date(2027, 1, day) for day in (11, 12, 13, 14)], "downtime": [date(2027, 1, 18)]}
+    case = write_case(tmp_path, [patient("A", 30, 10)], closed | {"slots_per_day": 50})
+    found = json.loads(cli("simulate", case, "--json", "--weeks", 1, "--runs", 2, "--reserve", 0).stdout)
+    assert [each["gain"]["mean"] for each in found["policies"]] == pytest.approx([0.5 - risk(30, 10, 4, 5)] * 5)
 
 
 def test_with_slots_for_all_every_policy_gives_the_whole_gain(tmp_path):

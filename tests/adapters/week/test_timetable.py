@@ -145,6 +145,20 @@ def test_the_meetings_answers(tmp_path):
     assert list(baselines.values()) == [[0, 0, 0], [2, 2, 1], [0, 0, 1]]
 
 
+def test_no_baseline_breaks_a_constraint_and_so_beats_the_optimum(tmp_path):
+    patients = [patient("A", fractions=10), patient("B", 30, 10, fractions=10)]
+    result = run(write_case(tmp_path, patients, constraints=[{"coefficients": {"B": 1}, "upper": 3}]), tmp_path)
+    baselines = result["analysis"]["baselines"]
+    assert [each["amounts"] for each in baselines] == [[0, 0], [5, 3], [0, 3]]
+    assert all(each["objective"] > result["objective"] for each in baselines)
+
+
+def test_a_day_in_the_wrong_year_is_not_dropped_silently(tmp_path):
+    case = write_case(tmp_path, [patient("A", start_date="2027-01-07", pinned_dates="2026-01-12 2027-01-08")])
+    (warning,) = run(case, tmp_path)["warnings"]
+    assert "no effect: 2026-01-12." in warning
+
+
 def test_lifting_a_maximum_is_priced_too(tmp_path):
     decision = {"id": "A", "max_proton": 0, "reason": "Declined"}
     result = run(write_case(tmp_path, [patient("A", 30, 10), patient("B", 30, 25)], decisions=[decision]), tmp_path)
