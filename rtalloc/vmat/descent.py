@@ -4,14 +4,15 @@ Positions are in cells (sub-bixels) from the map's left edge, and fluence is in 
 rate. `leaves` holds the left leaf's position at each control point, then the right one's.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-# No infinity reaches these functions, so sums may be reordered.
-compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
-
+_SOURCE = sha256(Path(__file__).read_bytes()).hexdigest()[:8]
 STIFFNESS = 1e8  # of the spring that holds a binding limit during one step
 TOUCHING = 1e-5  # cells from a limit, at which it is first guessed to bind
 ACTIVE_SET_ROUNDS = 4
@@ -19,6 +20,17 @@ PATIENCE = 5  # a descent is hopeless if this many more steps like the last woul
 FAR_BEHIND = 1.3  # or if it stumbles at this many times the rival's error
 EXACT = 1e-11  # an error that is not worth lowering
 NO_RIVAL = 1e300
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile and cache a function that may call those of this file.
+
+    numba renews its cache only when a function's own file changes, so a caller in another file would keep old code
+    from this one. It files the cache by the function's name, so this file's hash goes into that.
+    """
+    function.__qualname__ += f"_{_SOURCE}"
+    # No infinity reaches these functions, so sums may be reordered.
+    return numba.njit(function, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
 
 
 class Row(NamedTuple):
