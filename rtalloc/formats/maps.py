@@ -107,6 +107,10 @@ def _read_file(
     path: Path, variable: str | None, segment_axis: str | None
 ) -> tuple[list[tuple[str, np.ndarray]], dict[str, np.ndarray]]:
     """Return each map with its place, for messages, and the file's other known arrays."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. List its map files in delivery order, or give a CORT case as `cort`.")
+    if path.suffix.lower() == ".npy":
+        raise InputError(f"{path} is a bare array. Save it with numpy.savez(FILE, {_FLUENCE}=maps).")
     if path.suffix.lower() not in (".npz", ".mat"):
         grids = read_grids(path)
         return [(f"{path}, worksheet {title}" if len(grids) > 1 else str(path), grid) for title, grid in grids], {}
@@ -172,7 +176,8 @@ def _choose(path: Path, shapes: dict[str, tuple[int, ...]], variable: str | None
     """Return the name of the array that holds the maps, and refuse a size that must not be loaded."""
     if variable is not None and variable not in shapes:
         raise InputError(f"{path} holds no array '{variable}'. {suggestion(variable, shapes)}")
-    candidates = [name for name, shape in shapes.items() if sum(size > 1 for size in shape) >= 2]
+    matrices = [name for name, shape in shapes.items() if sum(size > 1 for size in shape) >= 2]
+    candidates = matrices or [name for name in shapes if name not in (*_GEOMETRY, "credit")]  # a single leaf pair
     name = variable or (_FLUENCE if _FLUENCE in shapes else candidates[0] if len(candidates) == 1 else None)
     if name is None:
         found = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:12]) or "no number arrays"
@@ -209,14 +214,10 @@ def _geometry(path: Path, arrays: dict[str, np.ndarray], segments: int) -> dict[
         values = arrays[name].ravel()
         count, low, high = (1, 0.1, 100) if name == "bixel_mm" else (segments, -3600, 3600)
         if values.dtype.kind not in "iuf" or len(values) != count or not np.all((values >= low) & (values <= high)):
-            hint = (
-                ""
-                if name == "bixel_mm"
-                else ', one a map. If the maps lie along the last axis, set segment_axis = "last"'
-            )
+            hint = ', one a map. If the maps lie along the last axis, set segment_axis = "last"'
             raise InputError(
-                f"{path}: {name} holds {np.array2string(values, threshold=6)}. Give {count} "
-                f"number(s) from {low} to {high}{hint}."
+                f"{path}: {name} holds {np.array2string(values, threshold=6)}. "
+                f"Give {count} number(s) from {low} to {high}{'' if name == 'bixel_mm' else hint}."
             )
         arrays[name] = values.astype(float)
     return arrays

@@ -54,16 +54,15 @@ def check(saved: Saved) -> Iterator[Check]:
     if len(segments) < len(shares):
         yield skipped("The whole arc", "The run stopped before every segment had a trajectory.")
     else:
-        yield compared("The arc's times and MU add up", _delivery_differences(saved, segments, maps))
+        yield compared("The arc's times, MU and errors add up", _delivery_differences(saved, segments, maps))
         if "plan.dcm" in saved.result.hashes:
             yield compared(
                 "plan.dcm holds these trajectories", _plan_differences(saved.folder / "plan.dcm", segments, maps)
             )
     yield trusted(
         "Leaf matching",
-        "The values of times that were not chosen, the upper limits and the "
-        "borders are taken as saved, and the maps are "
-        "read by the same code as in the run. A better match than the search found may exist.",
+        "The values of times that were not chosen, the upper limits and the borders are taken as saved, and the maps "
+        "are read by the same code as in the run. A better match than the search found may exist.",
     )
 
 
@@ -135,9 +134,8 @@ def simulate(mu: np.ndarray, leaves_mm: np.ndarray, width_mm: float, cells: int)
     """Return the MU that reach each [row, cell], with the leaves held still for each of many short moments."""
     rows = leaves_mm.shape[2]
     tips = np.clip((leaves_mm / width_mm + 0.5) * cells, 0, cells)
-    whole, part = np.zeros(
-        (2, rows * (cells + 1))
-    )  # by the cell that a tip is in: its MU, and those that reach that cell
+    # By the cell that a tip is in: the MU given meanwhile, and those of them that reach that cell.
+    whole, part = np.zeros((2, rows * (cells + 1)))
     for point, interval_mu in enumerate(np.diff(mu)):
         move = tips[:, point + 1] - tips[:, point]
         moments = STEPS_PER_CELL * max(math.ceil(np.abs(move).max()), 10)
@@ -194,6 +192,8 @@ def _delivery_differences(saved: Saved, segments: list[_Segment], maps: ArcMaps)
         "total_time_s": planned_s + pause_s,
         "machine_time_s": running_s + pause_s,
         "total_mu": sum(segment.mu[-1] for segment in segments),
+        "ssdif": sum(segment.share.value or 0 for segment in segments),
+        "fine_ssdif": sum(segment.share.detail["fine_ssdif"] for segment in segments),
     }
     for key, value in recomputed.items():
         if not close(stated := saved.result.analysis["delivery"][key], value):

@@ -104,9 +104,7 @@ def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vecto
     product = np.zeros(len(starts) - 1)
     for row in range(len(product)):
         total = 0.0
-        for entry in range(
-            np.uint64(starts[row]), np.uint64(starts[row + 1])
-        ):  # unsigned: no test for a negative index
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):  # unsigned: no test for index < 0
             total += values[entry] * vector[np.uint32(columns[entry])]
         product[row] = total
     return product

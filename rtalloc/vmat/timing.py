@@ -1,6 +1,7 @@
 """How long things take: a map's toughness, the limits on a segment's time, and a machine's time for a plan."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 
@@ -81,6 +82,24 @@ def beam_off_s(before: Trajectory, after: Trajectory, jump_deg: float, machine: 
         np.array([after.left_mm[0], after.right_mm[0]]),
     )
     return max(travel_s(end_mm, start_mm, machine), abs(jump_deg) / machine.gantry_speed_deg_s)
+
+
+def best_directions(trajectories: Sequence[Trajectory], jumps_deg: np.ndarray, machine: Machine) -> list[Trajectory]:
+    """Play each free segment forwards or backwards, which gives the same fluence, for the least beam-off time."""
+    ways = [
+        (each, Trajectory(each.time_s, each.mu[-1] - each.mu[::-1], each.left_mm[::-1], each.right_mm[::-1]))
+        for each in trajectories
+    ]
+    best = [(0.0, [way]) for way in ways[0]]  # the quickest arc so far that ends in each way
+    for following, jump_deg in zip(ways[1:], jumps_deg, strict=True):
+        best = [
+            min(
+                ((pause_s + beam_off_s(arc[-1], way, jump_deg, machine), [*arc, way]) for pause_s, arc in best),
+                key=itemgetter(0),
+            )
+            for way in following
+        ]
+    return min(best, key=itemgetter(0))[1]
 
 
 def padded(trajectory: Trajectory, intervals: int, machine: Machine) -> Trajectory:

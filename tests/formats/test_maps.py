@@ -57,6 +57,18 @@ def test_a_stack_with_another_name_needs_its_axis(tmp_path):
     assert np.array_equal(read_maps([path], segment_axis="last").fluence_mu, FLUENCE)
 
 
+def test_a_single_leaf_pair_may_have_any_name(tmp_path):
+    scipy.io.savemat(path := tmp_path / "row.mat", {"row": FLUENCE[0, :1], "bixel_mm": 5})
+    assert np.array_equal(read_maps([path]).fluence_mu, FLUENCE[:1, :1])
+
+
+def test_a_folder_and_a_bare_array_are_told_what_to_give(tmp_path):
+    np.save(tmp_path / "maps.npy", FLUENCE)
+    for path, message in ((tmp_path, "as `cort`"), (tmp_path / "maps.npy", "numpy.savez")):
+        with pytest.raises(InputError, match=message):
+            read_maps([path])
+
+
 @pytest.mark.parametrize(("value", "fault"), [(-1, "negative"), (np.nan, "not a number"), (np.inf, "too large")])
 def test_bad_fluence_is_named_by_its_place(tmp_path, value, fault):
     fluence_mu = FLUENCE.copy()
@@ -100,7 +112,8 @@ def test_damaged_huge_and_unequal_files_are_refused(tmp_path):
 
 def test_real_mat_files(reference_data):
     assert read_maps([reference_data / "cort" / "CORT_ProstateCase_FluenceMap2.mat"]).fluence_mu.shape == (1, 15, 13)
-    with pytest.raises(InputError, match="not a fluence map"):
-        read_maps([reference_data / "cort" / "tg119" / "GantryCouchAngles.mat"])
+    for path in (reference_data / "cort").glob("*/*.mat"):
+        with pytest.raises(InputError, match=r"is a CORT .*, not a fluence map"):
+            read_maps([path])
     with pytest.raises(InputError, match="struct"):
         read_maps([reference_data / "mat" / "referenceDoseCalculation.mat"])

@@ -1,3 +1,5 @@
+from itertools import pairwise, product
+
 import numpy as np
 import pytest
 import scipy.io
@@ -49,6 +51,22 @@ def test_machine_time_takes_the_slowest_part_of_each_interval():
     longer = timing.padded(trajectory, 6, MACHINE)
     assert longer.time_s[-1] == 3
     assert delivered_fluence(longer, 4, 10) == pytest.approx(delivered_fluence(trajectory, 4, 10))
+
+
+def test_free_segments_are_turned_for_the_least_beam_off_time():
+    random = np.random.default_rng(0)
+    leaves_mm = np.sort(random.uniform(-40, 40, (6, 2, 4, 2)), axis=1)  # [segment, side, point, row]
+    plans = [Trajectory(np.arange(4) / 2, np.r_[0, random.random(3).cumsum()], *each) for each in leaves_mm]
+
+    def pause_s(arc):
+        return sum(np.abs(after[:, 0] - before[:, -1]).max() for before, after in pairwise(arc)) / 30
+
+    least_s = min(map(pause_s, product(*([each, each[:, ::-1]] for each in leaves_mm))))
+    turned = timing.best_directions(plans, np.zeros(5), MACHINE)
+    assert pause_s(np.array([[each.left_mm, each.right_mm] for each in turned])) == pytest.approx(least_s)
+    assert least_s < pause_s(leaves_mm)
+    for plan, same in zip(plans, turned, strict=True):
+        assert delivered_fluence(same, 8, 10, 4) == pytest.approx(delivered_fluence(plan, 8, 10, 4))
 
 
 @pytest.mark.parametrize("seed", range(4))

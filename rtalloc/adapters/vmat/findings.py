@@ -50,7 +50,7 @@ def _allocation(job: VmatJob, outcome: Outcome) -> Table:
     columns = [
         Column(label="Segment"),
         Column(label="From", unit="°"),
-        Column(label="Time", unit="s"),
+        Column(label="Time", unit="s", digits=1 if round(job.settings.step_s, 1) == job.settings.step_s else 2),
         Column(label="Toughness", unit="s"),
         Column(label="Beam", unit="MU"),
         Column(label="Fluence error", unit="MU²"),
@@ -88,11 +88,12 @@ def _decision(job: VmatJob, outcome: Outcome, trajectories: list[Trajectory]) ->
     planned_s = sum(share.amount for share in outcome.shares) * job.settings.step_s
     pause_s, total_mu = 0.0 if job.linked else sum(pauses_s), sum(each.mu[-1] for each in trajectories)
     ssdif, fine_ssdif = sum(share.value or 0 for share in outcome.shares), total("fine_ssdif")
+    machine_s = total("machine_time_s") + pause_s
     outcome.numbers["delivery"] = {
         "planned_time_s": planned_s,
         "beam_off_s": pause_s,
         "total_time_s": planned_s + pause_s,
-        "machine_time_s": total("machine_time_s") + pause_s,
+        "machine_time_s": machine_s,
         "total_mu": total_mu,
         "ssdif": ssdif,
         "fine_ssdif": fine_ssdif,
@@ -103,20 +104,18 @@ def _decision(job: VmatJob, outcome: Outcome, trajectories: list[Trajectory]) ->
     else:
         lead += ", with no stop between segments."
     if job.maps.fluence_mu.any():
-        lead += (
-            " On a fine grid its fluence is "
-            f"{percent_off(fine_ssdif, job.maps.fluence_mu):.1f}% off the maps (root mean square)."
-        )
+        off = percent_off(fine_ssdif, job.maps.fluence_mu)
+        lead += f" On a fine grid its fluence is {off:.1f}% off the maps (root mean square)."
     facts = [
         Fact(label="Planned time", value=planned_s, unit="s"),
         *([] if job.linked else [Fact(label="Extra beam-off time", value=pause_s, unit="s")]),
-        Fact(label="Machine delivery time", value=outcome.numbers["delivery"]["machine_time_s"], unit="s"),
+        Fact(label="Machine delivery time", value=machine_s, unit="s"),
         Fact(label="Beam", value=total_mu, unit="MU"),
         Fact(label="Fluence error", value=ssdif, unit="MU²"),
         Fact(label="On a fine grid", value=fine_ssdif, unit="MU²"),
     ]
     note = (
-        "A machine runs each step as fast as its dose rate, gantry and leaves allow, which gives its delivery time. "
+        "A machine goes as fast as its dose rate, gantry and leaves allow, which gives its delivery time. "
         "Any proof holds for this leaf-matching search"
         f"{' and these borders between segments' if job.linked else ''}, given that more time never hurts. "
     )
@@ -186,22 +185,21 @@ def _quality_by_time(job: VmatJob, outcome: Outcome) -> list[Block]:
 
 def _assumptions(job: VmatJob) -> list[str]:
     sentences = [
-        "Leaves move evenly and the dose rate is constant between control points. Both "
-        "change at once, with no limit on acceleration.",
-        "Leaves block all fluence and have sharp tips: there is no transmission, "
-        "tongue-and-groove effect or rule against "
-        f"interdigitation. A closed pair stands {job.machine.min_gap_mm:g} mm apart, and what passes is counted.",
-        f"The fluence error is measured on {job.settings.sub_bixels} cell(s) a bixel "
-        "along the leaves, and summed over each "
-        "segment as if its gantry angle were fixed.",
-        "Leaf matching is a search, not a proof: a better match may exist. Where "
-        "more time gave a worse match, the shorter "
-        "plan is used and padded at zero dose rate.",
+        "Leaves move evenly and the dose rate is constant between control points. "
+        "Both change at once, with no limit on acceleration.",
+        "Leaves block all fluence and have sharp tips: there is no transmission, tongue-and-groove effect or rule "
+        f"against interdigitation. A closed pair stands {job.machine.min_gap_mm:g} mm apart, and its leak is counted.",
+        f"The fluence error is measured on cells of {job.maps.bixel_mm / job.settings.sub_bixels:.3g} mm along the "
+        "leaves, and summed over each segment as if its gantry angle were fixed.",
+        "Leaf matching is a search, not a proof: a better match may exist. "
+        "Where more time gave a worse match, the shorter plan is used and padded at zero dose rate.",
     ]
     if job.linked:
         sentences.append(
             "The leaves' positions between segments were fixed first, from the maps, the machine and the total time."
         )
+    else:
+        sentences.append("Each segment is played forwards or backwards, whichever gives the least beam-off time.")
     if job.maps.credit:
         sentences.append(f"The maps: {job.maps.credit}")
     return sentences + (job.cort.assumptions if job.cort else [])

@@ -21,8 +21,6 @@ from rtalloc.formats.maps import ArcMaps
 from rtalloc.vmat.beams import Beams
 from rtalloc.vmat.fluence import MAX_ITERATIONS, Penalty, optimise_fluence
 
-__all__ = ["CortArc", "CortSettings"]
-
 _VERSION = 1  # raise it when the same inputs give other maps or doses
 _MAP_KEYS = {"fractions", "segments", "arc_deg", "objectives", "body", "sample_voxels"}
 _COARSE_DEG = 5.0
@@ -47,8 +45,7 @@ class CortArc:
         self.assumptions = ["The patient lies head-first supine, with the isocentre where the CORT grid file puts it."]
         self.beams = self._read_beams() if self.folder.beams else self._make_beams()
         self._check_angles()
-        self.optimised = not job.context.check_only
-        if self.optimised:
+        if not job.context.check_only:
             fluence_mu = self._optimised_fluence()
         else:
             fluence_mu = self.beams.open_bixels(self.borders_deg).astype(float)

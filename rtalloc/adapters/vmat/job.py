@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from rtalloc.adapters.vmat.from_cort import CortArc
 from rtalloc.adapters.vmat.oracle import SegmentOracle, segment_key, trajectory_of
 from rtalloc.adapters.vmat.settings import VmatSettings
 from rtalloc.errors import InputError
-from rtalloc.formats.dicom.arc_plan import generic_template, plan_bytes, plan_warnings, read_template
+from rtalloc.formats.dicom.arc_plan import generic_template, plan_bytes, plan_warnings
+from rtalloc.formats.dicom.plan_template import read_template
 from rtalloc.formats.files import content_key, write_atomic
 from rtalloc.formats.findings import Findings
 from rtalloc.formats.maps import ArcMaps, maps_bytes, read_maps
@@ -24,7 +26,7 @@ from rtalloc.phantom.pelvis import PELVIS_KEYS, PELVIS_OBJECTIVES, write_pelvis
 from rtalloc.vmat import timing
 from rtalloc.vmat.borders import choose_borders
 from rtalloc.vmat.matching import Segment
-from rtalloc.vmat.model import Machine, delivered_fluence, ssdif
+from rtalloc.vmat.model import Machine, Trajectory, delivered_fluence, ssdif
 
 FINE_SUB_BIXELS = 20
 _DEMO = f"""\
@@ -99,10 +101,9 @@ class VmatJob(Job[VmatSettings]):
         if self.linked and (jumps := np.flatnonzero(np.abs(self.maps.jump_deg) > 1e-3)).size:
             at = jumps[0]
             raise InputError(
-                f"{case}: {self.names[at]} stops at "
-                f"{self.maps.gantry_stop_deg[at]:g}°, but {self.names[at + 1]} starts "
-                f"at {self.maps.gantry_start_deg[at + 1]:g}°. A linked arc has no jump: fix "
-                'the angles, or set boundaries = "free".'
+                f"{case}: {self.names[at]} stops at {self.maps.gantry_stop_deg[at]:g}°, but {self.names[at + 1]} "
+                f"starts at {self.maps.gantry_start_deg[at + 1]:g}°. A linked arc has no jump: "
+                'fix the angles, or set boundaries = "free".'
             )
         empty = [name for name, each in zip(self.names, self.maps.fluence_mu, strict=True) if not each.any()]
         if len(empty) == len(self.names):
@@ -188,30 +189,38 @@ class VmatJob(Job[VmatSettings]):
         return points
 
     def settle(self, solution: Solution, curves: Curves) -> Settlement:
-        return Settlement([self._share(index, steps, curves) for index, steps in enumerate(solution.amounts)])
+        """Give each segment the best plan known for its time or less, padded at zero dose rate."""
+        shares = [
+            Share(name=name, amount=steps, value=None) for name, steps in zip(self.names, solution.amounts, strict=True)
+        ]
+        matched = {}
+        for index, share in enumerate(shares):
+            known = curves.known(index)
+            if fitting := [steps for steps in known if self.players[index].lower <= steps <= share.amount]:
+                matched[index] = min(fitting, key=lambda steps: (known[steps].value, -steps))
+        points = [curves.known(index)[steps] for index, steps in matched.items()]
+        trajectories = [trajectory_of(point.detail) for point in points]
+        if not self.linked and len(matched) == len(shares):
+            trajectories = timing.best_directions(trajectories, self.maps.jump_deg, self.machine)
+        for (index, steps), point, trajectory in zip(matched.items(), points, trajectories, strict=True):
+            amount = shares[index].amount
+            whole = timing.padded(trajectory, amount * self.settings.intervals_per_step, self.machine)
+            detail = self._detail(index, whole) | {"matched_steps": steps}
+            shares[index] = Share(name=self.names[index], amount=amount, value=point.value, detail=detail)
+        return Settlement(shares)
 
-    def _share(self, index: int, steps: int, curves: Curves) -> Share:
-        """Give a segment the best plan known for this time or less, padded at zero dose rate."""
-        known, name = curves.known(index), self.names[index]
-        fitting = [each for each in known if self.players[index].lower <= each <= steps]
-        if not fitting:
-            return Share(name=name, amount=steps, value=None)
-        matched = min(fitting, key=lambda each: (known[each].value, -each))
-        intervals = steps * self.settings.intervals_per_step
-        trajectory = timing.padded(trajectory_of(known[matched].detail), intervals, self.machine)
+    def _detail(self, index: int, trajectory: Trajectory) -> dict[str, Any]:
         fluence_mu, bixel_mm, sub_bixels = self.maps.fluence_mu[index], self.maps.bixel_mm, self.settings.sub_bixels
         fine = sub_bixels * -(-FINE_SUB_BIXELS // sub_bixels)
-        detail = asdict(trajectory) | {
+        return asdict(trajectory) | {
             "gantry_start_deg": self.maps.gantry_start_deg[index],
             "gantry_stop_deg": self.maps.gantry_stop_deg[index],
             "toughness_s": self.toughness_s[index],
-            "matched_steps": matched,
             "machine_time_s": timing.machine_time_s(trajectory, self.maps.turn_deg[index], self.machine),
             "fine_sub_bixels": fine,
             "fine_ssdif": ssdif(trajectory, fluence_mu, bixel_mm, fine),
             "delivered_mu": delivered_fluence(trajectory, fluence_mu.shape[1], bixel_mm).round(6) + 0.0,
         }
-        return Share(name=name, amount=steps, value=known[matched].value, detail=detail)
 
     def baselines(self, outcome: Outcome) -> dict[str, Sequence[int]]:
         baselines: dict[str, Sequence[int]] = {"Equal time per segment": outcome.curves.equal_shares()}

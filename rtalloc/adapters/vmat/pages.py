@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rtalloc.adapters.vmat.oracle import trajectory_of
-from rtalloc.formats.findings import Block, Fact, Facts, Images, Panel, Plot, Section, Series, Text
+from rtalloc.formats.findings import Block, Column, Fact, Facts, Images, Panel, Plot, Section, Series, Table, Text
 from rtalloc.formats.saved import Share
-from rtalloc.vmat.model import Trajectory, delivered_fluence
+from rtalloc.vmat.model import Machine, Trajectory, delivered_fluence
 
 if TYPE_CHECKING:
     from rtalloc.adapters.vmat.job import VmatJob
 
 DRAWN_CELLS = 60  # across a map, at most, unless it has more bixels
+DRAWN_ROWS = 16  # in one plot of leaf trajectories, at most
+BINDING = 0.05  # a margin that is shown as 0.0
 
 
 def percent_off(ssdif: float, fluence_mu: np.ndarray) -> float:
@@ -43,13 +45,15 @@ def segment_page(job: VmatJob, index: int, share: Share) -> Section:
     ]
     if fluence_mu.any():
         facts.append(Fact(label="Off the map (RMS)", value=percent_off(detail["fine_ssdif"], fluence_mu), unit="%"))
+    groups = np.array_split(np.arange(len(fluence_mu)), -(-len(fluence_mu) // DRAWN_ROWS))
     blocks: list[Block] = [
         Text(text=text, style="lead"),
         Facts(facts=facts),
         _maps(fluence_mu, maps.bixel_mm, trajectory),
-        _leaf_paths(trajectory, fluence_mu.shape[1] * maps.bixel_mm),
+        *(_leaf_paths(trajectory, group) for group in groups if len(group) > 1),
         _busiest_row(trajectory, int(fluence_mu.sum(axis=1).argmax())),
         _dose_rate(trajectory, job.machine.dose_rate_mu_min),
+        _limits(trajectory, maps.turn_deg[index], job.machine),
     ]
     return Section(title=share.name, blocks=blocks)
 
@@ -75,35 +79,52 @@ def _maps(fluence_mu: np.ndarray, bixel_mm: float, trajectory: Trajectory) -> Im
     )
 
 
-def _leaf_paths(trajectory: Trajectory, width_mm: float) -> Plot:
-    """Draw each row in a lane of its own, with the opening filled."""
-    lanes = np.arange(trajectory.left_mm.shape[1]) + 1
-    left, right = ((lanes + 0.95 * mm / width_mm).round(3).T for mm in (trajectory.left_mm, trajectory.right_mm))
-    series = [
-        Series(x=trajectory.time_s, y=low, y_high=high, style="band", colour=5)
-        for low, high in zip(left, right, strict=True)
+def _limits(trajectory: Trajectory, turn_deg: float, machine: Machine) -> Table:
+    interval_s, leaves_mm = np.diff(trajectory.time_s), np.array([trajectory.left_mm, trajectory.right_mm])
+    fastest_mm_s = (np.abs(np.diff(leaves_mm, axis=1)).max(axis=(0, 2)) / interval_s).max()
+    reached = {
+        "Leaf speed (mm/s), at most": (fastest_mm_s, machine.leaf_speed_mm_s),
+        "Dose rate (MU/min), at most": (60 * (np.diff(trajectory.mu) / interval_s).max(), machine.dose_rate_mu_min),
+        "Gantry speed (°/s), at most": (abs(turn_deg) / trajectory.time_s[-1], machine.gantry_speed_deg_s),
+        "Leaf gap (mm), at least": (np.diff(leaves_mm, axis=0).min(), machine.min_gap_mm),
+    }
+    rows: list[list[Any]] = [
+        [label, limit, value, abs(limit - value), "yes" if abs(limit - value) < BINDING else "no"]
+        for label, (value, limit) in reached.items()
+        if np.isfinite(limit)
     ]
-    for label, paths, colour in (("Left leaf", left, 0), ("Right leaf", right, 1)):
-        series += [
-            Series(label="" if row else label, x=trajectory.time_s, y=path, colour=colour)
-            for row, path in enumerate(paths)
-        ]
-    note = "Each row has a lane, from the map's left edge (below) to its right edge (above). The opening is shaded."
-    return Plot(title="Leaf trajectories", x_label="Time (s)", y_label="Row", series=series, note=note)
+    columns = [Column(label=label) for label in ("Machine limit", "Limit", "Reached", "Margin", "Binds")]
+    return Table(title="Limits", columns=columns, rows=rows)
+
+
+def _leaf_paths(trajectory: Trajectory, rows: np.ndarray) -> Plot:
+    """Draw the rows side by side, each with the segment's whole time in its own lane."""
+    duration_s = trajectory.time_s[-1]
+    across = (0.9 * (trajectory.time_s / duration_s - 0.5)).round(3)
+    series: list[Series] = []
+    for row in rows:
+        series += _opening(trajectory, row, row + 1 + across, labelled=not series)
+    return Plot(
+        title=f"Leaf trajectories, rows {rows[0] + 1} to {rows[-1] + 1}",
+        x_label="Row",
+        y_label="X (mm)",
+        series=series,
+        note=f"Within each row, time runs from 0 to {duration_s:g} s. The opening is shaded.",
+    )
 
 
 def _busiest_row(trajectory: Trajectory, row: int) -> Plot:
-    time_s, left_mm, right_mm = (
-        trajectory.time_s,
-        trajectory.left_mm[:, row].round(2),
-        trajectory.right_mm[:, row].round(2),
-    )
-    series = [
-        Series(x=time_s, y=left_mm, y_high=right_mm, style="band", colour=5),
-        Series(label="Left leaf", x=time_s, y=left_mm),
-        Series(label="Right leaf", x=time_s, y=right_mm, colour=1),
-    ]
+    series = _opening(trajectory, row, trajectory.time_s, labelled=True)
     return Plot(title=f"Row {row + 1}, which has the most fluence", x_label="Time (s)", y_label="X (mm)", series=series)
+
+
+def _opening(trajectory: Trajectory, row: int, x: np.ndarray, labelled: bool) -> list[Series]:
+    left_mm, right_mm = trajectory.left_mm[:, row].round(2), trajectory.right_mm[:, row].round(2)
+    return [
+        Series(x=x, y=left_mm, y_high=right_mm, style="band", colour=5),
+        Series(label="Left leaf" if labelled else "", x=x, y=left_mm),
+        Series(label="Right leaf" if labelled else "", x=x, y=right_mm, colour=1),
+    ]
 
 
 def _dose_rate(trajectory: Trajectory, most_mu_min: float) -> Plot:

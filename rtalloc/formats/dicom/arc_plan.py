@@ -11,11 +11,9 @@ from pydicom import Dataset, FileMetaDataset, uid
 
 from rtalloc._version import __version__
 from rtalloc.errors import InputError
-from rtalloc.formats.dicom.plan_template import JAW_AXES, NO_PATIENT, SAME_MM, Device, Template, read_template
+from rtalloc.formats.dicom.plan_template import JAW_AXES, NO_PATIENT, SAME_MM, Device, Template
 from rtalloc.formats.dicom.write import item
 from rtalloc.formats.maps import ArcMaps
-
-__all__ = ["generic_template", "plan_bytes", "plan_warnings", "read_template"]
 
 
 class _Trajectory(Protocol):
@@ -192,8 +190,7 @@ def _leaf_rows(template: Template, maps: ArcMaps) -> np.ndarray:
 
 def _gantry_deg(maps: ArcMaps, points: Sequence[int]) -> np.ndarray:
     """Return the angle at each control point, not wrapped, for segments of so many points. A border counts once."""
-    turns_deg = maps.gantry_stop_deg - maps.gantry_start_deg
-    steps_deg = np.repeat(turns_deg / (np.array(points) - 1), np.array(points) - 1)
+    steps_deg = np.repeat(maps.turn_deg / (np.array(points) - 1), np.array(points) - 1)
     return maps.gantry_start_deg[0] + np.r_[0, np.cumsum(steps_deg)]
 
 

@@ -8,7 +8,8 @@ import pydicom
 import pytest
 
 from rtalloc.errors import InputError
-from rtalloc.formats.dicom.arc_plan import generic_template, plan_bytes, plan_warnings, read_template
+from rtalloc.formats.dicom.arc_plan import generic_template, plan_bytes, plan_warnings
+from rtalloc.formats.dicom.plan_template import read_template
 from rtalloc.formats.dicom.write import item, plan_dataset, save, structure_dataset
 from rtalloc.formats.maps import ArcMaps
 from rtalloc.vmat.model import Machine, Trajectory, delivered_fluence
