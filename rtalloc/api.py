@@ -47,7 +47,8 @@ def solve(
     # Only this process writes to the store, so workers need no access to it.
     cost = problem.cost
     if isinstance(cost, CachedCost):
-        known = {**cost.stored(len(problem.upper)), **(known or {})}
+        if known is None or isinstance(known, Mapping):  # the Study refuses anything else
+            known = {**cost.stored(len(problem.upper)), **(known or {})}
         source = Source(lambda *point: (cost.cost, *point), cost.record, cost.recall)
     else:
         source = Source(lambda *point: (cost, *point), lambda player, amount, answer: finite_number(answer))

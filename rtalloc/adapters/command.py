@@ -1,6 +1,5 @@
 """The `command` kind: the user's own program is the oracle."""
 
-import shutil
 from typing import Annotated, Any
 
 from pydantic import Field, field_validator
@@ -8,7 +7,7 @@ from pydantic import Field, field_validator
 from rtalloc.adapters.base import Context
 from rtalloc.adapters.outside import ListedJob, ListedSettings
 from rtalloc.adapters.settings import Count, Positive, portable
-from rtalloc.oracles.command import Command
+from rtalloc.oracles.command import Command, find_program
 
 
 class CommandSettings(ListedSettings):
@@ -24,13 +23,6 @@ class CommandSettings(ListedSettings):
             raise ValueError('no shell is used, so give a list, such as ["python3", "oracle.py", "{name}", "{amount}"]')
         return command
 
-    @field_validator("command")
-    @classmethod
-    def _takes_the_amount(cls, command: list[str]) -> list[str]:
-        if not any("{amount}" in part for part in command):
-            raise ValueError('no argument holds "{amount}", so the program cannot know what to compute. Add one')
-        return command
-
 
 class CommandJob(ListedJob[CommandSettings]):
     settings_model = CommandSettings
@@ -43,8 +35,10 @@ class CommandJob(ListedJob[CommandSettings]):
         self.retries = settings.retries
         program = self._arguments[0]
         # Not an error: the program may exist on a cluster's nodes alone.
-        if "{" not in program and not (shutil.which(program) or (self._folder / program).is_file()):
+        if "{" not in program and not find_program(program, self._folder):
             self.warn(f"The program '{program}' is not found on this computer. Check `command` in the case file.")
+        if not any("{amount}" in part for part in self._arguments):
+            self.warn('No argument of `command` holds "{amount}", so every amount gets the same value.')
         if len(self.players) > 1 and not any("{name}" in part for part in self._arguments):
             self.warn('No argument of `command` holds "{name}", so every player gets the same values.')
 

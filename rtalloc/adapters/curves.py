@@ -58,13 +58,14 @@ class Curves:
 
     def __init__(self, job: Job[Any], names: list[str], store: Store | None, loop: Loop | None) -> None:
         self.job, self.names, self.store, self.loop = job, names, store, loop
-        self.problem = build_problem(job, names)
+        self.problem, self._refuted = build_problem(job, names)
         self._sign = sign(job)
         self._points: list[dict[int, Point]] = [{} for _ in job.players]
         self._source = Source(
             lambda player, amount: (job.players[player].oracle, amount), self._record, self._recall, job.retries
         )
         self._bounding: Study | None = None
+        self._unsaved: list[tuple[str, int, Point, str, str]] = []
         self.refresh()
         if job.all_known:
             self.fetch(self.unknown())
@@ -164,12 +165,16 @@ class Curves:
         with closing(self.study(problem, driven=True)) as study:
             if self.loop and self.may_evaluate:
                 self.loop.run(study, self._source, lambda: self._show_progress(study))
+            if self.store and self._unsaved:
+                self.store.correct(self._unsaved)
+                self._unsaved = []
             return self.solution(study.result(self.loop.stop_reason if self.loop else None))
 
     def solution(self, result: Result) -> Solution:
         objective, bound = self._sign * result.objective + 0.0, self._sign * result.bound + 0.0
+        status = "heuristic" if result.status == "optimal" and self._refuted else result.status
         amounts = list(result.allocation)
-        return Solution(amounts, objective, bound, result.status, result.stop_reason, list(result.warnings), result)
+        return Solution(amounts, objective, bound, status, result.stop_reason, list(result.warnings), result)
 
     def _costs(self) -> dict[Key, float]:
         return {
@@ -185,7 +190,11 @@ class Curves:
     def _record(self, player: int, amount: int, answer: Point) -> float:
         point = Point(finite_number(answer.value), plain(answer.detail))
         if self.store and (key := self.job.players[player].key):
-            point = self.store.add(key, amount, point, self.names[player], self.job.settings.kind)
+            entry = (key, amount, point, self.names[player], self.job.settings.kind)
+            if self.job.values == "free":  # a commit each would cost far more than the values
+                self._unsaved.append(entry)
+            else:
+                point = self.store.add(*entry)
         return self._learn(player, amount, point)
 
     def _recall(self, player: int, amount: int) -> float | None:
@@ -195,7 +204,7 @@ class Curves:
         return self._learn(player, amount, point) if point else None
 
     def _show_progress(self, study: Study | None) -> None:
-        text = f"{sum(map(len, self._points))} evaluations"
+        text = f"{sum(map(len, self._points))} evaluated"
         if study:
             _, bound, objective = study.progress()
             bounded = np.isfinite([bound, objective]).all()

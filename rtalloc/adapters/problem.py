@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from rtalloc.adapters.base import Job, Player
@@ -20,8 +21,11 @@ def signed_range(job: Job[Any], ends: Sequence[float | None]) -> tuple[float, fl
     return (low, high) if job.goal == "min" else (-high, -low)
 
 
-def build_problem(job: Job[Any], names: list[str]) -> Problem:
-    """Apply the keys that every case has. Free values are checked against their shape and range first."""
+def build_problem(job: Job[Any], names: list[str]) -> tuple[Problem, bool]:
+    """Apply the keys that every case has. Free values are checked against their shape and range first.
+
+    Also return whether they refute a shape that `recover_shape = false` keeps, which voids any proof.
+    """
     settings, players = job.settings, job.players
     shapes = settings.shape if isinstance(settings.shape, dict) else {}
     _require_players(job, "shape", shapes)
@@ -36,16 +40,17 @@ def build_problem(job: Job[Any], names: list[str]) -> Problem:
             f"{job.terms.item}s ({needs}). Raise the budget to {needed}, or relax their limits."
         )
     default_shape = settings.shape if isinstance(settings.shape, str) else "monotone"
-    assumed = [_assumptions(job, player, player.shape or shapes.get(player.name, default_shape)) for player in players]
+    declared = [player.shape or shapes.get(player.name, default_shape) for player in players]
+    held, ranges = zip(*map(partial(_assumptions, job), players, declared), strict=True)
     try:
-        return Problem(
+        problem = Problem(
             None,  # points are evaluated through the players' oracles
             upper=[player.upper for player in players],
             lower=[player.lower for player in players],
             budget=job.budget,
             spend=job.spend,
-            shape=[shape for shape, _ in assumed],
-            cost_range=[cost_range for _, cost_range in assumed],
+            shape=held if settings.recover_shape else declared,
+            cost_range=ranges,
             objective=settings.objective,
             weights=[player.weight or settings.weights.get(player.name, 1.0) for player in players],
             max_weight=settings.max_weight,
@@ -59,6 +64,7 @@ def build_problem(job: Job[Any], names: list[str]) -> Problem:
         )
     except InputError as error:
         raise InputError(f"{job.context.case_file}: {error}") from None
+    return problem, not settings.recover_shape and list(held) != declared
 
 
 def _assumptions(job: Job[Any], player: Player, shape: str) -> tuple[str, tuple[float, float]]:
@@ -71,7 +77,8 @@ def _assumptions(job: Job[Any], player: Player, shape: str) -> tuple[str, tuple[
         low, high = -math.inf, math.inf
     held = weakest_shape(shape, costs)
     if held != shape and not job.all_known:
-        job.warn(f"the values are not {shape}, so the proof takes their shape as '{held}'.", player.name)
+        outcome = f"the proof takes their shape as '{held}'" if job.settings.recover_shape else "nothing is proved"
+        job.warn(f"the values are not {shape}, so {outcome}.", player.name)
     return held, (low, high)
 
 

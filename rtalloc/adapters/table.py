@@ -10,6 +10,9 @@ from rtalloc.formats.files import content_key
 from rtalloc.formats.sheets.curves import read_curves
 from rtalloc.oracles.point import Point
 
+# A small table is searched like any oracle, so that methods can be compared on it. A large one is just solved.
+_SEARCHED_VALUES = 10_000
+
 
 class TableSettings(BudgetSettings):
     table: CasePath
@@ -35,7 +38,9 @@ class TableJob(BudgetJob[TableSettings]):
         limits.require_within(len(curves), limits.PLAYERS, f"{path}, number of players", "Split the problem.")
         self.add_input(path, "table")
         value_range = settings.value_range or (None, None)
-        self.players = [
-            Player(name, min(values), max(values), _LookUp(values), content_key("table", name, values), value_range)
-            for name, values in curves.items()
-        ]
+        is_large = sum(map(len, curves.values())) > _SEARCHED_VALUES
+        self.all_known = is_large and settings.method in ("guided", "exhaustive")
+        self.players = []
+        for name, values in curves.items():
+            key = "" if self.all_known else content_key("table", name, values)
+            self.players.append(Player(name, min(values), max(values), _LookUp(values), key, value_range))

@@ -30,6 +30,7 @@ class Margins:
         free = self._job.values == "free"
         self._curves.fetch([self._point(*step) for step in steps if free or len(set(self._span(*step))) > 1])
         self._values = {step: self._span(*step) for step in steps}
+        self._spare = self._job.budget > sum(share.amount for share in outcome.shares)
         weights = self._curves.problem.weights
         # The two smallest, so that one is left when a player's own is set aside.
         losses = [(-self._gain(index, -1)[1] * weights[index], index) for index, step in steps if step == -1]
@@ -83,19 +84,19 @@ class Margins:
         gain = f"One more {terms.item} would gain {self._amount_text((low, high))}"
         weight = curves.problem.weights[index]
         loss = next((loss for loss, other in self._cheapest_losses if other != index), None)
-        if loss is None:
+        if loss is None and not self._spare:
             return f"{gain}, but no other {terms.player} can give one up."
         if curves.problem.max_share > 0:
             return f"{gain}, but this case looks after the worst-off {terms.player}, and no move was found that helps."
-        if weight * high <= loss + 1e-9 * abs(loss):
+        if loss is not None and not self._spare and weight * high <= loss + 1e-9 * abs(loss):
             weighted = ", weighted to compare" if len(set(curves.problem.weights)) > 1 else ""
             least = self._amount_text((loss / weight, loss / weight))
             return f"{gain}, but any other {terms.player} would lose at least {least} by giving one up{weighted}."
         if self._outcome.solution.status != "optimal":
             return f"{gain}. The method proves nothing, so a move may be better."
-        if curves.problem.constraints:
-            return f"{gain}, but every move that the case's constraints allow loses at least as much elsewhere."
-        return f"{gain}, but the proof shows that the others would lose at least as much, within the tolerance."
+        allowed = "that the case's constraints allow " * bool(curves.problem.constraints)
+        margin = " by more than the tolerance" * bool(self._job.settings.tolerance)
+        return f"{gain}, but the proof shows that no move {allowed}improves the total{margin}."
 
     def _amount_text(self, span: Span) -> str:
         terms = self._job.terms
@@ -147,8 +148,9 @@ def budget_margin(outcome: Outcome) -> list[Section]:
             for name, before, after in zip(outcome.names, outcome.solution.amounts, solution.amounts, strict=True)
             if after != before
         ]
-        if proved and math.isclose(solution.objective, outcome.objective, rel_tol=1e-9) and budget > job.budget:
-            moves = []
+        still_fits = job.spend == "at-most" and sum(share.amount for share in outcome.shares) <= budget
+        if still_fits and math.isclose(solution.objective, outcome.objective, rel_tol=1e-9):
+            moves = []  # another allocation that merely ties is no reason to change
         change = span_cell([end - outcome.objective for end in span], terms.digits)
         who = (", ".join(moves) or "nobody") if proved else "not known"
         rows.append([budget, span_cell(span, terms.digits), change, who])

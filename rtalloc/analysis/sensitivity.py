@@ -72,7 +72,8 @@ def add_sensitivity(outcome: Outcome, variants: Sequence[Variant], findings: Fin
             amounts, objective = [share.amount for share in shares], variant.curves.score([s.value for s in shares])
             record |= {"status": solution.status, "objective": objective, "amounts": amounts}
             if solution.status == "stopped":
-                rows.append([variant.label, None, None, "Not finished: it needs more evaluations"])
+                allow = "" if variant.curves.loop else ", which `analysis = true` allows"
+                rows.append([variant.label, None, None, f"Not finished: it needs more evaluations{allow}"])
             else:
                 solved[variant.label] = amounts
                 moved = sum(before != after for before, after in zip(base, amounts, strict=True))

@@ -63,7 +63,7 @@ def ask(
 def _say_standing(solution: "Solution", curves: "Curves") -> None:
     terms, gap = curves.job.terms, solution.result.gap
     shares = ", ".join(f"{name} {amount}" for name, amount in zip(curves.names, solution.amounts, strict=True))
-    common.say(f"Best so far, from {solution.result.evaluations} values: {shares}")
+    common.say(f"Values known: {solution.result.evaluations}. Best so far: {shares}")
     if solution.status != "stopped":
         verdict = "It is proved best" if solution.status == "optimal" else "The method has finished, with no proof"
         common.say(f"{verdict}. `rtalloc run` writes the report.")

@@ -71,7 +71,7 @@ def _run_and_print(case: Path, out: Path, options: "RunOptions", as_json: bool) 
         print_result(common.console(), saved)
         common.say(f"Report: {out / 'report.html'}")
     if saved.result.stop_reason == "waiting":
-        common.note(f"More values are needed. `rtalloc ask {case}` names them.")
+        common.note("More values are needed. `rtalloc ask` names them.")
     elif saved.result.status == "stopped" or failure:
         common.note("Every finished evaluation is stored. Run the same command again to go on.")
     if failure:

@@ -52,7 +52,7 @@ def list_(
         for each in sorted(entries, key=lambda each: (each.name, each.key, each.amount))
     ]
     columns = [Column(label=label) for label in ("Name", "Amount", "Value", "Key", "Recorded (UTC)", "History")]
-    title = f"{sum(not entry.replaced for entry in entries)} points in {file}"
+    title = f"Points in {file}: {sum(not entry.replaced for entry in entries)}"
     common.show([Table(title=title, columns=columns, rows=[list(row) for row in rows])])
 
 
@@ -93,4 +93,4 @@ def forget(
         raise InputError(f"{file} holds no such point. `rtalloc store list {file}` shows what it holds.")
     with closing(Store(file, create=False)) as store:
         store.forget(entries)
-    common.say(f"Forgot {sum(not entry.replaced for entry in entries)} points.")
+    common.say(f"Points forgotten: {sum(not entry.replaced for entry in entries)}")

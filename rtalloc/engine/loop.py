@@ -3,6 +3,7 @@
 import math
 import numbers
 import signal
+import sys
 import threading
 import time
 from collections import Counter
@@ -18,11 +19,14 @@ from rtalloc.errors import InputError
 Key = tuple[int, int]  # player, amount
 
 _POLL_S = 0.1  # how soon a stop is noticed while workers are busy
-_WORKER_DEATHS = 3  # a point whose worker dies this often is taken to be the cause
+_WORKER_DEATHS = 3  # a point whose worker dies more often is taken to be the cause
+_SAME_SIGNAL_S = 1.0  # `timeout` and launchers deliver one signal twice: to the process, and to its group
 
 
 class Workers(Protocol):
     """Where evaluations run."""
+
+    in_process: bool  # `submit` evaluates on the spot
 
     @property
     def capacity(self) -> int: ...
@@ -49,7 +53,7 @@ class Proposer(Protocol):
 def finite_number(value: Any) -> float:
     """Return an oracle's value as a float, or raise a ValueError that says what came instead."""
     value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= sys.float_info.max:
         raise ValueError(f"it gave {value!r:.80}, which is not a finite number")
     return float(value)
 
@@ -79,10 +83,19 @@ class Loop:
     _faults: Counter[tuple[Key, bool]] = field(default_factory=Counter)
     _calls: int = 0
     _interruptible: bool = False
+    _signalled_at: float = math.inf
+
+    def must_stop(self) -> bool:
+        """Whether a signal has come or the time is up. Slow work outside `run` asks this too."""
+        late = time.monotonic() >= self.deadline
+        if late:
+            self.stop_reason = self.stop_reason or "limit"
+        return late or self.stop_reason == "interrupt"
 
     def run(self, proposer: Proposer, source: Source, progress: Callable[[], None] = lambda: None) -> None:
         """Return when the proposer is done, or with `stop_reason` set."""
         self._proposer, self._source, self._progress = proposer, source, progress
+        self._faults.clear()
         with self.signals_as_stop():
             try:
                 while self._step():
@@ -93,10 +106,7 @@ class Loop:
                 self._wind_down()
 
     def _step(self) -> bool:
-        if self._proposer.done or self.stop_reason == "interrupt":
-            return False
-        if time.monotonic() >= self.deadline:
-            self.stop_reason = self.stop_reason or "limit"
+        if self._proposer.done or self.must_stop():
             return False
         # After a failure nothing new starts, but the work in flight is still worth having.
         capacity = self.workers.capacity
@@ -106,10 +116,8 @@ class Loop:
                 self.stop_reason = self.stop_reason or ("limit" if self._allowance() <= 0 else "waiting")
             return asked > 0
         while not (finished := wait(self._running, _POLL_S, FIRST_COMPLETED).done):
-            if self.stop_reason == "interrupt" or time.monotonic() >= self.deadline:
+            if self.must_stop() or (self.failure is None and self.workers.capacity > capacity):  # workers have joined
                 break
-            if self.failure is None and self.workers.capacity > capacity:
-                break  # workers have joined
             self._progress()
         for future in [future for future in self._running if future in finished]:
             self._collect(future)
@@ -130,12 +138,13 @@ class Loop:
 
     def _submit(self, point: Key) -> None:
         self._calls += 1
-        self._interruptible = True  # serial workers evaluate right here
         try:
-            future = self.workers.submit(*self._source.task(*point))
+            self._interruptible = self.workers.in_process
+            if self.stop_reason == "interrupt":  # it came while the point was being chosen
+                raise KeyboardInterrupt
+            self._running[self.workers.submit(*self._source.task(*point))] = point
         finally:
             self._interruptible = False
-        self._running[future] = point
 
     def _collect(self, future: Future[Any]) -> None:
         point = self._running.pop(future)
@@ -143,6 +152,8 @@ class Loop:
             answer = future.result()
         except Exception as error:  # whatever the oracle raised, or its worker's death
             return self._fail(point, error)
+        except SystemExit as error:
+            return self._fail(point, RuntimeError(f"it called exit({error})"))
         try:
             cost = self._source.record(*point, answer)
         except InputError:
@@ -177,15 +188,22 @@ class Loop:
 
     @contextmanager
     def signals_as_stop(self) -> Iterator[None]:
-        """Let Ctrl-C and SIGTERM break into an evaluation, but never into the recording of one."""
+        """Let Ctrl-C and SIGTERM break into an evaluation, but never into the recording of one.
+
+        A second one, some time later, breaks into anything.
+        """
 
         def stop(number: int, frame: FrameType | None) -> None:
-            again, self.stop_reason = self.stop_reason == "interrupt", "interrupt"
-            if self._interruptible or again:
+            self.stop_reason, self._signalled_at = "interrupt", min(self._signalled_at, time.monotonic())
+            if self._interruptible or time.monotonic() > self._signalled_at + _SAME_SIGNAL_S:
+                self._interruptible = False  # the evaluation now cleans up
                 raise KeyboardInterrupt
 
+        signals = [signal.SIGINT, signal.SIGTERM]
+        if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # which is how nohup works
+            signals.append(signal.SIGHUP)
         main = threading.current_thread() is threading.main_thread()
-        earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM) if main}
+        earlier = {number: signal.signal(number, stop) for number in signals if main}
         try:
             yield
         finally:

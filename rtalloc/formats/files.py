@@ -4,6 +4,8 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +46,8 @@ def unreadable(path: Path, error: OSError) -> InputError:
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
     try:
+        if path.exists() and not (path.is_file() or path.is_dir()):  # reading one might never end
+            raise InputError(f"{path} is a pipe or a device. Name a file.")
         require_within(path.stat().st_size, limit_bytes, f"{path}, size in bytes", "Check that it is the right file.")
         return path.read_bytes()
     except OSError as error:
@@ -74,20 +78,28 @@ def decode_text(raw: bytes, path: Path) -> str:
 
 def write_atomic(path: Path, content: bytes | str, *, private: bool = False) -> None:
     """Write a file whole or not at all: a crash or a full disk leaves the earlier one as it was."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    write_together({path: content.encode() if isinstance(content, str) else content}, private=private)
+
+
+def write_together(files: Mapping[Path, bytes], *, private: bool = False) -> None:
+    """Put the files in place, in order, only once all of them are safely on the disk."""
+    drafts = {path: path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.tmp" for path in files}
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        for path, draft in drafts.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
             draft.touch(0o600 if private else 0o666)
             with draft.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                file.write(files[path])
                 file.flush()
                 os.fsync(file.fileno())
+        for path, draft in drafts.items():
             draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror}). Free some space, close it in other programs, "
             "or choose another folder."
         ) from error
+    finally:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -26,6 +27,13 @@ def fill_in(template: str, **values: object) -> str:
     return re.sub(r"\{(\w+)\}", lambda found: str(values.get(found[1], found[0])), template)
 
 
+def find_program(program: str, folder: Path) -> str | None:
+    """Look for a bare name on the PATH, and for anything else from the case's folder, the same on every system."""
+    installed = shutil.which(program) if Path(program).name == program else None
+    found = installed or shutil.which(folder / program) or folder / program
+    return str(Path(found).absolute()) if os.path.isfile(found) else None  # noqa: PTH113, as it never raises
+
+
 @dataclass(frozen=True)
 class Command:
     arguments: tuple[str, ...]
@@ -35,8 +43,6 @@ class Command:
 
     def __call__(self, amount: int) -> Point:
         arguments = [fill_in(part, name=self.name, amount=amount, python=sys.executable) for part in self.arguments]
-        if Path(arguments[0]).name != arguments[0]:  # Windows would look from our folder, not the child's
-            arguments[0] = str(self.folder / arguments[0])
         # Files, since a pipe would hold us for as long as any grandchild keeps it open.
         with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
             try:
@@ -48,6 +54,7 @@ class Command:
                 raise RuntimeError(f"{json.dumps(arguments, ensure_ascii=False)}: {error}.{heard}") from None
 
     def _run(self, arguments: list[str], output: IO[bytes], errors: IO[bytes]) -> None:
+        arguments = [find_program(arguments[0], self.folder) or arguments[0], *arguments[1:]]
         child = subprocess.Popen(
             arguments, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=output, stderr=errors, start_new_session=True
         )

@@ -1,12 +1,15 @@
 """Where evaluations run: in this process, in local processes, or on anybody's executor."""
 
+import numbers
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any
 
 from rtalloc import limits
@@ -17,6 +20,7 @@ _CONNECT_TIMEOUT_S = 15
 
 
 class Serial:
+    in_process = True
     capacity = 1
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
@@ -24,7 +28,7 @@ class Serial:
         try:
             future.set_result(function(*arguments))
         except (Exception, SystemExit) as error:
-            future.set_exception(error if isinstance(error, Exception) else RuntimeError(f"it called exit({error})"))
+            future.set_exception(error)
         return future
 
     def abandon(self, futures: list[Future[Any]]) -> None:
@@ -33,6 +37,8 @@ class Serial:
 
 class Processes:
     """Local processes, an executor each, so that one's death costs only its own point."""
+
+    in_process = False
 
     def __init__(self, count: int) -> None:
         self.capacity = count
@@ -46,7 +52,8 @@ class Processes:
             except BrokenExecutor:
                 self._end(executor)
         executor = self._new_executor()
-        self._latest[executor] = executor.submit(function, *arguments)
+        with _ctrl_c_held():  # the process starts here
+            self._latest[executor] = executor.submit(function, *arguments)
         return self._latest[executor]
 
     def _new_executor(self) -> Any:
@@ -71,11 +78,27 @@ class Processes:
             ender.join()
 
 
+@contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    """A process started meanwhile inherits this, so Ctrl-C cannot break into its imports."""
+    if sys.platform == "win32":
+        yield
+    else:
+        resource_tracker.ensure_running()  # its start would lift the hold
+        earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
 def _start_worker(coordinator_id: int) -> None:
     """Leave Ctrl-C to the coordinator, and do not outlive it, even if it is killed."""
     import psutil
 
     signal.signal(signal.SIGINT, lambda number, frame: None)  # unlike SIG_IGN, children do not inherit this
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
 
     def end(*_: object) -> None:
         for child in psutil.Process().children(recursive=True):
@@ -96,6 +119,8 @@ def _start_worker(coordinator_id: int) -> None:
 
 class Borrowed:
     """Somebody else's executor, which is left running."""
+
+    in_process = False
 
     def __init__(self, executor: Executor, capacity: Callable[[], int]) -> None:
         self._executor, self._capacity = executor, capacity
@@ -170,14 +195,16 @@ def open_workers(
 
     Otherwise it means this process, unless `apart` asks for one whose evaluation can be cut short.
     """
-    if isinstance(count, bool) or not isinstance(count, int) or not 1 <= count <= limits.WORKERS:
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 1 <= count <= limits.WORKERS:
         raise InputError(f"workers is {count!r}. Give a whole number from 1 to {limits.WORKERS}.")
     if scheduler is not None:
         with _connect(scheduler) as client:
             yield _Cluster(client.get_executor(pure=False), (lambda: count) if count > 1 else _cluster_threads(client))
     elif executor is not None:
-        if not callable(getattr(executor, "submit", None)):
-            raise InputError(f"executor is {executor!r}. Give a concurrent.futures.Executor.")
+        if not callable(getattr(executor, "submit", None)) or hasattr(executor, "get_executor"):
+            raise InputError(
+                f"executor is {executor!r}. Give a concurrent.futures.Executor; with Dask, get_executor()."
+            )
         # Executors have no public size; these are where the standard ones and Dask's keep it.
         size = count if count > 1 else getattr(executor, "_max_workers", 1)
         dask_client = getattr(executor, "_client", None) if count == 1 else None

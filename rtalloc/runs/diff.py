@@ -25,11 +25,12 @@ def compare(before: Saved, after: Saved) -> dict[str, Any]:
                 "details": details,
             }
         )
+    amounts = [{name: share.amount for name, share in side.items()} for side in shares]
     summaries = [saved.result.model_dump(include={"kind", "status", "objective", "unused"}) for saved in sides]
     inputs = [{entry.path: entry.sha256 for entry in saved.case.inputs} for saved in sides]
     return {
         "format": 1,
-        "same_allocation": not players,
+        "same_allocation": amounts[0] == amounts[1],
         "before": summaries[0],
         "after": summaries[1],
         "players": players,

@@ -1,6 +1,5 @@
 """An outcome as result.json and case.json."""
 
-import dataclasses
 import os
 import platform
 from collections import defaultdict
@@ -21,9 +20,7 @@ from rtalloc.formats.saved import (
     PlayerRecord,
     ProblemRecord,
     ResultDocument,
-    Saved,
 )
-from rtalloc.runs.pseudonyms import Pseudonyms
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pydicom")  # those that can move a number
 
@@ -112,14 +109,4 @@ def _problem_record(outcome: Outcome) -> ProblemRecord:
         ],
         calendar=job.linkage is not None,
         padded=job.padded,
-    )
-
-
-def hidden(saved: Saved, pseudonyms: Pseudonyms) -> Saved:
-    case = saved.case.model_copy(update={"case_file_from_result": None, "pseudonymised": True})
-    return dataclasses.replace(
-        saved,
-        result=pseudonyms.hide(saved.result),
-        case=pseudonyms.hide(case, whole_names=True),
-        findings=pseudonyms.hide(saved.findings),
     )

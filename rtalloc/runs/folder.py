@@ -8,7 +8,7 @@ from typing import Any
 
 from rtalloc.adapters.base import Job
 from rtalloc.errors import InputError
-from rtalloc.formats.files import write_atomic
+from rtalloc.formats.files import write_atomic, write_together
 from rtalloc.formats.saved import Saved, Share, read_saved
 from rtalloc.formats.sheets import csv_bytes
 
@@ -34,7 +34,7 @@ def require_usable(out: Path, job: Job[Any], key_file: Path | None) -> None:
 
 
 def write(saved: Saved, kind_files: dict[str, bytes]) -> Saved:
-    """Write each file atomically, with result.json after those that it hashes, and return what was written."""
+    """Write the documents together, so that a full disk leaves an earlier result whole, and then the reports."""
     from rtalloc.reports import write_reports
 
     files = {
@@ -48,12 +48,11 @@ def write(saved: Saved, kind_files: dict[str, bytes]) -> Saved:
     result = saved.result.model_copy(update={"hashes": hashes})
     result.result_hash = result.own_hash()
     stale = _earlier_files(saved.folder) - set(files)
-    for name, content in files.items():
-        write_atomic(saved.folder / name, content)
+    files["result.json"] = result.model_dump_json(indent=1).encode()
+    write_together({saved.folder / name: content for name, content in files.items()})
     for name in stale:  # an earlier report or plan must never lie beside a newer result
         with suppress(OSError):
             (saved.folder / name).unlink()
-    write_atomic(saved.folder / "result.json", result.model_dump_json(indent=1))
     saved = dataclasses.replace(saved, result=result)
     write_reports(saved)
     return saved

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
@@ -15,8 +15,6 @@ from rtalloc.adapters.base import Job
 from rtalloc.errors import InputError
 from rtalloc.formats.files import read_bytes, write_atomic
 from rtalloc.formats.saved import Saved
-
-Document = TypeVar("Document", bound=BaseModel)
 
 _TOKEN = re.compile(r"\b[PX]-[0-9A-F]{8}\b")
 _IDENTIFYING_FACT = re.compile(r"UID|ID\b|(?i:label|name|description)")
@@ -37,67 +35,73 @@ def _read_key(key_file: Path) -> dict[str, str]:
         ) from None
 
 
-def _rewritten(document: Document, rewrite: Callable[[str], str]) -> Document:
-    def walk(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {
-                rewrite(key): item if key in _STRUCTURAL_FIELDS and isinstance(item, str) else walk(item)
-                for key, item in value.items()
-            }
-        if isinstance(value, list | tuple):
-            return [walk(item) for item in value]
-        return rewrite(value) if isinstance(value, str) else value
+def _rewritten(value: Any, rewrite: Callable[[str], str]) -> Any:
+    """Rewrite every text in a document, except its field names and the words that its format fixes."""
+    if isinstance(value, BaseModel):
+        fields = {name: _rewritten(item, rewrite) for name, item in value if name not in _STRUCTURAL_FIELDS}
+        return value.model_copy(update=fields)
+    if isinstance(value, dict):
+        return {rewrite(key): _rewritten(item, rewrite) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_rewritten(item, rewrite) for item in value)
+    return rewrite(value) if isinstance(value, str) else value
 
-    def walk_model(value: Any) -> Any:  # the models' own field names are never rewritten
-        if isinstance(value, BaseModel):
-            fields = {name: item for name, item in value if name not in _STRUCTURAL_FIELDS}
-            return value.model_copy(update={name: walk_model(item) for name, item in fields.items()})
-        if isinstance(value, list | tuple):
-            return type(value)(map(walk_model, value))
-        return walk(value)
 
-    return walk_model(document)
+def _any_of(texts: Iterable[str]) -> str:
+    return "(?:" + ("|".join(map(re.escape, sorted(texts, key=len, reverse=True))) or "(?!)") + ")"
 
 
 class Pseudonyms:
     """The same key file gives a patient the same pseudonym in every run."""
 
     def __init__(self, key_file: Path, job: Job[Any]) -> None:
-        self._key_file = key_file
+        self._details_are_foreign = job.values == "outside"
         originals = _read_key(key_file) if key_file.exists() else {}
         self._tokens = {original: token for token, original in originals.items()}
         real = [player.name for player in job.players]
         self.names = [self._token(name, "P") for name in real] if job.names_identify else real
         for text in _identifying_texts(job):
             self._token(text, "X")
-        self._save()
-        # A short name such as "12" is also an ordinary word, so in running text only its place in a path counts.
-        texts = sorted(self._tokens, key=len, reverse=True)
-        plain = [text for text in texts if len(text) < 3 or re.fullmatch(r"[1-9]\d{2,3}", text)]
-        distinct = "|".join(re.escape(text) for text in texts if text not in plain) or "(?!)"
-        in_path = "|".join(map(re.escape, plain)) or "(?!)"
-        self._pattern = re.compile(
-            rf"{_TOKEN.pattern}|(?<![^\W_])(?:{distinct})(?![^\W_])|(?<=[^\W\d][/\\.])(?:{in_path})(?![^\W_])"
-        )
+        key = _KeyFile(format=1, originals={token: text for text, token in self._tokens.items()})
+        write_atomic(key_file, key.model_dump_json(indent=1), private=True)
+
+        # A short name such as "12" is also an ordinary word, so in our own text only its place in a path counts.
+        short = {text for text in self._tokens if len(text) < 3 or re.fullmatch(r"[1-9]\d{2,3}", text)}
+        start, end = r"(?<![^\W_])(?<!\d\.)", r"(?![^\W_])"  # the 0014 of 0.0014 is nobody
+        in_path = rf"(?<=[^\W\d][/\\.]){_any_of(short)}"
+        self._in_ours = re.compile(rf"{_TOKEN.pattern}|(?:{start}{_any_of(set(self._tokens) - short)}|{in_path}){end}")
+        self._in_foreign = re.compile(rf"{_TOKEN.pattern}|{start}{_any_of(self._tokens)}{end}")
 
     def _token(self, text: str, prefix: str) -> str:
         return self._tokens.setdefault(text, f"{prefix}-{secrets.token_hex(4).upper()}")
 
-    def _save(self) -> None:
-        key = _KeyFile(format=1, originals={token: text for text, token in self._tokens.items()})
-        write_atomic(self._key_file, key.model_dump_json(indent=1), private=True)
+    def _replaced(self, found: re.Match[str]) -> str:
+        return self._tokens.get(found[0], found[0])
 
-    def text(self, text: str) -> str:
-        return self._pattern.sub(lambda found: self._tokens.get(found[0], found[0]), text)
+    def foreign_text(self, text: str) -> str:
+        """Hide every name, however short, in what somebody else's program wrote."""
+        return self._in_foreign.sub(self._replaced, text)
 
-    def hide(self, document: Document, *, whole_names: bool = False) -> Document:
-        """With `whole_names`, a string that is just a name is replaced however short it is."""
-        return _rewritten(document, lambda text: (whole_names and self._tokens.get(text)) or self.text(text))
+    def _text(self, text: str) -> str:
+        return self._in_ours.sub(self._replaced, text)
+
+    def hide(self, saved: Saved) -> Saved:
+        result = _rewritten(saved.result, self._text)
+        if self._details_are_foreign:
+            result.allocation = _rewritten(result.allocation, self.foreign_text)
+        case = _rewritten(saved.case, lambda text: self._tokens.get(text) or self._text(text))
+        case.case_file_from_result, case.pseudonymised = None, True
+        return dataclasses.replace(saved, result=result, case=case, findings=_rewritten(saved.findings, self._text))
 
 
 def _identifying_texts(job: Job[Any]) -> Iterable[str]:
     case_file = job.context.case_file
-    texts = {*job.identifiers, str(case_file.resolve())}
+    texts = {
+        *job.identifiers,
+        str(case_file.resolve()),
+        str(case_file.parent.resolve() / case_file.name),
+        str(case_file.parent.resolve()),
+    }
     for entry in job.inputs:
         path = job.context.path(entry.path)
         texts |= {entry.path, str(path), str(path.resolve()), path.name}

@@ -59,7 +59,11 @@ def run_case(case_file: Path, out: Path, options: RunOptions) -> Saved:
     deadline = time.monotonic() + (math.inf if options.time_limit_s is None else options.time_limit_s)
     changes = read_changes(case_file, options.overrides, load_settings(case_file, options.overrides))
     previous = _read_previous(options)
-    job = load_job(case_file, options.overrides, previous=previous, store=options.store, progress=options.progress)
+
+    def progress(activity: str) -> None:  # past its first word, an activity may name a patient
+        options.progress(activity.partition(" ")[0] if options.key_file and not activity[:1].isdigit() else activity)
+
+    job = load_job(case_file, options.overrides, previous=previous, store=options.store, progress=progress)
     if previous and job.linkage is None:
         raise InputError(
             f"{case_file} has no calendar, so --previous has nothing to keep. Compare with `rtalloc diff`."
@@ -90,7 +94,7 @@ def run_case(case_file: Path, out: Path, options: RunOptions) -> Saved:
             options.progress("Analysing")
             findings = _findings(outcome, changes if analyse else [], options)
             files = job.files(outcome)
-            failure = _failure(loop, names, job)
+            failure = _failure(loop, names, job, pseudonyms)
             if loop.stop_reason and solution.status != "stopped":
                 job.warn("The analysis was cut short, so some what-ifs show bounds. Run again to finish it.")
             if failure:
@@ -102,9 +106,9 @@ def run_case(case_file: Path, out: Path, options: RunOptions) -> Saved:
             )
             case = documents.case_document(outcome, out, options.overrides)
             saved = Saved(out, result, case, points, findings)
-            saved = folder.write(documents.hidden(saved, pseudonyms) if pseudonyms else saved, files)
+            saved = folder.write(pseudonyms.hide(saved) if pseudonyms else saved, files)
     if failure:
-        raise OracleError(pseudonyms.text(failure) if pseudonyms else failure, saved)
+        raise OracleError(failure, saved)
     return saved
 
 
@@ -150,9 +154,11 @@ def _findings(outcome: Outcome, changes: list[Change], options: RunOptions) -> F
     return findings
 
 
-def _failure(loop: Loop, names: list[str], job: Job[Any]) -> str | None:
+def _failure(loop: Loop, names: list[str], job: Job[Any], pseudonyms: Pseudonyms | None) -> str | None:
     if loop.failure is None:
         return None
     (player, amount), error = loop.failure
     tries = f" {job.retries + 1} times" if job.retries else ""
-    return f"The evaluation of {names[player]} at {amount} failed{tries}: {str(error) or type(error).__name__}"
+    cause = str(error) or type(error).__name__
+    cause = pseudonyms.foreign_text(cause) if pseudonyms else cause
+    return f"The evaluation of {names[player]} at {amount} failed{tries}: {cause}"

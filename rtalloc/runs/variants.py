@@ -29,13 +29,15 @@ def read_changes(case_file: Path, overrides: Sequence[str], settings: CaseSettin
 def load_variants(base: Curves, wanted: Sequence[Change]) -> list[Variant]:
     variants = []
     for key, value, settings in wanted:
+        if base.loop and base.loop.must_stop():
+            break
         base.job.context.progress(f"Preparing {key} = {value}")
         try:
             job = type(base.job)(settings, base.job.context)
             if [player.name for player in job.players] != [player.name for player in base.job.players]:
                 raise InputError(f"it has other {job.terms.player}s.")
             curves = Curves(job, base.names, base.store, base.loop)
-            curves.equal_shares()  # fails if no allocation fits
+            curves.study(driven=True).close()  # fails if no allocation fits, or the method does not
             variants.append(Variant(key, value, curves))
         except InputError as error:
             variants.append(Variant(key, value, None, str(error).removeprefix(f"{base.job.context.case_file}: ")))

@@ -1,11 +1,13 @@
+import errno
 import itertools
 import json
 
 import numpy as np
 import pytest
 
+from rtalloc.formats.saved import read_saved
 from tests.oracles.programs import calls, command_case
-from tests.running import cli, run
+from tests.running import cli, refusal, run
 
 NAMES = ["a", "b", "c", "d"]
 TABLE = np.sort(np.random.default_rng(5).uniform(10, 90, (4, 5)).round(2), axis=1)
@@ -67,3 +69,38 @@ def test_diff_names_who_changed_and_why(case, tmp_path):
     assert difference["settings"] == [{"key": "budget", "before": 8, "after": 5}]
     assert "Who changed" in cli("diff", *folders).stdout
     assert "the same" in cli("diff", folders[0], folders[0]).stdout
+
+
+def test_a_spare_item_is_not_blamed_on_the_others(case, tmp_path):
+    limits = ["spend=at-most", "budget=16", "constraints=[{coefficients={a=1},upper=1}]"]
+    assert run(case, tmp_path, *(f"--set={each}" for each in limits))["unused"] == 3
+    page = read_saved(tmp_path / "out").findings.pages[0]
+    assert (
+        f"gain {TABLE[0, 2] - TABLE[0, 1]:.3f}, but the proof shows that no move that the case" in page.blocks[-1].text
+    )
+
+
+def test_a_table_that_refutes_a_kept_shape_proves_nothing(case, tmp_path):
+    assert run(case, tmp_path, "--set", "shape=convex")["objective"] == pytest.approx(best(8)[0])
+    result = run(case, tmp_path / "kept", "--set", "shape=convex", "--set", "recover_shape=false", "--set", "budget=0")
+    assert result["status"] == "heuristic"
+
+
+def test_a_small_table_is_searched_and_stored_and_a_large_one_just_solved(case, tmp_path, monkeypatch):
+    assert [run(case, tmp_path)["computed"] > 0 for _ in range(2)] == [True, False]
+    monkeypatch.setattr("rtalloc.adapters.table._SEARCHED_VALUES", 19)
+    result = run(case, tmp_path / "large")
+    assert (result["objective"], result["evaluations"], result["computed"]) == (pytest.approx(best(8)[0]), 20, 0)
+
+
+def test_a_disk_that_fills_leaves_the_earlier_result_whole(case, tmp_path, monkeypatch):
+    run(case, tmp_path)
+    before, syncs = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}, itertools.count()
+
+    def fsync(descriptor):
+        if next(syncs) == 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", fsync)
+    assert "No space" in refusal("run", case, "--out", tmp_path / "out", "--set", "budget=5")
+    assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before

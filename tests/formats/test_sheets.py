@@ -84,6 +84,7 @@ def test_workbook_with_notes_text_numbers_and_zero_padded_ids(tmp_path):
         ("id,dose_gy,start\na,,2027-01-01", "empty"),
         ("id;dose_gy;start\na;1.234;2027-01-01", "Write 1.2340 or 1234"),
         ('id,dose_gy,start\na,"1,234",2027-01-01', "fraction or thousands"),
+        ('id,dose_gy,start,note\na,1,2027-01-01,"late\nb,2,2027-01-01,', "row 2: a quote is never closed"),
         ("id,dose_gy,start\na,1,01/02/2027", "date_order"),
         ("id,dose_gy,start\na,1,13/01/2027\nb,1,01/13/2027\nc,1,01/02/2027", "row 4.*date_order"),
         ("id,dose_gy,start\na,1,2027-02-30", "not a date"),
@@ -95,6 +96,15 @@ def test_workbook_with_notes_text_numbers_and_zero_padded_ids(tmp_path):
 def test_unclear_sheets_are_refused_with_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=rf"sheet\.csv.*{message}"):
         contents(saved(tmp_path, content))
+
+
+def test_three_decimals_after_a_comma_between_semicolons(tmp_path):
+    assert read_sheet(saved(tmp_path, "id;dose_gy\na;54,125"), ["id"]).numbers("dose_gy") == [54.125]
+
+
+def test_very_long_rows(tmp_path):
+    amounts = ",".join(map(str, range(30_000)))
+    assert read_curves(saved(tmp_path, f"name,{amounts}\na,{amounts}"))["a"][29_999] == 29_999
 
 
 def test_stated_date_order_decides(tmp_path):

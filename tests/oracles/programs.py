@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import psutil
 import tomli_w
 
 PREAMBLE = """
@@ -50,3 +51,10 @@ def wait_until(condition, timeout_s=120):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.01)
+
+
+def has_ended(process_id):
+    try:
+        return psutil.Process(process_id).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

@@ -3,10 +3,9 @@ import os
 import shutil
 import signal
 
-import psutil
 import pytest
 
-from tests.oracles.programs import calls, command_case, start, value, wait_until
+from tests.oracles.programs import calls, command_case, has_ended, start, value, wait_until
 from tests.running import cli, refusal, run
 
 
@@ -18,13 +17,6 @@ def failed(case):
     done = cli("run", case, "--out", case.parent / "out")
     assert (done.exit_code, result_in(case.parent)["stop_reason"]) == (1, "oracle-failed")
     return done.stderr
-
-
-def has_ended(process_id):
-    try:
-        return psutil.Process(process_id).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_a_name_is_one_unchanged_argument_and_detail_is_kept(tmp_path):
@@ -92,7 +84,10 @@ time.sleep(600)
 
 
 def test_a_time_out_ends_the_grandchildren_too(tmp_path):
-    assert "timed out" in failed(command_case(tmp_path, HANG, timeout_s=2))
+    for timeout_s in (0.5, 5, 50):  # a busy machine may not get as far as the grandchild
+        assert "timed out" in failed(command_case(tmp_path, HANG, timeout_s=timeout_s))
+        if (tmp_path / "grandchild").exists():
+            break
     wait_until(lambda: has_ended(int((tmp_path / "grandchild").read_text(encoding="utf-8"))))
 
 
@@ -121,3 +116,12 @@ def test_two_runs_share_a_store(tmp_path):
 
 def test_a_command_given_as_one_string_is_refused(tmp_path):
     assert "no shell" in refusal("check", command_case(tmp_path, command="python oracle.py {amount}"))
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs a #! line")
+def test_a_program_beside_the_case_is_found_by_its_bare_name(tmp_path):
+    (tmp_path / "my-planner").write_text("#!/bin/sh\necho 7\n", encoding="utf-8")
+    (tmp_path / "my-planner").chmod(0o755)
+    result = run(command_case(tmp_path, command=["my-planner", "{name}"]), tmp_path)
+    assert result["objective"] == 21
+    assert ["{amount}" in warning for warning in result["warnings"]] == [True]

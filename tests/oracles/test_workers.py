@@ -1,5 +1,7 @@
 import itertools
 import os
+import signal
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -92,6 +94,27 @@ def test_ctrl_c_inside_the_oracle_keeps_the_finished_points():
     result = rtalloc.solve(problem(interrupted))
     assert_usable_stop(result, "interrupt")
     assert result.evaluations == 5
+
+
+def test_a_signal_between_evaluations_starts_no_other_and_its_echo_is_harmless(monkeypatch):
+    ask, calls = rtalloc.Study.ask, []
+
+    def signalled(study, count):
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGTERM)
+            signal.raise_signal(signal.SIGTERM)
+            calls.append("went on")
+        return ask(study, count)
+
+    monkeypatch.setattr(rtalloc.Study, "ask", signalled)
+    monkeypatch.setattr("rtalloc.engine.loop._SAME_SIGNAL_S", 600)
+    assert_usable_stop(rtalloc.solve(problem(lambda *p: calls.append(p) or cost(*p))), "interrupt")
+    assert calls[3:] == ["went on"]
+
+
+def test_exit_inside_a_worker_is_a_failure():
+    with ThreadPoolExecutor(2) as pool, pytest.raises(rtalloc.OracleError, match=r"called exit\(3\)"):
+        rtalloc.solve(problem(lambda *p: sys.exit(3)), executor=pool)
 
 
 @pytest.mark.parametrize("options", [{"workers": 0}, {"max_evaluations": -1}, {"time_limit_s": "1"}, {"executor": 2}])

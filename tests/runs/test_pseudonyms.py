@@ -7,6 +7,7 @@ import pypdf
 import pytest
 
 from rtalloc.adapters import job_class
+from tests.oracles.programs import command_case
 from tests.running import cli, refusal, run
 
 
@@ -26,15 +27,19 @@ def all_text(folder):
 
 def assert_hidden_and_verifiable(case, folder, secrets, *arguments):
     key = folder / "key.json"
-    plain, hidden = run(case, folder / "plain", *arguments), run(case, folder, "--pseudonymise", key, *arguments)
+    plain = run(case, folder / "plain", *arguments)
+    options = ["--store", folder / "store.sqlite", "--out", folder / "out", "--pseudonymise", key, "--json"]
+    done = cli("run", case, *options, *arguments)
+    hidden = json.loads(done.stdout)
     assert all(secret in all_text(folder / "plain" / "out") for secret in secrets)
-    text = all_text(folder / "out")
+    text = all_text(folder / "out") + done.output
     assert [secret for secret in secrets if secret in text] == []
     originals = json.loads(key.read_text(encoding="utf-8"))["originals"]
     assert [(originals[share["name"]], share["amount"]) for share in hidden["allocation"]] == [
         (share["name"], share["amount"]) for share in plain["allocation"]
     ]
-    assert (done := cli("verify", folder / "out", "--key", key)).exit_code == 0, done.output
+    verified = cli("verify", folder / "out", "--key", key)
+    assert verified.exit_code == 0, verified.output
     return hidden
 
 
@@ -70,3 +75,13 @@ def test_the_key_stays_apart_and_no_other_file_is_replaced(table_case, tmp_path)
     out = ("--out", tmp_path / "out")
     assert "inside the result" in refusal("run", table_case, *out, "--pseudonymise", tmp_path / "out" / "key")
     assert "not a key file" in refusal("run", table_case, *out, "--pseudonymise", table_case)
+
+
+def test_short_ids_are_hidden_in_what_a_command_says(tmp_path):
+    body = "assert amount != 1, f'no plan for {name}'; print(json.dumps({'value': value, 'file': f'plan_{name}.dcm'}))"
+    case = command_case(tmp_path, body, names=("4711", "0014"))
+    done = cli("run", case, "--out", tmp_path / "out", "--pseudonymise", tmp_path / "key.json", "--set", "unit=0.0014")
+    text = done.output + all_text(tmp_path / "out")
+    assert (done.exit_code, "plan_P-" in text, "no plan for P-" in text) == (1, True, True)
+    assert not re.search(r"(?<![^\W_])(?<!\.)(4711|0014)\b", text)
+    assert "0.P-" not in text

@@ -35,16 +35,20 @@ def load(path: Path) -> str | dict[str, list[Line]]:
 
 def split(path: Path, text: str, delimiter: str) -> Iterator[Line]:
     """Yield the rows of a text that hold something, other than a `# comment`."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    number, row = 0, [""]
     try:
-        for number, row in enumerate(reader, 1):
+        # The empty last row is missing if an open quote has swallowed it, along with every row in between.
+        rows = csv.reader(io.StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)
+        for number, row in enumerate(rows, 1):
             cells: list[Any] = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             if cells and not cells[0].startswith("# "):
                 yield number, cells
     except csv.Error as error:
-        raise InputError(f"{path}, row {reader.line_num}: {error}. Look for a quote that is never closed.") from error
+        raise InputError(f"{path}, row {number + 1}: {error}. Look for a quote that is never closed.") from error
+    if row:
+        raise InputError(f"{path}, row {number}: a quote is never closed. Close it, or remove it.")
 
 
 def _workbook(path: Path, raw: bytes) -> dict[str, list[Line]]:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from functools import cached_property
 from itertools import islice
@@ -186,7 +187,7 @@ def read_sheet(
     """Read the table whose header has the required columns, under any separator, title rows or worksheet."""
     source = load(path)
     if isinstance(source, str):
-        tops = {delimiter: list(islice(split(path, source, delimiter), _TITLE_ROWS)) for delimiter in ",;\t|"}
+        tops = {delimiter: _top(path, source, delimiter) for delimiter in ",;\t|"}
     else:
         tops = {title: lines[:_TITLE_ROWS] for title, lines in source.items()}
 
@@ -208,6 +209,13 @@ def read_sheet(
         if len(rivals := [title for title in headers if fit(headers[title]) == fit(header)]) > 1:
             raise InputError(f"{path}: the worksheets {', '.join(rivals)} all fit. Hide or remove all but one.")
     return Sheet(path, [line for line in lines if line[0] >= header[0]], delimiter, aliases, date_order)
+
+
+def _top(path: Path, text: str, delimiter: str) -> list[Line]:
+    lines: list[Line] = []
+    with suppress(InputError):  # this may be the wrong separator; the right one's errors show when all is read
+        lines.extend(islice(split(path, text, delimiter), _TITLE_ROWS))
+    return lines
 
 
 def _columns(header: list[Cell], aliases: Mapping[str, str]) -> list[str]:

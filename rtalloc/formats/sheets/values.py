@@ -34,8 +34,8 @@ class NumberStyle:
         for cell in cells:
             if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in self.decimal_marks)):
                 self._learn(cell)
-        if not self.decimal_marks and delimiter != ";":  # semicolons are the sign of a decimal-comma locale
-            self.decimal_marks = {"."}
+        # Semicolons are the sign of a decimal-comma locale.
+        self.decimal_marks = self.decimal_marks or {"," if delimiter == ";" else "."}
 
     def _learn(self, text: str) -> None:
         if _EITHER.fullmatch(text):
