@@ -106,7 +106,8 @@ class Names:
             return tree
         if self.geometry and re.fullmatch(r"#[0-9]{1,12}", name) and int(name[1:]) in self.by_number:
             return int(name[1:])
-        numbers = exact or [number for number, known in self._loose_names.items() if loose and known == loose]
+        alike = [number for number, known in self._loose_names.items() if loose and known == loose]
+        numbers = exact or alike
         if len(numbers) > 1:
             offers = ", ".join(f"'{self.by_number[n]}'" + (f" (ROI #{n})" if self.geometry else "") for n in numbers)
             choice = f"#{numbers[0]}" if self.geometry else self.by_number[numbers[0]]
@@ -120,6 +121,9 @@ class Names:
         if self.geometry and _SPACED_OPERATOR.search(name):
             tell = self.note if exact else self.warn
             tell(f"'{name}' is read as the structure called '{found}', not as an expression. Quote its parts for that.")
+        elif exact and len(alike) > 1 and not self.geometry:
+            others = ", ".join(f"'{self.by_number[number]}'" for number in alike if number not in exact)
+            self.warn(f"Rows called {others} do not count as '{name}'. If they are one structure, spell them alike.")
         elif not exact:
             self.note(f"'{name}' is read as the structure called '{found}'.")
         return numbers[0]

@@ -35,6 +35,12 @@ class SourceFile:
     approval: str = ""
     fractions: int | None = None
 
+    def facts(self) -> dict[str, str]:
+        """What the audit trail shows of it."""
+        labels = "SOP instance UID", "Label", "Date", "Approval status", "Fractions"
+        values = self.uid, self.label, self.date, self.approval, self.fractions
+        return {label: str(value) for label, value in zip(labels, values, strict=True) if value}
+
 
 @dataclass(frozen=True)
 class DoseSlice:

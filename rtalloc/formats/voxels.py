@@ -40,7 +40,7 @@ class VoxelPatient(Patient):
         return list(names), numbers, columns
 
     @cached_property
-    def structures(self) -> Names:
+    def structures(self) -> Names:  # type: ignore[override]
         names = dict(enumerate(self._table[0]))
         return Names(str(self._path), names, self._aliases, self.warn, self.note, geometry=False)
 

@@ -21,7 +21,7 @@ from rtalloc.adapters.week.week import Week
 from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.files import content_key, write_atomic
 from rtalloc.formats.findings import Findings
-from rtalloc.formats.patient import Patient, read_patient
+from rtalloc.formats.patient import read_patient
 from rtalloc.formats.saved import Share, Terms
 from rtalloc.formats.sheets import read_sheet
 from rtalloc.oracles.point import Point
@@ -30,6 +30,7 @@ from rtalloc.proton.bed import BedModel, course_sums
 from rtalloc.proton.bed_schedule import ORACLE_VERSION, ROUNDING, Schedule, best_schedule, fewest_protons
 
 SAMPLE_PATIENTS, DEMO_PATIENTS, DEMO_SLOTS = 5, 17, 60
+DEMO_SENSITIVITY = '\n[sensitivity]\nslots = [50, 70]\n"target.alpha_beta_gy" = [8]\norgan_rbe_ratio = [1.1]\n'
 CHANGE_THRESHOLD_GY = 0.1
 
 
@@ -94,7 +95,9 @@ class ProtonBedJob(Job[ProtonBedSettings]):
     def _add_patient(self, name: str, folder: Path, course: Course | None) -> None:
         protocol = self.settings.protocol(name)
         patient = read_patient(folder, **protocol.reading)
-        hashes = self._record(name, patient)
+        self.identifiers.update(patient.patient_ids)
+        inputs = [self.add_input(file.path, file.role, name, file.facts()) for file in patient.files]
+        hashes = sorted((entry.role, entry.sha256) for entry in inputs)
         plans = load_plans(patient, hashes, protocol, self.context)
         model = plans.model(protocol)
         if course:
@@ -129,22 +132,6 @@ class ProtonBedJob(Job[ProtonBedSettings]):
         highest_gy = max(model.target @ (model.delivered + course_sums(*c)) for c in ((*most, 0, 0), (0, 0, *most)))
         value_range = 0.0, min(model.max_bed_gy, float(highest_gy) * (1 + ROUNDING))
         self.players.append(Player(name, lower, model.max_total, partial(evaluate, key, model), key, value_range))
-
-    def _record(self, name: str, patient: Patient) -> list[tuple[str, str]]:
-        """Enter a patient's files in the audit trail. Return their roles and hashes."""
-        hashes = []
-        for file in patient.files:
-            facts = {
-                "SOP instance UID": file.uid,
-                "Label": file.label,
-                "Date": file.date,
-                "Approval status": file.approval,
-                "Fractions": str(file.fractions or ""),
-            }
-            entry = self.add_input(file.path, file.role, name, {key: text for key, text in facts.items() if text})
-            hashes.append((file.role, entry.sha256))
-        self.identifiers.update(patient.patient_ids)
-        return sorted(hashes)
 
     def _carry(self, player: int, detail: dict[str, Any], deliveries: list[Delivery]) -> dict[str, Any]:
         return delivered.carried(self.courses[player], self.candidates[player].model.delivered, detail, deliveries)
@@ -221,7 +208,7 @@ class ProtonBedJob(Job[ProtonBedSettings]):
     def write_demo(cls, folder: Path, progress: Callable[[str], None]) -> None:
         copy_sample("proton-bed", folder)
         case = (folder / "case.toml").read_text(encoding="utf-8")
-        write_atomic(folder / "case.toml", case.replace("slots = 20", f"slots = {DEMO_SLOTS}", 1))
+        write_atomic(folder / "case.toml", case.replace("slots = 20", f"slots = {DEMO_SLOTS}", 1) + DEMO_SENSITIVITY)
         for number in range(1, DEMO_PATIENTS + 1):
             progress(f"Generating synthetic patient {number} of {DEMO_PATIENTS}")
             liver.write_dicom(folder / "patients" / f"L{number:02}", number)

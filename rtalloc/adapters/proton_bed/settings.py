@@ -29,7 +29,13 @@ def _limit_metric(text: str) -> str:
     return text
 
 
-Name = Annotated[str, Field(pattern=r"\S")]
+def _not_blank(name: str) -> str:
+    if not name.strip():
+        raise ValueError("give a structure's name")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_not_blank)]
 Fractions = Annotated[Count, Field(ge=1, le=limits.COURSE_FRACTIONS)]
 FractionDose = Annotated[Positive, Field(ge=0.01), _in_gray(50)]
 Bed = Annotated[Positive, _in_gray(2000)]

@@ -167,10 +167,4 @@ class _DoseReader:
                 break
         job.identifiers.update(patient.patient_ids)
         for file in patient.files:
-            facts = {
-                "SOP instance UID": file.uid,
-                "Label": file.label,
-                "Date": file.date,
-                "Approval status": file.approval,
-            }
-            job.add_input(file.path, file.role, course.name, {fact: value for fact, value in facts.items() if value})
+            job.add_input(file.path, file.role, course.name, file.facts())

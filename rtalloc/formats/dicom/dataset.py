@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pydicom
 from pydicom import Dataset, uid
+from pydicom.datadict import tag_for_keyword
 from pydicom.dataelem import RawDataElement
 from pydicom.filereader import read_dataset as read_elements
 
@@ -48,6 +49,8 @@ def reading(path: Path) -> Iterator[None]:
     except MemoryError:
         raise InputError(f"{path} does not fit in memory. Export it on a coarser grid, or use fewer workers.") from None
     except Exception as error:
+        if isinstance(error, AttributeError) and tag_for_keyword(error.name or ""):
+            raise damaged(path, f"it has no {error.name}") from None
         raise damaged(path, f"its DICOM content cannot be parsed ({type(error).__name__})") from None
 
 

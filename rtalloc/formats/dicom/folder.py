@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 from pydicom import Dataset
 
@@ -13,7 +14,8 @@ from rtalloc.formats.dicom.dataset import code, modality_of, numbers, read_datas
 from rtalloc.formats.files import file_sha256
 from rtalloc.limits import PATIENT_FILES, require_within
 
-_LET = re.compile(r"(?i:kev\s*/)|(?<![A-Za-z])(?:LET[dtDT]?|[dD]LET)(?![A-Za-z])(?![\W_]*(?i:opt|guid|based|paint))")
+T = TypeVar("T")
+_LET = re.compile(r"(?i:kev\s*/)|(?<![A-Za-z])(?i:LET[dt]?|dLET)(?![A-Za-z])(?![\W_]*(?i:opt|guid|based|paint))")
 
 
 @dataclass(eq=False)
@@ -122,12 +124,12 @@ def _describe(dataset: Dataset, modality: str, path: Path, name: str) -> RtFile:
     if modality == "RTPLAN":
         return PlanFile(*common, *_delivery(dataset), _referenced_uid(dataset, "ReferencedStructureSetSequence"))
     parts = tuple(
-        (_integer(group, "ReferencedFractionGroupNumber"), _integer(beam, "ReferencedBeamNumber"))
+        (_integer(group, "ReferencedFractionGroupNumber", None), _integer(beam, "ReferencedBeamNumber", None))
         for plan in dataset.get("ReferencedRTPlanSequence", [])
         for group in plan.get("ReferencedFractionGroupSequence", [])
         for beam in group.get("ReferencedBeamSequence") or [Dataset()]
     )
-    one_plane = (_integer(dataset, "NumberOfFrames") or 1) == 1
+    one_plane = _integer(dataset, "NumberOfFrames", 1) <= 1
     return DoseFile(
         *common,
         frame=text(dataset, "FrameOfReferenceUID"),
@@ -142,14 +144,17 @@ def _describe(dataset: Dataset, modality: str, path: Path, name: str) -> RtFile:
 
 
 def _delivery(plan: Dataset) -> tuple[str, dict[int, int | None], set[tuple[int, int]]]:
-    treating = {int(beam.BeamNumber): code(beam, "RadiationType") for beam in treatment_beams(plan)}
+    treating = {
+        _integer(beam, "BeamNumber", place): code(beam, "RadiationType")
+        for place, beam in enumerate(treatment_beams(plan), start=1)
+    }
     fractions, beams = dict[int, int | None](), set[tuple[int, int]]()
-    for group in plan.get("FractionGroupSequence", []):
-        number = int(group.FractionGroupNumber)
+    for place, group in enumerate(plan.get("FractionGroupSequence", []), start=1):
+        number = _integer(group, "FractionGroupNumber", place)
         for beam in group.get("ReferencedBeamSequence", []):
             if int(beam.ReferencedBeamNumber) in treating:
                 beams.add((number, int(beam.ReferencedBeamNumber)))
-                fractions[number] = max(_integer(group, "NumberOfFractionsPlanned") or 0, 0) or None
+                fractions[number] = max(_integer(group, "NumberOfFractionsPlanned", 0), 0) or None
     if not beams:  # fraction groups are optional
         fractions, beams = {1: None}, {(1, beam) for beam in treating}
     return "+".join(sorted(set(treating.values()) - {""})), fractions, beams
@@ -167,8 +172,8 @@ def _dose_fault(dose: Dataset) -> str:
     return ""
 
 
-def _integer(dataset: Dataset, keyword: str) -> int | None:
-    return int(dataset.get(keyword)) if text(dataset, keyword) else None
+def _integer(dataset: Dataset, keyword: str, default: T) -> int | T:
+    return int(dataset.get(keyword)) if text(dataset, keyword) else default
 
 
 def _referenced_uid(dataset: Dataset, keyword: str) -> str:

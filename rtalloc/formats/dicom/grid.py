@@ -15,6 +15,7 @@ Axes = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 FARTHEST_MM = 1e5
 _LARGEST_TILT = 2e-4  # 0.1 mm across a 500 mm grid: rounding, not rotation
+_PLAIN_PIXELS = {"SamplesPerPixel": 1, "PhotometricInterpretation": "MONOCHROME2", "PixelRepresentation": 0}
 
 
 @dataclass
@@ -107,6 +108,8 @@ def _required(dataset: Dataset, keyword: str, count: int, path: Path) -> np.ndar
 def _doses(dataset: Dataset, path: Path) -> np.ndarray:
     scaling = _required(dataset, "DoseGridScaling", 1, path)[0]
     syntax = dataset.file_meta.TransferSyntaxUID
+    for keyword, value in (_PLAIN_PIXELS | {"BitsStored": dataset.BitsAllocated}).items():
+        dataset.setdefault(keyword, value)
     if not syntax.is_compressed:
         needed = int(dataset.get("NumberOfFrames") or 1) * dataset.Rows * dataset.Columns * dataset.BitsAllocated // 8
         if not 0 <= len(dataset.PixelData) - needed < 4:

@@ -139,7 +139,7 @@ def _add_terms(course: Course, grids: list[list[DoseFile]]) -> str:
     missing = set(plan.beams)
     for grid in grids:
         parts = grid[0].parts or ((None, None),)
-        by_beam = summation.startswith("BEAM")
+        by_beam = summation.startswith("BEAM") and (parts[0][1] is not None or len(plan.beams) > 1)
         held = {
             (g, b) for g, b in plan.beams for group, beam in parts if group in (g, None) and (beam == b or not by_beam)
         }

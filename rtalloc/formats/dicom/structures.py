@@ -15,6 +15,7 @@ from rtalloc.formats.expressions import UnusableStructure
 from rtalloc.limits import CONTOUR_PLANES, STRUCTURES, require_within
 
 SAME_PLANE_MM = 0.11  # some systems round z to 0.1 mm
+_THINNEST_SLICE_MM = 0.3
 _WIDEST_SPACING_MM = 10 + SAME_PLANE_MM
 _GAP_RATIO = 1.75  # under 2, so that one skipped plane is a gap
 _NO_VOLUME = ("POINT", "OPEN_PLANAR", "OPEN_NONPLANAR")
@@ -36,12 +37,13 @@ class StructureSet:
         with reading(path):
             rois = dataset.get("StructureSetROISequence", [])
             require_within(len(rois), STRUCTURES, f"{path}, ROIs", "Export only those that are needed.")
+            frame = text((dataset.get("ReferencedFrameOfReferenceSequence") or [dataset])[0], "FrameOfReferenceUID")
             for roi in rois:
                 number = int(roi.ROINumber)
                 if number in self.names:
                     raise damaged(path, f"two ROIs have the number {number}")
                 self.names[number] = text(roi, "ROIName")
-                self.frames[number] = text(roi, "ReferencedFrameOfReferenceUID")
+                self.frames[number] = text(roi, "ReferencedFrameOfReferenceUID") or frame
             if not self.names or "ROIContourSequence" not in dataset:
                 raise damaged(path, "it has no ROIs or no ROIContourSequence")
 
@@ -101,6 +103,12 @@ class StructureSet:
         if not self._usual_spacing_mm:
             self._warn(f"No structure shows the plane spacing, so the dose grid's {spacing_mm:g} mm is used.")
         lows, highs = (bound[_nearest(lattice, planes)] for bound in _slab_bounds(lattice, spacing_mm))
+        thinnest_mm, thickest_mm = (highs - lows).min(), (highs - lows).max()
+        if thinnest_mm < _THINNEST_SLICE_MM or (thickest_mm > _GAP_RATIO * thinnest_mm and lattice is planes):
+            self._warn(
+                f"The contours of '{name}' are taken to be {thinnest_mm:.3g} to {thickest_mm:.3g} mm thick, as their "
+                "spacing shows. If the CT's slices are not, compare its volume with the planning system's."
+            )
         if gaps := int((lows[1:] > highs[:-1] + SAME_PLANE_MM).sum()):
             self._note(f"'{name}' is in {gaps + 1} parts along z. The gaps between them are not filled.")
         loops: list[list[np.ndarray]] = [[] for _ in planes]
@@ -120,7 +128,8 @@ class StructureSet:
     @cached_property
     def _usual_spacing_mm(self) -> float | None:
         steps = np.sort(np.concatenate([np.diff(planes) for planes in self._planes.values()]))
-        steps = steps[steps <= _WIDEST_SPACING_MM]
+        if len(steps) < 2 or np.ptp(steps) > SAME_PLANE_MM:  # equal steps throughout are the spacing, however wide
+            steps = steps[steps <= _WIDEST_SPACING_MM]
         return float(steps[(len(steps) - 1) // 2]) if len(steps) else None
 
     def _lattice(self, number: int) -> np.ndarray:
@@ -163,7 +172,7 @@ def _slab_bounds(planes: np.ndarray, usual_mm: float) -> tuple[np.ndarray, np.nd
     """At an end or a gap, a slab reaches as far as on its other side."""
     steps = np.diff(planes)
     gaps = wide_steps(steps) if len(steps) > 2 else steps > _GAP_RATIO * min([usual_mm, *steps])
-    steps = np.where(gaps | (steps > _WIDEST_SPACING_MM), np.nan, steps)
+    steps = np.where(gaps | (steps > max(_WIDEST_SPACING_MM, usual_mm + SAME_PLANE_MM)), np.nan, steps)
     below, above = np.append(np.nan, steps), np.append(steps, np.nan)
     either = np.nan_to_num(np.fmin(below, above), nan=usual_mm)
     return planes - np.where(np.isnan(below), either, below) / 2, planes + np.where(np.isnan(above), either, above) / 2

@@ -206,8 +206,8 @@ def test_the_sample_runs_as_it_is(tmp_path):
     assert run(tmp_path / "case.toml", tmp_path, "--no-analysis")["status"] == "optimal"
 
 
-def test_the_liver_cohort_matches_its_reference_curves(reference_data):
-    job = load_job(reference_data.parent / "cases/liver.toml")
+def test_the_liver_cohort_matches_its_reference_curves(reference_data, tmp_path):
+    job = load_job(reference_data.parent / "cases/liver.toml", store=tmp_path / "store.sqlite")
     with (reference_data.parent / "expected/liver_bed.csv").open(encoding="utf-8") as file:
         expected = {name: list(map(float, values)) for name, *values in list(csv.reader(file))[1:]}
     assert [player.name for player in job.players] == list(expected)

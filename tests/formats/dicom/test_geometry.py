@@ -128,6 +128,22 @@ def test_a_contour_is_a_slab_and_gaps_stay_gaps(planes, others, length_mm, tmp_p
     assert patient.sample("A").total_cc == pytest.approx(length_mm / 10)
 
 
+@pytest.mark.parametrize(
+    ("planes", "body", "length_mm", "doubt"),
+    [
+        ([-15, 0, 15, 30], False, 60, False),
+        ([0, 2, 4, 10, 16], False, 20, True),  # thicker slices, or three lesions
+        ([0, 2, 4, 10, 16], True, 10, False),
+        ([0, 0.2, 2, 2.2, 4, 4.2], False, 1.2, True),
+    ],
+)
+def test_a_spacing_that_the_contours_leave_open_is_not_guessed_in_silence(planes, body, length_mm, doubt, tmp_path):
+    others = {"Body": box(-30, 30, -30, 30, np.arange(-20, 21, 2.0))} if body else {}
+    patient = Export({"A": box(0, 10, 0, 10, planes), **others}, axes=(X, Y, 2 * Z)).read(tmp_path)
+    assert patient.sample("A").total_cc == pytest.approx(length_mm / 10)
+    assert any("mm thick" in warning for warning in patient.warnings) == doubt
+
+
 def test_a_finer_roi_does_not_thin_the_others(tmp_path):
     patient = Export({"A": box(0, 10, 0, 10), "Fine": box(0, 5, 0, 5, np.arange(-20, 21.0))}).read(tmp_path)
     assert patient.sample("A").total_cc == pytest.approx(2.2)

@@ -46,7 +46,7 @@ def flat(gy):
 )
 @pytest.mark.parametrize("named", [None, "proton"])
 def test_an_unusable_dose_is_refused(keyword, value, message, named, tmp_path):
-    export = Export()
+    export = Export(beams=2)
     setattr(export["proton"], keyword, value)
     with pytest.raises(InputError, match=message):
         export.read(tmp_path, proton_dose=named).sample("GTV")
@@ -140,6 +140,24 @@ def test_beam_doses_must_hold_each_beam_once(tmp_path):
     assert means(export.read(tmp_path, proton_dose="b3")) == (PHOTON_GY, 11)
     export.add_dose("b2", "proton", flat(5), "BEAM", beams=[2])
     with pytest.raises(InputError, match="beam 2 of fraction group 1 is in two files"):
+        export.read(tmp_path)
+
+
+def test_what_can_be_only_one_thing_need_not_be_stated(tmp_path):
+    export = Export()
+    dose, plan = export.add_dose("photon", "photon", photon_gy, "BEAM"), export["photon_plan"]
+    del dose.BitsStored, dose.SamplesPerPixel, dose.PhotometricInterpretation, dose.PixelRepresentation
+    del plan.BeamSequence[0].BeamNumber, plan.FractionGroupSequence[0].FractionGroupNumber
+    for roi in export["rs"].StructureSetROISequence:
+        del roi.ReferencedFrameOfReferenceUID
+    patient = export.read(tmp_path)
+    assert mean(patient.sample("GTV"), "photon") == pytest.approx(photon_gy(-10, 10, 3), rel=1e-4)
+    assert not patient.warnings
+    del dose.Rows
+    with pytest.raises(InputError, match="it has no Rows"):
+        export.read(tmp_path).sample("GTV")
+    export["rs"].ReferencedFrameOfReferenceSequence[0].FrameOfReferenceUID = "1.2.3"
+    with pytest.raises(InputError, match=r"frame of reference 1\.2\.3"):
         export.read(tmp_path)
 
 

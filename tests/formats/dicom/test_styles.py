@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from pydicom import uid
 
+from rtalloc import Problem, solve
 from rtalloc.formats.dicom.write import item
 from rtalloc.formats.metrics import parse_metric
 from rtalloc.formats.patient import read_patient
+from rtalloc.runs.case import load_job
 from tests.formats.dicom.exports import Export, X, Y, Z, mean, photon_gy, pixels, proton_gy, reorient
-from tests.running import run
 
 ORIENTATIONS = {
     "head-first prone": ((-1, 0, 0), (0, -1, 0)),
@@ -186,6 +187,8 @@ def test_every_style_gets_the_same_allocation(tmp_path):
     for name, write in styles.items():
         write(Export(), tmp_path / "cohort" / name)
     (tmp_path / "case.toml").write_text(CASE.format(slots=len(styles)), encoding="utf-8")
-    allocation = run(tmp_path / "case.toml", tmp_path, "--no-analysis")["allocation"]
-    assert {row["name"]: row["amount"] for row in allocation} == dict.fromkeys(styles, 1)
-    assert [row["value"] for row in allocation] == pytest.approx([allocation[0]["value"]] * len(styles), rel=2e-4)
+    players = load_job(tmp_path / "case.toml").players
+    result = solve(Problem(lambda i, amount: -players[i].oracle(amount).value, [3] * len(styles), len(styles)))
+    assert (result.status, result.allocation) == ("optimal", [1] * len(styles))
+    values = [player.oracle(1).value for player in players]
+    assert values == pytest.approx([values[0]] * len(styles), rel=2e-4)
