@@ -41,7 +41,7 @@ def _searched(key: str) -> list[Schedule | None]:
 
 
 def evaluate(key: str, model: BedModel, amount: int) -> Point:
-    if amount < max(model.min_proton, model.min_if_any):  # 0, or the price of a decision that sets these minima
+    if amount < max(model.min_proton, model.min_if_any):  # the photons-only baseline goes under them
         key, model = f"{key} without minima", replace(model, min_proton=0, min_if_any=0)
     detail = asdict(best_schedule(model, amount, _searched(key)))
     return Point(detail.pop("bed_gy"), detail)
@@ -112,7 +112,7 @@ class ProtonBedJob(Job[ProtonBedSettings]):
                 delivered=delivered.delivered_sums(course, model.dose_gy[1]),
             )
         lower = fewest_protons(replace(model, min_proton=0))
-        # The calendar explains a minimum that is over the days left, and lets what-ifs go under one that is not.
+        # The calendar explains a minimum that is over the days left, and lets a baseline go under one that is not.
         if 0 < model.min_proton <= model.max_total:
             demanded = fewest_protons(model)
             lower = demanded if demanded > model.min_proton else lower
