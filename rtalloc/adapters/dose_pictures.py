@@ -63,7 +63,7 @@ def small_slice(patient: Patient, names: list[str]) -> DoseSlice | None:
     lit = brightest_gy >= SHOWN_DOSE * brightest_gy.max()
     columns = _shown(plane.x_mm, [*plane.x_mm[lit.any(axis=0)], *x_mm])
     rows = _shown(plane.y_mm, [*plane.y_mm[lit.any(axis=1)], *y_mm])
-    photon_gy, proton_gy = plane.photon_gy[rows, columns], plane.proton_gy[rows, columns]
+    photon_gy, proton_gy = plane.photon_gy[rows, columns].copy(), plane.proton_gy[rows, columns].copy()
     return DoseSlice(plane.z_mm, plane.x_mm[columns], plane.y_mm[rows], photon_gy, proton_gy, outlines)
 
 
