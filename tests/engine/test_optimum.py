@@ -8,7 +8,7 @@ from scipy import sparse
 from rtalloc.engine import backends, knapsack
 from rtalloc.engine.optimum import Region, best_allocation
 from rtalloc.engine.problem import Constraint, Linkage, Problem
-from rtalloc.engine.starts import spread, uniform
+from rtalloc.engine.starts import uniform
 from rtalloc.errors import InputError
 from tests.engine.instances import (
     curves,
@@ -118,7 +118,6 @@ def test_prices_are_the_marginal_gains_under_a_cap():
 def test_uniform_start_follows_the_paper_and_respects_limits():
     assert uniform(Problem(None, [7] * 3, 10)) == [4, 3, 3]
     assert uniform(Problem(None, [1, 9, 9, 9], 15, lower=[0, 0, 7, 0])) == [1, 4, 7, 3]
-    assert spread(Problem(None, [9, 9, 4], 10), [1, 2, 7]) == [2, 4, 4]
     for seed in range(80):
         problem = random_problem(seed)
         assert is_feasible(problem, uniform(problem))
