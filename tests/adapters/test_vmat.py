@@ -3,9 +3,11 @@ import shutil
 from contextlib import closing
 
 import numpy as np
+import pydicom
 import pytest
 import tomli_w
 
+from rtalloc.formats.saved import read_saved
 from rtalloc.oracles.point import Point
 from rtalloc.oracles.store import Store
 from rtalloc.runs.case import load_job
@@ -44,6 +46,32 @@ def test_a_linked_arc_is_the_best_allocation_and_deliverable(linked):
         assert (before["left_mm"][-1], before["right_mm"][-1]) == (after["left_mm"][0], after["right_mm"][0])
     assert result["analysis"]["delivery"]["machine_time_s"] <= 12
     assert (folder / "out" / "plan.dcm").is_file() and not failures(folder / "out")
+
+
+def test_only_a_plan_that_is_not_pseudonymised_names_the_patient(linked, tmp_path):
+    template = pydicom.dcmread(linked[0] / "out" / "plan.dcm")
+    template.PatientName, template.PatientID, template.PatientBirthDate = "Roe^Rita", "ID4711", "19510203"
+    template.save_as(tmp_path / "RP.ID4711.dcm")
+    case = write_case(tmp_path, MAPS[:1], total_time_s=2, template_plan="RP.ID4711.dcm")
+
+    def files_with(*texts):
+        contents = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+        return {name for name, content in contents.items() if any(text in content for text in texts)}
+
+    run(case, tmp_path, "--no-analysis")
+    assert files_with(b"Roe^Rita", b"19510203") == {"plan.dcm"}
+    run(case, tmp_path, "--no-analysis", "--pseudonymise", tmp_path / "key.json")
+    assert not files_with(b"Roe^Rita", b"19510203", b"ID4711", template.StudyInstanceUID.encode())
+    assert (tmp_path / "out" / "plan.dcm").is_file()
+
+
+def test_a_segment_page_has_the_limits_that_bind(tmp_path):
+    run(write_case(tmp_path, np.full((1, 1, 4), 50), total_time_s=2), tmp_path, "--no-analysis")
+    (page,) = read_saved(tmp_path / "out").findings.pages
+    table = next(block for block in page.blocks if getattr(block, "title", "") == "Limits")
+    expected = [[30, 0, 30], [600, 600, 0], [6, 5, 1], [0.5, 40, 39.5]]  # wide open, at the full dose rate
+    assert np.array([row[1:4] for row in table.rows]) == pytest.approx(np.array(expected), abs=1e-3)
+    assert [row[4] for row in table.rows] == ["no", "yes", "no", "no"]
 
 
 def test_linked_beats_free_when_beam_off_time_counts(tmp_path):

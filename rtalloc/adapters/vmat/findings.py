@@ -109,13 +109,13 @@ def _decision(job: VmatJob, outcome: Outcome, trajectories: list[Trajectory]) ->
     facts = [
         Fact(label="Planned time", value=planned_s, unit="s"),
         *([] if job.linked else [Fact(label="Extra beam-off time", value=pause_s, unit="s")]),
-        Fact(label="Machine delivery time", value=machine_s, unit="s"),
+        Fact(label="Machine time", value=machine_s, unit="s"),
         Fact(label="Beam", value=total_mu, unit="MU"),
         Fact(label="Fluence error", value=ssdif, unit="MU²"),
         Fact(label="On a fine grid", value=fine_ssdif, unit="MU²"),
     ]
     note = (
-        "A machine goes as fast as its dose rate, gantry and leaves allow, which gives its delivery time. "
+        "A machine goes as fast as its dose rate, gantry and leaves allow, which gives the machine time. "
         "Any proof holds for this leaf-matching search"
         f"{' and these borders between segments' if job.linked else ''}, given that more time never hurts. "
     )
@@ -178,6 +178,7 @@ def _quality_by_time(job: VmatJob, outcome: Outcome) -> list[Block]:
             x_label="Total time (s)",
             y_label="Fluence error (MU²)",
             series=series,
+            log_y=min(best) >= 1,
             note=note if job.linked else "Beam-off time between segments is not counted.",
         )
     ]

@@ -62,13 +62,13 @@ class VmatJob(Job[VmatSettings]):
         self._check_maps()
         self._read_template()
         self.toughness_s = [timing.toughness_s(each, self.maps.bixel_mm, self.machine) for each in self.maps.fluence_mu]
-        fewest = self._gantry_steps()
+        self.gantry_steps = self._gantry_steps()
         segments = [
             Segment(each, self.maps.bixel_mm, self.machine, settings.sub_bixels) for each in self.maps.fluence_mu
         ]
         if self.linked and count > 1 and not context.check_only:  # borders always fit, so a check can do without them
-            segments = self._linked(segments, fewest)
-        self.players = [self._player(index, segment, fewest[index]) for index, segment in enumerate(segments)]
+            segments = self._linked(segments)
+        self.players = [self._player(index, segment) for index, segment in enumerate(segments)]
 
     def _read_maps(self) -> ArcMaps:
         settings = self.settings
@@ -141,10 +141,10 @@ class VmatJob(Job[VmatSettings]):
         limits.require_within(max(steps) * self.settings.intervals_per_step, limits.SEGMENT_INTERVALS, what, fix)
         return steps
 
-    def _linked(self, segments: list[Segment], fewest: list[int]) -> list[Segment]:
+    def _linked(self, segments: list[Segment]) -> list[Segment]:
         """Fix the borders. They take seconds to choose, so they are cached beside the store."""
         toughness_steps = np.minimum(np.array(self.toughness_s) / self.settings.step_s, self._most_steps)
-        steps = timing.nominal_steps(toughness_steps, np.array(fewest), self.budget)
+        steps = timing.nominal_steps(toughness_steps, np.array(self.gantry_steps), self.budget)
         intervals = (steps * self.settings.intervals_per_step).tolist()
         key = content_key([segment_key(segment) for segment in segments], intervals)
         borders = cached_arrays(
@@ -158,10 +158,11 @@ class VmatJob(Job[VmatSettings]):
             for segment, start_mm, end_mm in zip(segments, [None, *borders], [*borders, None], strict=True)
         ]
 
-    def _player(self, index: int, segment: Segment, gantry_steps: int) -> Player:
+    def _player(self, index: int, segment: Segment) -> Player:
         step_s, borders = self.settings.step_s, (segment.start_mm, segment.end_mm)
         # The oracle stays a hair inside the leaf speed, so travel that fills its steps exactly needs another.
-        lower = max(gantry_steps, timing.whole_steps(timing.travel_s(*borders, self.machine) * (1 + 1e-7), step_s))
+        travel_steps = timing.whole_steps(timing.travel_s(*borders, self.machine) * (1 + 1e-7), step_s)
+        lower = max(self.gantry_steps[index], travel_steps)
         approach_s = timing.approach_s(segment.fluence_mu, segment.bixel_mm, self.machine, *borders)
         upper = max(lower, timing.whole_steps(self.toughness_s[index] + approach_s, step_s) + 1)
         if upper > self._most_steps:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from rtalloc.adapters.vmat.job import VmatJob
 
 DRAWN_CELLS = 60  # across a map, at most, unless it has more bixels
-DRAWN_ROWS = 16  # in one plot of leaf trajectories, at most
+DRAWN_ROWS = 20  # in each pair of plots of leaf trajectories, at most
 BINDING = 0.05  # a margin that is shown as 0.0
 
 
@@ -26,9 +27,10 @@ def percent_off(ssdif: float, fluence_mu: np.ndarray) -> float:
 def segment_page(job: VmatJob, index: int, share: Share) -> Section:
     maps, step_s, player = job.maps, job.settings.step_s, job.players[index]
     fluence_mu = maps.fluence_mu[index]
+    reason = ", for the leaves to get from border to border," if player.lower > job.gantry_steps[index] else ""
     text = (
         f"From {maps.gantry_start_deg[index] % 360:g}° to {maps.gantry_stop_deg[index] % 360:g}°, the segment gets "
-        f"{share.amount * step_s:g} s. It needs at least {player.lower * step_s:g} s "
+        f"{share.amount * step_s:g} s. It needs at least {player.lower * step_s:g} s{reason} "
         f"and may have {player.upper * step_s:g} s."
     )
     if share.value is None:
@@ -38,20 +40,19 @@ def segment_page(job: VmatJob, index: int, share: Share) -> Section:
         text += f" The best match known takes {detail['matched_steps'] * step_s:g} s, and the beam is off for the rest."
     facts = [
         Fact(label="Toughness", value=job.toughness_s[index], unit="s"),
-        Fact(label="Machine delivery time", value=detail["machine_time_s"], unit="s"),
+        Fact(label="Machine time", value=detail["machine_time_s"], unit="s"),
         Fact(label="Beam", value=trajectory.mu[-1], unit="MU"),
         Fact(label="Fluence error", value=share.value, unit="MU²"),
         Fact(label="On a fine grid", value=detail["fine_ssdif"], unit="MU²"),
     ]
     if fluence_mu.any():
         facts.append(Fact(label="Off the map (RMS)", value=percent_off(detail["fine_ssdif"], fluence_mu), unit="%"))
-    groups = np.array_split(np.arange(len(fluence_mu)), -(-len(fluence_mu) // DRAWN_ROWS))
+    groups = np.array_split(np.arange(len(fluence_mu)), 2 * math.ceil(len(fluence_mu) / DRAWN_ROWS))
     blocks: list[Block] = [
         Text(text=text, style="lead"),
         Facts(facts=facts),
         _maps(fluence_mu, maps.bixel_mm, trajectory),
-        *(_leaf_paths(trajectory, group) for group in groups if len(group) > 1),
-        _busiest_row(trajectory, int(fluence_mu.sum(axis=1).argmax())),
+        *(_leaf_paths(trajectory, group) for group in groups if len(group)),
         _dose_rate(trajectory, job.machine.dose_rate_mu_min),
         _limits(trajectory, maps.turn_deg[index], job.machine),
     ]
@@ -98,33 +99,23 @@ def _limits(trajectory: Trajectory, turn_deg: float, machine: Machine) -> Table:
 
 
 def _leaf_paths(trajectory: Trajectory, rows: np.ndarray) -> Plot:
-    """Draw the rows side by side, each with the segment's whole time in its own lane."""
-    duration_s = trajectory.time_s[-1]
-    across = (0.9 * (trajectory.time_s / duration_s - 0.5)).round(3)
-    series: list[Series] = []
+    """Draw the rows side by side, each with the segment's whole time in a lane of its own."""
+    time_s, alone = trajectory.time_s, len(rows) == 1
+    series = []
     for row in rows:
-        series += _opening(trajectory, row, row + 1 + across, labelled=not series)
+        x = time_s if alone else (row + 1 + 0.9 * (time_s / time_s[-1] - 0.5)).round(3)
+        left_mm, right_mm = trajectory.left_mm[:, row].round(2), trajectory.right_mm[:, row].round(2)
+        series += [
+            Series(x=x, y=left_mm, y_high=right_mm, style="band", colour=5),
+            Series(label="Left leaf" if row == rows[0] else "", x=x, y=left_mm),
+            Series(label="Right leaf" if row == rows[0] else "", x=x, y=right_mm, colour=1),
+        ]
     return Plot(
-        title=f"Leaf trajectories, rows {rows[0] + 1} to {rows[-1] + 1}",
-        x_label="Row",
+        title=f"Leaf trajectories, {f'row {rows[0] + 1}' if alone else f'rows {rows[0] + 1} to {rows[-1] + 1}'}",
+        x_label="Time (s)" if alone else f"Row (within each, time runs from 0 to {time_s[-1]:g} s)",
         y_label="X (mm)",
         series=series,
-        note=f"Within each row, time runs from 0 to {duration_s:g} s. The opening is shaded.",
     )
-
-
-def _busiest_row(trajectory: Trajectory, row: int) -> Plot:
-    series = _opening(trajectory, row, trajectory.time_s, labelled=True)
-    return Plot(title=f"Row {row + 1}, which has the most fluence", x_label="Time (s)", y_label="X (mm)", series=series)
-
-
-def _opening(trajectory: Trajectory, row: int, x: np.ndarray, labelled: bool) -> list[Series]:
-    left_mm, right_mm = trajectory.left_mm[:, row].round(2), trajectory.right_mm[:, row].round(2)
-    return [
-        Series(x=x, y=left_mm, y_high=right_mm, style="band", colour=5),
-        Series(label="Left leaf" if labelled else "", x=x, y=left_mm),
-        Series(label="Right leaf" if labelled else "", x=x, y=right_mm, colour=1),
-    ]
 
 
 def _dose_rate(trajectory: Trajectory, most_mu_min: float) -> Plot:
