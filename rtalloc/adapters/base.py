@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 from rtalloc.adapters.settings import CaseSettings, Shape
-from rtalloc.formats.files import file_sha256, write_atomic
+from rtalloc.formats.files import file_sha256, require_unicode, write_atomic
 from rtalloc.formats.findings import Column, Findings, Table
 from rtalloc.formats.saved import InputFile, Saved, Share, Terms
 from rtalloc.oracles.point import Point
@@ -102,6 +102,7 @@ class Job(ABC, Generic[S]):
         self, path: Path, role: str, player: str | None = None, facts: dict[str, str] | None = None
     ) -> InputFile:
         """Enter a file in the audit trail."""
+        require_unicode(str(path))
         try:
             shown = Path(os.path.relpath(path, self.context.case_file.parent))
         except ValueError:  # on another drive

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from rtalloc import limits
 from rtalloc.adapters.base import Context, Player
 from rtalloc.adapters.outside import BudgetJob, BudgetSettings
 from rtalloc.adapters.settings import CasePath
@@ -35,7 +34,6 @@ class TableJob(BudgetJob[TableSettings]):
         super().__init__(settings, context)
         path = context.path(settings.table)
         curves = read_curves(path)
-        limits.require_within(len(curves), limits.PLAYERS, f"{path}, number of players", "Split the problem.")
         self.add_input(path, "table")
         value_range = settings.value_range or (None, None)
         is_large = sum(map(len, curves.values())) > _SEARCHED_VALUES

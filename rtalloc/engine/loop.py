@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any, Protocol
@@ -53,9 +53,10 @@ class Proposer(Protocol):
 def finite_number(value: Any) -> float:
     """Return an oracle's value as a float, or raise a ValueError that says what came instead."""
     value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) <= sys.float_info.max:
-        raise ValueError(f"it gave {value!r:.80}, which is not a finite number")
-    return float(value)
+    with suppress(OverflowError):
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+    raise ValueError(f"it gave {value!r:.80}, which is not a finite number")
 
 
 @dataclass(frozen=True)

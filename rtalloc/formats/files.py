@@ -44,6 +44,12 @@ def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(f"{path}: cannot be read ({error.strerror}). Close it in other programs, and check its rights.")
 
 
+def require_unicode(name: str) -> None:
+    """Refuse a path or an argument whose bytes the system could not decode, since no report could hold it."""
+    if (shown := name.encode(errors="replace").decode()) != name:
+        raise InputError(f"{shown} is spelt in an unknown encoding. Rename it, or type it again.")
+
+
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):  # reading one might never end

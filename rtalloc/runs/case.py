@@ -14,7 +14,7 @@ from rtalloc.adapters import KINDS, job_class
 from rtalloc.adapters.base import Context, Job
 from rtalloc.adapters.settings import CaseSettings
 from rtalloc.errors import InputError, suggestion
-from rtalloc.formats.files import decode_text, read_bytes
+from rtalloc.formats.files import decode_text, read_bytes, require_unicode
 from rtalloc.formats.saved import Saved
 from rtalloc.runs.overrides import apply_override, parse_override
 
@@ -40,6 +40,8 @@ def default_store(case_file: Path) -> Path:
 
 
 def read_case(case_file: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    for name in (str(case_file.resolve()), *overrides):
+        require_unicode(name)
     text = decode_text(read_bytes(case_file, limits.CASE_FILE_BYTES), case_file)
     try:
         case = tomllib.loads(_TOKEN.sub(_as_meant, text))
@@ -78,24 +80,27 @@ def validate(case_file: Path, case: Mapping[str, Any], changes: Mapping[str, Any
         return model.model_validate(changed)
     except ValidationError as error:
         errors = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        lines = list(dict.fromkeys(_explain(model, changed, each) for each in errors[:_ERRORS_SHOWN]))
-        raise InputError("\n".join(f"{case_file}{line}" for line in lines)) from None
+        lines: dict[str, str] = {}  # one a key, though each member of a union has its complaint
+        for each in errors[:_ERRORS_SHOWN]:
+            path = _typed_path(changed, each["loc"], keep_last=each["type"] == "missing")
+            lines.setdefault(f"{case_file}, {'.'.join(path)}" if path else str(case_file), _explain(model, path, each))
+        raise InputError("\n".join(f"{place}: {text}" for place, text in lines.items())) from None
 
 
-def _explain(model: type[BaseModel], case: Any, error: Any) -> str:
-    path = _typed_path(case, error["loc"], keep_last=error["type"] == "missing")
-    place = f", {'.'.join(path)}" if path else ""
+def _explain(model: type[BaseModel], path: list[str], error: Any) -> str:
+    if error["type"] == "list_type" and isinstance(error["input"], dict):
+        return f"it should be a list. Head each of its tables with double brackets: [[{'.'.join(path)}]]."
     if error["type"] == "missing":
-        return f"{place}: this key is missing. Add it."
+        return "this key is missing. Add it."
     if error["type"] == "extra_forbidden":
         key, known = path[-1], _keys_at(model, error["loc"][:-1])
         if len(path) > 1 and key in model.model_fields:
-            return f"{place}: unknown key here. Move `{key}` above the first [table] heading."
-        return f"{place}: unknown key. {suggestion(key, known)}"
+            return f"unknown key here. Move `{key}` above the first [table] heading."
+        return f"unknown key. {suggestion(key, known)}"
     if error["type"] == "value_error":
-        return f"{place}: {str(error['ctx']['error']).rstrip('.')}."
+        return f"{str(error['ctx']['error']).rstrip('.')}."
     message = re.sub(r"^Input should be", "it should be", error["msg"]).partition(" or instance of")[0]
-    return f"{place}: {message}, but it is {error['input']!r:.80}."
+    return f"{message}, but it is {error['input']!r:.80}."
 
 
 def _typed_path(case: Any, location: Sequence[Any], keep_last: bool) -> list[str]:

@@ -17,11 +17,11 @@ _OWN_FILES = ("result.json", "case.json", "findings.json", "points.csv", "alloca
 _KINDS_FILES = ("plan.dcm", "timetable.csv", "timetable.ics")
 
 
-def require_usable(out: Path, job: Job[Any], key_file: Path | None) -> None:
+def require_usable(out: Path, job: Job[Any], key_file: Path | None, store: Path | None) -> None:
     """Fail before the evaluations, not after them."""
     if key_file and key_file.resolve().is_relative_to(out.resolve()):
         raise InputError(f"The key file {key_file} would lie inside the result folder. Keep it elsewhere.")
-    inputs = {job.context.path(entry.path).resolve() for entry in job.inputs}
+    inputs = {job.context.path(entry.path).resolve() for entry in job.inputs} | {store and store.resolve()}
     for name in (*_OWN_FILES, *_KINDS_FILES):
         if (out / name).resolve() in inputs:
             raise InputError(f"{out / name} is an input, and the result would replace it. Choose another --out.")

@@ -93,6 +93,12 @@ def test_a_small_table_is_searched_and_stored_and_a_large_one_just_solved(case, 
     assert (result["objective"], result["evaluations"], result["computed"]) == (pytest.approx(best(8)[0]), 20, 0)
 
 
+def test_what_would_fail_at_the_very_end_is_refused_first(case, tmp_path):
+    start = ("run", case, "--out", tmp_path / "out")
+    assert "would replace it" in refusal(*start, "--store", tmp_path / "out" / "points.csv")
+    assert "unknown encoding" in refusal(*start, "--set", "unit=\udcb5m")
+
+
 def test_a_disk_that_fills_leaves_the_earlier_result_whole(case, tmp_path, monkeypatch):
     run(case, tmp_path)
     before, syncs = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}, itertools.count()

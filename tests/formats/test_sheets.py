@@ -85,6 +85,7 @@ def test_workbook_with_notes_text_numbers_and_zero_padded_ids(tmp_path):
         ("id;dose_gy;start\na;1.234;2027-01-01", "Write 1.2340 or 1234"),
         ('id,dose_gy,start\na,"1,234",2027-01-01', "fraction or thousands"),
         ('id,dose_gy,start,note\na,1,2027-01-01,"late\nb,2,2027-01-01,', "row 2: a quote is never closed"),
+        ("id,dose_gy,start\na,1,2027-01-01\n# 5,1,2027-01-01", "row 3.*a comment or a name"),
         ("id,dose_gy,start\na,1,01/02/2027", "date_order"),
         ("id,dose_gy,start\na,1,13/01/2027\nb,1,01/13/2027\nc,1,01/02/2027", "row 4.*date_order"),
         ("id,dose_gy,start\na,1,2027-02-30", "not a date"),
@@ -100,6 +101,11 @@ def test_unclear_sheets_are_refused_with_the_cause(tmp_path, content, message):
 
 def test_three_decimals_after_a_comma_between_semicolons(tmp_path):
     assert read_sheet(saved(tmp_path, "id;dose_gy\na;54,125"), ["id"]).numbers("dose_gy") == [54.125]
+
+
+@pytest.mark.parametrize("title", ["Patient,costs in 2027", ",,Costs"])
+def test_a_title_is_not_taken_for_the_header(tmp_path, title):
+    assert read_curves(saved(tmp_path, f"{title}\nPatient ID,0,1\na,5,4")) == {"a": {0: 5, 1: 4}}
 
 
 def test_very_long_rows(tmp_path):
@@ -140,7 +146,7 @@ def test_size_limits(tmp_path, monkeypatch):
         read_sheet(path, ["id"])
 
 
-@pytest.mark.parametrize("name", ["=1+1", "-x", "@a", "'=1", "'quoted", "a,b", "Müller 李"])
+@pytest.mark.parametrize("name", ["=1+1", "-x", "@a", "# 5", "'=1", "'quoted", "a,b", "Müller 李"])
 def test_written_names_stay_text_and_read_back(tmp_path, name):
     content = csv_bytes(["id", "value"], [(name, -1.5)])
     assert content.decode("utf-8-sig").splitlines()[1][0] not in "=+-@"

@@ -34,7 +34,7 @@ def load(path: Path) -> str | dict[str, list[Line]]:
 
 
 def split(path: Path, text: str, delimiter: str) -> Iterator[Line]:
-    """Yield the rows of a text that hold something, other than a `# comment`."""
+    """Yield the rows of a text that hold something."""
     number, row = 0, [""]
     try:
         # The empty last row is missing if an open quote has swallowed it, along with every row in between.
@@ -43,12 +43,16 @@ def split(path: Path, text: str, delimiter: str) -> Iterator[Line]:
             cells: list[Any] = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("# "):
+            if cells:
                 yield number, cells
     except csv.Error as error:
         raise InputError(f"{path}, row {number + 1}: {error}. Look for a quote that is never closed.") from error
     if row:
         raise InputError(f"{path}, row {number}: a quote is never closed. Close it, or remove it.")
+
+
+def is_comment(line: Line) -> bool:
+    return str(line[1][0]).startswith("# ")
 
 
 def _workbook(path: Path, raw: bytes) -> dict[str, list[Line]]:

@@ -7,7 +7,7 @@ from rtalloc import limits
 from rtalloc.errors import InputError
 from rtalloc.formats.sheets.table import Sheet, normalise, read_sheet
 
-NAME_ALIASES = dict.fromkeys(("player", "patient", "id", "segment"), "name")
+NAME_ALIASES = dict.fromkeys(("player", "player_name", "patient", "patient_id", "id", "segment"), "name")
 
 
 def _holds_numbers(sheet: Sheet, column: str) -> bool:
@@ -18,6 +18,7 @@ def _holds_numbers(sheet: Sheet, column: str) -> bool:
 def read_curves(path: Path) -> dict[str, dict[int, float]]:
     """Read one row a player and one column an amount. Empty cells at either end of a row set its limits."""
     sheet = read_sheet(path, ["name"], aliases=NAME_ALIASES | {"": "name"})
+    limits.require_within(len(sheet.rows), limits.PLAYERS, f"{path}, number of players", "Split the problem.")
     sheet.require_unique("name")
     columns: dict[int, str] = {}
     for column, header in zip(sheet.columns, sheet.headers, strict=True):

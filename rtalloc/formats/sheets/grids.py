@@ -1,12 +1,13 @@
 """Sheets that are one block of numbers with no header, such as a fluence map."""
 
 import re
+from itertools import filterfalse
 from pathlib import Path
 
 import numpy as np
 
 from rtalloc.errors import InputError
-from rtalloc.formats.sheets.cells import Cell, Line, load, split
+from rtalloc.formats.sheets.cells import Cell, Line, is_comment, load, split
 from rtalloc.formats.sheets.values import NumberStyle
 
 _NUMBER_LIKE = re.compile(r"'?[+\-−]?([.,]?\d[\d.,'\s]*(e[+-]?\d+)?|nan|inf)|#.+[!?A]", re.IGNORECASE)
@@ -19,7 +20,7 @@ def read_grids(path: Path) -> list[tuple[str, np.ndarray]]:
         text = re.sub(r"\Asep=.\n", "\n", source)
         body = "\n".join(re.findall(r"^[^a-df-zA-DF-Z\n]+$", text, re.MULTILINE))  # titles may hold any separator
         delimiter = next((mark for mark in "\t;|," if mark in body), " ")
-        grids = [(path.stem, _grid(str(path), list(split(path, text, delimiter)), delimiter))]
+        grids = [(path.stem, _grid(str(path), list(filterfalse(is_comment, split(path, text, delimiter))), delimiter))]
     else:
         grids = [(title, _grid(f"{path}, worksheet {title}", lines, ",")) for title, lines in source.items()]
     if not (found := [(name, grid) for name, grid in grids if grid.size]):

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date
 from functools import cached_property
-from itertools import islice
+from itertools import filterfalse, islice
 from pathlib import Path
 
 import numpy as np
 
 from rtalloc.errors import InputError
-from rtalloc.formats.sheets.cells import Cell, Line, load, split
+from rtalloc.formats.sheets.cells import Cell, Line, is_comment, load, split
 from rtalloc.formats.sheets.values import DateOrder, NumberStyle, date_readings
 from rtalloc.formats.sheets.writing import unguard
 
@@ -195,15 +195,25 @@ def read_sheet(
         columns = set(_columns(line[1], aliases)) - {""}
         return len(columns.intersection(required)), len(columns) > 1
 
-    headers = {key: max(lines, key=fit) for key, lines in tops.items() if lines}
+    def rank(line: Line) -> tuple[int, bool, int]:  # a title may hold a column's name too, but fills fewer cells
+        return *fit(line), sum(cell != "" for cell in line[1])
+
+    headers = {key: max(lines, key=rank) for key, lines in tops.items() if lines}
     if not headers:
         raise InputError(f"{path} is empty. It needs a header with: {', '.join(required)}.")
-    key = max(headers, key=lambda key: (*fit(headers[key]), len(headers[key][1])))
+    key = max(headers, key=lambda key: rank(headers[key]))
     header = headers[key]
     if missing := [column for column in required if column not in _columns(header[1], aliases)]:
         raise _missing_columns(path, missing, [_text(cell) for cell in header[1]])
     if isinstance(source, str):
         lines, delimiter = list(split(path, source, key)), key
+        for number, cells in filter(is_comment, lines):
+            if number > header[0] and any(re.search(r"\d", str(cell)) for cell in cells[1:]):
+                raise InputError(
+                    f"{path}, row {number}: '{cells[0]!s:.40}' could be a comment or a name. "
+                    "Remove the row, or put an apostrophe before the name."
+                )
+        lines = list(filterfalse(is_comment, lines))
     else:
         lines, delimiter = source[key], ","
         if len(rivals := [title for title in headers if fit(headers[title]) == fit(header)]) > 1:
@@ -214,7 +224,7 @@ def read_sheet(
 def _top(path: Path, text: str, delimiter: str) -> list[Line]:
     lines: list[Line] = []
     with suppress(InputError):  # this may be the wrong separator; the right one's errors show when all is read
-        lines.extend(islice(split(path, text, delimiter), _TITLE_ROWS))
+        lines.extend(islice(filterfalse(is_comment, split(path, text, delimiter)), _TITLE_ROWS))
     return lines
 
 
