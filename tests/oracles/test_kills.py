@@ -38,7 +38,7 @@ def test_kills_lose_nothing_finished_and_repeat_only_what_was_in_flight(tmp_path
         monkeypatch.setenv("MOST_CALLS", str(called + 6))
         (tmp_path / "hold").touch()
         process = start(case, "--store", store, "--workers", str(workers))
-        wait_until(lambda called=called: len(calls(tmp_path)) > called)
+        wait_until(lambda called=called, process=process: len(calls(tmp_path)) > called or process.poll() is not None)
         time.sleep(chance.uniform(0, 0.15))
         assert process.poll() is None
         (frozen := psutil.Process(process.pid)).suspend()  # so that it starts nobody unseen
