@@ -6,7 +6,7 @@ leaves descend together. The random numbers depend on nothing outside the call.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,7 +56,9 @@ def match(segment: Segment, intervals: int, effort: str = "standard") -> Traject
     """Match a map in so many control-point intervals, which must let the leaves get from one border to the other."""
     search = Search(segment, intervals)
     start, end = (0 if border is None else border.mean() for border in (segment.start_mm, segment.end_mm))
-    winners = [search.polish(search.race(size, leftward=end < start)) for size in EFFORTS[effort]]
+    longer = 3 if len(search.rows) <= 2 else 1  # so few rows are cheap, and one unlucky row decides their total
+    sizes = [replace(size, changes=longer * size.changes) for size in EFFORTS[effort]]
+    winners = [search.polish(search.race(size, leftward=end < start)) for size in sizes]
     plan = min(winners, key=lambda plan: plan.error)
     if plan.error >= sum(row.target @ row.target for row in search.rows):  # no better than no dose, as for an empty map
         plan.rate[:] = 0

@@ -127,6 +127,11 @@ def test_no_worse_than_slsqp(seed, seconds, sub_bixels):
     assert error(Segment(fluence_mu, 10.0, TOUCHING, sub_bixels), 2 * seconds) <= baseline + 5e-4
 
 
+def test_a_single_row_is_searched_long_enough():
+    fluence_mu = np.array([[0, 3, 9, 2, *[0] * 8, 12, 14, 0.0]])
+    assert error(Segment(fluence_mu, 10.0, TOUCHING, 4), 16) <= 0.642  # vmat_baseline.match(fluence_mu, 8, 4)
+
+
 def test_no_worse_than_the_reference_baseline_at_any_time(reference_data):
     maps = dict(enumerate(np.load(reference_data / "prostate_maps.npz")["fluence_mu"]))
     real = scipy.io.loadmat(reference_data / "cort" / "CORT_ProstateCase_FluenceMap2.mat")["flMap"]
