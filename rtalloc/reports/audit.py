@@ -76,7 +76,7 @@ def _run(saved: Saved) -> Table:
         ["Possible evaluations", possible],
         ["Evaluations known to the solve", result.evaluations],
         ["Of those, computed in this run", result.computed],
-        ["Computed for baselines and what-ifs", result.extra_computed],
+        ["Computed for baselines, what-ifs and sensitivity", result.extra_computed],
         *([f"SHA-256 of {name}", digest] for name, digest in result.hashes.items()),
     ]
     return _table("This run", ["Item", "Value"], rows, digits=case.terms.digits)

@@ -1,7 +1,7 @@
 """The PDF's fonts, which also measure the figures' labels."""
 
 from functools import cache, lru_cache
-from itertools import groupby
+from itertools import accumulate, groupby, repeat
 from pathlib import Path
 
 import matplotlib
@@ -50,6 +50,32 @@ def runs(text: str, font: str = REGULAR) -> list[tuple[str, str]]:
     return [(name, "".join(spelling for _, spelling in group)) for name, group in pieces]
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def text_width(text: str, size: float, font: str = REGULAR) -> float:
-    return sum(pdfmetrics.stringWidth(piece, name, size) for name, piece in runs(text, font))
+    return size * sum(map(_letter_width, text, repeat(font)))
+
+
+@cache
+def _letter_width(letter: str, font: str) -> float:
+    name, spelling = _spelt(letter, font)
+    return float(pdfmetrics.stringWidth(spelling, name, 1))
+
+
+def wrapped(text: str, room: float, size: float, font: str) -> list[str]:
+    """Break text into lines: at spaces, and within a word that fills a line alone."""
+    if "\n" not in text and text_width(text, size, font) <= room:
+        return [text]
+    lines = []
+    for rest in text.split("\n"):
+        while (count := _fitting(rest, room / size, font)) < len(rest):
+            space = rest.rfind(" ", 1, count + 1)
+            lines.append(rest[: space if space > 0 else count])
+            rest = rest[len(lines[-1]) :].lstrip(" ")
+        lines.append(rest)
+    return lines
+
+
+def _fitting(text: str, room_em: float, font: str) -> int:
+    """Count the letters that fit. One always does."""
+    ends = enumerate(accumulate(map(_letter_width, text, repeat(font))))
+    return next((max(1, count) for count, end in ends if end > room_em), len(text))

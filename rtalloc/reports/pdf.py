@@ -7,7 +7,6 @@ from typing import Any
 from reportlab import rl_config
 from reportlab.lib.colors import HexColor
 from reportlab.lib.pagesizes import A4
-from reportlab.pdfgen.canvas import Canvas
 from reportlab.platypus import (
     BaseDocTemplate,
     CondPageBreak,
@@ -24,7 +23,7 @@ from rtalloc.formats.findings import Block, Facts, Grid, Images, Table, Text
 from rtalloc.reports import scene as s
 from rtalloc.reports.fonts import BOLD, REGULAR, register_fonts, text_width
 from rtalloc.reports.model import NOTICE, SIGNERS, SYNTHETIC, Figures, Report, arranged
-from rtalloc.reports.pdf_parts import MARGIN, SCALE, TEXT_WIDTH, Scenes, draw_text, markup, paragraph, style, tables
+from rtalloc.reports.pdf_parts import MARGIN, SCALE, TEXT_WIDTH, Scenes, TextCanvas, markup, paragraph, style, tables
 from rtalloc.reports.text import counted, fact_text, printable
 
 TILES_A_ROW = 6
@@ -66,20 +65,20 @@ class _Document(BaseDocTemplate):
         if isinstance(flowable, _Part):
             self.player = flowable.title if flowable.key.startswith("page") else ""
 
-    def _draw_margins(self, canvas: Canvas, _: Any) -> None:
+    def _draw_margins(self, canvas: TextCanvas, _: Any) -> None:
         canvas.setFillColor(HexColor(s.MUTED))
         head = " · ".join(filter(None, [printable(self.report.title), self.player]))
         if self.page > 1:
-            draw_text(canvas, MARGIN, A4[1] - 26, head, 6.5)
-        draw_text(canvas, MARGIN, 24, self.report.footer, 6.5)
-        draw_text(canvas, MARGIN + TEXT_WIDTH - text_width(str(self.page), 6.5), 24, str(self.page), 6.5)
+            canvas.draw_text(MARGIN, A4[1] - 26, head, 6.5)
+        canvas.draw_text(MARGIN, 24, self.report.footer, 6.5)
+        canvas.draw_text(MARGIN + TEXT_WIDTH - text_width(str(self.page), 6.5), 24, str(self.page), 6.5)
 
 
 def render_pdf(report: Report) -> bytes:
     register_fonts()
     rl_config.useA85 = 0  # binary streams are smaller, and much quicker to write
     file = io.BytesIO()
-    _Document(file, report).build(list(_story(report)))
+    _Document(file, report).build(list(_story(report)), canvasmaker=TextCanvas)
     return file.getvalue()
 
 

@@ -5,6 +5,7 @@ A report has thousands of figures, and a plotting library needs about a tenth of
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -121,6 +122,7 @@ def unbroken(x: np.ndarray, y: np.ndarray) -> list[Points]:
     return [piece for piece in pieces if len(piece) > 1]
 
 
+@lru_cache(maxsize=1024)
 def ticks(low: float, high: float, count: int, whole: bool = False) -> list[tuple[float, str]]:
     """Return round values between the two, each with a text long enough to tell it from its neighbours."""
     low, high = min(low, high), max(low, high)
@@ -128,9 +130,9 @@ def ticks(low: float, high: float, count: int, whole: bool = False) -> list[tupl
     step = values[1] - values[0]
     values[abs(values) < 1e-6 * step] = 0
     digits = max(6, int(np.log10(abs(values).max() / step)) + 2)
-    return [
-        (value, f"{value:.{digits}g}") for value in values.tolist() if low - 1e-6 * step <= value <= high + 1e-6 * step
-    ]
+    decimals = -int(np.floor(np.log10(step) + 1e-6))
+    spec = f".{decimals}f" if 0 < decimals <= 4 else f".{digits}g"  # 0.800 beside 0.802
+    return [(value, f"{value:{spec}}") for value in values.tolist() if low - 1e-6 * step <= value <= high + 1e-6 * step]
 
 
 def fitted(label: Label, room: float) -> Label:

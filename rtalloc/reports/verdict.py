@@ -54,7 +54,7 @@ def judge(saved: Saved) -> Verdict:
         headline, reason = "Stopped early: not proved best", _STOPS[result.stop_reason or "limit"]
     if gap == 0 and result.status != "optimal":  # bounds that meet without a proof cannot be relied on
         distance = ""
-    explanation = printable(f"{distance} {reason}".strip())
+    explanation = printable(f"{reason} {distance}".strip())
     return Verdict(result.status == "optimal", headline, explanation, printable(_totals(saved)))
 
 
@@ -98,8 +98,9 @@ def _totals(saved: Saved) -> str:
     value = with_unit(cell_text(result.objective, terms.digits), terms.unit)
     if result.objective is None:
         value = "not yet known"
-    elif any(share.value is None for share in result.allocation):
+    elif unknown := sum(share.value is None for share in result.allocation):
         value = f"{'at least' if result.goal == 'max' else 'at most'} {value}"
+        value += f", with {counted(unknown, terms.player)} not yet evaluated at the amount shown"
     return (
         f"{capitalised(objective_name(saved))}: {value}. "
         f"{capitalised(terms.item)}s used: {used} of {used + result.unused}."

@@ -124,9 +124,10 @@ def _set_widths(sheet: Any, tables: Sequence[Table]) -> None:
 def _cell(sheet: Any, value: float | str | None, digits: int = 0, bold: bool = False) -> Any:
     if value is None or value == "":
         return None
-    if isinstance(value, int):
-        return value
-    cell = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else value)
+    value = printable(value) if isinstance(value, str) else value
+    if isinstance(value, int) or (isinstance(value, str) and value[0].isalnum() and not bold):
+        return value  # much quicker than a cell of its own
+    cell = WriteOnlyCell(sheet, value)
     if isinstance(value, float):
         cell.number_format = f"{0:.{digits}f}"
     else:

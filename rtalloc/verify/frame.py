@@ -14,26 +14,24 @@ _KIND_MODULES = {"proton-bed": "proton_bed", "proton-ntcp": "proton_ntcp", "vmat
 _FROM_INPUTS = "Values recomputed from the inputs"
 
 
-def verify(
-    saved: Saved,
-    *,
-    restored: Saved | None = None,
-    read_settings: Callable[[Saved], dict[str, Any]] | None = None,
-) -> list[Check]:
+def verify(saved: Saved, *, restored: Saved | None, read_settings: Callable[[Saved], dict[str, Any]]) -> list[Check]:
     """Check a result folder. Only the first checks rely on its hashes: the others hold if those were made anew.
 
     `restored` is a pseudonymised result with its real names. `read_settings` reads the case file as a run would today.
     """
-    checks = [records.check_hashes(saved), *_guarded("allocation.csv", records.check_allocation_sheet(saved))]
+    checks = [records.check_hashes(saved), *_guarded("reports.json", records.check_reports(saved))]
+    checks += _guarded("allocation.csv", records.check_allocation_sheet(saved))
     if saved.case.pseudonymised and restored is None:
         checks.append(skipped("Input files and case file", "Their names are hidden. Give the key file with --key."))
         no_inputs = "The inputs cannot be found without the key file."
+    elif not (saved := restored or saved).case_file.is_file():
+        checks.append(records.missing_case(saved))
+        no_inputs = "The inputs cannot be found without the case file."
     else:
-        saved = restored or saved
         checks.append(records.check_inputs(saved))
         checks += _guarded("The case file", records.check_settings(saved, read_settings))
         checks += _guarded("The problem", allocation.check_problem(saved))
-        missing = any(not saved.path(entry.path).is_file() for entry in saved.case.inputs)
+        missing = any(not records.input_path(saved, entry.path).is_file() for entry in saved.case.inputs)
         no_inputs = "An input file is missing." if missing else ""
     checks += _guarded("The allocation", allocation.check_allocation(saved))
     checks += [skipped(_FROM_INPUTS, no_inputs)] if no_inputs else _guarded(_FROM_INPUTS, _check_kind(saved))
@@ -41,8 +39,7 @@ def verify(
         checks.append(skipped("The proof", f"It needs the calendar. {no_inputs}"))
     else:
         checks += _guarded("The proof", check_proof(saved))
-    analyses = "Baselines, what-ifs and figures are checked by hash only. `rtalloc report` draws the reports anew."
-    return [*checks, trusted("The reports", analyses)]
+    return [*checks, trusted("Baselines, what-ifs and figures", "They are checked by hash only.")]
 
 
 def _check_kind(saved: Saved) -> Iterator[Check]:

@@ -135,7 +135,7 @@ def _integer_programme(problem: ProblemRecord, costs: Costs, calendar: Calendar 
         integrality=np.concatenate([np.ones(binaries), np.zeros(auxiliaries)]),
         bounds=Bounds(0, np.concatenate([np.ones(binaries), auxiliary_upper])),
         constraints=rows,
-        options={"mip_rel_gap": 0, "time_limit": MILP_TIME_S},
+        options={"mip_rel_gap": 0, "time_limit": MILP_TIME_S, "presolve": False},  # it costs more than it saves
     )
     if solution.status == 2:
         return None

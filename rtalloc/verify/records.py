@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 from collections.abc import Callable, Iterator
 from itertools import zip_longest
 from pathlib import Path
@@ -16,6 +17,7 @@ from rtalloc.limits import SAVED_FILE_BYTES
 from rtalloc.verify.checks import Check, close, compared, skipped
 
 _ALWAYS_HASHED = ("case.json", "points.csv", "allocation.csv", "findings.json")
+_REPORTS = ("report.html", "report.pdf", "report.xlsx")
 
 
 def check_hashes(saved: Saved) -> Check:
@@ -31,13 +33,55 @@ def check_hashes(saved: Saved) -> Check:
     return compared("The result's files match their hashes", differences)
 
 
+def check_reports(saved: Saved) -> Iterator[Check]:
+    """A report that is not there misleads nobody, so only one that is there can fail."""
+    subject, redraw = "The reports are as they were drawn from this result", "`rtalloc report` draws the reports anew."
+    record, present = saved.folder / "reports.json", [name for name in _REPORTS if (saved.folder / name).is_file()]
+    if not present or not record.is_file():
+        yield skipped(subject, f"{'reports.json is missing' if present else 'There are none'}. {redraw}")
+        return
+    drawn = json.loads(read_bytes(record, SAVED_FILE_BYTES))
+    differences = [
+        f"{name} {found}." for name in present if (found := _changed(saved.folder / name, drawn["hashes"][name]))
+    ]
+    if differences:
+        differences.append(f"Keep a signed or annotated copy under another name. {redraw}")
+    if drawn["result_hash"] != saved.result.result_hash:
+        differences.append(f"They show the result {drawn['result_hash'][:12]}, not {saved.result.result_hash[:12]}.")
+    yield compared(f"{subject} ({len(present)})", differences)
+
+
+def missing_case(saved: Saved) -> Check:
+    relative = saved.case.case_file_from_result
+    places = [os.path.normpath(saved.folder.resolve() / relative)] if relative else []
+    looked = " or at ".join(dict.fromkeys([*places, saved.case.case_file]))
+    advice = "The inputs are found from it. Put it back with them, or move the case and the result together."
+    return Check("The case file", "failed", f"It is missing: there is none at {looked}.\n{advice}")
+
+
+def input_path(saved: Saved, recorded: str) -> Path:
+    """Inputs are recorded by their path from the case. One that it names absolutely stays put when the case moves."""
+    original = Path(os.path.normpath(Path(saved.case.case_file).parent / recorded))
+    if not saved.path(recorded).is_file() and _lies_in_named_path(original, saved.case.settings):
+        return original
+    return saved.path(recorded)
+
+
+def _lies_in_named_path(path: Path, setting: Any) -> bool:
+    if isinstance(setting, str):
+        named = Path.home() / setting[2:] if setting.startswith("~/") else Path(setting)
+        return named.is_absolute() and path.is_relative_to(os.path.normpath(named))
+    parts = setting.values() if isinstance(setting, dict) else setting if isinstance(setting, list) else ()
+    return any(_lies_in_named_path(path, part) for part in parts)
+
+
 def check_inputs(saved: Saved) -> Check:
     earlier = {entry.sha256: entry.path for entry in saved.case.inputs}
     differences = []
     for entry in saved.case.inputs:
-        if found := _changed(saved.path(entry.path), entry.sha256, earlier):
+        if found := _changed(input_path(saved, entry.path), entry.sha256, earlier):
             owner = f" of {entry.player}" if entry.player else ""
-            differences.append(f"{saved.path(entry.path)} ({entry.role}{owner}) {found}.")
+            differences.append(f"{input_path(saved, entry.path)} ({entry.role}{owner}) {found}.")
     return compared(f"The input files are unchanged ({len(saved.case.inputs)})", differences)
 
 
@@ -55,12 +99,9 @@ def _changed(path: Path, digest: str, earlier: dict[str, str] | None = None) -> 
     return f"has changed: its SHA-256 was {digest[:12]}, and is {now[:12]}"
 
 
-def check_settings(saved: Saved, read_settings: Callable[[Saved], dict[str, Any]] | None) -> Iterator[Check]:
-    subject = "The saved settings are the case file's"
-    if read_settings is None:
-        yield skipped(subject, "No reader of case files was given.")
-    else:
-        yield compared(subject, _setting_differences(saved.case.settings, read_settings(saved), ""))
+def check_settings(saved: Saved, read_settings: Callable[[Saved], dict[str, Any]]) -> Iterator[Check]:
+    differences = _setting_differences(saved.case.settings, read_settings(saved), "")
+    yield compared("The saved settings are the case file's", differences)
 
 
 def _setting_differences(then: Any, now: Any, key: str) -> Iterator[str]:

@@ -41,4 +41,4 @@ def test_curves_known_in_full_need_no_assumption(tmp_path):
 def test_a_guaranteed_total_is_not_shown_as_the_total(tmp_path):
     saved = made_up(tmp_path, ["A"], **STOPPED)
     saved.result.allocation[0].value = None
-    assert "at least 100.0 Gy" in judge(saved).totals
+    assert "at least 100.0 Gy, with 1 patient not yet evaluated" in judge(saved).totals

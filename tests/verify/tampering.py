@@ -16,6 +16,7 @@ def edit_json(path, change):
 
 def reseal(folder):
     """Make allocation.csv and every hash of the folder's own files agree with its content."""
+    (folder / "reports.json").unlink(missing_ok=True)  # or every edit would be caught by the reports' hash alone
     result = ResultDocument.model_validate_json((folder / "result.json").read_bytes())
     rows = [[share.name, share.amount, share.value] for share in result.allocation]
     (folder / "allocation.csv").write_bytes(csv_bytes(["name", "amount", "value"], rows))

@@ -1,5 +1,6 @@
 """The radiotherapy kinds from `rtalloc init` to `rtalloc verify`, tampered with and then given new hashes."""
 
+import re
 import shutil
 
 import pytest
@@ -80,3 +81,32 @@ def test_swapped_inputs_are_named_and_are_caught_with_new_hashes_too(out):
     assert failures(out).count("was swapped") == 2
     rehash_inputs(out)
     assert saved.result.allocation[0].name in failures(out)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_page_names_no_other_player(out):
+    pages = read_saved(out).findings.pages
+    for page in pages:
+        content = page.model_dump_json()
+        assert [other.title for other in pages if re.search(rf"\b{re.escape(other.title)}\b", content)] == [page.title]
+
+
+@pytest.mark.parametrize("kind", ["proton-bed"])
+def test_a_page_gives_doses_that_are_rounded_down(out):
+    saved = read_saved(out)
+    for page, share in zip(saved.findings.pages, saved.result.allocation, strict=True):
+        shown = re.findall(r"([\d.]+) Gy of (\w+)s", page.model_dump_json())
+        assert shown
+        assert all(-1e-8 < share.detail[f"{modality}_dose_gy"] - float(dose) < 1e-3 for dose, modality in shown)
+
+
+def test_a_reason_that_names_another_patient_stays_off_the_page(tmp_path):
+    assert cli("init", "proton-ntcp", tmp_path / "case").exit_code == 0
+    case = tmp_path / "case" / "case.toml"
+    own, other = [share["name"] for share in run(case, tmp_path, "--no-analysis")["allocation"][-2:]]
+    decision = f'\n[[decisions]]\nid = "{own}"\nmax_proton = 0\nreason = "{own} makes way for {other}."\n'
+    case.write_text(case.read_text(encoding="utf-8") + decision, encoding="utf-8")
+    run(case, tmp_path / "next", "--no-analysis", "--previous", tmp_path / "out")
+    page = read_saved(tmp_path / "next" / "out").findings.pages[-2].model_dump_json()
+    assert f"{own} makes way for [withheld]." in page
+    assert other not in page

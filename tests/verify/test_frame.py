@@ -104,6 +104,46 @@ def test_a_missing_file_is_named(out, name):
     assert name.removeprefix("../") in failures(out)
 
 
+@pytest.mark.parametrize("name", ["report.html", "report.pdf", "report.xlsx"])
+def test_an_edited_report_fails_until_it_is_drawn_again(out, name):
+    (out / name).write_bytes((out / name).read_bytes() + b" ")
+    assert f"{name} has changed" in failures(out)
+    assert cli("report", out).exit_code == 0
+    assert failures(out) == ""
+    (out / name).unlink()
+    assert failures(out) == ""
+
+
+def test_the_reports_of_another_result_are_caught(out, tmp_path):
+    run(write_case(tmp_path, case=CASE.replace("7", "6")), tmp_path, "--no-analysis")
+    for path in (tmp_path / "out").glob("report*"):
+        shutil.copy(path, out)
+    assert "They show the result" in failures(out)
+    (out / "reports.json").write_text("[")
+    assert "reports.json" in failures(out)
+
+
+def test_a_result_moves_with_its_case_and_says_where_it_looked_without_it(tmp_path):
+    (old := tmp_path.resolve() / "old").mkdir()
+    run(write_case(old), old, "--no-analysis")
+    new = old.rename(old.with_name("new"))
+    assert failures(new / "out") == ""
+    found = failures((new / "out").rename(tmp_path / "alone"))
+    assert f"none at {old.parent / 'case.toml'} or at {old / 'case.toml'}" in found
+    assert "table.csv" not in found
+
+
+def test_an_input_named_absolutely_is_found_after_a_move(tmp_path):
+    table = write_case(tmp_path).with_name("table.csv")
+    (old := tmp_path / "old").mkdir()
+    run(write_case(old, case=CASE.replace("table.csv", table.as_posix())), old, "--no-analysis")
+    (tmp_path / "archive").mkdir()
+    out = old.rename(tmp_path / "archive" / "new") / "out"
+    assert failures(out) == ""
+    replace_in(table, "57", "56")
+    assert "table.csv (table) has changed" in failures(out)
+
+
 def move_an_item(result):
     """From cedar to ash, with true values and a true sum: only the proof can tell."""
     result["allocation"][0].update(amount=2, value=35.0)

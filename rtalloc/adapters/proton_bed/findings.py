@@ -1,5 +1,6 @@
 """What a `proton-bed` report says: the table of schedules, a page a patient, and the model's assumptions."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,7 +72,7 @@ def cohort_findings(job: "ProtonBedJob", outcome: Outcome) -> Findings:
         Column(label="Tumour BED", unit="Gy"),
         Column(label="Held by"),
     ]
-    note = "Doses are means over the target. Proton doses are RBE-weighted."
+    note = "Doses are means over the target. Proton doses are RBE-weighted. Held by: what keeps the doses from rising."
     assumptions = list(ASSUMPTIONS)
     if job.settings.organ_rbe_ratio != 1:
         assumptions.append(f"The RBE in the organs is {job.settings.organ_rbe_ratio:g} times that in the target.")
@@ -109,7 +110,7 @@ def _page(candidate: Candidate, share: Share, course: Course | None) -> list[Blo
     return [
         *blocks,
         Facts(title=f"Target: {rules.structure}", facts=facts),
-        _limit_table(candidate, sums),
+        _limit_table(candidate, share.detail, sums),
         _scale_table(candidate, share.detail, sums),
         *histograms(plans.bins, scales),
         *dose_slice(plans.plane, scales),
@@ -131,7 +132,16 @@ def _in_words(detail: dict[str, Any]) -> str:
     return f"{words} What keeps the doses from rising: {'; '.join(detail['held_by'])}."
 
 
-def _limit_table(candidate: Candidate, sums: np.ndarray) -> Table:
+def _rounded_down(detail: dict[str, Any]) -> str:
+    """The nearest 0.01 Gy, as shown elsewhere, can be just over a limit that binds."""
+    return " and ".join(
+        f"{math.floor(1000 * detail[f'{modality}_dose_gy'] + 1e-6) / 1000:.3f} Gy of {modality}s"
+        for modality in ("proton", "photon")
+        if detail[f"{modality}_fractions"]
+    )
+
+
+def _limit_table(candidate: Candidate, detail: dict[str, Any], sums: np.ndarray) -> Table:
     rows: list[list[Any]] = []
     held = iter(candidate.model.limits)
     for stated, present in zip(candidate.protocol.limits, candidate.plans.limits, strict=True):
@@ -145,12 +155,14 @@ def _limit_table(candidate: Candidate, sums: np.ndarray) -> Table:
         margin_gy = max(limit.tolerance_gy - bed_gy, 0.0)
         rows.append([limit.label, as_given, alpha_beta_gy, *doses, margin_gy, "yes" if binds(limit, sums) else "no"])
     in_gray = [Column(label=label, unit="Gy") for label in ("α/β", "Dose", "EQD2", "BED", "BED allowed", "Margin")]
+    note = "Dose is the metric of the summed dose. Limits and margins are in BED, so the dose may pass the one given."
+    if rounded := _rounded_down(detail):
+        note += f" A limit that binds has no margin, so round down: a fraction is at most {rounded}."
     return Table(
         title="Limits",
         columns=[Column(label="Limit"), Column(label="Given as"), *in_gray, Column(label="Binds")],
         rows=rows,
-        note="Dose is the metric of the summed dose. The limit is on BED, so with other fractions the dose may "
-        "differ from the one given. A limit binds when it has no margin left, so round the doses per fraction down.",
+        note=note,
     )
 
 

@@ -27,13 +27,15 @@ def ntcp_findings(job: ProtonNtcpJob, outcome: Outcome) -> Findings:
         rows.append([name, share.amount, course.remaining, course.delivered_proton, share.value, gain])
         rows[-1] += ["met" if met else "not met"] * job.graded
     columns = [
-        *(Column(label=label) for label in ("Patient", "Protons to come", "Fractions to come", "Protons had")),
+        *(Column(label=label) for label in ("Patient", "Protons to come", "Fractions to come", "Protons delivered")),
         Column(label=job.terms.value, digits=job.terms.digits),
         Column(label="Gain over photons", unit="points"),
         *[Column(label="Thresholds")] * job.graded,
     ]
-    weights = " + ".join(f"{weight:g} × {job.models[name].title}" for name, weight in job.settings.endpoints.items())
-    note = f"NTCP sum: the probabilities over the whole course, as {weights}. A point is a probability of 0.01."
+    endpoints = job.settings.endpoints
+    terms = " and ".join(f"{job.models[name].title} (weight {weight:g})" for name, weight in endpoints.items())
+    note = f"NTCP sum: the whole course's probabilities of {terms}, added up. A point is a probability of 0.01."
+    note += " Thresholds: whether a whole proton course would gain enough to meet them." * job.graded
     return Findings(
         allocation=Table(title="Who gets protons", columns=columns, rows=rows, note=note),
         sections=[Section(title="Complication models", blocks=[*_thresholds(job, outcome.names), _models(job)])],
@@ -85,8 +87,10 @@ def _page(job: ProtonNtcpJob, player: int, outcome: Outcome) -> list[Block]:
     protons = course.delivered_proton + amount
     schedule = (
         f"{protons} of {course.fractions} fractions on protons. Still to come: {amount} on protons and "
-        f"{course.remaining - amount} on photons. Delivered: {course.delivered_proton} and {course.delivered_photon}."
+        f"{course.remaining - amount} on photons."
     )
+    if course.remaining < course.fractions:
+        schedule += f" Delivered: {course.delivered_proton} on protons and {course.delivered_photon} on photons."
     columns = dict.fromkeys(column for name in risks.ntcp for column in job.models[name].formula(course.row).columns)
     traits = [f"{column.replace('_', ' ').capitalize()}: {course.row.text(column)}." for column in columns]
     traits += [f"Switched off: {model.title}." for name, model in job.models.items() if name not in risks.ntcp]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import asdict
 from datetime import timedelta
 from itertools import groupby
@@ -88,7 +89,9 @@ def _timetable(week: Week, names: list[str], cells: np.ndarray) -> Section:
 def _page(week: Week, outcome: Outcome, player: int, cells: np.ndarray) -> list[Block]:
     course = week.courses[player]
     blocks: list[Block] = [Text(text=_why_not_more(week, outcome, player))]
-    blocks += [Text(text=f"Decision: {spell_demands(each)}. Reason: {each.reason}") for each in course.decisions]
+    for decision in course.decisions:
+        reason = _without_others(week, player, decision.reason)
+        blocks.append(Text(text=f"Decision: {spell_demands(decision)}. Reason: {reason}"))
     if not course.days:
         return blocks
     own = {day: cell for day, cell in zip(week.calendar.days, cells, strict=True) if cell is not None}
@@ -105,6 +108,15 @@ def _page(week: Week, outcome: Outcome, player: int, cells: np.ndarray) -> list[
         note=(f"Protons on the treatment days of {spelt}. " if runs else "") + f"The course ends on {course.days[-1]}.",
     )
     return [*blocks, grid]
+
+
+def _without_others(week: Week, player: int, reason: str) -> str:
+    """A reason is free text, such as "swapped with H04", but a page goes into one patient's file."""
+    names = sorted((course.name for course in week.courses if course.name in reason), key=len, reverse=True)
+    if not names:
+        return reason
+    named = rf"(?<!\w)(?:{'|'.join(map(re.escape, names))})(?!\w)"
+    return re.sub(named, lambda found: found[0] if found[0] == week.courses[player].name else "[withheld]", reason)
 
 
 def _why_not_more(week: Week, outcome: Outcome, player: int) -> str:
@@ -161,7 +173,12 @@ def _add_changes(week: Week, earlier: Earlier, outcome: Outcome, findings: Findi
     for change in changed:
         if change.player is not None and findings.pages:
             text = f"Since the earlier timetable: {change.before} proton fractions to come became {change.after}. "
-            findings.pages[change.player].blocks.insert(1, Text(text=text + " ".join(change.own_reasons)))
+            reasons = " ".join(change.own_reasons)
+            for decision in week.courses[change.player].decisions:
+                quoted = decision.reason.rstrip(".")
+                hidden = _without_others(week, change.player, quoted)
+                reasons = reasons.replace(f"Decision: {quoted}.", f"Decision: {hidden}.")
+            findings.pages[change.player].blocks.insert(1, Text(text=text + reasons))
 
 
 def _as_numbers(change: Change) -> dict[str, Any]:
