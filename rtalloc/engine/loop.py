@@ -113,7 +113,7 @@ class Loop:
         capacity = self.workers.capacity
         asked = self._start_more(capacity) if self.failure is None else 0
         if not self._running:
-            if not asked and not self._proposer.done:
+            if not asked and not self._proposer.done and not self.must_stop():
                 self.stop_reason = self.stop_reason or ("limit" if self._allowance() <= 0 else "waiting")
             return asked > 0
         while not (finished := wait(self._running, _POLL_S, FIRST_COMPLETED).done):
