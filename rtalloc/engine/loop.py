@@ -8,7 +8,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from types import FrameType
@@ -151,6 +151,8 @@ class Loop:
         point = self._running.pop(future)
         try:
             answer = future.result()
+        except CancelledError:
+            return self._fail(point, RuntimeError("it was cancelled. Check that the cluster or executor still runs."))
         except Exception as error:  # whatever the oracle raised, or its worker's death
             return self._fail(point, error)
         except SystemExit as error:
