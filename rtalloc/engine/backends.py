@@ -6,6 +6,7 @@ import functools
 import os
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 from rtalloc.errors import InputError
 
 _STDOUT_LOCK = threading.Lock()
+_GRACE_S = 2.0  # a solve always gets this long, so that a run past its deadline can still work out its result
 
 
 class Model(NamedTuple):
@@ -58,16 +60,26 @@ def relax(model: Model) -> Relaxation | None:
     return Relaxation(answer.fun, answer.x, duals)
 
 
-def highs(model: Model, gap: float) -> np.ndarray | None:
-    """Return variables whose objective is within `gap` of the optimum, or None if none are feasible."""
+def _time_left_s(deadline: float) -> float:
+    return max(deadline - time.monotonic(), _GRACE_S)
+
+
+def highs(model: Model, gap: float, deadline: float) -> np.ndarray | None:
+    """Return variables whose objective is within `gap` of the optimum, or None if none are feasible.
+
+    Raise TimeoutError at the deadline, which is on time.monotonic().
+    """
+    options = {"mip_rel_gap": 0, "mip_abs_gap": gap, "time_limit": _time_left_s(deadline)}
     with silenced_stdout(), warnings.catch_warnings(action="ignore"):
         answer = milp(
             model.objective,
             constraints=LinearConstraint(model.matrix, *model.ends.T),
             integrality=model.binary,
             bounds=Bounds(0, model.upper),
-            options={"mip_rel_gap": 0, "mip_abs_gap": gap, **_without_heuristics()},
+            options=options | _without_heuristics(),
         )
+    if answer.status == 1:
+        raise TimeoutError
     if answer.status not in (0, 2):
         raise InputError(f"HiGHS failed: {answer.message} Rescale the constraints, or set solver to 'gurobi'.")
     return answer.x if answer.status == 0 else None
@@ -118,7 +130,7 @@ def require_gurobi() -> None:
         raise InputError(f"Gurobi has no usable licence ({error}). Set solver to 'auto' or 'highs'.") from None
 
 
-def gurobi(model: Model, gap: float) -> np.ndarray | None:
+def gurobi(model: Model, gap: float, deadline: float) -> np.ndarray | None:
     """As `highs`."""
     require_gurobi()
     import gurobipy
@@ -132,10 +144,12 @@ def gurobi(model: Model, gap: float) -> np.ndarray | None:
             for sense, end, rows in (("=", low, low == high), (">", low, low < high), ("<", high, low < high)):
                 rows = np.flatnonzero(rows & np.isfinite(end))
                 solver.addMConstr(matrix[rows], variables, sense, end[rows])
-            solver.Params.MIPGapAbs = gap
+            solver.Params.MIPGapAbs, solver.Params.TimeLimit = gap, _time_left_s(deadline)
             solver.optimize()
             if solver.Status == gurobipy.GRB.INTERRUPTED:
                 raise KeyboardInterrupt
+            if solver.Status == gurobipy.GRB.TIME_LIMIT:
+                raise TimeoutError
             if solver.Status in (gurobipy.GRB.INFEASIBLE, gurobipy.GRB.INF_OR_UNBD):
                 return None
             if solver.Status != gurobipy.GRB.OPTIMAL:

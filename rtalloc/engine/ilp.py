@@ -23,6 +23,7 @@ class Programme:
             backends.require_gurobi()
         self._problem, self._is_auto = problem, solver == "auto"
         self._backend = "highs" if solver == "highs" else "gurobi"
+        self.deadline = np.inf  # on time.monotonic(): a solve that runs past it raises TimeoutError
         self._lower = np.array(problem.lower)
         linkage = problem.linkage
         self._auxiliary_upper = np.asarray(linkage.auxiliary_upper if linkage else [], dtype=float)
@@ -131,9 +132,9 @@ class Programme:
     def _run(self, model: Model, gap: float) -> np.ndarray | None:
         if self._backend == "gurobi":
             try:
-                return backends.gurobi(model, gap)
+                return backends.gurobi(model, gap, self.deadline)
             except InputError:  # not installed, no licence, or too large for the licence
                 if not self._is_auto:
                     raise
                 self._backend = "highs"
-        return backends.highs(model, gap)
+        return backends.highs(model, gap, self.deadline)

@@ -9,6 +9,8 @@ That is usually after a few players, which keeps a solve linear in the size of t
 import numpy as np
 from numba import njit
 
+_WIDE = 500  # columns: mending can take their number squared
+
 
 def cheapest(costs: np.ndarray, budget: int, at_most: bool) -> tuple[np.ndarray | None, float]:
     """Pick one column a row, adding up to the budget, at the least total cost. An infinite cost bars its column.
@@ -16,13 +18,14 @@ def cheapest(costs: np.ndarray, budget: int, at_most: bool) -> tuple[np.ndarray 
     Return the columns, or None if nothing is feasible, and the price of an item.
     """
     costs = np.ascontiguousarray(costs, dtype=np.float64)
-    columns, above = np.zeros((2, len(costs)), dtype=np.int64)
-    price = _relax(costs, int(budget), bool(at_most), columns, above, np.empty_like(columns))
+    columns, price = relaxed(costs, budget, at_most)
     if np.isnan(price):
         return None, 0.0
     left = int(budget - columns.sum())
     if left == 0 or (at_most and price == 0):
         return columns, price
+    if costs.shape[1] > _WIDE and (corners := _by_corners(costs, budget, at_most)) is not None:
+        return corners, price
     own = costs[np.arange(len(costs)), columns]
     deviation = np.empty(len(costs))
     _cheapest_deviations(costs, columns, price, deviation)
@@ -31,6 +34,27 @@ def cheapest(costs: np.ndarray, budget: int, at_most: bool) -> tuple[np.ndarray 
     order, rounding = np.argsort(deviation, kind="stable"), 1e-14 * float(np.abs(own).sum())
     feasible = _repair(costs, columns, price, deviation, order, left, reach, bool(at_most), rounding)
     return columns if feasible else None, price
+
+
+def relaxed(costs: np.ndarray, budget: int, at_most: bool) -> tuple[np.ndarray, float]:
+    """Return best replies that fit the budget, and the price of an item, which is NaN if nothing is feasible."""
+    columns, above, reply = np.zeros((3, len(costs)), dtype=np.int64)
+    return columns, _relax(costs, int(budget), bool(at_most), columns, above, reply)
+
+
+def _by_corners(costs: np.ndarray, budget: int, at_most: bool) -> np.ndarray | None:
+    """Solve a table of plateaus, as monotone bounds are, on the first column of each. Return None for other tables."""
+    usable = costs < np.inf
+    idle = usable & np.c_[np.zeros(len(costs), dtype=bool), costs[:, 1:] == costs[:, :-1]]
+    last = costs.shape[1] - 1 - usable[:, ::-1].argmax(axis=1)
+    rises = (costs[:, 1:] > costs[:, :-1]) & (np.arange(costs.shape[1] - 1) < last[:, None])
+    if not idle.any() or (rises.any() and not at_most):
+        return None
+    columns, _ = cheapest(np.where(idle, np.inf, costs), budget, True)
+    if columns is not None and not at_most:  # more never hurts here, so the rest can go to anybody
+        room = last - columns
+        columns += np.clip(budget - columns.sum() - (room.cumsum() - room), 0, room)
+    return columns
 
 
 @njit(cache=True)
@@ -126,7 +150,7 @@ def _repair(
     lowest = highest = best_state = reach
     to_beat = price * left - rounding if at_most else np.inf  # an unspent item forgoes its price
 
-    for i in order:
+    for place, i in enumerate(order):
         if deviation[i] >= to_beat:
             break
         count = 0
@@ -139,10 +163,12 @@ def _repair(
             k = own + target - live[j]
             if 0 <= k < width and live_value[j] + costs[i, k] + price * k < least:
                 first, least = k, live_value[j] + costs[i, k] + price * k
+        # Any other column is of use only if a later player deviates too, unless items may go unspent.
+        further = 0.0 if at_most else deviation[order[place + 1]] if place + 1 < len(order) else np.inf
         for step in range(width):
             k = (first + step) % width
             reduced = costs[i, k] - costs[i, own] + price * (k - own)
-            if k == own or reduced >= to_beat:
+            if k == own or reduced + (further if step else 0.0) >= to_beat:
                 continue
             for j in range(count):
                 state, total = live[j] + k - own, live_value[j] + (reduced if reduced > 0 else 0.0)

@@ -1,18 +1,19 @@
 """Everything known about a problem's costs: the values, the bounds that follow, and the solutions on those bounds.
 
 A point is (player, column), where the column counts from the player's lower limit. Tables are padded to the widest
-player. A new value changes one row, and a solution is worked out only when somebody asks for it.
+player. A new value changes one row. That row, and a solution, are worked out only when somebody asks for them.
 """
 
 import itertools
 import math
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
 from rtalloc.engine.bounds import RELATIVE_TOLERANCE, curve_bounds, weakest_shape, within_range
 from rtalloc.engine.optimum import Optimiser, Region, Solution
-from rtalloc.engine.problem import Problem, weigh
+from rtalloc.engine.problem import CostRange, Problem, weigh
 
 Point = tuple[int, int]
 
@@ -36,14 +37,37 @@ class State:
         self.known = np.zeros_like(self.allowed)
         self.open = self.allowed.copy()  # neither known nor pending
 
-        self.shapes, self.ranges = list(problem.shape), list(problem.cost_range)
-        self.contradicted: set[int] = set()  # players who keep a shape that their values refute
+        self._shapes, self._ranges = list(problem.shape), list(problem.cost_range)
+        self._contradicted: set[int] = set()
+        self._stale: set[int] = set()  # players with values that their shape, range and bounds do not yet reflect
         inside = np.arange(self.allowed.shape[1]) < self.widths[:, None]
-        self.low, self.high = (np.where(inside, end[:, None], 0.0) for end in np.array(self.ranges).T)  # unweighted
+        self._low, self._high = (np.where(inside, end[:, None], 0.0) for end in np.array(self._ranges).T)
 
         self._recover_shape = recover_shape
         self._lower, self._upper = self.optimiser(), self.optimiser()
         self._solutions: dict[str, Solution | None] = {}
+
+    @property
+    def low(self) -> np.ndarray:
+        """The lower bound of every point, unweighted."""
+        return self._refreshed()._low
+
+    @property
+    def high(self) -> np.ndarray:
+        return self._refreshed()._high
+
+    @property
+    def shapes(self) -> list[str]:
+        return self._refreshed()._shapes
+
+    @property
+    def ranges(self) -> list[CostRange]:
+        return self._refreshed()._ranges
+
+    @property
+    def contradicted(self) -> set[int]:
+        """The players who keep a shape that their values refute."""
+        return self._refreshed()._contradicted
 
     def record(self, values: Mapping[Point, float]) -> None:
         self.told.update(values)
@@ -56,19 +80,23 @@ class State:
             if self.problem.padded:
                 columns, costs = zip(*sorted(self.values[player].items()), strict=True)
                 self.values[player].update(zip(columns, itertools.accumulate(costs, min), strict=True))
-            self._review_assumptions(player)
-            width = self.widths[player]
-            self.low[player, :width], self.high[player, :width] = self.bounds_with(player, {})
+            self._stale.add(player)
         self._solutions.clear()
 
-    def _review_assumptions(self, player: int) -> None:
-        if not within_range(self.values[player], self.ranges[player]):
-            self.ranges[player] = -math.inf, math.inf
-        shape = weakest_shape(self.shapes[player], self.values[player], self.ranges[player][1])
-        if shape != self.shapes[player] and self._recover_shape:
-            self.shapes[player] = shape
-        elif shape != self.shapes[player]:
-            self.contradicted.add(player)
+    def _refreshed(self) -> Self:
+        while self._stale:
+            player = self._stale.pop()
+            values, width = self.values[player], self.widths[player]
+            if not within_range(values, self._ranges[player]):
+                self._ranges[player] = -math.inf, math.inf
+            shape = weakest_shape(self._shapes[player], values, self._ranges[player][1])
+            if self._recover_shape:
+                self._shapes[player] = shape
+            elif shape != self._shapes[player]:
+                self._contradicted.add(player)
+            bounds = curve_bounds(values, width, self._shapes[player], self._ranges[player])
+            self._low[player, :width], self._high[player, :width] = bounds
+        return self
 
     def reserve(self, point: Point) -> None:
         self.pending.add(point)

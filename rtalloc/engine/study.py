@@ -2,13 +2,16 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from rtalloc.engine import starts
 from rtalloc.engine.methods import METHODS
+from rtalloc.engine.optimum import Optimiser, Region
 from rtalloc.engine.problem import Problem, is_list, one_of, real_number, whole_number
 from rtalloc.engine.result import Result
 from rtalloc.engine.state import Point, State
@@ -53,14 +56,19 @@ class Study:
         self._history: list[tuple[int, float, float]] = []
         self._incumbent = self._start  # the last solution on the upper bounds
         self._proved: np.ndarray | None = None  # an allocation that is proved good enough, evaluated or not
-        self._reviewed_at = -1
+        self._reviewed_at, self._timed_out = -1, False
 
     @classmethod
-    def driven(cls, problem: Problem, **options: Any) -> Self:
-        """Return a Study whose owner promises to run it in one go and to close it, as NOMAD's thread needs."""
+    def driven(cls, problem: Problem, *, deadline: float = math.inf, **options: Any) -> Self:
+        """Return a Study whose owner promises to run it in one go and to close it, as NOMAD's thread needs.
+
+        An integer programme that runs past the deadline, on time.monotonic(), is given up, and the study stops.
+        """
         study = cls.__new__(cls)
         study._is_driven = True
         cls.__init__(study, problem, **options)
+        if programme := study._state.region.programme:
+            programme.deadline = deadline
         return study
 
     @property
@@ -74,11 +82,14 @@ class Study:
     @property
     def done(self) -> bool:
         """Whether nothing more is needed: the allocation is proved and evaluated, or the method has run its course."""
-        self._review()
         state = self._state
-        if self._proved is not None and state.known[state.players, self._proved].all():
-            return True
-        return self._method.finished() and state.known_solution() is not None
+        if not self._timed_out:
+            with self._noting_timeout():
+                self._review()
+                if self._proved is not None and state.known[state.players, self._proved].all():
+                    return True
+                return self._method.finished() and state.known_solution() is not None
+        return False
 
     def ask(self, count: int = 1) -> list[tuple[int, int]]:
         """Return up to `count` (player, amount) to evaluate, and mark them pending.
@@ -87,10 +98,11 @@ class Study:
         """
         count = whole_number(count, "count")
         points: list[tuple[int, int]] = []
-        if not self.done:
-            while len(points) < count and (point := self._next_point()) is not None:
-                self._state.reserve(point)
-                points.append(self._public(point))
+        if not (self.done or self._timed_out):
+            with self._noting_timeout():
+                while len(points) < count and (point := self._next_point()) is not None:
+                    self._state.reserve(point)
+                    points.append(self._public(point))
         return points
 
     def tell(self, player: int, amount: int, cost: float) -> None:
@@ -122,13 +134,19 @@ class Study:
 
     def result(self, stop_reason: str | None = None) -> Result:
         """Return the best allocation so far. Unless the study is done, its status is "stopped"."""
-        self._state.solve_exactly()
-        self._review(thorough=True)
-        state, done = self._state, self.done
-        columns = self._best_columns(done)
+        state = self._state
+        if not self._timed_out:
+            with self._noting_timeout():
+                state.solve_exactly()
+                self._review(thorough=True)
+                done = self.done
+                columns, bound = self._best_columns(done), state.lower_solution().value
+        if self._timed_out:
+            done, stop_reason = False, "limit" if stop_reason in (None, "waiting") else stop_reason
+            columns, bound = min((self._incumbent, self._start), key=state.guarantee), self._quick_bound()
         objective = state.guarantee(columns)
-        bound = min(state.lower_solution().value, objective)
-        proved = state.proves(columns) and not state.contradicted
+        bound = min(bound, objective)
+        proved = done and state.proves(columns) and not state.contradicted
         history = [(self.evaluations, bound, objective)]
         for count, low, high in reversed(self._history):
             if count < history[-1][0]:  # an entry may have rested on a shape or a range that was refuted later
@@ -152,6 +170,21 @@ class Study:
     def close(self) -> None:
         """End NOMAD's thread. The result stays available."""
         self._method.close()
+
+    @contextmanager
+    def _noting_timeout(self) -> Iterator[None]:
+        try:
+            yield
+        except TimeoutError:
+            self._timed_out = True
+
+    def _quick_bound(self) -> float:
+        """Return a bound that needs no integer programme: the last one, or the one without side constraints."""
+        state = self._state
+        relaxed = Optimiser(Region(replace(self.problem, constraints=(), linkage=None))).solve(state.low)
+        assert relaxed is not None
+        has_fallen = self.problem.padded or state.warnings()  # the lower bounds may have dropped since
+        return max(relaxed.value, -math.inf if has_fallen else self.progress()[1])
 
     def _next_point(self) -> Point | None:
         state = self._state

@@ -159,3 +159,18 @@ def test_what_c_code_prints_during_a_solve_is_discarded(capfd):
     c_library.puts(b"after")
     c_library.fflush(None)
     assert capfd.readouterr().out.split() == ["before", "after"]
+
+
+@pytest.mark.parametrize("at_most", [False, True])
+def test_wide_tables_of_plateaus_equal_the_plain_dp(at_most):
+    rng = np.random.default_rng(4)
+    for number in range(12):
+        steps = rng.exponential(1, (3, 520)) * (rng.random((3, 520)) < 0.01)
+        costs = -np.cumsum(steps * (rng.choice([-1, 1], steps.shape) if number % 4 == 0 else 1), axis=1)
+        costs[0, :30] = costs[1, 400:] = np.inf
+        if number % 4 == 1:
+            costs[2, 50:450] = np.inf
+        budget = int(rng.integers(30, 1400))
+        columns, _ = knapsack.cheapest(costs, budget, at_most)
+        assert costs[range(3), columns].sum() == pytest.approx(plain_dp(costs, budget, at_most), rel=1e-12)
+        assert columns.sum() == budget or (at_most and columns.sum() < budget)

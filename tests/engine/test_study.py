@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rtalloc.engine import backends, state
 from rtalloc.engine.methods import EXACT, METHODS
 from rtalloc.engine.problem import Constraint
 from rtalloc.engine.study import Study
@@ -174,3 +175,23 @@ def test_a_bad_tell_is_refused_and_changes_nothing(point):
     with pytest.raises(InputError):
         study.tell(*point)
     assert study.result().points == {(0, 0): 1}
+
+
+@pytest.mark.parametrize("solver", ["highs", "gurobi"])
+def test_a_deadline_ends_an_integer_programme_and_leaves_a_valid_result(solver, monkeypatch):
+    if solver == "gurobi":
+        pytest.importorskip("gurobipy")
+    problem = medium(constraints=[Constraint([3, 5, 7, 2, 9, 4], 103, 103)])
+    best, points = run(problem, method="sw-r")[0].objective, run(problem, method="exhaustive")[0].points
+    assert run(problem, solver=solver, known=points, deadline=0)[0].status == "optimal"  # quick solves still finish
+    monkeypatch.setattr(backends, "_GRACE_S", 0.0)
+    result, _ = run(problem, solver=solver, known=points, deadline=0)
+    assert (result.status, result.stop_reason) == ("stopped", "limit") and is_feasible(problem, result.allocation)
+    assert -math.inf < result.bound <= best <= result.objective == pytest.approx(true_value(problem, result.allocation))
+
+
+def test_exhaustive_does_not_bound_a_long_curve_anew_for_every_point(monkeypatch):
+    calls, curve_bounds = [], state.curve_bounds
+    monkeypatch.setattr(state, "curve_bounds", lambda *arguments: calls.append(1) or curve_bounds(*arguments))
+    result, _ = run(from_rows([-np.sqrt(np.arange(3001.0))], 2500), method="exhaustive")
+    assert (result.objective, result.evaluations) == (-50, 3001) and len(calls) < 300

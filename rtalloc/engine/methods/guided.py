@@ -93,7 +93,7 @@ class Guided(Method):
             if prices is not None:
                 return Market(prices, cap)
         # All draws share one market, so that the price meets the expected demand.
-        _, price = knapsack.cheapest(np.concatenate(tables), len(tables) * state.spare, state.region.at_most)
+        _, price = knapsack.relaxed(np.concatenate(tables), len(tables) * state.spare, state.region.at_most)
         return Market(np.full(players, price), cap)
 
     def _vote(self, player: int, market: Market, assured: float) -> tuple[int, float]:
