@@ -12,7 +12,8 @@ import numpy as np
 from rtalloc.vmat.matching import Plan, Race, Search, Segment
 
 DRAFT = Race(profiles=2, rounds=1, changes=3)
-STIFFNESSES = (0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.2, 0.4)  # in (typical fluence / bixel)²
+# In (typical fluence / bixel)². Most rounds are soft, while a draft can still change its course to suit its neighbour.
+STIFFNESSES = (0.003, 0.006, *[0.012] * 8, *[0.025] * 6, 0.05, 0.1, 0.2, 0.4)
 SLACK = 1e-6  # well over the oracle's own margin, so that it can always join two borders
 
 
