@@ -7,7 +7,7 @@ from typing import Any
 
 from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
-from openpyxl.styles import Font
+from openpyxl.styles import Alignment, Font
 from openpyxl.utils import get_column_letter
 
 from rtalloc.formats.findings import Block, Column, Facts, Grid, Table, Text
@@ -16,6 +16,7 @@ from rtalloc.reports.model import NOTICE, SIGNERS, SYNTHETIC, Report
 from rtalloc.reports.text import capitalised, heading, printable
 
 _BOLD = Font(name="Calibri", size=11, bold=True)
+_WRAPPED = Alignment(wrap_text=True, vertical="top")  # or Excel runs a cell's lines together
 
 
 def render_xlsx(report: Report) -> bytes:
@@ -99,8 +100,9 @@ def _add_sheet(book: Workbook, title: str, blocks: Iterable[Block]) -> None:
         if isinstance(block, Text):
             sheet.append([_cell(sheet, block.text, bold=block.style == "lead")])
             continue
-        if not alone:
+        if block is not content[0]:
             sheet.append([])
+        if not alone:
             sheet.append([_cell(sheet, block.title, bold=True)])
         sheet.append([_cell(sheet, heading(column), bold=True) for column in block.columns])
         for row in block.rows:
@@ -118,14 +120,14 @@ def _set_widths(sheet: Any, tables: Sequence[Table]) -> None:
             for index, value in enumerate(row, 1):
                 widths[index] = max(widths.get(index, 10), len(value) if isinstance(value, str) else 0)
     for index, width in widths.items():
-        sheet.column_dimensions[get_column_letter(index)].width = min(width + 2, 70)
+        sheet.column_dimensions[get_column_letter(index)].width = min(width + 2, 85)
 
 
 def _cell(sheet: Any, value: float | str | None, digits: int = 0, bold: bool = False) -> Any:
     if value is None or value == "":
         return None
     value = printable(value) if isinstance(value, str) else value
-    if isinstance(value, int) or (isinstance(value, str) and value[0].isalnum() and not bold):
+    if isinstance(value, int) or (isinstance(value, str) and value[0].isalnum() and "\n" not in value and not bold):
         return value  # much quicker than a cell of its own
     cell = WriteOnlyCell(sheet, value)
     if isinstance(value, float):
@@ -134,6 +136,8 @@ def _cell(sheet: Any, value: float | str | None, digits: int = 0, bold: bool = F
         cell.data_type = "s"  # openpyxl takes "=1+1" for a formula and "#N/A" for an error
         if value.startswith(("=", "+", "-", "@")):
             cell.quotePrefix = True  # so that it stays text when edited, too
+        if "\n" in value:
+            cell.alignment = _WRAPPED
     if bold:
         cell.font = _BOLD
     return cell

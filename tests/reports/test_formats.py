@@ -131,6 +131,7 @@ def test_the_workbook_has_numbers_and_no_formula(hostile):
         ("<script>", "Cord", None, "no"),
     ]
     assert list(book["All evaluations"].values)[3:5] == [("=1+1", 0, 80), ("=1+1", 2, 91.123456)]
+    assert all(cell.alignment.wrap_text for row in book["Inputs"] for cell in row if "\n" in str(cell.value))
     with zipfile.ZipFile(hostile / "report.xlsx") as archive:
         assert not any(b"<f>" in archive.read(name) for name in archive.namelist())
 

@@ -155,7 +155,7 @@ def _limit_table(candidate: Candidate, detail: dict[str, Any], sums: np.ndarray)
         margin_gy = max(limit.tolerance_gy - bed_gy, 0.0)
         rows.append([limit.label, as_given, alpha_beta_gy, *doses, margin_gy, "yes" if binds(limit, sums) else "no"])
     in_gray = [Column(label=label, unit="Gy") for label in ("α/β", "Dose", "EQD2", "BED", "BED allowed", "Margin")]
-    note = "Dose is the metric of the summed dose. Limits and margins are in BED, so the dose may pass the one given."
+    note = "Dose is the metric of the summed dose. Limits and margins are in BED, so it may exceed the one given."
     if rounded := _rounded_down(detail):
         note += f" A limit that binds has no margin, so round down: a fraction is at most {rounded}."
     return Table(
