@@ -54,7 +54,7 @@ def solve(
         source = Source(lambda *point: (cost, *point), lambda player, amount, answer: finite_number(answer))
     study = Study.driven(
         problem, method=method, tolerance=tolerance, seed=seed, start=start, known=known, solver=solver,
-        recover_shape=recover_shape,
+        recover_shape=recover_shape, deadline=deadline,
     )  # fmt: skip
     with closing(study), open_workers(workers, executor) as pool:
         loop = Loop(pool, max_evaluations, deadline)

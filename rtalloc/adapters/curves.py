@@ -1,6 +1,7 @@
 """A job's curves as far as they are known, and the means to learn more. All values are in the user's terms."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -143,8 +144,9 @@ class Curves:
     def study(self, problem: Problem | None = None, *, driven: bool = False) -> Study:
         """Return a search that starts from all that is known."""
         settings = self.job.settings
+        deadline = self.loop.deadline if self.loop else np.inf
         try:
-            return (Study.driven if driven else Study)(
+            return (functools.partial(Study.driven, deadline=deadline) if driven else Study)(
                 problem or self.problem,
                 method=settings.method if problem is None else "guided",  # a what-if needs a proof, and few points
                 tolerance=settings.tolerance,

@@ -110,8 +110,10 @@ class Constraint:
             raise InputError(f"{label} limits nothing. Give it lower, upper or both.")
         if low > high:
             raise InputError(f"{label} has lower = {low:g} above upper = {high:g}. Swap them.")
+        # A mask of booleans is a natural way to name a group.
+        numbers = [int(each) if isinstance(each, bool | np.bool_) else each for each in coefficients]  # type: ignore[union-attr]
         vars(self).update(
-            coefficients=tuple(real_number(each, f"{label}: a coefficient") for each in coefficients),  # type: ignore[union-attr]
+            coefficients=tuple(real_number(each, f"{label}: a coefficient") for each in numbers),
             lower=low if math.isfinite(low) else None,
             upper=high if math.isfinite(high) else None,
             name=name,

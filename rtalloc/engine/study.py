@@ -279,7 +279,7 @@ class Study:
         columns = np.array(starts.uniform(problem, solver)) - region.lower
         if start is None:
             return columns, None
-        entries: list[Any] = list(start) if is_list(start) else [None]
+        entries: list[Any] = [list(each) if is_list(each) else each for each in start] if is_list(start) else [None]
         if all(is_list(entry) and len(entry) == 2 for entry in entries):
             return columns, [self._point(*entry) for entry in entries]
         if not is_list(start) or len(entries) != problem.players:

@@ -81,3 +81,8 @@ def test_bad_problems_are_refused(change, message):
 def test_bad_constraints_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Constraint(*arguments)
+
+
+def test_a_mask_names_a_group():
+    assert Constraint(np.arange(3) < 2, upper=4) == Constraint([True, True, False], upper=4)
+    assert Constraint(np.arange(3) < 2, upper=4).coefficients == (1, 1, 0)
