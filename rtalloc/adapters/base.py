@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 from rtalloc.adapters.settings import CaseSettings, Shape
-from rtalloc.formats.files import file_sha256, require_unicode, write_atomic
+from rtalloc.formats.files import file_sha256, path_from, require_unicode, write_atomic
 from rtalloc.formats.findings import Column, Findings, Table
 from rtalloc.formats.saved import InputFile, Saved, Share, Terms
 from rtalloc.oracles.point import Point
@@ -44,6 +43,10 @@ class Context:
     previous: Saved | None = None  # --previous, for kinds with a timetable
     check_only: bool = False  # `rtalloc check`: skip slow optimisation. Only players, inputs and warnings are read
     progress: Callable[[str], None] = lambda activity: None
+
+    @property
+    def absolute_case_file(self) -> Path:
+        return self.case_file.parent.resolve() / self.case_file.name  # a link's inputs lie beside the link
 
     def path(self, relative: str) -> Path:
         return self.case_file.parent / Path(relative).expanduser()
@@ -103,11 +106,8 @@ class Job(ABC, Generic[S]):
     ) -> InputFile:
         """Enter a file in the audit trail."""
         require_unicode(str(path))
-        try:
-            shown = Path(os.path.relpath(path, self.context.case_file.parent))
-        except ValueError:  # on another drive
-            shown = path
-        entry = InputFile(path=shown.as_posix(), sha256=file_sha256(path), role=role, player=player, facts=facts or {})
+        shown = path_from(self.context.case_file.parent, path)
+        entry = InputFile(path=shown, sha256=file_sha256(path), role=role, player=player, facts=facts or {})
         self.inputs.append(entry)
         return entry
 

@@ -36,6 +36,14 @@ def content_key(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=encode).encode()).hexdigest()
 
 
+def path_from(folder: Path, path: Path) -> str:
+    """Spell the way from a folder to a path with forward slashes, or the whole path if it is on another drive."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:
+        return path.as_posix()
+
+
 def unreadable(path: Path, error: OSError) -> InputError:
     if isinstance(error, FileNotFoundError):
         return InputError(f"{path}: no such file. Check the path; in a case, paths are relative to the case file.")

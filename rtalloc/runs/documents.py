@@ -1,10 +1,8 @@
 """An outcome as result.json and case.json."""
 
-import os
 import platform
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -14,6 +12,7 @@ from rtalloc._version import __version__
 from rtalloc.adapters.base import Outcome
 from rtalloc.adapters.problem import sign, signed_range
 from rtalloc.adapters.settings import Shape
+from rtalloc.formats.files import path_from
 from rtalloc.formats.saved import (
     CaseDocument,
     ConstraintRecord,
@@ -61,14 +60,12 @@ def result_document(
 
 def case_document(outcome: Outcome, out: Path, overrides: Sequence[str]) -> CaseDocument:
     job = outcome.curves.job
-    case_file, relative = job.context.case_file.parent.resolve() / job.context.case_file.name, None
-    with suppress(ValueError):  # on another drive
-        relative = Path(os.path.relpath(case_file, out.resolve())).as_posix()
+    case_file = job.context.absolute_case_file
     versions = {"rtalloc": __version__, "python": platform.python_version()}
     return CaseDocument(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         case_file=str(case_file),
-        case_file_from_result=relative,
+        case_file_from_result=path_from(out.resolve(), case_file),
         overrides=list(overrides),
         settings=job.settings.model_dump(by_alias=True),
         inputs=job.inputs,

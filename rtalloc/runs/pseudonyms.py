@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from rtalloc import limits
 from rtalloc.adapters.base import Job
 from rtalloc.errors import InputError
-from rtalloc.formats.files import read_bytes, write_atomic
+from rtalloc.formats.files import path_from, read_bytes, write_atomic
 from rtalloc.formats.saved import Saved
 
 _TOKEN = re.compile(r"\b[PX]-[0-9A-F]{8}\b")
@@ -54,13 +54,13 @@ def _any_of(texts: Iterable[str]) -> str:
 class Pseudonyms:
     """The same key file gives a patient the same pseudonym in every run."""
 
-    def __init__(self, key_file: Path, job: Job[Any]) -> None:
+    def __init__(self, key_file: Path, job: Job[Any], out: Path) -> None:
         self._details_are_foreign = job.values == "outside"
         originals = _read_key(key_file) if key_file.exists() else {}
         self._tokens = {original: token for token, original in originals.items()}
         real = [player.name for player in job.players]
         self.names = [self._token(name, "P") for name in real] if job.names_identify else real
-        for text in _identifying_texts(job):
+        for text in _identifying_texts(job, out):
             self._token(text, "X")
         key = _KeyFile(format=1, originals={token: text for text, token in self._tokens.items()})
         write_atomic(key_file, key.model_dump_json(indent=1), private=True)
@@ -90,17 +90,18 @@ class Pseudonyms:
         if self._details_are_foreign:
             result.allocation = _rewritten(result.allocation, self.foreign_text)
         case = _rewritten(saved.case, lambda text: self._tokens.get(text) or self._text(text))
-        case.case_file_from_result, case.pseudonymised = None, True
+        case.pseudonymised = True
         return dataclasses.replace(saved, result=result, case=case, findings=_rewritten(saved.findings, self._text))
 
 
-def _identifying_texts(job: Job[Any]) -> Iterable[str]:
-    case_file = job.context.case_file
+def _identifying_texts(job: Job[Any], out: Path) -> Iterable[str]:
+    case_file = job.context.absolute_case_file
     texts = {
         *job.identifiers,
         str(case_file.resolve()),
-        str(case_file.parent.resolve() / case_file.name),
-        str(case_file.parent.resolve()),
+        str(case_file),
+        str(case_file.parent),
+        path_from(out.resolve(), case_file),
     }
     for entry in job.inputs:
         path = job.context.path(entry.path)

@@ -69,7 +69,7 @@ def run_case(case_file: Path, out: Path, options: RunOptions) -> Saved:
             f"{case_file} has no calendar, so --previous has nothing to keep. Compare with `rtalloc diff`."
         )
     folder.require_usable(out, job, options.key_file, options.store)
-    pseudonyms = Pseudonyms(options.key_file, job) if options.key_file else None
+    pseudonyms = Pseudonyms(options.key_file, job, out) if options.key_file else None
     names = pseudonyms.names if pseudonyms else [player.name for player in job.players]
 
     may_hang = job.values == "outside" and options.time_limit_s is not None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -19,7 +18,7 @@ from rtalloc.adapters.settings import CasePath
 from rtalloc.adapters.week.previous import read_timetable
 from rtalloc.adapters.week.roster import REQUIRED, Course, read_dates, spell_days
 from rtalloc.errors import InputError, suggestion
-from rtalloc.formats.files import decode_text, read_bytes, write_atomic
+from rtalloc.formats.files import decode_text, path_from, read_bytes, write_atomic
 from rtalloc.formats.saved import Saved
 from rtalloc.formats.sheets import Row, csv_bytes, read_sheet
 
@@ -155,9 +154,7 @@ def _next_case(
     def relocate(value: Any) -> Any:
         if isinstance(value, list):
             return [relocate(item) for item in value]
-        path = week.job.context.path(value).resolve()
-        same_drive = path.anchor == out.resolve().anchor
-        return Path(os.path.relpath(path, out.resolve()) if same_drive else path).as_posix()
+        return path_from(out.resolve(), week.job.context.path(value).resolve())
 
     settings, case = week.job.settings, dict(case)
     for key, hint in get_type_hints(type(settings), include_extras=True).items():
