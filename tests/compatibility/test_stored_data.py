@@ -1,0 +1,56 @@
+"""Cases, stores and results of every format version keep opening. Each archive holds them as they were written."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import rtalloc
+from tests.running import cli
+
+ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))
+KINDS = ["table", "command", "manual", "proton-bed", "proton-ntcp", "vmat"]
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
+def old(request, tmp_path):
+    with zipfile.ZipFile(request.param) as archive:
+        archive.extractall(tmp_path)
+    return tmp_path
+
+
+def succeeds(*arguments):
+    done = cli(*arguments)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def result_in(folder):
+    return json.loads((folder / "result.json").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_case_is_valid_and_its_result_renders_and_verifies(old, kind):
+    succeeds("check", old / kind / "case.toml")
+    succeeds("report", old / kind / "result")
+    succeeds("verify", old / kind / "result")
+    page = (old / kind / "result" / "report.html").read_text(encoding="utf-8")
+    assert result_in(old / kind / "result")["result_hash"] in page
+
+
+@pytest.mark.parametrize("kind", ["command", "manual"])
+def test_the_users_own_values_are_found_again(old, kind):
+    result = json.loads(succeeds("run", old / kind / "case.toml", "--out", old / "new", "--json"))
+    earlier = result_in(old / kind / "result")
+    assert (result["computed"], result["evaluations"]) == (0, earlier["evaluations"])
+
+
+def test_corrections_and_cached_points_are_whole(old):
+    points = json.loads(succeeds("store", "list", old / "manual" / "case.sqlite", "--json"))["points"]
+    assert [(point["value"], point["replaced"]) for point in points] == [(38.5, 1), (83.5, 0)]
+    assert rtalloc.cached(lambda player, amount: 0, old / "cached.sqlite", key="model-1")(2, 3) == 12.25
+
+
+def test_a_key_file_still_unlocks_its_result(old):
+    assert "FAILED" not in succeeds("verify", old / "table" / "hidden", "--key", old / "key.json")
