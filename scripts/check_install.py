@@ -1,4 +1,4 @@
-"""Install rtalloc from a wheel and from a git URL, and run the demos outside the checkout with the install read-only."""
+"""Install rtalloc from a wheel and from a git URL, and run the demos outside the checkout, the install read-only."""
 
 import os
 import stat

@@ -4,15 +4,16 @@ Positions are in cells (sub-bixels) from the map's left edge, and fluence is in 
 rate. `leaves` holds the left leaf's position at each control point, then the right one's.
 """
 
+import inspect
+import sys
 from collections.abc import Callable
 from hashlib import sha256
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
-_SOURCE = sha256(Path(__file__).read_bytes()).hexdigest()[:8]
+_SOURCE = sha256(inspect.getsource(sys.modules[__name__]).encode()).hexdigest()[:8]
 STIFFNESS = 1e8  # of the spring that holds a binding limit during one step
 TOUCHING = 1e-5  # cells from a limit, at which it is first guessed to bind
 ACTIVE_SET_ROUNDS = 4
