@@ -29,7 +29,10 @@ def compare_with_baselines(outcome: Outcome) -> list[Block]:
         return []
     curves.fetch(point for amounts in baselines.values() for point in enumerate(amounts))
     used = sum(share.amount for share in outcome.shares)
-    rows: list[list[Any]] = [["This allocation", used, outcome.objective, None]]
+    own: float | str | None = outcome.objective
+    if own is None:
+        own = span_cell(_objective_span(curves, outcome.solution.amounts), terms.digits)
+    rows: list[list[Any]] = [["This allocation", used, own, None]]
     outcome.numbers["baselines"] = []
     for label, amounts in baselines.items():
         low, high = _objective_span(curves, amounts)

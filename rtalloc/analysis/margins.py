@@ -19,14 +19,13 @@ class Margins:
     def __init__(self, outcome: Outcome) -> None:
         self._outcome, self._curves, self._job = outcome, outcome.curves, outcome.curves.job
         self._excluded = self._job.linkage.excluded if self._job.linkage else frozenset()
-        steps = [
-            (index, step)
-            for index, (player, share) in enumerate(zip(self._job.players, outcome.shares, strict=True))
+        self._neighbours = {
+            (index, step): amount
+            for index, share in enumerate(outcome.shares)
             for step in (-1, 1)
-            if share.value is not None
-            and player.lower <= share.amount + step <= player.upper
-            and (index, share.amount + step) not in self._excluded
-        ]
+            if share.value is not None and (amount := self._next_allowed(index, step)) is not None
+        }
+        steps = list(self._neighbours)
         free = self._job.values == "free"
         self._curves.fetch([self._point(*step) for step in steps if free or len(set(self._span(*step))) > 1])
         self._values = {step: self._span(*step) for step in steps}
@@ -36,8 +35,15 @@ class Margins:
         losses = [(-self._gain(index, -1)[1] * weights[index], index) for index, step in steps if step == -1]
         self._cheapest_losses = sorted(losses)[:2]
 
+    def _next_allowed(self, index: int, step: int) -> int | None:
+        """A rule such as "none, or at least five" can put the next amount more than one item away."""
+        player, amount = self._job.players[index], self._outcome.shares[index].amount + step
+        while (index, amount) in self._excluded:
+            amount += step
+        return amount if player.lower <= amount <= player.upper else None
+
     def _point(self, index: int, step: int) -> tuple[int, int]:
-        return index, self._outcome.shares[index].amount + step
+        return index, self._neighbours[index, step]
 
     def _span(self, index: int, step: int) -> Span:
         return self._curves.span(*self._point(index, step))
@@ -51,13 +57,15 @@ class Margins:
     def page_blocks(self, index: int) -> list[Block]:
         terms, share = self._job.terms, self._outcome.shares[index]
         rows: list[list[Any]] = []
-        for step, label in ((-1, "One fewer"), (0, "As allocated"), (1, "One more")):
+        for step, way in ((-1, "fewer"), (0, ""), (1, "more")):
             if step == 0:
-                rows.append([label, share.amount, share.value, None])
+                rows.append(["As allocated", share.amount, share.value, None])
             elif (index, step) in self._values and share.value is not None:
-                span = self._values[index, step]
+                span, amount = self._values[index, step], self._neighbours[index, step]
+                apart = abs(amount - share.amount)
+                label = f"One {way}" if apart == 1 else f"{apart} {way}, the nearest allowed"
                 change = span_cell([end - share.value for end in span], terms.digits)
-                rows.append([label, share.amount + step, span_cell(span, terms.digits), change])
+                rows.append([label, amount, span_cell(span, terms.digits), change])
         columns = [
             Column(label="What if"),
             Column(label=f"{terms.item.capitalize()}s"),

@@ -41,6 +41,11 @@ def test_ask_and_tell_reach_the_brute_force_optimum(case, tmp_path):
     assert (result["status"], result["objective"], result["computed"]) == ("optimal", pytest.approx(best), 0)
 
 
+def test_a_waiting_run_gives_its_own_total_as_a_range(case, tmp_path):
+    run(case, tmp_path)
+    assert '["This allocation",14,"0' in (tmp_path / "out" / "findings.json").read_text(encoding="utf-8")
+
+
 def test_a_correction_keeps_the_history_and_forget_removes_it(case):
     cli("tell", case, "P02", 1, "50")
     cli("tell", case, "P01", 4, "-8,5")

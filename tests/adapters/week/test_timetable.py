@@ -85,6 +85,14 @@ def test_one_rule_at_a_time(columns, calendar, expected, tmp_path):
     assert failures(tmp_path / "out") == ""
 
 
+def test_the_what_if_steps_over_counts_that_a_rule_excludes(tmp_path):
+    run(write_case(tmp_path, [patient("A", 40, 38), patient("B", 40, 10)], {"min_if_any": 3}), tmp_path)
+    blocks = json.loads((tmp_path / "out" / "findings.json").read_text(encoding="utf-8"))["pages"][0]["blocks"]
+    (rows,) = (block["rows"] for block in blocks if "more or fewer" in block.get("title", ""))
+    assert [row[:2] for row in rows] == [["As allocated", 0], ["3 more, the nearest allowed", 3]]
+    assert rows[1][2] == pytest.approx(risk(40, 38, 3, 5))
+
+
 def test_a_conflict_names_its_days_and_patients_and_nobody_else(tmp_path):
     patients = [
         patient("Anna", fractions=2, min_proton=2),
