@@ -144,8 +144,10 @@ class Saved:
     @property
     def case_file(self) -> Path:
         relative = self.case.case_file_from_result
-        moved = (self.folder / relative).resolve() if relative else None
-        return moved if moved and moved.is_file() else Path(self.case.case_file)
+        moved = self.folder / relative if relative else None
+        if moved and moved.is_file():
+            return moved.parent.resolve() / moved.name  # if it is a link, its inputs lie beside the link
+        return Path(self.case.case_file)
 
     def path(self, relative: str) -> Path:
         """Locate a path of the case's settings or inputs."""

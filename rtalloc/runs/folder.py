@@ -12,7 +12,7 @@ from rtalloc.formats.files import write_atomic, write_together
 from rtalloc.formats.saved import Saved, Share, read_saved
 from rtalloc.formats.sheets import csv_bytes
 
-_REPORTS = ("report.html", "report.pdf", "report.xlsx")
+_REPORTS = ("report.html", "report.pdf", "report.xlsx", "reports.json")
 _OWN_FILES = ("result.json", "case.json", "findings.json", "points.csv", "allocation.csv", *_REPORTS)
 _KINDS_FILES = ("plan.dcm", "timetable.csv", "timetable.ics")
 

@@ -144,6 +144,14 @@ def test_an_input_named_absolutely_is_found_after_a_move(tmp_path):
     assert "table.csv (table) has changed" in failures(out)
 
 
+def test_a_linked_case_has_its_inputs_beside_the_link(tmp_path):
+    (tmp_path / "templates").mkdir()
+    case = write_case(tmp_path)
+    case.symlink_to(case.rename(tmp_path / "templates" / "case.toml"))
+    run(case, tmp_path, "--no-analysis")
+    assert failures(tmp_path / "out") == ""
+
+
 def move_an_item(result):
     """From cedar to ash, with true values and a true sum: only the proof can tell."""
     result["allocation"][0].update(amount=2, value=35.0)
