@@ -141,7 +141,7 @@ def simulate(problem: Problem, table: np.ndarray, durations: np.ndarray, workers
 
 
 def parallel(seeds: range) -> None:
-    counts = 8, 32
+    counts = 8, 32, 64
     header("Speed-up and extra evaluations, 40 players", "Family", *(f"{count} workers" for count in counts))
     for family in SHAPES:
         totals = np.zeros((1 + len(counts), 2))
