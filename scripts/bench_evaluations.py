@@ -4,11 +4,14 @@ import argparse
 import heapq
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, evaluation_floor, optimum
 
+import rtalloc
 from rtalloc.engine.optimum import best_allocation
 from rtalloc.engine.problem import Constraint, Problem
 from rtalloc.engine.result import Result
@@ -29,6 +32,8 @@ def family_instance(family: str, size: Sequence[int], seed: int) -> tuple[Proble
 
 
 def solve(problem: Problem, table: np.ndarray, method: str, limit: float = math.inf) -> Result:
+    if method == "nomad":  # it refuses ask and tell
+        return rtalloc.solve(replace(problem, cost=lambda *point: table[point]), method, max_evaluations=int(limit))
     study = Study(problem, method=method)
     while study.evaluations < limit and (points := study.ask()):
         study.tell(*points[0], table[points[0]])
@@ -112,13 +117,14 @@ def kinds(seeds: range) -> None:
 
 
 def halfway(seeds: range, size: str = "small") -> None:
-    header(f"True cost above the optimum, at half of guided's evaluations ({size})", "Family", "guided", *OTHERS)
+    methods = ["guided", *OTHERS, *["nomad"] * (size == "small" and find_spec("PyNomad") is not None)]
+    header(f"True cost above the optimum, at half of guided's evaluations ({size})", "Family", *methods)
     for family in SHAPES:
         excess = []
         for seed in seeds:
             problem, table = family_instance(family, SIZES[size], seed)
             limit, least = solve(problem, table, "guided").evaluations // 2, optimum(table, problem.budget)
-            allocations = [solve(problem, table, method, limit).allocation for method in ("guided", *OTHERS)]
+            allocations = [solve(problem, table, method, limit).allocation for method in methods]
             excess.append([true_value(problem, table, allocation) / least - 1 for allocation in allocations])
         row(family, *(f"{share:.2%}" for share in np.mean(excess, axis=0)))
 
