@@ -30,8 +30,8 @@ def compiled(function: Callable[..., Any]) -> Any:
     from this one. It files the cache by the function's name, so this file's hash goes into that.
     """
     function.__qualname__ += f"_{_SOURCE}"
-    # No infinity reaches these functions, so sums may be reordered.
-    return numba.njit(function, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+    # No fastmath: with it, code just compiled and code from the cache round differently, and end in other plans.
+    return numba.njit(function, cache=True, error_model="numpy")
 
 
 class Row(NamedTuple):

@@ -15,7 +15,7 @@ from rtalloc.vmat.dose_rate import tune_rate
 from rtalloc.vmat.model import Machine, Trajectory
 from rtalloc.vmat.search import search_row
 
-VERSION = 6  # in the store's keys: raise it with any change that moves a value
+VERSION = 7  # in the store's keys: raise it with any change that moves a value
 MARGIN = 1e-9  # inside the limits, so that rounding breaks none
 
 

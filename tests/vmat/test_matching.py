@@ -114,6 +114,16 @@ def test_a_value_does_not_depend_on_earlier_calls():
     assert error(segment, 5) == first
 
 
+def test_the_compiler_may_not_reorder_arithmetic():
+    """Else the process that compiles the matcher finds other values than those that load it from the cache."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("rtalloc.vmat.")]
+    compiled = [each for module in modules for each in vars(module).values() if hasattr(each, "targetoptions")]
+    assert descent.descend in compiled
+    assert {each.py_func.__module__ for each in compiled if each.targetoptions.get("fastmath")} <= {
+        "rtalloc.vmat.fluence"  # its two products are called from Python alone, so each is compiled in one way
+    }
+
+
 def test_thorough_effort_gains():
     segments = [Segment(bumpy_map(seed), 10.0, Machine()) for seed in range(3)]
     gains = [error(segment, 8) - error(segment, 8, "thorough") for segment in segments]
