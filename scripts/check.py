@@ -1,6 +1,7 @@
 """Run every check, in a pinned environment of its own: python3 scripts/check.py
 
 --browser  only open the reports in Chromium
+--cluster  only run the reference cases serially, in parallel and on a Dask cluster
 --oldest   only run the tests, on the oldest dependencies that pyproject.toml allows
 --newest   only run the tests, on the newest ones
 Other arguments go to pytest.
@@ -25,18 +26,19 @@ def oldest_versions() -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for flag in ("--browser", "--oldest", "--newest"):
+    for flag in ("--browser", "--cluster", "--oldest", "--newest"):
         parser.add_argument(flag, action="store_true", help=argparse.SUPPRESS)
     options, rest = parser.parse_known_args()
     tests = ["pytest", "-q", "-n", str(min(4, os.cpu_count() or 1)), "--dist", "loadfile", *rest]
-    steps = [[*tests, "-m", "browser"] if options.browser else tests]
+    marks = [mark for mark in ("browser", "cluster") if getattr(options, mark)]
+    steps = [[*tests, "-m", " or ".join(marks)] if marks else tests]
     if options.oldest:
         python = prepare(".venv-oldest", *PROJECT, *oldest_versions())
     elif options.newest:
         python = prepare(".venv-newest", *PROJECT)
     else:
         python = prepare(".venv-dev", "--constraint", "constraints.txt", *PROJECT)
-        if not options.browser:
+        if not marks:
             steps[:0] = [["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     failed = []

@@ -34,6 +34,7 @@ def cluster():
         scheduler.close()
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("name", ["liver", "arc"])
 def test_same_objective_serial_parallel_and_through_a_workers_death(name, reference_data, tmp_path, monkeypatch):
     monkeypatch.setattr("rtalloc.reports.write_reports", lambda saved: None)
