@@ -107,7 +107,7 @@ def _stability(outcome: Outcome, solved: dict[str, list[int]], findings: Finding
     stable = [row[0] for row in rows if row[2] == "yes"]
     outcome.numbers["sensitivity"]["stable"] = stable
     labels = [terms.player.capitalize(), "As run", "Stable", *solved]
-    summary = f"{len(stable)} of {len(rows)} {terms.player}s keep the same {terms.item}s under every change solved."
+    summary = f"Stable under every change that was solved: {len(stable)} of {len(rows)} {terms.player}s."
     table = Table(
         title=f"{terms.item.capitalize()}s under each change", columns=[Column(label=x) for x in labels], rows=rows
     )
