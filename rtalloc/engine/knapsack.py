@@ -42,6 +42,12 @@ def relaxed(costs: np.ndarray, budget: int, at_most: bool) -> tuple[np.ndarray, 
     return columns, _relax(costs, int(budget), bool(at_most), columns, above, reply)
 
 
+def topped_up(columns: np.ndarray, last: np.ndarray, budget: int) -> np.ndarray:
+    """Give what is left of the budget to the first players who have room up to their `last` column."""
+    room = last - columns
+    return columns + np.clip(budget - columns.sum() - (room.cumsum() - room), 0, room)
+
+
 def _by_corners(costs: np.ndarray, budget: int, at_most: bool) -> np.ndarray | None:
     """Solve a table of plateaus, as monotone bounds are, on the first column of each. Return None for other tables."""
     usable = costs < np.inf
@@ -52,8 +58,7 @@ def _by_corners(costs: np.ndarray, budget: int, at_most: bool) -> np.ndarray | N
         return None
     columns, _ = cheapest(np.where(idle, np.inf, costs), budget, True)
     if columns is not None and not at_most:  # more never hurts here, so the rest can go to anybody
-        room = last - columns
-        columns += np.clip(budget - columns.sum() - (room.cumsum() - room), 0, room)
+        return topped_up(columns, last, budget)
     return columns
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rtalloc.engine.knapsack import topped_up
 from rtalloc.engine.methods.base import Method
 from rtalloc.engine.problem import Problem
 from rtalloc.engine.state import Point, State
@@ -130,8 +131,7 @@ class Nomad(Method):
         columns = np.zeros_like(self.start)
         columns[self._free] = [round(point.get_coord(index)) for index in range(len(self._free))]
         if not region.at_most:  # NOMAD has no equality constraints, so what it leaves goes to the first with room
-            room = state.widths - 1 - columns
-            columns += np.clip(state.spare - columns.sum() - (room.cumsum() - room), 0, room)
+            columns = topped_up(columns, state.widths - 1, state.spare)
         self._idle_trials += 1
         if not region.admits(columns, state.spare):
             point.setBBO(b"inf 1")
