@@ -7,13 +7,13 @@ it: precomputed terms, one row for a mean limit, and exact gradients. Times are 
 import argparse
 import gc
 import tempfile
-import time
 import tracemalloc
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from measuring import timed
 from scipy.optimize import minimize
 
 from rtalloc.adapters.proton_bed import ProtonBedJob
@@ -117,12 +117,6 @@ def slsqp_curve(organs: list[Organ]) -> np.ndarray:
     counts = range(MAX_TOTAL + 1)
     exact = [max(best_for(total - p, p) for total in range(max(MIN_TOTAL, p), MAX_TOTAL + 1)) for p in counts]
     return np.maximum.accumulate(exact)
-
-
-def timed(function, *arguments):
-    start = time.process_time()
-    value = function(*arguments)
-    return value, time.process_time() - start
 
 
 def against_slsqp(voxels: int, seed: int) -> bool:

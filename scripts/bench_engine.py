@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import psutil
 from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, optimum
+from measuring import header, row
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -54,16 +55,6 @@ def highs_ms(problem: Problem, result: Result) -> float:
 def assert_exact(problem: Problem, result: Result) -> None:
     table = np.array([[problem.cost(i, k) for k in range(upper + 1)] for i, upper in enumerate(problem.upper)])
     np.testing.assert_allclose(result.objective, optimum(table, problem.budget))
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def header(title: str, *columns: str) -> None:
-    print(f"\n{title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
 
 
 def against_highs(method: str) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, evaluation_floor, optimum
+from measuring import header, row
 
 import rtalloc
 from rtalloc.engine.optimum import best_allocation
@@ -42,14 +43,6 @@ def solve(problem: Problem, table: np.ndarray, method: str, limit: float = math.
 
 def true_value(problem: Problem, table: np.ndarray, allocation: list[int]) -> float:
     return problem.value(table[range(len(table)), allocation])
-
-
-def header(title: str, *columns: str) -> None:
-    print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-
-
-def row(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def floor(seeds: range) -> None:

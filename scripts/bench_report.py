@@ -9,12 +9,11 @@ import dataclasses
 import io
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from measuring import timed
 
 from rtalloc.adapters.proton_bed import ProtonBedJob
 from rtalloc.formats.findings import Images, Plot, Section
@@ -67,12 +66,6 @@ def draw_with_matplotlib(pages: list[Section]) -> None:
             figure.savefig(io.BytesIO(), format=kind)
 
 
-def cpu_seconds(work: Callable[..., None], argument: object) -> float:
-    began = time.process_time()
-    work(argument)
-    return time.process_time() - began
-
-
 def measure(demo: Saved, scratch: Path) -> bool:
     write_reports(repeated(demo, 1, scratch / "warm"))  # imports and fonts
     draw_with_matplotlib(demo.findings.pages[:1])
@@ -80,12 +73,12 @@ def measure(demo: Saved, scratch: Path) -> bool:
     rows = []
     for copies in (1, 10):
         saved = repeated(demo, copies, scratch / str(copies))
-        seconds = cpu_seconds(write_reports, saved)
+        _, seconds = timed(write_reports, saved)
         rows.append([seconds, *((saved.folder / f"report.{kind}").stat().st_size / 1e6 for kind in FORMATS)])
         print(f"| {len(saved.findings.pages)} | {' | '.join(f'{number:.2f}' for number in rows[-1])} |")
     growth = np.divide(rows[1], rows[0])
     print(f"| Growth | {' | '.join(f'{factor:.1f}×' for factor in growth)} |")
-    peer_s = cpu_seconds(draw_with_matplotlib, demo.findings.pages)
+    _, peer_s = timed(draw_with_matplotlib, demo.findings.pages)
     print(
         f"\nmatplotlib needs {peer_s:.1f} s for the first row's figures alone: {peer_s / rows[0][0]:.0f} times as long."
     )

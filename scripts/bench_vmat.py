@@ -12,12 +12,12 @@ import itertools
 import math
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import tomli_w
 import vmat_baseline
+from measuring import timed
 from threadpoolctl import threadpool_limits
 
 from rtalloc.formats.maps import read_maps
@@ -33,11 +33,6 @@ TIE_MU2 = 5e-4  # the baseline stops at 1e-4 a row
 def ours(fluence_mu, seconds, sub_bixels, effort="standard"):
     trajectory = match(Segment(fluence_mu, 10.0, PAPER_MACHINE, sub_bixels), 2 * seconds, effort)
     return ssdif(trajectory, fluence_mu, 10.0, sub_bixels)
-
-
-def timed(function, *arguments):
-    began = time.process_time()
-    return function(*arguments), time.process_time() - began
 
 
 def compare_oracles(path, full):

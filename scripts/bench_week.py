@@ -2,12 +2,12 @@
 
 import statistics
 import tempfile
-import time
 import tracemalloc
 from datetime import date
 from pathlib import Path
 
 import numpy as np
+from measuring import timed
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
@@ -71,11 +71,6 @@ def plain_milp(job):
         options={"mip_rel_gap": 0},
     )
     return values[result.x[: len(values)] > 0.5].sum()
-
-
-def timed(function, *arguments):
-    began = time.process_time()
-    return function(*arguments), time.process_time() - began
 
 
 def main(folder):
