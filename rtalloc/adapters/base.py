@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 from rtalloc.adapters.settings import CaseSettings, Shape
-from rtalloc.formats.files import file_sha256, path_from, require_unicode, write_atomic
+from rtalloc.formats.files import absolute_name, file_sha256, path_from, require_unicode, write_atomic
 from rtalloc.formats.findings import Column, Findings, Table
+from rtalloc.formats.samples import Patient
 from rtalloc.formats.saved import InputFile, Saved, Share, Terms
 from rtalloc.oracles.point import Point
 
@@ -46,7 +47,7 @@ class Context:
 
     @property
     def absolute_case_file(self) -> Path:
-        return self.case_file.parent.resolve() / self.case_file.name  # a link's inputs lie beside the link
+        return absolute_name(self.case_file)
 
     def path(self, relative: str) -> Path:
         return self.case_file.parent / Path(relative).expanduser()
@@ -110,6 +111,11 @@ class Job(ABC, Generic[S]):
         entry = InputFile(path=shown, sha256=file_sha256(path), role=role, player=player, facts=facts or {})
         self.inputs.append(entry)
         return entry
+
+    def add_patient_inputs(self, patient: Patient, player: str) -> list[InputFile]:
+        """Enter a patient's files in the audit trail, and their PatientIDs among what pseudonyms hide."""
+        self.identifiers.update(patient.patient_ids)
+        return [self.add_input(file.path, file.role, player, file.facts()) for file in patient.files]
 
     def warn(self, text: str, player: str | None = None) -> None:
         """The runner puts the player's name before the text, and repeats it on that player's page."""

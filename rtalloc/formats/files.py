@@ -36,6 +36,11 @@ def content_key(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=encode).encode()).hexdigest()
 
 
+def absolute_name(path: Path) -> Path:
+    """Resolve the folder but not the file: a linked case's inputs lie beside the link."""
+    return path.parent.resolve() / path.name
+
+
 def path_from(folder: Path, path: Path) -> str:
     """Spell the way from a folder to a path with forward slashes, or the whole path if it is on another drive."""
     try:

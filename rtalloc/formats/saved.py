@@ -10,12 +10,13 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, BeforeValidator, ValidationError
 
 from rtalloc.errors import InputError
-from rtalloc.formats.files import content_key, decode_text, read_bytes
+from rtalloc.formats.files import absolute_name, content_key, decode_text, read_bytes
 from rtalloc.formats.findings import Findings, plain
 from rtalloc.formats.sheets import unguard
 from rtalloc.limits import SAVED_FILE_BYTES
 
 FORMAT = 1
+REPORTS = ("report.html", "report.pdf", "report.xlsx")
 Finite = Annotated[float | None, BeforeValidator(plain)]  # None stands for unknown or infinite
 Detail = Annotated[dict[str, Any], BeforeValidator(plain)]
 Document = TypeVar("Document", bound=BaseModel)
@@ -145,9 +146,7 @@ class Saved:
     def case_file(self) -> Path:
         relative = self.case.case_file_from_result
         moved = self.folder / relative if relative else None
-        if moved and moved.is_file():
-            return moved.parent.resolve() / moved.name  # if it is a link, its inputs lie beside the link
-        return Path(self.case.case_file)
+        return absolute_name(moved) if moved and moved.is_file() else Path(self.case.case_file)
 
     def path(self, relative: str) -> Path:
         """Locate a path of the case's settings or inputs."""

@@ -9,10 +9,10 @@ from typing import Any
 from rtalloc.adapters.base import Job
 from rtalloc.errors import InputError
 from rtalloc.formats.files import write_atomic, write_together
-from rtalloc.formats.saved import Saved, Share, read_saved
+from rtalloc.formats.saved import REPORTS, Saved, Share, read_saved
 from rtalloc.formats.sheets import csv_bytes
 
-_REPORTS = ("report.html", "report.pdf", "report.xlsx", "reports.json")
+_REPORTS = (*REPORTS, "reports.json")
 _OWN_FILES = ("result.json", "case.json", "findings.json", "points.csv", "allocation.csv", *_REPORTS)
 _KINDS_FILES = ("plan.dcm", "timetable.csv", "timetable.ics")
 

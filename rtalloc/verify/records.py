@@ -11,13 +11,12 @@ from typing import Any
 
 from rtalloc.errors import InputError
 from rtalloc.formats.files import decode_text, file_sha256, read_bytes
-from rtalloc.formats.saved import Saved
+from rtalloc.formats.saved import REPORTS, Saved
 from rtalloc.formats.sheets import unguard
 from rtalloc.limits import SAVED_FILE_BYTES
 from rtalloc.verify.checks import Check, close, compared, skipped
 
 _ALWAYS_HASHED = ("case.json", "points.csv", "allocation.csv", "findings.json")
-_REPORTS = ("report.html", "report.pdf", "report.xlsx")
 
 
 def check_hashes(saved: Saved) -> Check:
@@ -36,7 +35,7 @@ def check_hashes(saved: Saved) -> Check:
 def check_reports(saved: Saved) -> Iterator[Check]:
     """A report that is not there misleads nobody, so only one that is there can fail."""
     subject, redraw = "The reports are as they were drawn from this result", "`rtalloc report` draws the reports anew."
-    record, present = saved.folder / "reports.json", [name for name in _REPORTS if (saved.folder / name).is_file()]
+    record, present = saved.folder / "reports.json", [name for name in REPORTS if (saved.folder / name).is_file()]
     if not present or not record.is_file():
         yield skipped(subject, f"{'reports.json is missing' if present else 'There are none'}. {redraw}")
         return

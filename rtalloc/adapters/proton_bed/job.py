@@ -95,9 +95,7 @@ class ProtonBedJob(Job[ProtonBedSettings]):
     def _add_patient(self, name: str, folder: Path, course: Course | None) -> None:
         protocol = self.settings.protocol(name)
         patient = read_patient(folder, **protocol.reading)
-        self.identifiers.update(patient.patient_ids)
-        inputs = [self.add_input(file.path, file.role, name, file.facts()) for file in patient.files]
-        hashes = sorted((entry.role, entry.sha256) for entry in inputs)
+        hashes = sorted((entry.role, entry.sha256) for entry in self.add_patient_inputs(patient, name))
         plans = load_plans(patient, hashes, protocol, self.context)
         model = plans.model(protocol)
         if course:

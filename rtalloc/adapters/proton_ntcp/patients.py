@@ -165,6 +165,4 @@ class _DoseReader:
                     text = f"{target} has a mean of {means[0]:.1f} Gy with photons and {means[1]:.1f} Gy with protons."
                     job.warn(f"{text} {unequal}", course.name)
                 break
-        job.identifiers.update(patient.patient_ids)
-        for file in patient.files:
-            job.add_input(file.path, file.role, course.name, file.facts())
+        job.add_patient_inputs(patient, course.name)
