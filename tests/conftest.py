@@ -15,3 +15,9 @@ def reference_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("RTALLOC_TEST_DATA does not name the reference data")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def no_reports(monkeypatch):
+    """Drawing the reports takes most of a small run's time."""
+    monkeypatch.setattr("rtalloc.api.results.Run.report_files", lambda run: {})

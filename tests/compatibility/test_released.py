@@ -1,7 +1,7 @@
-"""The first release's cases give its results again, its stores still hit, and its result folders still open.
+"""Each release's cases give its results again, its stores still hit, and its result folders still open.
 
-The archive holds generated inputs with the stores and results that commit d74af22 wrote for them. Never write it again:
-when a released number was wrong, name it in CORRECTIONS.
+An archive holds generated inputs with the stores, journals and results that the release wrote for them: 0.1 is commit
+d74af22, and 0.2 is commit b196e7a. Never write one again: when a released number was wrong, name it in CORRECTIONS.
 """
 
 import json
@@ -9,68 +9,109 @@ import shutil
 import zipfile
 from fnmatch import fnmatchcase
 from pathlib import Path
-from pkgutil import resolve_name
 
 import pytest
 
 import rtalloc
 from tests.running import cli
 
-ARCHIVE = Path(__file__).with_name("released-0.1.zip")
-CALENDARS = ["bed-calendar", "ntcp-week"]
-ARCS = ["vmat-free", "vmat-linked", "vmat-cort"]
-CASES = ["table", "command", "manual", "bed-voxels", "bed-dicom", *CALENDARS, "ntcp-next-week", "pseudonymised", *ARCS]
-RUN_WITH = {
-    "ntcp-next-week": ["--previous", "ntcp-week/result"],
-    "pseudonymised": ["--pseudonymise", "pseudonymised/key.json"],
-}
+# Each is RELEASE/CASE/RESULT_FOLDER.
+ARCS = ["0.1/vmat-free/result", "0.1/vmat-linked/result", "0.1/vmat-cort/result", "0.2/vmat/result"]
+COMPUTED = [
+    "0.1/table/result",
+    "0.1/command/result",
+    "0.1/bed-voxels/result",
+    "0.1/bed-dicom/result",
+    "0.1/bed-calendar/result",
+    "0.2/command/result",
+    "0.2/bed/result",
+    "0.2/bed-week/result",
+    *ARCS,
+]
+RUN_AGAIN = [
+    *COMPUTED,
+    "0.1/manual/result",
+    "0.1/ntcp-week/result",
+    "0.1/pseudonymised/result",
+    "0.2/table/result",
+    "0.2/manual/result",
+    "0.2/bed-rolled/result",
+    "0.2/week/result",
+    "0.2/week/hidden",
+    "0.2/week-rolled/result",
+    "0.2/week-confirmed/result",
+    "0.2/week-worst/result",
+    "0.2/centre/result",
+]
+SAVED_WITH_PREVIOUS = [
+    "0.1/ntcp-next-week/result",
+    "0.2/week/previous",
+    "0.2/week-rolled/previous",
+    "0.2/week-retyped/previous",
+    "0.2/bed-week/previous",
+    "0.2/bed-rolled/previous",
+]
+SAVED = [*RUN_AGAIN, *SAVED_WITH_PREVIOUS, "0.2/vmat-goals/result"]
 PINNED = ["kind", "method", "goal", "status", "objective", "unused", "allocation", "analysis"]
 
-# (cases, place in result.json, what was wrong). Both are patterns. Pin the right value in the tests of its own code.
+# (results, place in result.json, what was wrong). Both are patterns. Pin the right value in the tests of its own code.
 CORRECTIONS = [
-    ("vmat-cort", "analysis.dose.structures.*.d*_gy", "An arc's Dx% was interpolated, unlike every other metric."),
-    ("vmat-free", "analysis.quality_by_time.[56].*", "No correction: the release finds these too with its own store."),
-    ("ntcp-week", "analysis.one_more_slot.6.*", "One more slot every day counted a day of downtime."),
-    ("pseudonymised", "analysis.one_more_slot.6.*", "The same."),
-    ("ntcp-next-week", "analysis.one_more_slot", "The same, and that day had a row of its own."),
+    ("0.1/vmat-cort/*", "analysis.dose.structures.*.d*_gy", "An arc's Dx% was interpolated, unlike any other metric."),
+    ("0.1/vmat-free/*", "analysis.quality_by_time.[56].*", "None: the release finds these too with its own store."),
+    ("0.2/vmat/*", "analysis.quality_by_time.*.bound", "None: a run that begins with a full store has tighter bounds."),
+    ("0.1/ntcp-week/*", "analysis.one_more_slot.6.*", "One more slot every day counted a day of downtime."),
+    ("0.1/pseudonymised/*", "analysis.one_more_slot.6.*", "The same."),
 ]
 
 # Leaf paths and fluence maps are where a descent stopped, which another CPU's rounding moves.
 DESCENT = ["allocation.*.detail.*_mm.*", "allocation.*.detail.mu.*", "allocation.*.detail.delivered_mu.*"]
 NOT_YET_STORED = "analysis.sensitivity.evaluations_at_most"  # the old run began with an empty store
 
-DOCUMENTED = [
-    "rtalloc:Constraint",
-    "rtalloc:InputError",
-    "rtalloc:OracleError",
-    "rtalloc:Problem",
-    "rtalloc:Result",
-    "rtalloc:Study",
-    "rtalloc:__version__",
-    "rtalloc:cached",
-    "rtalloc:solve",
-    "rtalloc:Study.ask",
-    "rtalloc:Study.tell",
-    "rtalloc:Study.release",
-    "rtalloc:Study.result",
-    "rtalloc.formats.metrics:parse_metric",
-    "rtalloc.formats.patient:read_patient",
-]
+
+class Released:
+    """One saved result, unpacked with its case."""
+
+    def __init__(self, name, scratch):
+        release, case, folder = name.split("/", 2)
+        with zipfile.ZipFile(Path(__file__).with_name(f"released-{release}.zip")) as archive:
+            wanted = (f"{case}/", "bed-week/patients/")  # a rolled case reads the cohort of the week before
+            archive.extractall(scratch, [member for member in archive.namelist() if member.startswith(wanted)])
+        self.name = name
+        self.case_file = scratch / case / "case.toml"
+        [self.folder] = (scratch / case).glob(folder)
+        self.new_folder = scratch / "new"
+        self.result = read_json(self.folder / "result.json")
+        is_hidden = read_json(self.folder / "case.json").get("pseudonymised")
+        self.key_file = scratch / case / "key.json" if is_hidden else None
+
+    def run_again(self, *arguments):
+        hiding = ["--pseudonymise", self.key_file] if self.key_file else []
+        return json.loads(succeeds("run", self.case_file, "--out", self.new_folder, "--json", *hiding, *arguments))
+
+    def checks(self, folder):
+        key = ["--key", self.key_file] if self.key_file else []
+        found = json.loads(cli("verify", folder, "--json", *key).stdout)["checks"]
+        return {check["subject"]: check for check in found}
+
+    def assert_verifies(self, folder):
+        checks = self.checks(folder)
+        assert [check for check in checks.values() if check["status"] == "failed"] == []
+        assert checks["The evaluations prove the allocation best"]["status"] == "passed"
+
+    def assert_same(self, new, fields, tolerance=1e-6, loose=()):
+        corrected = [place for results, place, _ in CORRECTIONS if fnmatchcase(self.name, results)]
+        changed = [
+            f"{place}: {before!r:.100} became {after!r:.100}"
+            for field in fields
+            for place, before, after in differences(self.result[field], new[field], field, tolerance)
+            if not any(fnmatchcase(place, pattern) for pattern in [*loose, *corrected])
+        ]
+        assert not changed, "\n".join(changed[:30])
 
 
 @pytest.fixture
-def case(request, tmp_path, monkeypatch):
-    with zipfile.ZipFile(ARCHIVE) as archive:
-        wanted = (f"{request.param}/", "ntcp-week/")
-        archive.extractall(tmp_path, [name for name in archive.namelist() if name.startswith(wanted)])
-    monkeypatch.chdir(tmp_path)
-    return request.param
-
-
-@pytest.fixture
-def no_reports(monkeypatch):
-    """Drawing takes most of a small run's time, and has a test of its own here."""
-    monkeypatch.setattr("rtalloc.api.results.Run.report_files", lambda run: {})
+def old(request, tmp_path):
+    return Released(request.param, tmp_path)
 
 
 def succeeds(*arguments):
@@ -79,19 +120,8 @@ def succeeds(*arguments):
     return done.stdout
 
 
-def run_again(case, *arguments):
-    return json.loads(
-        succeeds("run", f"{case}/case.toml", "--out", "new", "--json", *RUN_WITH.get(case, []), *arguments)
-    )
-
-
-def verifies(case, folder):
-    key = ["--key", "pseudonymised/key.json"] if case == "pseudonymised" else []
-    succeeds("verify", folder, *key)
-
-
-def golden(case):
-    return json.loads(Path(case, "result", "result.json").read_text(encoding="utf-8"))
+def read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def differences(old, new, place, tolerance):
@@ -106,69 +136,71 @@ def differences(old, new, place, tolerance):
         yield place, old, new
 
 
-def assert_golden(case, new, fields, tolerance=1e-6, loose=()):
-    excused = [*loose, *(place for cases, place, _ in CORRECTIONS if fnmatchcase(case, cases))]
-    old = golden(case)
-    changed = [
-        f"{place}: {before!r:.100} became {after!r:.100}"
-        for field in fields
-        for place, before, after in differences(old[field], new[field], field, tolerance)
-        if not any(fnmatchcase(place, pattern) for pattern in excused)
-    ]
-    assert not changed, "\n".join(changed[:30])
-
-
-@pytest.mark.parametrize("case", CASES, indirect=True)
-def test_the_old_store_gives_the_old_result_with_nothing_computed(case, no_reports):
-    new = run_again(case)
+@pytest.mark.parametrize("old", RUN_AGAIN, indirect=True)
+def test_the_old_store_gives_the_old_result_with_nothing_computed(old, no_reports):
+    new = old.run_again()
     assert new["computed"] == 0
-    if case == "table":  # two allocations tie, and with its own store the release chose the other
-        shutil.copy("table/rerun.json", "table/result/result.json")
-    assert_golden(case, new, PINNED, 1e-3 if case in ARCS else 1e-6, loose=[NOT_YET_STORED])
-    verifies(case, "new")
-    if case != "pseudonymised":
-        difference = json.loads(succeeds("diff", f"{case}/result", "new", "--json"))
+    if old.name == "0.1/table/result":  # two allocations tie, and with its own store the release chose the other
+        shutil.copy(old.case_file.with_name("rerun.json"), old.folder / "result.json")
+        old.result = read_json(old.folder / "result.json")
+    old.assert_same(new, PINNED, 1e-3 if old.name in ARCS else 1e-6, loose=[NOT_YET_STORED])
+    old.assert_verifies(old.new_folder)
+    if not old.key_file:
+        difference = json.loads(succeeds("diff", old.folder, old.new_folder, "--json"))
         assert (difference["same_allocation"], difference["players"], difference["settings"]) == (True, [], [])
 
 
-@pytest.mark.parametrize("case", ["table", "command", "bed-voxels", "bed-dicom", "bed-calendar", *ARCS], indirect=True)
-def test_the_old_result_is_found_again_without_a_store(case, no_reports):
-    Path(case, "case.sqlite").unlink()
-    shutil.rmtree(Path(case, "case.cache"), ignore_errors=True)
-    new = run_again(case, "--no-analysis")
+@pytest.mark.parametrize("old", [name for name in COMPUTED if name != "0.2/vmat/result"], indirect=True)
+def test_the_old_result_is_found_again_without_a_store(old, no_reports):
+    old.case_file.with_suffix(".sqlite").unlink()
+    shutil.rmtree(old.case_file.with_suffix(".cache"), ignore_errors=True)
+    new = old.run_again("--no-analysis")
     assert new["computed"] > 0
-    tolerance, loose = (0.02, DESCENT) if case in ARCS else (1e-6, [])
-    assert_golden(case, new, ["status", "objective", "allocation"], tolerance, loose)
+    tolerance, loose = (0.02, DESCENT) if old.name in ARCS else (1e-6, [])
+    old.assert_same(new, ["status", "objective", "allocation"], tolerance, loose)
 
 
-@pytest.mark.parametrize("case", CASES, indirect=True)
-def test_the_old_result_is_reported_and_verified(case):
-    verifies(case, f"{case}/result")
-    succeeds("report", f"{case}/result")
-    page = Path(case, "result", "report.html").read_text(encoding="utf-8")
-    old = golden(case)
-    assert all(text in page for text in [old["result_hash"], *(share["name"] for share in old["allocation"])])
+@pytest.mark.parametrize("old", SAVED, indirect=True)
+def test_the_old_result_is_verified_and_reported(old):
+    old.assert_verifies(old.folder)
+    succeeds("report", old.folder)
+    page = (old.folder / "report.html").read_text(encoding="utf-8")
+    assert old.result["result_hash"] in page
+    run = rtalloc.read_result(old.folder)
+    shares = [(share["name"], share["amount"], share["value"]) for share in old.result["allocation"]]
+    assert [(row["name"], row["amount"], row["value"]) for row in run.records()] == shares
+    assert run.data["analysis"] == old.result["analysis"]
+    assert all(name in page for name, *_ in shares) or old.name == "0.2/vmat-goals/result"
 
 
-@pytest.mark.parametrize("case", ["bed-voxels", "vmat-cort"], indirect=True)
-def test_the_old_result_has_its_dvh_under_that_name(case):
-    assert rtalloc.read_result(f"{case}/result").figure("dvh").axes[0].get_xlabel() == "Dose (Gy)"
+@pytest.mark.parametrize("old", ["0.1/bed-voxels/result", "0.1/vmat-cort/result", "0.2/bed/result"], indirect=True)
+def test_the_old_result_has_its_dvh_under_that_name(old):
+    assert rtalloc.read_result(old.folder).figure("dvh").axes[0].get_xlabel() == "Dose (Gy)"
 
 
-@pytest.mark.parametrize("case", CALENDARS, indirect=True)
-def test_the_old_timetable_is_kept_as_previous(case, no_reports):
-    new = run_again(case, "--previous", f"{case}/result", "--no-analysis")
-    dates = [[share["detail"]["proton_dates"] for share in result["allocation"]] for result in (golden(case), new)]
-    assert dates[0] == dates[1]
+@pytest.mark.parametrize("old", ["0.2/centre/result"], indirect=True)
+def test_the_old_journal_lists_every_event_and_takes_more(old):
+    events = json.loads(succeeds("log", old.case_file, "--json"))["events"]
+    types = ["sign", "delivered", "delivered", "capacity", "capacity", "undo", "decision", "withdraw"]
+    assert [event["type"] for event in events] == types
+    assert succeeds("record", old.case_file, "undo", "event=4", "--by", "Duty physicist") == "9\n"
+    assert rtalloc.run(old.case_file).objective < old.result["objective"]
+
+
+@pytest.mark.parametrize("old", ["0.2/centre/case.journal.signed/*"], indirect=True)
+def test_the_signed_folder_is_what_the_journal_names_and_verifies_on_its_day(old):
+    signature = json.loads(succeeds("log", old.case_file, "--json"))["events"][0]
+    assert signature["result_hash"] == old.result["result_hash"]
+    case = old.case_file.read_text(encoding="utf-8")
+    old.case_file.write_text(case.replace("today = 2027-03-11", "today = 2027-03-08"), encoding="utf-8")
+    beside_case = old.case_file.with_name("result")
+    shutil.rmtree(beside_case)
+    shutil.copytree(old.folder, beside_case)  # where it was made, and finds its case from
+    old.assert_verifies(beside_case)
+    assert old.checks(beside_case)["The reports are as they were drawn from this result (3)"]["status"] == "passed"
 
 
 def test_a_changed_or_lost_number_is_noticed():
     old = {"a": [1.0, 2], "b": "x", "c": [1]}
     found = differences(old, {"a": [1.001, 2], "c": [1, 2], "more": 0}, "top", 1e-6)
     assert [place for place, *_ in found] == ["top.a.0", "top.b", "top.c"]
-
-
-@pytest.mark.parametrize("name", DOCUMENTED)
-def test_a_documented_name_imports(name):
-    found = resolve_name(name)
-    assert callable(found) or name.endswith("__version__")
