@@ -7,11 +7,11 @@ from rtalloc._version import __version__
 from rtalloc.errors import InputError, OracleError
 
 if TYPE_CHECKING:
-    from rtalloc.api.leaves import match
-    from rtalloc.api.results import Run, read_result
-    from rtalloc.api.running import run
-    from rtalloc.api.schedules import best_schedule
-    from rtalloc.api.solving import solve
+    from rtalloc.arc.arrays import match
+    from rtalloc.bed.arrays import best_schedule
+    from rtalloc.core.results import Run, read_result
+    from rtalloc.core.run import run
+    from rtalloc.core.solve_problem import solve
     from rtalloc.engine.problem import Constraint, Problem
     from rtalloc.engine.result import Result
     from rtalloc.engine.study import Study
@@ -39,14 +39,14 @@ _HOMES = {
     "Constraint": "rtalloc.engine.problem",
     "Problem": "rtalloc.engine.problem",
     "Result": "rtalloc.engine.result",
-    "Run": "rtalloc.api.results",
+    "Run": "rtalloc.core.results",
     "Study": "rtalloc.engine.study",
-    "best_schedule": "rtalloc.api.schedules",
+    "best_schedule": "rtalloc.bed.arrays",
     "cached": "rtalloc.oracles.cached",
-    "match": "rtalloc.api.leaves",
-    "read_result": "rtalloc.api.results",
-    "run": "rtalloc.api.running",
-    "solve": "rtalloc.api.solving",
+    "match": "rtalloc.arc.arrays",
+    "read_result": "rtalloc.core.results",
+    "run": "rtalloc.core.run",
+    "solve": "rtalloc.core.solve_problem",
 }
 
 

@@ -25,17 +25,17 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import rtalloc
-from rtalloc.dose.arc import Arc
-from rtalloc.formats.anatomy import Grid
-from rtalloc.formats.cort import GRID_FILE, read_structure
-from rtalloc.kinds.vmat.matching import trajectory_of
-from rtalloc.kinds.vmat.plan import matched_arcs
-from rtalloc.phantom.pelvis import grid_text
-from rtalloc.runs.load import Options, load
-from rtalloc.runs.run import open_curves
-from rtalloc.vmat.delivery import at_points, beamlet_mu, places_of, seconds
-from rtalloc.vmat.fluence import dose_objective, sample_of
-from rtalloc.vmat.refinement import Refiner
+from rtalloc.arc.control_points import Arc
+from rtalloc.arc.files.anatomy import Grid
+from rtalloc.arc.files.cort import GRID_FILE, read_structure
+from rtalloc.arc.matching import trajectory_of
+from rtalloc.arc.maths.delivery import at_points, beamlet_mu, places_of, seconds
+from rtalloc.arc.maths.fluence import dose_objective, sample_of
+from rtalloc.arc.maths.refinement import Refiner
+from rtalloc.arc.plan import matched_arcs
+from rtalloc.arc.sample.pelvis import grid_text
+from rtalloc.core.load import Options, load
+from rtalloc.core.solve import open_curves
 
 CASES = Path(__file__).parent / "arc_cases"
 LIVER_GRID = Grid((217, 217, 168), (0, 0, 0), (3, -3, 2.5), (0, 0, 0))  # for a folder without its grid file

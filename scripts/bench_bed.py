@@ -20,12 +20,13 @@ from measuring import timed
 from scipy.optimize import minimize
 
 import rtalloc
+from rtalloc.bed import candidate
+from rtalloc.bed.kind import KIND
+from rtalloc.bed.maths.model import BedModel, Limit, Measure, Sparing, course_sums
+from rtalloc.bed.maths.schedule import Schedule, best_schedule
+from rtalloc.bed.sample.liver import write_dicom
+from rtalloc.core.load import Options, load
 from rtalloc.formats.patient import read_patient
-from rtalloc.kinds.proton_bed import KIND, candidate
-from rtalloc.phantom.liver import write_dicom
-from rtalloc.proton.bed import BedModel, Limit, Measure, Sparing, course_sums
-from rtalloc.proton.bed_schedule import Schedule, best_schedule
-from rtalloc.runs.load import Options, load
 
 MIN_TOTAL, MAX_TOTAL, DOSE_GY = 5, 15, (1.5, 8.0)
 TARGET = np.array([1, 0.1, 1, 0.1])

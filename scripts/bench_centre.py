@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.special import expit
 
-from rtalloc.proton.timetable import Calendar, incidence
-from rtalloc.proton.timetable_search import Effort, best_timetable
+from rtalloc.centre.maths.calendar import Calendar, incidence
+from rtalloc.centre.maths.search import Effort, best_timetable
 
 DOWNTIME = 9
 

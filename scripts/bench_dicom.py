@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import brentq
 
-from rtalloc.api.patients import inspect_patient
+from rtalloc.core.inspection import inspect_patient
 from rtalloc.formats.dicom.write import dose_dataset, plan_dataset, save, structure_dataset
 
 PEER_PACKAGES = ["dicompyler-core==0.5.6", "pydicom<3", "scikit-image"]

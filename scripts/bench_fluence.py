@@ -18,13 +18,13 @@ import scipy.io
 import tomli_w
 from scipy import sparse
 
-from rtalloc.formats.anatomy import Grid
-from rtalloc.formats.cort import GRID_FILE
-from rtalloc.kinds.vmat.doses import sampled_doses
-from rtalloc.phantom.pelvis import grid_text
-from rtalloc.runs.load import Options, load
-from rtalloc.vmat.model import Trajectory
-from rtalloc.vmat.pencil_beam import Body, beam_dose, covering_beamlets
+from rtalloc.arc.doses import sampled_doses
+from rtalloc.arc.files.anatomy import Grid
+from rtalloc.arc.files.cort import GRID_FILE
+from rtalloc.arc.maths.model import Trajectory
+from rtalloc.arc.maths.pencil_beam import Body, beam_dose, covering_beamlets
+from rtalloc.arc.sample.pelvis import grid_text
+from rtalloc.core.load import Options, load
 
 REAL_NONZEROS = 400_000_000
 BEAMS = 180
@@ -72,7 +72,7 @@ def write_case(folder: Path, scale: float) -> tuple[int, int]:
         x_cm, y_cm = centres_mm.T / 10
         scipy.io.savemat(folder / f"Gantry{gantry_deg}_Couch0_BEAMINFO.mat", {"x": x_cm, "y": y_cm})
         beamlets, nonzeros = beamlets + len(centres_mm), nonzeros + whole.nnz
-    case = (resources.files("rtalloc.kinds") / "samples" / "cort" / "prostate.toml").read_text(encoding="utf-8")
+    case = (resources.files("rtalloc.arc.sample") / "cort" / "prostate.toml").read_text(encoding="utf-8")
     (folder / "case.toml").write_text(tomli_w.dumps(tomllib.loads(case) | {"cort": "."}), encoding="utf-8")
     return beamlets, nonzeros
 

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from measuring import timed
 
 import rtalloc
-from rtalloc.kinds import kind_named
-from rtalloc.reports.blocks import Images, Plot, Section
-from rtalloc.reports.pages.frame import Report
-from rtalloc.reports.render.files import report_files
+from rtalloc.core.kinds import kind_named
+from rtalloc.report.blocks import Images, Plot, Section
+from rtalloc.report.frame import Report
+from rtalloc.report.render.files import report_files
 
 FORMATS = ("html", "pdf", "xlsx")
 

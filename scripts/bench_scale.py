@@ -18,10 +18,10 @@ import numpy as np
 from measuring import header, row, timed
 
 from rtalloc import InputError
-from rtalloc.api.running import Options, run_loaded
+from rtalloc.centre.sample.head_neck import roster_csv
+from rtalloc.core.load import Options, load
+from rtalloc.core.run import run_loaded
 from rtalloc.formats.sheets import csv_bytes
-from rtalloc.phantom.roster import roster_csv
-from rtalloc.runs.load import load
 
 SLACK = 1.5  # sorting, caches and noise
 LEAST_S, LEAST_MB = 0.05, 20  # less than this is noise, and no base for a ratio

@@ -20,10 +20,11 @@ import vmat_baseline
 from measuring import timed
 from threadpoolctl import threadpool_limits
 
-from rtalloc.api.running import Options, run_case
-from rtalloc.formats.maps import read_maps
-from rtalloc.vmat.matching import Segment, match
-from rtalloc.vmat.model import Machine, ssdif
+from rtalloc.arc.files.maps import read_maps
+from rtalloc.arc.maths.matching import Segment, match
+from rtalloc.arc.maths.model import Machine, ssdif
+from rtalloc.core.load import Options
+from rtalloc.core.run import run_case
 
 MAPS = Path(__file__).parents[1] / "cases" / "prostate_maps.npz"
 PAPER_MACHINE = Machine(min_gap_mm=0)  # the baseline's

@@ -12,10 +12,10 @@ from measuring import header, row, timed
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from rtalloc.phantom.roster import roster_csv
-from rtalloc.proton.timetable import incidence
-from rtalloc.runs.load import Options, load
-from rtalloc.runs.run import open_curves
+from rtalloc.centre.maths.calendar import incidence
+from rtalloc.centre.sample.head_neck import roster_csv
+from rtalloc.core.load import Options, load
+from rtalloc.core.solve import open_curves
 
 OPTIONS = Options(keeps=False, analyse=False)
 WEEK = date(2027, 1, 11)

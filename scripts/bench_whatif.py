@@ -19,7 +19,7 @@ from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 from measuring import header, row
 
-from rtalloc.kinds.centre.demo import write_demo
+from rtalloc.centre.sample.cases import write_demo
 
 RTALLOC = [sys.executable, "-m", "rtalloc"]
 Get = Callable[[str], str]

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rtalloc.formats.cort import read_folder
-from rtalloc.kinds.contract import copy_sample
-from rtalloc.runs.load import Options, load
+from rtalloc.arc.files.cort import read_folder
+from rtalloc.core.contract import copy_sample
+from rtalloc.core.load import Options, load
 
 CREDIT = (
     "Maps optimised by rtalloc with its built-in pencil beam, on the prostate anatomy of the CORT dataset "
@@ -32,7 +32,7 @@ def main() -> None:
         anatomy.mkdir()
         for path in (case.grid_file, *case.structure_files.values()):
             shutil.copyfile(path, anatomy / path.name)
-        copy_sample("cort", Path(name))
+        copy_sample("rtalloc.arc.sample", "cort", Path(name))
         maps = load(Path(name) / "prostate.toml", Options(["boundaries=free"])).inputs.data.maps
     arrays = {key: getattr(maps, key) for key in ("fluence_mu", "gantry_start_deg", "gantry_stop_deg", "bixel_mm")}
     np.savez_compressed(arguments.out, **arrays, credit=CREDIT)

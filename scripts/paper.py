@@ -18,10 +18,10 @@ import paper_figures as figures
 from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, optimum
 
 from rtalloc import InputError, Problem, Study, solve
+from rtalloc.core.kinds import kind_named
+from rtalloc.core.load import Options, load
+from rtalloc.core.solve import open_curves
 from rtalloc.engine.optimum import best_allocation
-from rtalloc.kinds import kind_named
-from rtalloc.runs.load import Options, load
-from rtalloc.runs.run import open_curves
 
 CASES = Path(__file__).resolve().parent.parent / "cases"
 FAMILIES = {"convex": "convex-uniform", "non-convex": "monotone-jumps"}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rtalloc import Result
-from rtalloc.results.saved import Terms
+from rtalloc.core.records.saved import Terms
 
 
 def _panels(rows: int, columns: int, width: float, height: float, **shared: bool | str) -> tuple[Figure, np.ndarray]:

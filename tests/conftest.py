@@ -20,4 +20,4 @@ def reference_data():
 @pytest.fixture
 def no_reports(monkeypatch):
     """Drawing the reports takes most of a small run's time."""
-    monkeypatch.setattr("rtalloc.api.results.Run.report_files", lambda run: {})
+    monkeypatch.setattr("rtalloc.core.results.Run.report_files", lambda run: {})

@@ -9,8 +9,8 @@ import pytest
 from typer.main import get_command
 
 import rtalloc
-from rtalloc.api.cases import schema
 from rtalloc.cli import app
+from rtalloc.core.cases import schema
 from tests.running import cli
 
 ROOT = Path(__file__).parent.parent

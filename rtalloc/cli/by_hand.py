@@ -20,7 +20,7 @@ def ask(
     as_json: JsonOption = False,
 ) -> None:
     """Name the most useful points to compute next, with the best allocation so far."""
-    from rtalloc.api import by_hand
+    from rtalloc.custom import by_hand
 
     standing = by_hand.ask(case, common.options(overrides, store=store), count, sheet)
     for point in () if as_json else standing["points"]:
@@ -55,7 +55,7 @@ def tell(
     overrides: SetOption = None,
 ) -> None:
     """Record a value, or a sheet of them. Telling a point again corrects it, and keeps the old value in the history."""
-    from rtalloc.api import by_hand
+    from rtalloc.custom import by_hand
 
     if sheet is None and name and amount is None and Path(name).is_file():
         sheet, name = Path(name), None

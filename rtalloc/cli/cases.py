@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from rtalloc.api import KINDS
 from rtalloc.cli import common
 from rtalloc.cli.common import CaseArgument, JournalOption, SetOption, StoreOption
+from rtalloc.core.kinds import KINDS
 
 
 def init(
@@ -15,7 +15,7 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the case.")],
 ) -> None:
     """Write a commented case with sample inputs, ready to run."""
-    from rtalloc.api.cases import write_sample
+    from rtalloc.core.cases import write_sample
 
     write_sample(kind, folder)
     common.say(
@@ -29,7 +29,7 @@ def check(
     case: CaseArgument, store: StoreOption = None, journal: JournalOption = None, overrides: SetOption = None
 ) -> None:
     """Read and validate a case and all of its inputs. Evaluates nothing."""
-    from rtalloc.api import cases
+    from rtalloc.core import cases
 
     with common.activity() as progress:
         found = cases.check(case, common.options(overrides, store=store, journal=journal, progress=progress))
@@ -47,6 +47,6 @@ def check(
 
 def schema(name: Annotated[str, typer.Argument(metavar="case|result", help="Which document.")]) -> None:
     """Print the JSON Schema of case files or of result.json."""
-    from rtalloc.api import cases
+    from rtalloc.core import cases
 
     common.print_json(cases.schema(name))

@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from rtalloc.api.display import Block
-    from rtalloc.api.running import Options
+    from rtalloc.core.load import Options
+    from rtalloc.report.blocks import Block
 
 CaseArgument = Annotated[Path, typer.Argument(metavar="CASE", help="The case file.", show_default=False)]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else.")]
@@ -32,7 +32,7 @@ _LOG_INTERVAL_S = 5
 
 
 def options(overrides: list[str] | None, **more: Any) -> "Options":
-    from rtalloc.api.running import Options
+    from rtalloc.core.load import Options
 
     return Options(overrides or (), notify=note, **more)
 
@@ -54,13 +54,13 @@ def warn(text: str) -> None:
 
 
 def print_json(document: Any) -> None:
-    from rtalloc.api.display import plain
+    from rtalloc.formats.plain import plain
 
     print(json.dumps(plain(document), indent=1, allow_nan=False))
 
 
 def show(blocks: "Sequence[Block]") -> None:
-    from rtalloc.api.display import print_blocks
+    from rtalloc.report.render.terminal import print_blocks
 
     print_blocks(console(), list(blocks))
 

@@ -20,7 +20,7 @@ def fetch(
     sha256: Annotated[str | None, typer.Option(metavar="HASH", help="Refuse a zip with any other checksum.")] = None,
 ) -> None:
     """Download a public data set and unpack it, with a case file that plans it."""
-    from rtalloc.api import data
+    from rtalloc.arc import fetch as data
 
     fetched = data.fetch(name, source, out, sha256, _progress_bar)
     if fetched.sha256:

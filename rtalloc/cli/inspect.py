@@ -9,7 +9,7 @@ import typer
 from rtalloc.cli.common import JsonOption, print_json, say, show, warn
 
 if TYPE_CHECKING:
-    from rtalloc.api.patients import Inspection
+    from rtalloc.core.inspection import Inspection
 
 File = str | None
 
@@ -31,7 +31,7 @@ def inspect(
     as_json: JsonOption = False,
 ) -> None:
     """Show one patient's structures, with their volumes and their doses as stored."""
-    from rtalloc.api.patients import inspect_patient
+    from rtalloc.core.inspection import inspect_patient
 
     files = {"photon": photon, "proton": proton, "structures": structures}
     located = {key: _locate(name, folder) for key, name in files.items()}
@@ -52,7 +52,7 @@ def _locate(name: str | None, folder: Path) -> str | None:
 
 
 def _show(found: "Inspection") -> None:
-    from rtalloc.api.display import Column, Table
+    from rtalloc.report.blocks import Column, Table
 
     rows, metrics = found.structures, found.metrics
     tiny = any(0 < (row["volume_cc"] or 0) < 0.1 for row in rows)

@@ -41,7 +41,7 @@ def record(
     as_json: JsonOption = False,
 ) -> None:
     """Record an event in a centre's journal, and print its number."""
-    from rtalloc.api import journal as api
+    from rtalloc.centre.recording import actions as api
 
     number, proposal = api.record(case, event, _keys(keys), by, reason, common.options(overrides, journal=journal))
     for notice in proposal.notices:
@@ -65,8 +65,8 @@ def whatif(
     as_json: JsonOption = False,
 ) -> None:
     """Show who would win and lose by an event. Records nothing."""
-    from rtalloc.api import centre_display as display
-    from rtalloc.api import journal as api
+    from rtalloc.centre.meeting import display
+    from rtalloc.centre.recording import actions as api
 
     with common.activity() as progress:
         options = common.options(overrides, journal=journal, store=store, time_limit_s=time_limit, progress=progress)
@@ -84,8 +84,8 @@ def log(
     case: CaseArgument, journal: JournalOption = None, overrides: SetOption = None, as_json: JsonOption = False
 ) -> None:
     """List a centre's events, with who recorded them, when and why."""
-    from rtalloc.api import centre_display as display
-    from rtalloc.api import journal as api
+    from rtalloc.centre.meeting import display
+    from rtalloc.centre.recording import actions as api
 
     options = common.options(overrides, journal=journal)
     entries = api.log(case, options)
@@ -106,7 +106,7 @@ def serve(
     overrides: SetOption = None,
 ) -> None:
     """Open a centre's allocation meeting for a browser on this machine, and print its address."""
-    from rtalloc.web.server import serve
+    from rtalloc.centre.meeting.server import serve
 
     def announce(address: str) -> None:
         print(address, flush=True)

@@ -16,7 +16,7 @@ def models(
     as_json: JsonOption = False,
 ) -> None:
     """List the complication models and their inputs, or check a model file."""
-    from rtalloc.api.models import describe_models, model_text
+    from rtalloc.ntcp.catalogue import describe_models, model_text
 
     if toml:
         if not names or len(names) > 1:
@@ -47,7 +47,7 @@ def _in_brief(model: dict[str, Any]) -> None:
 
 
 def _in_full(model: dict[str, Any]) -> None:
-    from rtalloc.api.display import Column, Table
+    from rtalloc.report.blocks import Column, Table
 
     rows: list[list[Any]] = [
         [column, "; ".join(level.replace("|", ", ") for level in accepted)]

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rtalloc.api import DEMOS
 from rtalloc.cli import common, journal
 from rtalloc.cli.common import CaseArgument, JournalOption, JsonOption, SetOption, StoreOption
+from rtalloc.core.kinds import DEMOS
 from rtalloc.errors import InputError, OracleError
 
 OutOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The result folder.")]
@@ -53,8 +53,8 @@ def run(
 def _run_and_print(
     case: Path, out: Path, as_json: bool = False, overrides: list[str] | None = None, **options: Any
 ) -> None:
-    from rtalloc.api.display import print_report
-    from rtalloc.api.running import run_case
+    from rtalloc.core.run import run_case
+    from rtalloc.report.render.terminal import print_report
 
     failure = None
     try:
@@ -85,7 +85,7 @@ def demo(
     port: journal.PortOption = 0,
 ) -> None:
     """Generate a synthetic case and run it. Needs no input and no network."""
-    from rtalloc.api.cases import write_demo
+    from rtalloc.core.cases import write_demo
 
     if serve and name != "centre":
         raise InputError("Only a centre has a meeting. Run: rtalloc demo centre --serve")
@@ -105,10 +105,11 @@ def diff(
     as_json: JsonOption = False,
 ) -> None:
     """Compare two results: who changed, and which settings and inputs differ."""
-    from rtalloc.api import display, results
+    from rtalloc.core import results
+    from rtalloc.core.pages.diff import diff_blocks
 
     difference = results.diff(results.read_result(before), later := results.read_result(after))
     if as_json:
         common.print_json(difference)
     else:
-        common.show(display.diff_blocks(difference, later.saved.case.terms))
+        common.show(diff_blocks(difference, later.saved.case.terms))

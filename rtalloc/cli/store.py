@@ -24,8 +24,8 @@ def list_(
     as_json: JsonOption = False,
 ) -> None:
     """Show the stored points, with the values that corrections replaced."""
-    from rtalloc.api import stores
-    from rtalloc.api.display import Column, Table
+    from rtalloc.core import stores
+    from rtalloc.report.blocks import Column, Table
 
     entries = stores.entries(file, name, amount, key)
     if as_json:
@@ -48,7 +48,7 @@ def export(
     key: KeyOption = None,
 ) -> None:
     """Write the stored points and their history as CSV."""
-    from rtalloc.api import stores
+    from rtalloc.core import stores
 
     content = stores.export(file, name, amount, key, out)
     if out is None:
@@ -65,7 +65,7 @@ def forget(
     everything: Annotated[bool, typer.Option("--all", help="Forget every point.")] = False,
 ) -> None:
     """Delete points, with their history, so that they are evaluated again."""
-    from rtalloc.api import stores
+    from rtalloc.core import stores
 
     common.say(f"Points forgotten: {stores.forget(file, name, amount, key, everything)}")
 
@@ -77,7 +77,7 @@ def prune(
     ] = 30,
 ) -> None:
     """Delete old intermediate arrays from the cache beside a store. Points stay, and a run makes the arrays anew."""
-    from rtalloc.api import stores
+    from rtalloc.core import stores
 
     sizes = stores.prune(file, days)
     common.say(f"Cached files deleted: {len(sizes)} ({sum(sizes) / 1e6:.1f} MB)")

@@ -9,7 +9,7 @@ import typer
 from rtalloc.cli import common
 
 if TYPE_CHECKING:
-    from rtalloc.api.results import Check
+    from rtalloc.core.checks.check import Check
 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.", show_default=False)]
 _MARKS = {
@@ -29,7 +29,7 @@ def verify(
     as_json: common.JsonOption = False,
 ) -> None:
     """Check a result against its inputs, with code apart from the optimisers. Exit 1 if anything differs."""
-    from rtalloc.api import results
+    from rtalloc.core import results
 
     checks = results.verify(folder, key, journal)
     failed = sum(check.status == "failed" for check in checks)
@@ -43,7 +43,7 @@ def verify(
 
 
 def _print_checks(checks: "list[Check]") -> None:
-    from rtalloc.api.display import counted, printable
+    from rtalloc.report.text import counted, printable
 
     console = common.console()
     for status, (mark, style) in _MARKS.items():
@@ -60,7 +60,7 @@ def _print_checks(checks: "list[Check]") -> None:
 
 def report(folder: FolderArgument) -> None:
     """Write a result's HTML, PDF and xlsx reports again. Nothing is evaluated, and no input is read."""
-    from rtalloc.api.results import redraw
+    from rtalloc.core.results import redraw
 
     redraw(folder)
     common.say(f"Report: {folder / 'report.html'}, with report.pdf and report.xlsx beside it")

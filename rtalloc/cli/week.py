@@ -22,7 +22,7 @@ def roll(
     store: common.StoreOption = None,
 ) -> None:
     """Write next week's case and roster, from confirmed deliveries or else from the timetable."""
-    from rtalloc.api.week import roll_week
+    from rtalloc.centre.week.commands import roll_week
 
     with common.activity() as progress:
         rolled = roll_week(
@@ -63,7 +63,7 @@ def simulate(
     as_json: common.JsonOption = False,
 ) -> None:
     """Simulate arrivals drawn from the roster, compare policies, and recommend a reserve."""
-    from rtalloc.api import week
+    from rtalloc.centre.week import commands as week
 
     with common.activity() as progress:
         found = week.simulate(

@@ -132,3 +132,7 @@ def write_together(files: Mapping[Path, bytes], *, private: bool = False) -> Non
         for draft in drafts.values():
             with suppress(OSError):
                 draft.unlink()
+
+
+def hashes(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}

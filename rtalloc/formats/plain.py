@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
 
 
 def plain(value: Any) -> Any:
@@ -31,3 +33,7 @@ def dotted(value: Any, key: str = "", lists: bool = True) -> Iterator[tuple[str,
             yield from dotted(item, f"{key}.{part}" if key else str(part), lists)
     else:
         yield key, value
+
+
+# A field that takes an array and holds lists. Round first: the numbers are saved as they come.
+Numbers = Annotated[Any, BeforeValidator(plain)]

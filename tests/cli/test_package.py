@@ -13,7 +13,7 @@ import pytest
 
 import rtalloc
 from rtalloc import limits
-from rtalloc.kinds import KINDS
+from rtalloc.core.kinds import KINDS
 from tests.running import cli, refusal, run
 from tests.test_docs import ROOT
 

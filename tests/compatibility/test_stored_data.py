@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import rtalloc
-from rtalloc.api.signing import signed_file
-from rtalloc.case.journal import default_journal, read_journal
+from rtalloc.centre.book.journal import default_journal, read_journal
+from rtalloc.centre.recording.signing import signed_file
 from tests.running import cli
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*.zip"))

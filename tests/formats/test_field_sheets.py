@@ -12,15 +12,15 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904
 import rtalloc
 from rtalloc import InputError, limits
 from rtalloc.formats.files import decode_text, require_encoding
-from rtalloc.formats.notices import collected
 from rtalloc.formats.sheets import read_grids, read_sheet
 from rtalloc.formats.sheets.curves import read_curves
+from rtalloc.notices import gathered
 from tests.formats.test_sheets import saved, workbook
 
 
 def noticed(read, *arguments):
-    with collected() as notices:
-        return read(*arguments), " ".join(notices)
+    with gathered() as notices:
+        return read(*arguments), " ".join(map(str, notices))
 
 
 def rewrite(path, *replacements):

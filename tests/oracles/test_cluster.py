@@ -39,7 +39,7 @@ def cluster():
 @pytest.mark.cluster
 @pytest.mark.parametrize("name", ["liver", "arc"])
 def test_same_objective_serial_parallel_and_through_a_workers_death(name, reference_data, tmp_path, monkeypatch):
-    monkeypatch.setattr("rtalloc.api.results.Run.report_files", lambda run: {})
+    monkeypatch.setattr("rtalloc.core.results.Run.report_files", lambda run: {})
 
     def solved(store, *options):  # the stores start empty, and share only the cache of inputs as read
         case = reference_data.parent / "cases" / f"{name}.toml"

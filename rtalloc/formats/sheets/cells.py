@@ -13,8 +13,8 @@ from typing import Any
 from rtalloc import limits
 from rtalloc.errors import InputError
 from rtalloc.formats.files import decode_text, read_bytes
-from rtalloc.formats.notices import notify
 from rtalloc.formats.sheets.workbook import EPOCH_1900, SPLIT_IT, Cell, worksheets
+from rtalloc.notices import warn
 
 Line = tuple[int, list[Cell]]  # the row's number as a spreadsheet shows it, and its cells
 
@@ -41,7 +41,7 @@ class Page:
         if hidden := [str(number) for number, _ in lines if number in self.hidden]:
             listed = ", ".join(hidden[:30]) + f" and {len(hidden) - 30} more" * (len(hidden) > 30)
             rows = f"row {listed} is hidden, and is" if len(hidden) == 1 else f"rows {listed} are hidden, and are"
-            notify(f"{self.path.name}: {rows} read like any other. Delete a row that must not count.")
+            warn(f"{self.path.name}: {rows} read like any other. Delete a row that must not count.")
 
 
 def read_pages(

@@ -12,13 +12,13 @@ import numpy as np
 
 from rtalloc import limits
 from rtalloc.errors import InputError
-from rtalloc.formats.notices import notify
 from rtalloc.formats.sheets import totals
 from rtalloc.formats.sheets.cells import Line, Page, read_pages
 from rtalloc.formats.sheets.dates import DateOrder, date_readings, listed_dates
 from rtalloc.formats.sheets.values import NumberStyle
 from rtalloc.formats.sheets.workbook import SPLIT_IT, Cell
 from rtalloc.formats.sheets.writing import unguard
+from rtalloc.notices import warn
 
 HIGHEST_DOSE_GY = 250  # no course comes near it, while most doses in cGy pass it
 
@@ -80,7 +80,7 @@ class Sheet:
             is_last = index == len(lines) - 1
             if totals.is_plainly_a_name(label := _text(key)):
                 if is_last and self._adds_up(cells, lines[:-1], least_terms=3):
-                    notify(
+                    warn(
                         f"{self.path.name}: row {number} adds up the rows above it, and is read like any other. "
                         "Remove it if it is their sum."
                     )
@@ -88,7 +88,7 @@ class Sheet:
             says_so = totals.says_total(label)
             adds_up = (is_last or says_so) and self._adds_up(cells, lines[:index] or lines[1:])
             if is_last and adds_up and (says_so or not label):
-                notify(f"{self.path.name}: row {number} adds up the rows above it, and is left out.")
+                warn(f"{self.path.name}: row {number} adds up the rows above it, and is left out.")
                 self._lines = lines[:-1]
             elif adds_up or (is_last and says_so):
                 raise InputError(
@@ -217,7 +217,7 @@ class Row:
         if not 0 <= number <= 1:
             raise self.error(column, f"'{text}' is no probability. Write 5% or 0.05.")
         if number > 0.5 and not text.endswith("%"):
-            notify(f"{self._sheet.path.name}, row {self.line}: {column} is read as {100 * number:g}%, not as {text}%.")
+            warn(f"{self._sheet.path.name}, row {self.line}: {column} is read as {100 * number:g}%, not as {text}%.")
         return number
 
     def dates(self, column: str) -> list[date]:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from datetime import date
 
-from rtalloc.formats.notices import notify
 from rtalloc.formats.sheets.workbook import Cell
+from rtalloc.notices import warn
 
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+([.,]\d*)?")
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -61,7 +61,7 @@ class NumberStyle:
             if self.decimal_marks == {text[-4]}:
                 if self._in_doubt:
                     self._in_doubt = False  # one notice a sheet
-                    notify(
+                    warn(
                         f"{self._file_name}: '{cell}' is read as {float(fraction):g}, and others like it as fractions "
                         f"too, although the sheet also holds {self._hundreds}. If {whole} is meant, save the sheet "
                         f"without thousands separators. If not, write {text}0."

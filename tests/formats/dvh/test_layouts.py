@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from rtalloc.api.patients import inspect_patient
+from rtalloc.core.inspection import inspect_patient
 from rtalloc.dose import Dvh
 from rtalloc.errors import InputError
 from tests.formats.dvh.exports import LAYOUTS, write_dvh

@@ -1,0 +1,1 @@
+"""A VMAT arc: fluence maps, time by segment, leaf matching, dose and refinement."""

@@ -1,0 +1,103 @@
+"""The leaf matcher for one fluence map, on arrays."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from rtalloc import limits
+from rtalloc.arc.machine import MachineSettings, load_machine
+from rtalloc.arc.maths import matching
+from rtalloc.arc.maths.model import Trajectory, delivered_fluence, ssdif
+from rtalloc.arc.maths.timing import whole_steps
+from rtalloc.core.cache import Cache
+from rtalloc.core.case_file import validate
+from rtalloc.core.inputs import Context, Source
+from rtalloc.core.settings import Count, Number, Settings
+from rtalloc.errors import InputError
+
+
+class _Arguments(Settings):
+    seconds: Annotated[Number, Field(ge=0.01)]
+    machine: MachineSettings
+    bixel_mm: Annotated[Number, Field(ge=0.1, le=100)]
+    sub_bixels: Annotated[Count, Field(ge=1, le=40)]
+    effort: Literal["standard", "thorough"]
+
+
+@dataclass(frozen=True, eq=False)
+class Match(Trajectory):
+    delivered_mu: np.ndarray  # [row, column]
+    ssdif: float
+
+
+def match(
+    fluence_mu: ArrayLike,
+    seconds: float,
+    machine: str | Mapping[str, Any] | None = None,
+    bixel_mm: float = 10,
+    *,
+    sub_bixels: int = 4,
+    effort: str = "standard",
+) -> Match:
+    """Find the leaf paths and dose rates that come closest to one fluence map in `seconds`.
+
+    `fluence_mu` has shape [row, column], in MU. A row is a leaf pair, and leaves travel along the columns.
+    `machine` is a preset's name, or the keys of a case's `[machine]`. Matching keeps to its leaf speed, dose rate and
+    least gap, and takes leaves for opaque. They start and end where they like. The search is a heuristic that repeats.
+
+    The result has `time_s` and cumulative `mu` of shape [point], and `left_mm` and `right_mm` of shape [point, row],
+    from the map's centre. All are linear between points. `delivered_mu` has the map's shape. `ssdif` is the sum of
+    squared errors in MU², taken on `sub_bixels` cells in each bixel and counted per bixel.
+
+    >>> import rtalloc
+    >>> found = rtalloc.match([[0, 4, 8, 4], [2, 6, 6, 0]], 3, machine={"leaf_speed_mm_s": 25, "min_gap_mm": 0})
+    >>> found.left_mm.shape, float(found.time_s[-1])
+    ((7, 2), 3.0)
+    >>> found.delivered_mu.round().tolist()
+    [[0.0, 4.0, 8.0, 4.0], [2.0, 6.0, 6.0, 0.0]]
+    """
+    place, keys = Path("match"), {"preset": machine} if isinstance(machine, str) else machine or {}
+    numbers = {"seconds": seconds, "bixel_mm": bixel_mm, "sub_bixels": sub_bixels}
+    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in numbers.items()}
+    given = validate(place, plain | {"machine": keys, "effort": effort}, _Arguments)
+    own = load_machine(given.machine, None, Source(Context(place, Cache(Path(), False)), {}), None)
+
+    target_mu = _checked(fluence_mu)
+    rows, columns = target_mu.shape
+    intervals = max(whole_steps(given.seconds * own.control_points_per_s, 1), 1)
+    for count, most, what, fix in (
+        (rows, limits.MAP_ROWS, "rows of fluence_mu", "Give one row a leaf pair."),
+        (columns * given.sub_bixels, limits.MAP_ROW_CELLS, "columns × sub_bixels", "Lower `sub_bixels`."),
+        (intervals, limits.SEGMENT_INTERVALS, "control-point intervals", "Lower machine.control_points_per_s."),
+    ):
+        limits.require_within(count, most, f"match, {what}", fix)
+    if own.min_gap_mm > 0.99 * columns * given.bixel_mm:
+        raise InputError("match: the map is no wider than machine.min_gap_mm. Lower that, or check `bixel_mm`.")
+
+    own = replace(own, control_points_per_s=intervals / given.seconds)
+    found = matching.match(matching.Segment(target_mu, given.bixel_mm, own, given.sub_bixels), intervals, given.effort)
+    return Match(
+        **asdict(found),
+        delivered_mu=delivered_fluence(found, columns, given.bixel_mm).clip(0) + 0.0,
+        ssdif=ssdif(found, target_mu, given.bixel_mm, given.sub_bixels),
+    )
+
+
+def _checked(fluence_mu: ArrayLike) -> np.ndarray:
+    try:
+        values = np.array(fluence_mu, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 2 or not values.size:
+        raise InputError("match, fluence_mu: give one map of numbers, with shape [row, column].")
+    for row, column in np.argwhere(~((values >= 0) & (values <= limits.MAP_FLUENCE_MU))):
+        raise InputError(
+            f"match, fluence_mu[{row}, {column}] is {values[row, column]:g}. "
+            f"Give MU for one fraction, from 0 to {limits.MAP_FLUENCE_MU:,}."
+        )
+    return values

@@ -1,0 +1,143 @@
+"""The dose of plan.dcm, calculated again by other means, and the report's figures taken again from dose.dcm."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from rtalloc.arc.checks.beamlets import matrix_gy, pencil_gy
+from rtalloc.arc.checks.plan import Beam
+from rtalloc.arc.files.anatomy import Anatomy, Grid
+from rtalloc.arc.files.cort import read_cort
+from rtalloc.arc.files.matrad import read_matrad
+from rtalloc.arc.files.structure_set import read_structure_set
+from rtalloc.arc.records import DoseEvidence, FinalPlan, MachineLimits
+from rtalloc.core.checks.check import Check, compared, trusted
+from rtalloc.core.records.saved import Saved
+from rtalloc.dose import parse_metric
+from rtalloc.formats.dicom.dataset import numbers, read_dataset
+
+_AGREEMENT = 0.005
+_POINTS = 40  # of each structure, at which the pencil beam is calculated again
+
+
+def check_dose(
+    saved: Saved, beams: list[Beam], machine: MachineLimits, evidence: DoseEvidence, plan: FinalPlan
+) -> Iterator[Check]:
+    settings = saved.case.settings
+    anatomy = _anatomy(saved, beams[0])
+    written_gy, step_gy = _written_gy(saved, anatomy.grid, beams[0].isocentre_mm)
+    if anatomy.beams:
+        voxels = np.arange(anatomy.grid.size)
+        gy = matrix_gy(anatomy, beams, machine.transmission)
+    else:
+        rng = np.random.default_rng(0)
+        voxels = np.unique([rng.choice(inside, _POINTS) for inside in anatomy.structures.values()])
+        targets = [_region(anatomy, each) for each in settings["objectives"] if _prescribes(each)]
+        water = np.concatenate([anatomy.voxels(settings["body"]), *targets])
+        gy = pencil_gy(anatomy.grid, water, voxels, beams, machine.transmission, evidence.map_shape)
+    gy, saved_gy = gy * settings["fractions"], written_gy[voxels]
+    apart = ~(np.abs(gy - saved_gy) <= _AGREEMENT * np.maximum(gy, 0.1 * gy.max()))
+    yield compared(
+        f"Playing plan.dcm gives the dose of dose.dcm to {_AGREEMENT:.1%}, in {len(voxels):,} voxels",
+        (
+            f"Voxel {voxels[at] + 1} holds {saved_gy[at]:.3f} Gy, but the plan gives it {gy[at]:.3f} Gy."
+            for at in np.flatnonzero(apart)[:100]
+        ),
+    )
+    yield compared(
+        "dose.dcm gives the goals, the dose objective and the figures by structure",
+        _figure_differences(saved, anatomy, written_gy, step_gy, evidence, plan),
+    )
+    yield trusted("The other plans", "The figures of the matched arc, a start plan and other times are taken as saved.")
+
+
+def _anatomy(saved: Saved, beam: Beam) -> Anatomy:
+    settings = saved.case.settings
+    users = [each for each in settings["objectives"] + settings["goals"] if each["structure"]]
+    names = list(dict.fromkeys(name for each in users for name in (each["structure"], *each["without"])))
+    if settings["cort"]:
+        return read_cort(saved.path(settings["cort"]), names, settings["body"])
+    if settings["matrad"]:
+        return read_matrad(saved.path(settings["matrad"]), names, settings["mu_per_weight"])
+    keys = (settings[key] for key in ("body", "voxel_mm", "aliases", "structure_set"))
+    anatomy = read_structure_set(saved.path(settings["dicom"]), names, *keys)
+    return replace(anatomy, grid=anatomy.grid.set_up(beam.isocentre_mm, beam.position))
+
+
+def _written_gy(saved: Saved, grid: Grid, isocentre_mm: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return dose.dcm by the anatomy's voxels, placed as a viewer would place it, and the step of its values."""
+    dose = read_dataset(saved.folder / "dose.dcm")
+    first_mm = numbers(dose, "ImagePositionPatient") - isocentre_mm + grid.dicom_isocentre_mm
+    step_mm = [*numbers(dose, "PixelSpacing")[::-1], numbers(dose, "GridFrameOffsetVector")[1]]
+    place = (grid.dicom_mm(np.arange(grid.size)) - first_mm) / step_mm
+    step_gy = float(dose.DoseGridScaling)
+    return ndimage.map_coordinates(dose.pixel_array.T * step_gy, place.T.round(3), order=1), step_gy
+
+
+def _prescribes(objective: dict[str, Any]) -> bool:
+    return bool(objective["type"] == "underdose" and objective["dose_gy"] and objective["weight"])
+
+
+def _region(anatomy: Anatomy, keys: dict[str, Any]) -> np.ndarray:
+    voxels, grid = anatomy.voxels(keys["structure"]), anatomy.grid
+    if not keys["without"]:
+        return voxels
+    is_free = np.ones(grid.counts, dtype=bool)
+    for name in keys["without"]:
+        is_free[tuple(grid.indices(anatomy.voxels(name)).T)] = False
+    measured = keys.get("margin_mm") or keys.get("within_mm")
+    away_mm = ndimage.distance_transform_edt(is_free, np.abs(grid.step_mm)) if measured else is_free * 1.0
+    away_mm = away_mm[tuple(grid.indices(voxels).T)].round(6)
+    return voxels[(away_mm > keys.get("margin_mm", 0)) & (away_mm <= (keys.get("within_mm") or np.inf))]
+
+
+def _value(metric: str, unit: str, gy: np.ndarray, voxel_cc: float) -> float:
+    parsed = parse_metric(metric)
+    if parsed.kind == "volume":
+        return float(np.count_nonzero(gy >= parsed.amount) * (100 / len(gy) if unit == "%" else voxel_cc))
+    if parsed.kind in ("mean", "max", "min"):
+        return float(getattr(np, parsed.kind)(gy))
+    share = parsed.amount / (100 if parsed.unit == "%" else len(gy) * voxel_cc)
+    colder = np.ceil((1 - share if parsed.kind == "hottest" else share) * len(gy) - 1e-6)
+    return float(np.sort(gy)[max(int(colder), 1) - 1])
+
+
+def _figure_differences(
+    saved: Saved, anatomy: Anatomy, gy: np.ndarray, step_gy: float, evidence: DoseEvidence, plan: FinalPlan
+) -> Iterator[str]:
+    """The file's doses are rounded to a step, so a figure must lie between those of a step less and a step more."""
+    settings, voxel_cc = saved.case.settings, anatomy.grid.voxel_cc
+    figures = [
+        (f"{name} {metric}", metric, "Gy", anatomy.structures[name], each["delivered"][key])
+        for name, each in saved.result.analysis["dose"]["structures"].items()
+        for key, metric in (("mean_gy", "Dmean"), ("d95_gy", "D95%"), ("d2_gy", "D2%"))
+    ]
+    figures += [
+        (f"{name} Dmax", "Dmax", "", anatomy.structures[name], each.max_gy)
+        for name, each in evidence.structures.items()
+    ]
+    if evidence.hot_spot:
+        figures.append(("The highest dose", "Dmax", "", np.arange(len(gy)), evidence.hot_spot.dose_gy))
+    for keys, goal in zip(settings["goals"], plan.goals, strict=True):
+        ((key, limit),) = ((key, value) for key, value in keys.items() if key.startswith("at_") and value is not None)
+        name, at_least = f"{keys['structure']} {keys['metric']}", key.startswith("at_least")
+        figures.append((name, keys["metric"], "%" if "percent" in key else "", _region(anatomy, keys), goal.value))
+        wanted = keys["structure"], keys["metric"], limit, at_least
+        if (goal.structure, goal.metric, goal.limit, goal.at_least) != wanted:
+            yield f"The saved goal is not the case's, {name} with {key} = {limit:g}."
+        if goal.met != (goal.value >= limit if at_least else goal.value <= limit):
+            yield f"{name} is saved as {'met' if goal.met else 'missed'}, with {goal.value:.6g} for {key} = {limit:g}."
+    for name, metric, unit, voxels, stated in figures:
+        low, high = (_value(metric, unit, gy[voxels] + shift, voxel_cc) for shift in (-step_gy, step_gy))
+        if not low - 1e-9 <= stated <= high + 1e-9:
+            yield f"{name} is saved as {stated:.6g}, but dose.dcm gives {(low + high) / 2:.6g}."
+    objective = 0.0
+    for keys in (keys for keys in settings["objectives"] if keys["structure"]):
+        over_gy = gy[_region(anatomy, keys)] - (keys["dose_gy"] or 0)
+        charged = {"mean": over_gy, "overdose": over_gy.clip(0) ** 2, "underdose": over_gy.clip(None, 0) ** 2}
+        objective += keys["weight"] * charged[keys["type"]].mean()
+    if not abs((plan.dose_objective or 0) - objective) <= _AGREEMENT * objective + 1e-3:
+        yield f"The dose objective is saved as {plan.dose_objective}, but dose.dcm gives {objective:.6g}."

@@ -1,0 +1,1 @@
+"""The files that only an arc reads or writes."""

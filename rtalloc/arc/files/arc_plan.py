@@ -1,0 +1,172 @@
+"""Arcs as a DICOM RT Plan (PS3.3 A.20) on the patient and machine of a template, and their dose as an RT Dose."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+import numpy as np
+from pydicom import Dataset, FileMetaDataset, uid
+
+from rtalloc._version import __version__
+from rtalloc.arc.control_points import Arc
+from rtalloc.arc.files.plan_template import JAW_AXES, Device, Template
+from rtalloc.formats.dicom.write import dose_dataset, item, structure_dataset
+
+_SHARED_WITH_DOSE = (
+    *("SpecificCharacterSet", "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "IssuerOfPatientID"),
+    *("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "AccessionNumber", "FrameOfReferenceUID"),
+)
+
+
+def plan_dataset(template: Template, arcs: Sequence[Arc], dose_rate_mu_min: float, fractions: int | None) -> Dataset:
+    """Return an unapproved plan with a dynamic beam for each arc. The arcs must be on the template's leaves."""
+    date, time = f"{datetime.now():%Y%m%d %H%M%S}".split()
+    study = {"StudyInstanceUID": uid.generate_uid(None), "StudyID": "1", "StudyDate": date, "StudyTime": time}
+    frame = {"FrameOfReferenceUID": uid.generate_uid(None), "PositionReferenceIndicator": ""}
+    is_latin = all(ord(letter) < 256 for letter in str([template.plan, template.beam]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # pydicom would quote the template's irregular values, such as a name
+        beams = [_beam(template, arc, dose_rate_mu_min) for arc in arcs]
+        for number, beam in enumerate(beams, 1):
+            beam.BeamNumber, beam.BeamName = number, "Arc" if len(arcs) == 1 else f"Arc {number}"
+        group = item(
+            FractionGroupNumber=1,
+            NumberOfFractionsPlanned=fractions or template.fractions,
+            NumberOfBeams=len(arcs),
+            NumberOfBrachyApplicationSetups=0,
+            ReferencedBeamSequence=[
+                item(ReferencedBeamNumber=number, BeamMeterset=_decimal(arc.mu[-1]))
+                for number, arc in enumerate(arcs, 1)
+            ],
+        )
+        return item(
+            **frame | template.plan | ({} if template.plan["StudyInstanceUID"] else study),
+            SpecificCharacterSet="ISO_IR 100" if is_latin else "ISO_IR 192",
+            SOPClassUID=uid.RTPlanStorage,
+            SOPInstanceUID=uid.generate_uid(None),
+            SeriesInstanceUID=uid.generate_uid(None),
+            SeriesNumber=1,
+            InstanceNumber=1,
+            Modality="RTPLAN",
+            OperatorsName="",
+            Manufacturer="rtalloc",
+            SoftwareVersions=__version__,
+            RTPlanLabel="rtalloc arc",
+            RTPlanDescription="For recalculation in a planning system. Not for treatment.",
+            RTPlanDate=date,
+            RTPlanTime=time,
+            RTPlanGeometry="PATIENT" if "ReferencedStructureSetSequence" in template.plan else "TREATMENT_DEVICE",
+            ApprovalStatus="UNAPPROVED",
+            PatientSetupSequence=[item(PatientSetupNumber=1, PatientPosition=template.patient_position)],
+            FractionGroupSequence=[group],
+            BeamSequence=beams,
+        )
+
+
+def plan_dose(plan: Dataset, dose_gy: np.ndarray, axes_mm: Sequence[np.ndarray], comment: str) -> Dataset:
+    """Return the course's dose [z, y, x], whose rising x, y and z are measured from the plan's isocentre."""
+    x_mm, y_mm, z_mm = (axis + centre for axis, centre in zip(axes_mm, _isocentre_mm(plan), strict=True))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dose = dose_dataset(plan, dose_gy, x_mm, y_mm, z_mm)
+        dose.update(_shared(plan))
+    dose.DoseComment = comment
+    return dose
+
+
+def link_structures(plan: Dataset, loops_mm: Mapping[str, Sequence[np.ndarray]]) -> Dataset:
+    """Return a structure set from loops that are measured from the plan's isocentre, and make it the plan's own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        placed = {name: [loop + _isocentre_mm(plan) for loop in loops] for name, loops in loops_mm.items()}
+        structures = structure_dataset(plan.PatientID, placed)
+        structures.update(_shared(plan))
+    structures.update(item(SOPInstanceUID=uid.generate_uid(None), SeriesInstanceUID=uid.generate_uid(None)))
+    structures.StructureSetLabel, structures.StructureSetDate = "rtalloc voxels", plan.RTPlanDate
+    structures.ReferencedFrameOfReferenceSequence[0].FrameOfReferenceUID = plan.FrameOfReferenceUID
+    for roi in structures.StructureSetROISequence:
+        roi.ReferencedFrameOfReferenceUID = plan.FrameOfReferenceUID
+    link = item(ReferencedSOPClassUID=structures.SOPClassUID, ReferencedSOPInstanceUID=structures.SOPInstanceUID)
+    plan.update(item(ReferencedStructureSetSequence=[link], RTPlanGeometry="PATIENT"))
+    return structures
+
+
+def _isocentre_mm(plan: Dataset) -> np.ndarray:
+    return np.array(plan.BeamSequence[0].ControlPointSequence[0].IsocenterPosition, dtype=float)
+
+
+def _shared(plan: Dataset) -> dict:
+    return {plan[keyword].tag: plan[keyword] for keyword in _SHARED_WITH_DOSE if keyword in plan}
+
+
+def dicom_bytes(dataset: Dataset) -> bytes:
+    dataset.file_meta = FileMetaDataset(item(TransferSyntaxUID=uid.ImplicitVRLittleEndian))
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dataset.save_as(content, enforce_file_format=True)
+    return content.getvalue()
+
+
+def _beam(template: Template, arc: Arc, dose_rate_mu_min: float) -> Dataset:
+    leaves_mm, jaws_mm, collimator_deg = np.hstack([arc.left_mm, arc.right_mm]), arc.jaws_mm, arc.collimator_deg
+    if template.leaves_along_y:  # a quarter turn further, the machine's X is the arc's y, and its Y the arc's -x
+        leaves_mm, collimator_deg = -np.hstack([arc.right_mm, arc.left_mm]), collimator_deg + 90
+        jaws_mm = np.stack([jaws_mm[:, 1], -jaws_mm[:, 0, ::-1]], axis=1)
+    positions_mm = {}
+    for device in template.devices:
+        values_mm = jaws_mm[:, JAW_AXES[device.type]] if device.type in JAW_AXES else leaves_mm
+        off_centre = device.type in ("X", "Y") and values_mm.sum(axis=1).any()
+        positions_mm[device._replace(type=f"ASYM{device.type}") if off_centre else device] = values_mm
+    turns = np.sign(np.diff(arc.gantry_deg, append=arc.gantry_deg[-1]))  # a direction holds from its control point on
+    points = [
+        item(
+            ControlPointIndex=index,
+            CumulativeMetersetWeight=_decimal(weight, digits=12),
+            GantryAngle=_decimal(round(arc.gantry_deg[index], 6) % 360),
+            GantryRotationDirection={1: "CW", -1: "CC", 0: "NONE"}[int(turns[index])],
+            BeamLimitingDevicePositionSequence=[
+                item(RTBeamLimitingDeviceType=device.type, LeafJawPositions=[_decimal(mm) for mm in values_mm[index]])
+                for device, values_mm in positions_mm.items()
+            ],
+        )
+        for index, weight in enumerate(arc.mu / arc.mu[-1] if arc.mu[-1] else np.linspace(0, 1, len(arc.mu)))
+    ]
+    first = points[0]
+    for axis in ("BeamLimitingDevice", "PatientSupport", "TableTopEccentric", "TableTopPitch", "TableTopRoll"):
+        first.update(item(**{f"{axis}Angle": 0, f"{axis}RotationDirection": "NONE"}))
+    first.BeamLimitingDeviceAngle = _decimal(collimator_deg % 360)
+    first.TableTopVerticalPosition = first.TableTopLongitudinalPosition = first.TableTopLateralPosition = None
+    first.IsocenterPosition = [_decimal(mm) for mm in template.isocentre_mm]
+    first.DoseRateSet = _decimal(dose_rate_mu_min)
+    if template.energy_mv:
+        first.NominalBeamEnergy = _decimal(template.energy_mv)
+    return item(
+        **{"TreatmentMachineName": ""} | template.beam,
+        **dict.fromkeys(("NumberOfWedges", "NumberOfCompensators", "NumberOfBoli", "NumberOfBlocks"), 0),
+        BeamType="DYNAMIC",
+        RadiationType="PHOTON",
+        TreatmentDeliveryType="TREATMENT",
+        PrimaryDosimeterUnit="MU",
+        BeamLimitingDeviceSequence=[_device_item(device, template) for device in positions_mm],
+        ReferencedPatientSetupNumber=1,
+        FinalCumulativeMetersetWeight="1",
+        NumberOfControlPoints=len(points),
+        ControlPointSequence=points,
+    )
+
+
+def _device_item(device: Device, template: Template) -> Dataset:
+    entry = item(RTBeamLimitingDeviceType=device.type, NumberOfLeafJawPairs=1)
+    if device.source_distance_mm:
+        entry.SourceToBeamLimitingDeviceDistance = _decimal(device.source_distance_mm)
+    if device.type not in JAW_AXES:
+        entry.NumberOfLeafJawPairs = len(template.leaf_edges_mm) - 1
+        entry.LeafPositionBoundaries = [_decimal(mm) for mm in template.leaf_edges_mm]
+    return entry
+
+
+def _decimal(value: float, digits: int = 6) -> str:
+    """Return a decimal string, which may have at most 16 characters."""
+    return f"{round(float(value), digits) + 0.0:.{digits}f}"[:16].rstrip("0").rstrip(".")

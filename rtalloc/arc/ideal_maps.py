@@ -1,0 +1,92 @@
+"""The maps that would be best if a machine could deliver any, for all arcs together."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rtalloc import limits
+from rtalloc.arc.files.maps import ArcMaps
+from rtalloc.arc.maths.fluence import MAX_ITERATIONS, optimise_fluence, sample_of, steady_smoothness
+from rtalloc.arc.patient import Patient
+from rtalloc.arc.settings import VmatSettings
+from rtalloc.core.inputs import Context, Source
+from rtalloc.errors import InputError
+from rtalloc.formats.files import content_key
+from rtalloc.notices import warn
+
+_VERSION = 1  # raise it when the same inputs give other maps
+
+
+def ideal_maps(settings: VmatSettings, patient: Patient, source: Source) -> ArcMaps:
+    """A check optimises nothing: its maps are 1 MU in every beamlet."""
+    sweeps, context = patient.sweeps, source.context
+    is_open = np.concatenate([sweep.map_beams.open_bixels(sweep.borders_deg) for sweep in sweeps])
+    if context.check_only:
+        fluence_mu = is_open.astype(float)
+        for beam in patient.anatomy.beams:
+            beam.dose()  # reading validates it
+    else:
+        smoothness = sum(each.weight for each in settings.objectives if each.type == "smoothness")
+        steady = steady_smoothness(smoothness, len(is_open)) if settings.goals else smoothness
+        key = content_key(_VERSION, *patient.content, *[steady] * (steady != smoothness))
+        found = remembered(source, f"cort-{key[:32]}", lambda: _optimise(settings, patient, is_open, steady, context))
+        fluence_mu = found["fluence_mu"]
+        if found["iterations"] >= MAX_ITERATIONS:
+            warn(
+                f"The fluence optimisation was still gaining after {MAX_ITERATIONS} iterations. "
+                "A smoothness objective helps it settle.",
+                severity="low",
+            )
+        if not fluence_mu.any():
+            raise InputError(
+                f"{context.case_file}: the best maps for these objectives are empty. "
+                "Raise the weight of the underdose objective, and check that the beams reach its structure."
+            )
+    counts = [len(sweep.borders_deg) - 1 for sweep in sweeps]
+    return ArcMaps(
+        fluence_mu,
+        np.concatenate([sweep.borders_deg[:-1] for sweep in sweeps]),
+        np.concatenate([sweep.borders_deg[1:] for sweep in sweeps]),
+        sweeps[0].beams.bixel_mm,
+        np.repeat(np.arange(len(sweeps)), counts),
+        np.repeat([sweep.beams.collimator_deg for sweep in sweeps], counts),
+    )
+
+
+def remembered(source: Source, name: str, calculate: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
+    """Sensitivity variants share these arrays even where nothing may be written to the cache."""
+    if name not in source.memory:
+        source.memory[name] = source.context.cache.arrays(name, calculate)
+    return source.memory[name]
+
+
+def _optimise(
+    settings: VmatSettings, patient: Patient, is_open: np.ndarray, smoothness: float, context: Context
+) -> dict[str, Any]:
+    samples = [sample_of(penalty.rows, settings.sample_voxels, seed=0) for penalty in patient.penalties]
+    voxels, blocks = np.unique(np.concatenate(samples)), []
+    for sweep in patient.sweeps:
+        for block in sweep.map_beams.segment_doses(sweep.borders_deg, voxels):
+            blocks.append(block)
+            context.progress(f"Merging beams, segment {len(blocks)} of {len(is_open)}")
+            expected = np.mean([block.nnz for block in blocks]) * len(is_open)
+            what = f"{patient.anatomy.path}, non-zeros in the merged dose matrix"
+            limits.require_within(expected, limits.DOSE_NONZEROS, what, "Lower `sample_voxels` or `segments`.")
+    matrix = sparse.hstack(blocks, format="csr")
+    blocks.clear()
+    optimum = optimise_fluence(
+        matrix,
+        is_open,
+        patient.fractions,
+        [
+            replace(each, rows=np.searchsorted(voxels, rows))
+            for each, rows in zip(patient.penalties, samples, strict=True)
+        ],
+        smoothness,
+        lambda iteration: context.progress(f"Optimising the fluence maps, iteration {iteration}"),
+    )
+    # Traces of fluence would widen a map, and with it the time that its segment asks for.
+    return {"fluence_mu": optimum.fluence_mu.round(2), "iterations": optimum.iterations}

@@ -1,0 +1,29 @@
+"""The `vmat` kind: the seconds for each segment of an arc, the leaf paths that fill them, and the plan."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from rtalloc.arc.checks import CHECKS
+from rtalloc.arc.describe import describe
+from rtalloc.arc.load import load
+from rtalloc.arc.matching import solve, state
+from rtalloc.arc.pages import pages
+from rtalloc.arc.sample.pelvis import PELVIS_CASE, write_pelvis
+from rtalloc.arc.settings import VmatSettings
+from rtalloc.core.contract import Kind, copy_sample
+from rtalloc.formats.files import write_atomic
+
+
+def _demo(folder: Path, progress: Callable[[str], None]) -> None:
+    progress("Generating the pelvis")
+    write_pelvis(folder / "pelvis")
+    write_atomic(folder / "case.toml", PELVIS_CASE)
+
+
+def _sample(folder: Path) -> None:
+    copy_sample("rtalloc.arc.sample", "maps", folder)
+    write_pelvis(folder / "pelvis")
+    write_atomic(folder / "goals.toml", PELVIS_CASE)
+
+
+KIND = Kind(VmatSettings, load, state, solve, describe, pages, CHECKS, _sample, _demo, people=False)

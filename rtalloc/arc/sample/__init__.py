@@ -1,0 +1,1 @@
+"""Synthetic arcs, for `init` and `demo`."""

@@ -1,0 +1,1 @@
+"""Proton and photon schedules by tumour BED."""

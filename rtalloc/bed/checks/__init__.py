@@ -1,0 +1,1 @@
+"""The second check of BED schedules, with code apart from the search."""

@@ -1,0 +1,1 @@
+"""From a cohort's folders to what the maths needs of each patient."""

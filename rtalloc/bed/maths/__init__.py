@@ -1,0 +1,1 @@
+"""The best schedule for one patient, on plain arrays."""

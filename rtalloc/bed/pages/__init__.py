@@ -1,0 +1,1 @@
+"""BED schedules in words, tables and pictures."""

@@ -1,0 +1,1 @@
+"""Synthetic liver patients, for `init` and `demo`."""

@@ -1,1 +1,0 @@
-"""What the user wrote: keys, roster, models and journal."""

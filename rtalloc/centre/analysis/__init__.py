@@ -1,0 +1,1 @@
+"""What the meeting asks of a timetable, answered by solving again."""

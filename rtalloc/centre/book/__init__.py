@@ -1,0 +1,1 @@
+"""What has happened, and what the roster and the journal say of it."""

@@ -1,0 +1,154 @@
+"""A calendar of several classes as an integer programme with as few integers as its structure allows.
+
+Only three things must be whole: which convex piece of its curve a patient is on, how many slots a class has on a day,
+and the days of a promised whole course. Given those, what is left is a convex flow, which comes out whole by itself.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rtalloc.centre.maths.calendar import ROUNDING, Calendar
+
+
+class Split(NamedTuple):
+    """A course with a replan to come. Its cost depends on how many proton fractions fall under each plan."""
+
+    plan: np.ndarray  # by day, numbered from 0
+    costs: np.ndarray  # one axis a plan
+
+    def cost(self, protons: np.ndarray) -> float:
+        return float(self.costs[tuple(np.bincount(self.plan[protons], minlength=self.costs.ndim))])
+
+
+class _Choices(NamedTuple):
+    """What one patient can get."""
+
+    parts: np.ndarray  # [choice, plan]: proton fractions, by rising total
+    costs: np.ndarray
+    plan: np.ndarray  # by day
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.parts.sum(axis=1)
+
+
+def _choices(costs: np.ndarray, days: int, split: Split | None) -> _Choices:
+    split = split or Split(np.zeros(days, int), costs)
+    parts = np.array(sorted(np.ndindex(split.costs.shape), key=sum))
+    parts = parts[np.isin(parts.sum(axis=1), np.flatnonzero(np.isfinite(costs)))]
+    return _Choices(parts, split.costs[tuple(parts.T)], split.plan)
+
+
+@dataclass
+class Rows:
+    """Linear limits on variables that are at least 0."""
+
+    upper: list[float] = field(default_factory=list)
+    whole: list[bool] = field(default_factory=list)
+    limits: list[tuple[float, float]] = field(default_factory=list)
+    entries: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+
+    def variables(self, number: int, upper: float = 1, whole: bool = False) -> np.ndarray:
+        self.upper += [upper] * number
+        self.whole += [whole] * number
+        return np.arange(len(self.upper) - number, len(self.upper))
+
+    def require(self, low: float, high: float, *terms: tuple[np.ndarray, np.ndarray | float]) -> None:
+        """Each term is some variables and their coefficients."""
+        for variables, coefficients in terms:
+            self.entries.append(
+                (np.full(len(variables), len(self.limits)), variables, np.ones(len(variables)) * coefficients)
+            )
+        self.limits.append((low, high))
+
+    def matrix(self) -> Any:
+        row, column, value = map(np.concatenate, zip(*self.entries, strict=True))
+        return sparse.csr_array((value, (row, column)), shape=(len(self.limits), len(self.upper)))
+
+
+def _piece_starts(counts: np.ndarray, costs: np.ndarray, splits_at_zero: bool) -> list[int]:
+    """Return the positions, after the first, at which a new run of consecutive counts with convex costs begins."""
+    starts, bends = [0], np.diff(costs, 2) < -1e-13 * np.abs(costs).max()
+    for at in range(1, len(counts)):
+        is_gap = counts[at] > counts[at - 1] + 1 or (splits_at_zero and counts[at - 1] == 0)
+        if is_gap or (at - starts[-1] >= 2 and bends[at - 2]):
+            starts.append(at)
+    return starts[1:]
+
+
+class Programme:
+    """`cost`, `broken` and `kept(signed)` are objectives over the variables of `rows`."""
+
+    def __init__(self, calendar: Calendar, costs: np.ndarray, splits: Mapping[int, Split]) -> None:
+        """Every patient has a finite cost at some count."""
+        self.calendar, self.rows = calendar, Rows()
+        self.on_day = np.full(calendar.allowed.shape, -1)  # the variable that puts a patient on a day, if any
+        self.steps: list[tuple[int, int, int]] = []  # patient, count, and the variable for "at least that count"
+        self._gaps: list[int] = []
+        choices = [_choices(own, len(calendar.days), splits.get(patient)) for patient, own in enumerate(costs)]
+        picks = [self._add_patient(patient, own) for patient, own in enumerate(choices)]
+        for day, room in enumerate(calendar.capacity - calendar.load(calendar.pinned)):
+            self._add_day(day, room)
+
+        self.least = sum(own.costs.min() for own in choices)  # the total is this plus `cost`
+        self.cost, self.broken = np.zeros((2, len(self.rows.upper)))
+        self.broken[self._gaps] = 1
+        one_fraction = 1 + (calendar.together & ~calendar.rigid).sum()  # outweighs all gaps
+        for pick, own, promised in zip(picks, choices, calendar.promised, strict=True):
+            self.cost[pick] = own.costs - own.costs.min()
+            self.broken[pick] = one_fraction * np.maximum(promised - own.counts, 0)
+
+    def _add_patient(self, patient: int, choices: _Choices) -> np.ndarray:
+        calendar, rows, counts = self.calendar, self.rows, choices.counts
+        pinned, together = calendar.pinned[patient], calendar.together[patient]
+        rigid, is_promised = calendar.rigid[patient] & ~pinned, calendar.promised[patient] > 0
+        is_split = choices.parts.shape[1] > 1
+        picks = rows.variables(len(counts), whole=is_split)
+        rows.require(1, 1, (picks, 1))
+        if not counts[-1]:
+            return picks
+        starts = _piece_starts(counts, choices.costs * (not is_split), rigid.any())
+        steps = rows.variables(len(starts), whole=True)
+        for start, step in zip(starts, steps[:, None], strict=True):
+            rows.require(0, 0, (picks[start:], 1), (step, -1))
+            self.steps.append((patient, counts[start], step[0]))
+        if rigid.any():
+            self.on_day[patient, rigid] = picks_any = steps[:1] if counts[0] == 0 else rows.variables(1)
+            if counts[0]:
+                rows.require(1, 1, (picks_any, 1))
+        loose = calendar.within_reach[patient] & ~rigid
+        self.on_day[patient, loose] = rows.variables(loose.sum(), whole=is_promised and together.any())
+        for plan, part in enumerate(choices.parts.T):
+            days = choices.plan == plan
+            taken, given = self.on_day[patient, days & (loose | rigid)], (days & pinned).sum()
+            rows.require(given, given, (picks, part), (taken, -1))
+        if is_promised and together.any():  # ordinary days without protons, beyond the fractions that it loses
+            gaps, lost = rows.variables(1, together.sum()), np.maximum(calendar.promised[patient] - counts, 0)
+            taken = self.on_day[patient, loose & together]
+            rows.require((together & ~pinned).sum(), np.inf, (gaps, 1), (picks, lost), (taken, 1))
+            self._gaps.append(gaps[0])
+        return picks
+
+    def _add_day(self, day: int, room: np.ndarray) -> None:
+        calendar, rows = self.calendar, self.rows
+        candidates = np.flatnonzero(self.on_day[:, day] >= 0)
+        scarce = calendar.uses[candidates].sum(axis=0) > room + ROUNDING
+        if not scarce.any():
+            return
+        classes, member = np.unique(calendar.uses[candidates][:, scarce], axis=0, return_inverse=True)
+        slots = np.concatenate([rows.variables(1, size, whole=True) for size in np.bincount(member)])
+        for number in range(len(classes)):
+            rows.require(0, 0, (self.on_day[candidates[member == number], day], 1), (slots[[number]], -1))
+        for uses, amount in zip(classes.T, room[scarce], strict=True):
+            rows.require(-np.inf, amount + ROUNDING, (slots, uses))
+
+    def kept(self, signed: np.ndarray) -> np.ndarray:
+        return np.bincount(self.on_day[signed & (self.on_day >= 0)], minlength=len(self.cost)).astype(float)
+
+    def protons(self, values: np.ndarray) -> np.ndarray:
+        """Return the [patient, day] timetable of a solution."""
+        return self.calendar.pinned | ((self.on_day >= 0) & (values[self.on_day] > 0.5))

@@ -1,0 +1,1 @@
+"""The allocation meeting in a browser."""

@@ -1,0 +1,1 @@
+"""A centre's results in words, tables and pictures."""

@@ -1,0 +1,65 @@
+"""The tested reasons why a patient does not get more protons, in words."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain, repeat
+
+from rtalloc.centre.records.reasons import Cause, CauseType, Held
+from rtalloc.report.blocks import Column, Table
+
+CAUSES: dict[CauseType, str] = {
+    "decision": "a decision for another patient",
+    "decisions": "the decisions together",
+    "minimum": "the roster's minima and pinned days",
+    "min_if_any": "the least number of fractions for which a proton plan is made",
+    "max_proton": "the maximum that the roster sets",
+    "blocked": "the days that the roster blocks",
+    "not_ready": "the wait for the proton plan",
+    "thresholds": "the rule that a patient must qualify for protons",
+    "reserve": "the reserve for patients not yet known",
+    "downtime": "the downtime",
+    "constraints": "the case's constraints",
+    "earlier": "the wish to keep the earlier timetable",
+    "promises": "the promises already made",
+    "whole_course": "the rule of a whole course or none",
+    "capacity": "a recorded cut in capacity",
+    "protons_only": "a course that can only have protons",
+    "deliveries": "signed proton fractions that were not given",
+    "case": "a change to the case, the roster or the recorded past since signing",
+    "rules": "several rules of the case",
+    "others": "the other patients' need for the same days",
+}
+
+
+def spell_cause(cause: Cause, reader: str | None = None) -> str:
+    """With a `reader`, for that patient's own page, which names nobody else."""
+    tail = f" (event {cause.event})" * bool(cause.event) + f" and {CAUSES['others']}, together" * cause.with_others
+    if cause.patient is not None and reader in (None, cause.patient):
+        what = "the decision for" if cause.type == "decision" else "the protons-only course of"
+        return f"{what} {'this patient' if reader else cause.patient}{tail}"
+    return CAUSES[cause.type] + tail
+
+
+def spell_held(reasons: Iterable[Held], own_page: bool = False) -> str:
+    """Return a sentence for each of one patient's reasons."""
+    wordings = chain(
+        ["Held by {}: solved again without that, this patient gets {} to come."],
+        repeat("Also by {}: without that, {}."),
+    )
+    return " ".join(
+        wording.format(spell_cause(each.cause, each.name if own_page else None), each.amount_without)
+        for each, wording in zip(reasons, wordings, strict=False)
+    )
+
+
+def reasons_table(reasons: Iterable[Held], names: Sequence[str], amounts: Sequence[int]) -> Table:
+    place = {name: index for index, name in enumerate(names)}
+    labels = ("Patient", "Protons to come", "Held by", "Protons without it")
+    return Table(
+        title="Who would get more, and what holds them back",
+        columns=[Column(label=label) for label in labels],
+        rows=[
+            [each.name, amounts[place[each.name]], spell_cause(each.cause), each.amount_without]
+            for each in sorted(reasons, key=lambda each: place[each.name])
+        ],
+        note="Each row was tested by solving the case again without that cause.",
+    )

@@ -1,0 +1,1 @@
+"""Adding events to the journal."""

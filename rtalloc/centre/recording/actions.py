@@ -1,0 +1,183 @@
+"""A centre's journal: record an event, try one out, and read the log."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from rtalloc.centre.book import events
+from rtalloc.centre.book.deliveries import read_deliveries
+from rtalloc.centre.book.events import Decided, Delivered, Entry, Event, Undo
+from rtalloc.centre.book.journal import append, default_journal, read_journal
+from rtalloc.centre.load import Centre
+from rtalloc.centre.pages.journal import spell_event, undone_by
+from rtalloc.centre.recording.admission import with_entries
+from rtalloc.centre.recording.signing import keep_copy, read_whole, signature, signed_folder
+from rtalloc.centre.records.comparison import Comparison, compare
+from rtalloc.core.load import Loaded, Options, load, load_settings
+from rtalloc.core.results import Run
+from rtalloc.core.run import run_loaded
+from rtalloc.errors import InputError
+from rtalloc.formats.files import require_unicode
+from rtalloc.limits import require_within
+from rtalloc.notices import gathered
+
+NAME_CHARACTERS, REASON_CHARACTERS = 200, 4000
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """An event that is not recorded yet. It is None for a sheet with nothing new, whose last event is `known`."""
+
+    event: Event | None
+    notices: Sequence[str] = ()
+    known: int = 0
+    signed: Run | None = None
+
+
+@dataclass(frozen=True)
+class OpenCentre:
+    """A centre in memory, as of one state of its files. Only proposing a sheet or a signature opens another."""
+
+    loaded: Loaded
+    options: Options
+    journal: Path
+
+    @property
+    def data(self) -> Centre:
+        return self.loaded.inputs.data
+
+    def propose(self, name: str, keys: Mapping[str, Any]) -> Proposal:
+        """Make an event from typed keys."""
+        require_unicode("".join(f"{key}{value}" for key, value in keys.items()))
+        if name == "sign":
+            return self.propose_signing(read_whole(_only_path(name, keys, "result")))
+        if name == "delivered" and "sheet" in keys:
+            return self._propose_sheet(_only_path(name, keys, "sheet"))
+        return Proposal(events.typed_event(name, keys))
+
+    def propose_fractions(self, rows: Sequence[Mapping[str, Any]]) -> Proposal:
+        """Make one event of several typed fractions."""
+        typed: list[Any] = [events.typed_event("delivered", keys) for keys in rows]
+        return Proposal(Delivered(fractions=tuple(each.fractions[0] for each in typed)))
+
+    def propose_signing(self, run: Run) -> Proposal:
+        return Proposal(signature(run, self.loaded.inputs), signed=run)
+
+    def _propose_sheet(self, path: Path) -> Proposal:
+        centre, settings = self.data, self.data.settings
+        with gathered() as notices:
+            sheet = read_deliveries(path, settings.deliveries, settings.date_order, settings.encoding)
+            signed_gy = {(name, each.day): each.dose_gy for name, past in centre.pasts.items() for each in past.days}
+            fractions = sheet.new(centre.entries, centre.patients, centre.today, signed_gy)
+            if fractions:
+                protons_only = [name for name, each in centre.patients.items() if each.rule == "proton-only"]
+                fractions += sheet.gaps(centre.unconfirmed, protons_only)
+                return Proposal(Delivered(fractions=tuple(fractions), sheet=path.name), list(map(str, notices)))
+        recorded = events.recorded_fractions(centre.entries)
+        known = max(recorded[each.id, each.date][1] for each in sheet.fractions)
+        return Proposal(None, [f"Every row of {path.name} is in the journal already. Nothing was recorded."], known)
+
+    def after(self, event: Event | None, by: str = "what-if", reason: str = "A what-if") -> "OpenCentre":
+        """Return the centre as it would be with this event, or raise an InputError if the event makes no sense."""
+        if event is None:
+            return self
+        entries, now = self.data.entries, datetime.now(UTC)
+        if isinstance(event, Undo):
+            events.require_undoable(entries, event.event)
+        entry = Entry(number=len(entries) + 1, by=by, at=now, reason=reason, event=event, seen=self.data.seen())
+        return self._with(with_entries(self.data, (*entries, entry)))
+
+    def starting_from(self, run: Run | None) -> "OpenCentre":
+        """Begin the search at another answer. That saves time, and may choose another of equally good timetables."""
+        shares = run.saved.result.allocation if run else []
+        return self._with(replace(self.data, start={each.name: each.amount for each in shares}))
+
+    def _with(self, data: Centre) -> "OpenCentre":
+        return replace(self, loaded=replace(self.loaded, inputs=replace(self.loaded.inputs, data=data)))
+
+    def solve(self, preview: Callable[[Run], None] | None = None, **options: Any) -> Run:
+        chosen, inputs = replace(self.options, **options), self.loaded.inputs
+        inputs = replace(inputs, context=replace(inputs.context, progress=chosen.progress))
+        return run_loaded(replace(self.loaded, inputs=inputs), chosen, preview=preview)
+
+    def record(self, proposal: Proposal, by: str, reason: str) -> int | None:
+        """Return the event's number once it is on disk, or None if the journal has grown since it was read."""
+        by, reason = _person_and_reason(proposal.event, by, reason)
+        if proposal.event is None:
+            return proposal.known
+        entry = self.after(proposal.event, by, reason).data.entries[-1]
+        if proposal.signed:
+            keep_copy(proposal.signed, self.journal)
+        return entry.number if append(self.journal, entry) else None
+
+
+def _only_path(name: str, keys: Mapping[str, Any], key: str) -> Path:
+    if set(keys) != {key} or not keys[key]:
+        raise InputError(f"{name}: give {key}=PATH, and no other key.")
+    return Path(keys[key]).expanduser()
+
+
+def _person_and_reason(event: Event | None, by: str, reason: str) -> tuple[str, str]:
+    require_unicode(by + reason)
+    require_within(len(by), NAME_CHARACTERS, "The name's characters", "Shorten it.")
+    require_within(len(reason), REASON_CHARACTERS, "The reason's characters", "Shorten it.")
+    if not by.strip():
+        raise InputError("An event needs the name of whoever records it. Give one (--by).")
+    if isinstance(event, Decided) and not reason.strip():
+        raise InputError("A decision needs a reason, which the report quotes. Give one (--reason).")
+    return by.strip(), reason.strip()
+
+
+def journal_of(case_file: Path, options: Options) -> Path:
+    if (kind := load_settings(case_file, options.overrides).kind) != "centre":
+        raise InputError(f'{case_file} is a {kind} case, and only kind = "centre" has a journal. Name such a case.')
+    if options.journal and options.journal.is_dir():
+        raise InputError(f"--journal {options.journal} is a folder. Name the journal's file.")
+    return options.journal or default_journal(case_file)
+
+
+def open_centre(case_file: Path, options: Options) -> OpenCentre:
+    journal = journal_of(case_file, options)
+    # A result made in memory is written only when it is signed, so that is where it must find its case from.
+    return OpenCentre(load(case_file, options, signed_folder(journal, "unsigned")), options, journal)
+
+
+def record(
+    case_file: Path, name: str, keys: Mapping[str, Any], by: str, reason: str, options: Options
+) -> tuple[int, Proposal]:
+    """Record an event and return its number. If another writer is first, the event is judged again."""
+    while True:
+        centre = open_centre(case_file, replace(options, analyse=False, keeps=False))
+        proposal = centre.propose(name, keys)
+        if number := centre.record(proposal, by, reason):
+            return number, proposal
+
+
+def what_if(case_file: Path, name: str, keys: Mapping[str, Any], options: Options) -> tuple[Comparison, Run, Proposal]:
+    """Compare the best timetables without and with an event, and return the second too. The journal is only read."""
+    centre = open_centre(case_file, replace(options, analyse=False, draft=True, keeps=options.store is not None))
+    proposal = centre.propose(name, keys)
+    after = centre.after(proposal.event).solve()  # from no other start than a run's, so that ties fall alike
+    try:
+        before = centre.solve().saved
+    except InputError:  # the event may be the very thing that mends it
+        before = None
+    return compare(before, after.saved), after, proposal
+
+
+def log(case_file: Path, options: Options) -> tuple[Entry, ...]:
+    """Return the journal's entries. The roster is not read, so the log opens even while that is wrong."""
+    return read_journal(journal_of(case_file, options))
+
+
+def log_document(entries: Sequence[Entry]) -> dict[str, Any]:
+    undone = undone_by(entries)
+    listed = [
+        entry.model_dump(mode="json", exclude={"event", "seen"})
+        | entry.event.model_dump(mode="json", exclude={"calendar_ics"})
+        | {"text": spell_event(entry.event), "undone_by": undone.get(entry.number)}
+        for entry in entries
+    ]
+    return {"format": 1, "events": listed}

@@ -1,0 +1,86 @@
+"""Signing: only a result of the case as it stands, and with a copy kept of exactly what was signed."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from rtalloc import limits
+from rtalloc.centre.book.events import Entry, Signed, in_force
+from rtalloc.centre.recording.admission import signed_event
+from rtalloc.centre.records.result import CentreEvidence
+from rtalloc.core import folder as folders
+from rtalloc.core.checks import files as records
+from rtalloc.core.inputs import Inputs
+from rtalloc.core.records.saved import Saved
+from rtalloc.core.results import Run, read_result
+from rtalloc.errors import InputError
+from rtalloc.formats.files import read_bytes
+from rtalloc.formats.plain import dotted, plain
+from rtalloc.formats.spelling import spell_some
+
+
+def signed_folder(journal: Path, result_hash: str) -> Path:
+    return journal.with_suffix(".signed") / result_hash[:12]
+
+
+def signatures(entries: Sequence[Entry]) -> list[tuple[Entry, Signed]]:
+    return [(entry, entry.event) for entry in in_force(entries) if isinstance(entry.event, Signed)]
+
+
+def read_whole(folder: Path) -> Run:
+    """Return a result with the content of its files, which must be as they were sealed."""
+    saved = read_result(folder).saved
+    if (hashes := records.check_hashes(saved)).status == "failed":
+        raise InputError(f"{folder} is not as it was saved. Restore it, or run the case again.\n{hashes.detail}")
+    names = [*saved.result.hashes, "result.json"]
+    return Run(saved, {name: read_bytes(folder / name, limits.SAVED_FILE_BYTES) for name in names})
+
+
+def signature(run: Run, inputs: Inputs) -> Signed:
+    """Return the event that makes this timetable the promise."""
+    saved = run.saved
+    if saved.result.kind != "centre" or saved.case.pseudonymised:
+        raise InputError(f"{saved.folder} is not a centre's result under its real IDs. Run this case, and sign that.")
+    if changes := _changes(saved, inputs):
+        raise InputError(
+            f"{saved.folder} is out of date: {'; '.join(changes)}. "
+            "Run the case again, with the same --set and --journal as here, and sign the new result."
+        )
+    return signed_event(saved).model_copy(update={"calendar_ics": run.files["timetable.ics"].decode()})
+
+
+def _changes(saved: Saved, inputs: Inputs) -> list[str]:
+    evidence, changes = CentreEvidence.model_validate(saved.findings.evidence), []
+    then, now = dict(dotted(saved.case.settings)), dict(dotted(plain(inputs.settings)))
+    if keys := [key for key in then | now if then.get(key) != now.get(key)]:
+        changes.append(f"the case has changed in {spell_some(keys)}")
+    elif evidence.timetable.today != inputs.data.today:
+        changes.append(f"it was made on {evidence.timetable.today}, and today is {inputs.data.today}")
+    hashes = [{(each.path, each.sha256) for each in files} for files in (saved.case.inputs, inputs.files)]
+    if paths := sorted({path for path, _ in hashes[0] ^ hashes[1]}):
+        changes.append(f"{spell_some(paths)} changed")
+    if list(map(_identity, evidence.entries)) != list(map(_identity, inputs.data.entries)):
+        counts = f"it used {len(evidence.entries)} events, and there are {len(inputs.data.entries)}"
+        changes.append(f"the journal has changed ({counts})")
+    return changes
+
+
+def _identity(entry: Entry) -> tuple:
+    return entry.at, entry.by, entry.event.type
+
+
+def keep_copy(run: Run, journal: Path) -> None:
+    """The next run replaces the user's folder, so the signed result gets one of its own."""
+    folder = signed_folder(journal, run.saved.result.result_hash)
+    Run(replace(run.saved, folder=folder), run.files).save()
+
+
+def signed_file(journal: Path, event: Signed, name: str) -> bytes:
+    """Return a file of a signed result, once the kept copy is seen to be that result."""
+    folder = signed_folder(journal, event.result_hash)
+    with folders.locked(folder):
+        run = read_whole(folder)
+        is_intact = all(check.status != "failed" for check in records.check_reports(run.saved))
+        if run.saved.result.result_hash != event.result_hash or not is_intact:
+            raise InputError(f"{folder} is not what was signed. Restore it from a backup; `rtalloc verify` says more.")
+        return read_bytes(folder / name, limits.SAVED_FILE_BYTES)

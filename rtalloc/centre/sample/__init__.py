@@ -1,0 +1,1 @@
+"""Synthetic centres, for `init`, `demo` and benchmarks."""

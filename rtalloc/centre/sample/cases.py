@@ -1,0 +1,35 @@
+"""The cases of `rtalloc init centre` and `rtalloc demo centre`."""
+
+from collections.abc import Callable
+from datetime import date
+from pathlib import Path
+
+import tomlkit
+
+from rtalloc.centre.book.journal import default_journal
+from rtalloc.centre.sample.roster import CHILDREN_IN, roster_csv
+from rtalloc.core.contract import copy_sample
+from rtalloc.errors import InputError
+from rtalloc.formats.files import write_atomic
+
+TODAY = date(2027, 3, 8)  # as in the sample case
+SAMPLE_PATIENTS, MINUTES_A_PATIENT = 15, 10
+
+
+def write_demo(folder: Path, progress: Callable[[str], None] = print, patients: int = 30, seed: int = 0) -> None:
+    """Capacity is in proportion to the patients."""
+    if (journal := default_journal(folder / "case.toml")).exists():
+        raise InputError(f"{journal} holds events of an earlier demo. Run its case.toml, or choose another --out.")
+    copy_sample("rtalloc.centre.sample", "centre", folder)
+    case = tomlkit.parse((folder / "case.toml").read_text(encoding="utf-8"))
+    resources = case.item("resources")
+    resources["gantry_min"]["per_day"] = MINUTES_A_PATIENT * patients  # type: ignore[index]
+    resources["anaesthesia"]["per_day"] = max(1, patients // CHILDREN_IN)  # type: ignore[index]
+    if MINUTES_A_PATIENT * patients > 16 * 60:  # more than one gantry's day
+        del case["calendar"]["opens_at"]  # type: ignore[union-attr]
+    write_atomic(folder / "case.toml", tomlkit.dumps(case))
+    write_atomic(folder / "roster.csv", roster_csv(patients, TODAY, seed))
+
+
+def write_sample(folder: Path) -> None:
+    write_demo(folder, patients=SAMPLE_PATIENTS)

@@ -1,0 +1,1 @@
+"""The case keys of a centre and of its short forms."""

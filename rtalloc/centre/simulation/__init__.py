@@ -1,0 +1,1 @@
+"""Years of random arrivals, to compare ways of handing out the gantry."""

@@ -1,0 +1,1 @@
+"""What every kind shares: the case file, the run, the saved result, what-ifs and the proof's check."""

@@ -1,0 +1,191 @@
+"""A case's curves as far as they are known, and the means to learn more. All values are in the user's terms."""
+
+import copy
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self
+
+import numpy as np
+
+from rtalloc.core.inputs import D, Inputs, S
+from rtalloc.core.pseudonyms import Pseudonyms
+from rtalloc.core.statement import Player, Statement, build_problem
+from rtalloc.engine import starts
+from rtalloc.engine.bounds import bounds_from
+from rtalloc.engine.loop import Key, Loop, Source, Wanted, oracle_number
+from rtalloc.engine.result import Result
+from rtalloc.engine.study import Study
+from rtalloc.errors import InputError
+from rtalloc.formats.plain import plain
+from rtalloc.oracles.point import Point
+from rtalloc.oracles.store import Store
+
+
+@dataclass
+class Evaluator:
+    """What a case and all its what-ifs share: the points, the store, and the loop with its limits and its stop."""
+
+    loop: Loop
+    store: Store | None = None
+    keeps: bool = True  # False: read the store, but add nothing to it
+    allowed: bool = True  # whether anything costly may be evaluated
+    pseudonyms: Pseudonyms | None = None
+    _points: dict[str, dict[int, Point]] = field(default_factory=dict)
+
+    def shown(self, name: str) -> str:
+        """Return a player's name in outputs."""
+        return self.pseudonyms.name(name) if self.pseudonyms else name
+
+    def points(self, player: Player) -> dict[int, Point]:
+        if not player.key:
+            return {}
+        if player.key not in self._points:
+            self._points[player.key] = self.store.points(player.key) if self.store else {}
+        return self._points[player.key]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a search found and proved."""
+
+    amounts: list[int]
+    objective: float
+    bound: float
+    status: str
+    stop_reason: str | None = None
+    result: Result | None = None  # the engine's, in costs. None where a kind has its own solver
+
+
+class Curves(Generic[S, D]):
+    """Players are given by their index. Once the loop has stopped, nothing costly is evaluated."""
+
+    def __init__(self, inputs: Inputs[S, D], stated: Statement, evaluator: Evaluator) -> None:
+        self.inputs, self.stated, self.evaluator = inputs, stated, evaluator
+        self.names = [evaluator.shown(player.name) for player in stated.players]
+        self.problem, self._refuted = build_problem(inputs, stated, self.names)
+        self._method, self._start = inputs.settings.method, stated.start
+        self._points = [evaluator.points(player) for player in stated.players]
+        self._source = Source(lambda i, k: (stated.players[i].oracle, k), self._record, self._recall, stated.retries)
+        self._unsaved: list[tuple[str, int, Point, str, str]] = []
+        if stated.values == "known":
+            self.fetch(self.unknown())
+
+    def changed(self, **fields: Any) -> Self:
+        """Return the same curves with these fields of the Problem changed, to be solved with a proof and few points."""
+        other = copy.copy(self)
+        other.problem, other._method, other._start = replace(self.problem, **fields), "guided", None
+        if self.stated.free:
+            other.fetch(other.unknown())
+        return other
+
+    @property
+    def may_evaluate(self) -> bool:
+        running = self.evaluator.allowed and not self.evaluator.loop.stop_reason
+        return running and all(player.oracle for player in self.stated.players)
+
+    def known(self, player: int) -> dict[int, Point]:
+        return self._points[player]
+
+    def allowed(self, player: int) -> list[int]:
+        span = range(self.problem.lower[player], self.problem.upper[player] + 1)
+        return [amount for amount in span if self.problem.allows(player, amount)]
+
+    def unknown(self) -> list[Key]:
+        return [
+            (i, amount) for i, known in enumerate(self._points) for amount in self.allowed(i) if amount not in known
+        ]
+
+    def fetch(self, points: Iterable[Key]) -> None:
+        """Evaluate the unknown ones, in parallel, if the run may."""
+        wanted = [(i, int(amount)) for i, amount in dict.fromkeys(points) if amount not in self._points[i]]
+        if self.stated.free:
+            for player, amount in wanted:
+                oracle, amount = self._source.task(player, amount)
+                self._points[player][amount] = oracle(amount)
+        elif wanted and self.may_evaluate:
+            self.evaluator.loop.run(Wanted(wanted), self._source, self._show_progress)
+
+    def bounds(self, player: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lowest and the highest possible value of each amount from the player's lower limit."""
+        costs = {amount: self.stated.sign * point.value for amount, point in self._points[player].items()}
+        low, high = bounds_from(self.problem, player, costs)
+        return (low, high) if self.stated.goal == "min" else (0.0 - high, 0.0 - low)
+
+    def span(self, player: int, amount: int) -> tuple[float, float]:
+        """Return one amount's bounds, which are equal if it is known."""
+        if amount in self._points[player] and not self.stated.padded:
+            return (self._points[player][amount].value,) * 2
+        if not self.problem.lower[player] <= amount <= self.problem.upper[player]:
+            return -math.inf, math.inf
+        low, high = (float(bound[amount - self.problem.lower[player]]) for bound in self.bounds(player))
+        return low, high
+
+    def score(self, values: Sequence[float]) -> float:
+        """Return the case's objective for one value a player."""
+        costs = self.stated.sign * np.asarray(self.problem.weights) * np.asarray(values, dtype=float)
+        parts = ((1 - self.problem.max_share, costs.sum()), (self.problem.max_share, costs.max()))
+        return self.stated.sign * float(sum(share * cost for share, cost in parts if share)) + 0.0
+
+    def gain(self, before: float, after: float) -> float:
+        """Return how much better `after` is, whichever way the goal points."""
+        return self.stated.sign * (before - after) + 0.0
+
+    def equal_shares(self) -> list[int]:
+        return starts.uniform(self.problem, self.inputs.settings.solver)
+
+    def study(self, *, driven: bool = False) -> Study:
+        """Return a search that starts from all that is known."""
+        settings, sign = self.inputs.settings, self.stated.sign
+        known = {(i, k): sign * point.value for i, points in enumerate(self._points) for k, point in points.items()}
+        options = settings.model_dump(include={"tolerance", "seed", "solver", "recover_shape"})
+        options |= {"method": self._method, "start": self._start, "known": known}
+        try:
+            if driven:
+                return Study.driven(self.problem, deadline=self.evaluator.loop.deadline, **options)
+            return Study(self.problem, **options)
+        except InputError as error:
+            raise InputError(f"{self.inputs.context.case_file}: {error}") from None
+
+    def search(self) -> Solution:
+        """Let the engine find the best amounts. It raises an InputError if none fit."""
+        loop, store = self.evaluator.loop, self.evaluator.store
+        with closing(self.study(driven=True)) as study:
+            if self.may_evaluate:
+                loop.run(study, self._source, lambda: self._show_progress(study))
+            if store and self._unsaved:
+                store.correct(self._unsaved)
+                self._unsaved.clear()
+            return self.solution(study.result(loop.stop_reason))
+
+    def solution(self, result: Result) -> Solution:
+        objective, bound = (self.stated.sign * cost + 0.0 for cost in (result.objective, result.bound))
+        status = "heuristic" if result.status == "optimal" and self._refuted else result.status
+        return Solution(list(result.allocation), objective, bound, status, result.stop_reason, result)
+
+    def _record(self, player: int, amount: int, answer: Point) -> float:
+        point, store = Point(oracle_number(answer.value), plain(answer.detail)), self.evaluator.store
+        if store and self.evaluator.keeps and (key := self.stated.players[player].key):
+            entry = (key, amount, point, self.names[player], self.inputs.settings.kind)
+            if self.stated.free:  # a commit each would cost far more than the values
+                self._unsaved.append(entry)
+            else:
+                point = store.add(*entry)
+        self._points[player][amount] = point
+        return self.stated.sign * point.value
+
+    def _recall(self, player: int, amount: int) -> float | None:
+        """Look again: another run, or a player with the same inputs, may have found the point since."""
+        known, store, key = self._points[player], self.evaluator.store, self.stated.players[player].key
+        if store and key and amount not in known:
+            known.update(store.points(key, amount))
+        return self.stated.sign * known[amount].value if amount in known else None
+
+    def _show_progress(self, study: Study | None = None) -> None:
+        text, terms = f"{sum(map(len, self._points))} evaluated", self.stated.terms
+        if study:
+            _, bound, objective = study.progress()
+            gap = terms.shown(objective - bound)
+            text += f", gap {gap:.4g} {terms.unit}" if math.isfinite(gap) else ", gap not bounded yet"
+        self.inputs.context.progress(text)

@@ -1,0 +1,72 @@
+"""What a case reads. Only loading touches its files: everything after it works on the Inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar
+
+from rtalloc.core.cache import Cache
+from rtalloc.core.records.saved import InputFile, Saved
+from rtalloc.core.settings import CaseSettings
+from rtalloc.formats.files import file_sha256, path_from, require_unicode
+from rtalloc.notices import Notice
+
+S = TypeVar("S", bound=CaseSettings)
+D = TypeVar("D")
+P = ParamSpec("P")
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where a case runs."""
+
+    case_file: Path
+    cache: Cache
+    previous: Saved | None = None  # --previous, with its real names
+    out: Path | None = None  # the result folder, which may hold an earlier result
+    journal: Path | None = None  # --journal
+    check_only: bool = False  # `rtalloc check`: skip slow optimisation. Only the Statement is made
+    progress: Callable[[str], None] = lambda activity: None
+
+    def path(self, relative: str) -> Path:
+        return self.case_file.parent / Path(relative).expanduser()
+
+
+@dataclass
+class Source:
+    """What a kind's `load` reads through. It gathers the audit trail."""
+
+    context: Context
+    memory: dict[str, Any] = field(default_factory=dict)  # shared by a case and its sensitivity variants
+    files: list[InputFile] = field(default_factory=list)
+    identifiers: set[str] = field(default_factory=set)  # for pseudonyms to hide, beside names and paths: PatientIDs
+
+    def read(self, reader: Callable[P, D], *arguments: P.args, **keywords: P.kwargs) -> D:
+        """Call a reader once for these arguments, which `repr` must tell apart. Do not change what it returns."""
+        call = repr((reader, arguments, keywords))
+        if call not in self.memory:
+            self.memory[call] = reader(*arguments, **keywords)
+        return self.memory[call]
+
+    def enter(
+        self, path: Path, role: str, player: str | None = None, facts: dict[str, str] | None = None, sha256: str = ""
+    ) -> InputFile:
+        """Enter a file in the audit trail. It is hashed unless its reader has done that."""
+        require_unicode(str(path))
+        shown, sha256 = path_from(self.context.case_file.parent, path), sha256 or self.read(file_sha256, path)
+        self.files.append(InputFile(path=shown, sha256=sha256, role=role, player=player, facts=facts or {}))
+        return self.files[-1]
+
+
+@dataclass(frozen=True)
+class Inputs(Generic[S, D]):
+    """A what-if is `replace(inputs, ...)` of the settings, the data, or one of the last two fields."""
+
+    settings: S
+    data: D  # what the kind's `load` returned
+    context: Context
+    files: tuple[InputFile, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    identifiers: frozenset[str] = frozenset()
+    budget: int | None = None  # in place of the stated one
+    amounts: tuple[int, ...] | None = None  # value this allocation, in place of looking for the best

@@ -1,0 +1,99 @@
+"""The report: a kind's findings, in the frame that every kind shares."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import get_args
+
+from rtalloc.core.pages import audit, comparisons
+from rtalloc.core.pages.margins import Margins
+from rtalloc.core.pages.verdict import judge
+from rtalloc.core.records.analysis import Analysis
+from rtalloc.core.records.saved import Saved
+from rtalloc.notices import Notice, Severity
+from rtalloc.report.blocks import Concern, Facts, Findings, Section, Text
+from rtalloc.report.frame import Report, Verdict
+from rtalloc.report.text import capitalised, listed, prose
+
+MOST_PAGES = 2000  # more would take minutes to draw, and no browser would open them gladly
+
+
+def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
+    """`pages` is the kind's. A result with findings of format 1 brings its finished pages instead."""
+    case, verdict = saved.case, judge(saved)
+    if saved.findings.format == 1:
+        findings = Findings.model_validate(saved.findings.model_extra)
+        notices = [Notice(text=warning) for warning in saved.result.warnings]
+    else:
+        findings, notices = _with_analysis(saved, pages(saved)), saved.findings.notices
+    if findings.stage:
+        verdict = replace(verdict, headline=f"{findings.stage}: {verdict.headline.lower()}")
+    summed_up = {concern.topic for concern in findings.concerns if concern.topic}
+    notices = [notice for notice in notices if notice.topic not in summed_up]
+    concerns = [*_unproved(saved, verdict), *findings.concerns, *_gathered(notices)]
+    blocks = findings.decision
+    lead = next((index for index, block in enumerate(blocks) if not isinstance(block, Text | Facts)), len(blocks))
+    opening = blocks[:lead]
+    if len(findings.pages) > MOST_PAGES:
+        opening.append(Text(text=f"Only the first {MOST_PAGES} {case.terms.player}s have a page.", style="note"))
+    stamp = f"{case.created[:16].replace('T', ' ')} UTC · rtalloc {case.versions.get('rtalloc', '')}".strip()
+    amounts = tuple(share.amount for share in saved.result.allocation)
+    columns = list(zip(*findings.allocation.rows, strict=True))
+    return Report(
+        title=case.terms.title,
+        stamp=stamp + (" · pseudonymised" if case.pseudonymised else ""),
+        synthetic=case.synthetic,
+        result_hash=saved.result.result_hash,
+        headline=findings.headline,
+        concerns=sorted(concerns, key=lambda concern: get_args(Severity).index(concern.severity)),
+        verdict=verdict,
+        proof_scope=findings.proof_scope,
+        opening=opening,
+        allocation=findings.allocation,
+        amount_column=columns.index(amounts) if amounts in columns and any(amounts) else None,
+        decision=blocks[lead:],
+        sections=findings.sections,
+        player=case.terms.player,
+        pages=findings.pages[:MOST_PAGES],
+        assumptions=[*findings.assumptions, *audit.range_assumption(saved)],
+        audit=audit.audit_trail(saved),
+        evaluations=audit.evaluation_table(saved),
+    )
+
+
+def _with_analysis(saved: Saved, findings: Findings) -> Findings:
+    if findings.superseded and not saved.result.analysis.get("sensitivity"):
+        return findings
+    analysis, margins = Analysis.model_validate(saved.result.analysis), Margins(saved)
+    findings.pages = findings.pages or [Section(title=share.name, blocks=[]) for share in saved.result.allocation]
+    if analysis.baselines:
+        findings.decision.append(comparisons.baseline_table(saved, analysis.baselines))
+    if analysis.budget_margin is not None:
+        findings.sections.append(comparisons.budget_section(saved, analysis.budget_margin))
+    for index, page in enumerate(findings.pages[:MOST_PAGES]):
+        page.blocks += margins.blocks(index)
+    if analysis.sensitivity:
+        comparisons.add_sensitivity(saved, analysis.sensitivity, findings)
+    pages = {page.title: page for page in findings.pages}
+    for notice in reversed(saved.findings.notices):
+        if notice.player in pages:
+            pages[notice.player].blocks.insert(0, Text(text=capitalised(prose(notice.text)), style="warning"))
+    return findings
+
+
+def _unproved(saved: Saved, verdict: Verdict) -> Iterator[Concern]:
+    if not verdict.proved:
+        severity: Severity = "high" if saved.result.status == "stopped" else "medium"
+        yield Concern(
+            text=f"{verdict.headline}: a better allocation may exist.", severity=severity, link=audit.PROOF_TITLE
+        )
+
+
+def _gathered(notices: list[Notice]) -> Iterator[Concern]:
+    """Make one concern of a warning that several players share."""
+    players = defaultdict(list)
+    for notice in notices:
+        players[notice.text, notice.severity, notice.player is None].append(notice.player or "")
+    for (text, severity, general), names in players.items():
+        who = "" if general else f"{listed(names)}: "
+        yield Concern(text=who + prose(text), severity=severity, link=names[0] or audit.INPUTS_TITLE)

@@ -1,0 +1,16 @@
+"""The base of all that a result holds: numbers with units in their names, never finished sentences."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+from rtalloc.formats.plain import plain
+
+Finite = Annotated[float | None, BeforeValidator(plain)]  # None stands for unknown or infinite
+Detail = Annotated[dict[str, Any], BeforeValidator(plain)]  # takes a Record too
+
+
+class Record(BaseModel):
+    """A reader passes over fields that it does not know. So give every later field a default, and formats can grow."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)

@@ -1,0 +1,165 @@
+"""A result as a Python object: its numbers, a table, figures, and its folder."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rtalloc.core import folder as folders
+from rtalloc.core.checks import files as records
+from rtalloc.core.checks import verify as frame
+from rtalloc.core.checks.check import Check, Checks
+from rtalloc.core.diff import compare
+from rtalloc.core.kinds import kind_named
+from rtalloc.core.load import load_settings
+from rtalloc.core.pages.report import build_report
+from rtalloc.core.pseudonyms import restore
+from rtalloc.core.records.saved import NewerFormat, Saved, read_saved
+from rtalloc.errors import InputError, suggestion
+from rtalloc.formats.plain import dotted, plain
+from rtalloc.notices import gathered
+from rtalloc.report.blocks import Figure
+from rtalloc.report.frame import Report
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+Place = str | PathLike[str]
+MOST_PANELS = 36
+_RELEASE_1_NAMES = {"DVH of this course": "dvh", "Dose-volume histograms": "dvh"}  # its figures had only titles
+
+
+class Run:
+    """What `rtalloc.run` and `rtalloc.read_result` return. Values are in the kind's unit: Gy, a probability, MU².
+
+    `status`, `stop_reason`, `objective`, `bound` and `warnings` are those of result.json, and `data` is all of it.
+    """
+
+    def __init__(self, saved: Saved, files: Mapping[str, bytes] = {}) -> None:
+        self.saved, self.files = saved, files  # the folder's content less the reports, unless it was read from one
+        self.status, self.stop_reason, self.warnings = (
+            saved.result.status,
+            saved.result.stop_reason,
+            saved.result.warnings,
+        )
+        self.objective, self.bound = saved.result.objective, saved.result.bound
+
+    def __repr__(self) -> str:
+        return f"<Run of {self.saved.result.kind}: {self.status}, objective {self.objective}>"
+
+    @property
+    def data(self) -> dict[str, Any]:
+        return self.saved.result.model_dump()
+
+    def records(self) -> list[dict[str, Any]]:
+        """Return one flat dict a player, all with the same keys, ready for `pandas.DataFrame`.
+
+        They hold `name`, `amount`, `value` and the detail. A table in the detail gives keys such as
+        `ntcp.xerostomia_2`, and a list of texts is joined by commas. Arrays and lists of tables are left to `data`.
+        """
+        rows = []
+        for share in self.saved.result.allocation:
+            row: dict[str, Any] = {"name": share.name, "amount": share.amount, "value": share.value}
+            for key, leaf in dotted(share.detail, lists=False):
+                row.setdefault(
+                    key, ", ".join(leaf) if isinstance(leaf, list) and all(isinstance(x, str) for x in leaf) else leaf
+                )
+            rows.append(row)
+        nested = {key for row in rows for key, leaf in row.items() if isinstance(leaf, list | dict)}
+        keys = dict.fromkeys(key for row in rows for key in row if key not in nested)
+        return [{key: row.get(key) for key in keys} for row in rows]
+
+    @cached_property
+    def report(self) -> Report:
+        return build_report(self.saved, kind_named(self.saved.result.kind).pages)
+
+    def _figures(self) -> Iterator[tuple[str, str | None, Figure]]:
+        report = self.report
+        shared = [
+            *report.decision,
+            *(block for section in (*report.sections, *report.audit) for block in section.blocks),
+        ]
+        for player, blocks in [(None, shared), *((page.title, page.blocks) for page in report.pages)]:
+            for block in blocks:
+                if isinstance(block, Figure):
+                    name = block.name or _RELEASE_1_NAMES.get(block.title)
+                    yield name or re.sub(r"\W+", "_", block.title.lower()).strip("_"), player, block
+
+    @property
+    def figures(self) -> list[str]:
+        """The names that `figure` takes."""
+        return list(dict.fromkeys(name for name, _, _ in self._figures()))
+
+    def figure(self, name: str, player: str | None = None) -> "matplotlib.figure.Figure":
+        """Draw one of the report's figures. One that each player has gets a panel for each, or for `player` alone."""
+        from rtalloc.report.render.figure import render_figure
+
+        found = {owner: block for each, owner, block in self._figures() if each == name}
+        if not found:
+            raise InputError(f"This result has no figure '{name}'. {suggestion(name, self.figures)}")
+        if player in found:
+            found = {player: found[player]}
+        elif player is not None:
+            raise InputError(f"There is no figure '{name}' for '{player}'. Check the name against records().")
+        shown = list(found.items())[:MOST_PANELS]
+        return render_figure({": ".join(filter(None, [owner, block.title])): block for owner, block in shown})
+
+    def report_files(self) -> dict[str, bytes]:
+        from rtalloc.report.render.files import report_files  # the drawing libraries are slow to load
+
+        return report_files(self.report)
+
+    def save(self, inputs: set[Path] = set()) -> None:  # noqa: B006
+        """Write a fresh result and its reports to the folder that it was made for, whole or not at all."""
+        folders.replace_result(self.saved.folder, {**self.files, **self.report_files()}, inputs)
+
+
+def read_result(folder: Place) -> Run:
+    """Open a result folder of this or any earlier release. It needs neither the inputs nor the store.
+
+    >>> import rtalloc
+    >>> rtalloc.run("case.toml", out="result").objective == rtalloc.read_result("result").objective
+    True
+    """
+    return Run(read_saved(Path(folder)))
+
+
+def redraw(folder: Path) -> None:
+    """Write a result's reports again."""
+    read_saved(folder)  # so that no lock is left in a folder that holds no result
+    with folders.locked(folder):
+        run = read_result(folder)
+        hashes = records.check_hashes(run.saved)
+        if hashes.status == "failed":  # the sign-off would quote a hash that the content does not have
+            raise InputError(f"{folder} is not as it was saved. Restore it, or run the case again.\n{hashes.detail}")
+        folders.swap(folder, run.report_files())
+
+
+def verify(folder: Path, key_file: Path | None = None, journal: Path | None = None) -> list[Check]:
+    """Check a result against its inputs, with code apart from the optimisers."""
+    try:
+        saved = read_saved(folder)
+        own: Checks = kind_named(saved.result.kind).checks
+    except InputError as error:
+        if isinstance(error, NewerFormat) or not any(
+            (folder / name).is_file() for name in ("result.json", "case.json")
+        ):
+            raise
+        return [Check("The result can be read", "failed", str(error))]
+    saved = replace(saved, journal=journal)
+    restored = restore(saved, key_file) if key_file and saved.case.pseudonymised else None
+    with gathered():  # the run has given the readers' warnings
+        return frame.verify(saved, own, restored, load_settings)
+
+
+def diff(before: Run, after: Run) -> dict[str, Any]:
+    fields = kind_named(after.saved.result.kind).settings.model_fields
+    defaults = {
+        name: plain(field.get_default(call_default_factory=True))
+        for name, field in fields.items()
+        if not field.is_required()
+    }
+    return compare(before.saved, after.saved, defaults)

@@ -1,0 +1,53 @@
+"""Looking after a store and its cache."""
+
+import time
+from contextlib import closing
+from dataclasses import astuple, fields
+from pathlib import Path
+
+from rtalloc.core.cache import cache_folder
+from rtalloc.errors import InputError
+from rtalloc.formats.files import write_atomic
+from rtalloc.formats.sheets import csv_bytes
+from rtalloc.oracles.store import Entry, Store
+
+
+def entries(file: Path, name: str | None, amount: int | None, key: str | None) -> list[Entry]:
+    with closing(Store(file, create=False)) as store:
+        store.check()
+        return [
+            entry
+            for entry in store.entries()
+            if name in (None, entry.name) and amount in (None, entry.amount) and entry.key.startswith(key or "")
+        ]
+
+
+def export(file: Path, name: str | None, amount: int | None, key: str | None, out: Path | None) -> bytes:
+    content = csv_bytes([field.name for field in fields(Entry)], map(astuple, entries(file, name, amount, key)))
+    if out and out.exists() and out.samefile(file):
+        raise InputError(f"{out} is the store itself. Name another file.")
+    if out:
+        write_atomic(out, content)
+    return content
+
+
+def forget(file: Path, name: str | None, amount: int | None, key: str | None, everything: bool) -> int:
+    if name is None and amount is None and not key and not everything:
+        raise InputError("Say what to forget: --name, --amount, --key or --all.")
+    if not (chosen := entries(file, name, amount, key)) and not everything:
+        raise InputError(f"{file} holds no such point. `rtalloc store list {file}` shows what it holds.")
+    with closing(Store(file, create=False)) as store:
+        store.forget(chosen)
+    return sum(not entry.replaced for entry in chosen)
+
+
+def prune(file: Path, days: float) -> list[int]:
+    """Delete the cached arrays that no run has used for this long, and return their sizes in bytes."""
+    if not file.exists() and not cache_folder(file).is_dir():
+        raise InputError(f"{file} is missing. Name a store's file.")
+    sizes = []
+    for path in cache_folder(file).glob("*.npz"):
+        if not days or time.time() - path.stat().st_mtime > days * 86400:
+            sizes.append(path.stat().st_size)
+            path.unlink()
+    return sizes

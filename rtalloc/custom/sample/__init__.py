@@ -1,0 +1,1 @@
+"""A commented case of each kind, for `init`."""

@@ -1,0 +1,54 @@
+"""The `table` kind: known values, one row a player and one column an amount."""
+
+from functools import partial
+
+from rtalloc.core.contract import Kind, copy_sample
+from rtalloc.core.inputs import Inputs, Source
+from rtalloc.core.settings import CasePath
+from rtalloc.core.statement import Player, Statement
+from rtalloc.custom.checks import TABLE
+from rtalloc.custom.listed import BudgetSettings, budget_statement, describe
+from rtalloc.formats.files import content_key
+from rtalloc.formats.sheets.curves import read_curves
+from rtalloc.oracles.point import Point
+
+# A small table is searched like any oracle, so that methods can be compared on it. A large one is just solved.
+_SEARCHED_VALUES = 10_000
+Table = dict[str, dict[int, float]]
+
+
+class TableSettings(BudgetSettings):
+    table: CasePath
+
+
+def _load(settings: TableSettings, source: Source) -> Table:
+    path = source.context.path(settings.table)
+    table = source.read(read_curves, path, settings.encoding)
+    source.enter(path, "table")
+    return table
+
+
+def _look_up(values: dict[int, float], amount: int) -> Point:
+    return Point(values[amount])
+
+
+def _state(inputs: Inputs[TableSettings, Table]) -> Statement:
+    known = sum(map(len, inputs.data.values())) > _SEARCHED_VALUES and inputs.settings.method in (
+        "guided",
+        "exhaustive",
+    )
+    players = [
+        Player(name, min(row), max(row), partial(_look_up, row), "" if known else content_key("table", name, row))
+        for name, row in inputs.data.items()
+    ]
+    return budget_statement(inputs.settings, players, values="known" if known else "free")
+
+
+KIND = Kind(
+    TableSettings,
+    _load,
+    _state,
+    describe=describe,
+    checks=TABLE,
+    sample=partial(copy_sample, "rtalloc.custom.sample", "table"),
+)

@@ -1,0 +1,59 @@
+"""The one way to warn. Any code calls `warn`, and whoever presents the outcome gathers the warnings."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+Severity = Literal["high", "medium", "low"]
+
+
+class Notice(BaseModel):
+    """A warning. Reports put the player's name before the text, and gather those with the same text."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    text: str
+    player: str | None = None  # the real name: a pseudonym replaces it when the result is saved
+    severity: Severity = "medium"
+    topic: str = ""  # a concern with this topic takes its place on the first screen
+
+    def __str__(self) -> str:
+        return f"{self.player}: {self.text}" if self.player else self.text
+
+
+_gathering: ContextVar[tuple[list[Notice], set[Notice]] | None] = ContextVar("notices", default=None)
+
+
+def warn(text: str, player: str | None = None, severity: Severity = "medium", topic: str = "") -> None:
+    """Add a notice to the innermost `gathered` block. Outside any, it is a Python warning."""
+    warn_again([Notice(text=text, player=player, severity=severity, topic=topic)])
+
+
+def warn_again(notices: Iterable[Notice], player: str | None = None) -> None:
+    """Pass on notices that were gathered earlier, as about `player` if one is given."""
+    gathering = _gathering.get()
+    for notice in notices:
+        if player is not None:
+            notice = notice.model_copy(update={"player": player})
+        if gathering is None:
+            warnings.warn(str(notice), stacklevel=3)
+            continue
+        in_order, seen = gathering
+        if notice not in seen:
+            in_order.append(notice)
+            seen.add(notice)
+
+
+@contextmanager
+def gathered() -> Iterator[list[Notice]]:
+    """Gather this thread's notices inside the block, each once. An outer block does not get them."""
+    notices: list[Notice] = []
+    token = _gathering.set((notices, set()))
+    try:
+        yield notices
+    finally:
+        _gathering.reset(token)

@@ -1,0 +1,1 @@
+"""Complication models, and a patient's risks under them."""

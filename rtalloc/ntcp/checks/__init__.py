@@ -1,0 +1,1 @@
+"""The second check of complication probabilities."""

@@ -1,1 +1,0 @@
-"""Proton maths on plain arrays: BED schedules, NTCP and the calendar."""

@@ -1,0 +1,170 @@
+"""A report's content as declarative blocks. Pages make them, and the renderers draw them.
+
+Every string is plain text, never markup. Numeric fields take numpy arrays; NaN and infinity become None.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from rtalloc.formats.plain import Numbers, plain
+from rtalloc.notices import Severity
+
+Cell = Annotated[int | float | str | None, BeforeValidator(plain)]
+
+
+class _Block(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class Text(_Block):
+    type: Literal["text"] = "text"
+    text: str
+    style: Literal["plain", "lead", "note", "warning"] = "plain"
+
+
+class Fact(_Block):
+    label: str
+    value: Cell
+    unit: str = ""
+    digits: int = 1
+
+
+class Facts(_Block):
+    """A few labelled figures."""
+
+    type: Literal["facts"] = "facts"
+    title: str = ""
+    facts: list[Fact]
+
+
+class Column(_Block):
+    label: str
+    unit: str = ""
+    digits: int = 1  # decimals shown for floats; sheets keep them all
+
+
+class Table(_Block):
+    """Outside a player's page, a cell in the first column that is a player's name links to that page."""
+
+    type: Literal["table"] = "table"
+    title: str
+    columns: list[Column]
+    rows: list[list[Cell]]
+    note: str = ""
+
+
+Cells = dict[str, list[Any]]  # by heading
+
+
+def table(title: str, cells: Cells, note: str = "", digits: int = 1, finer: dict[str, int] | None = None) -> Table:
+    """A table by columns. A heading that ends in (Gy) has that unit, and a column with nothing in it is left out."""
+    filled = {heading: column for heading, column in cells.items() if any(cell is not None for cell in column)}
+    shown = filled or cells
+    columns = [
+        Column(
+            label=heading.removesuffix(" (Gy)"),
+            unit="Gy" if heading.endswith("(Gy)") else "",
+            digits=(finer or {}).get(heading, digits),
+        )
+        for heading in shown
+    ]
+    rows = [list(row) for row in zip(*shown.values(), strict=True)]
+    return Table(title=title, columns=columns, rows=rows, note=note)
+
+
+class Series(_Block):
+    """A `band` is filled from `y` to `y_high`. A `highlight` is the chosen point. Bars may set their `widths`."""
+
+    label: str = ""  # empty: not in the legend
+    x: Numbers
+    y: Numbers
+    y_high: Numbers = None
+    widths: Numbers = None
+    style: Literal["line", "dashed", "dotted", "steps", "points", "highlight", "band", "bars"] = "line"
+    colour: int = 0  # index into the report's palette
+
+
+class _Figure(_Block):
+    title: str
+    name: str = ""  # for `Run.figure`. By default, the title in lower case with underscores
+    note: str = ""
+
+
+class Plot(_Figure):
+    """When `polar`, x is a gantry angle in degrees, clockwise from the top."""
+
+    type: Literal["plot"] = "plot"
+    x_label: str
+    y_label: str
+    series: list[Series]
+    polar: bool = False
+    log_y: bool = False
+    large: bool = False  # a row of its own
+
+
+class Panel(_Block):
+    """`values[row][column]`, row 0 on top. A `diverging` panel has its own scale, centred on 0."""
+
+    title: str
+    values: Numbers
+    diverging: bool = False
+
+
+class Images(_Figure):
+    """Heat maps side by side on one colour scale, each with the same outlines drawn over it."""
+
+    type: Literal["images"] = "images"
+    panels: list[Panel]
+    extent: tuple[float, float, float, float]  # left, right, bottom and top edge
+    x_label: str
+    y_label: str
+    unit: str
+    outlines: list[Series] = []
+
+
+class Grid(_Figure):
+    """A timetable: `cells[row][column]` indexes `legend`, or is None where there is nothing."""
+
+    type: Literal["grid"] = "grid"
+    row_labels: list[str]
+    column_labels: list[str]
+    cells: list[list[int | None]]
+    legend: list[str]
+
+
+Figure = Plot | Images | Grid
+Block = Annotated[Text | Facts | Table | Plot | Images | Grid, Field(discriminator="type")]
+
+
+class Section(_Block):
+    title: str
+    blocks: list[Block]
+
+
+class Concern(_Block):
+    """One thing that the reader must judge before signing."""
+
+    text: str
+    severity: Severity = "medium"
+    link: str = ""  # the title of the section or page that shows it
+    topic: str = ""  # it sums up the warnings with this topic
+
+
+class Findings(_Block):
+    """A kind's part of a report.
+
+    The frame adds the verdict, the warnings, the comparison with the baselines, each page's curve and what-ifs, the
+    sensitivity, the audit trail and the sign-off.
+    """
+
+    headline: str = ""  # the decision, in a sentence or two
+    proof_scope: str = ""  # what the proof is about, in one plain sentence
+    stage: str = ""  # heads the verdict, where the allocation is only one stage of the result
+    superseded: bool = False  # a later stage replaced the allocation, so it gets no pages and no what-ifs
+    concerns: list[Concern] = []  # beside the result's warnings
+    allocation: Table  # who gets what: a row a player, the name first, at most about 7 columns
+    decision: list[Block] = []  # the rest of the first screen, free of jargon
+    sections: list[Section] = []
+    pages: list[Section] = []  # one a player, in order, titled with the name, with nothing of any other player
+    assumptions: list[str] = []  # what the model takes for granted, a sentence each

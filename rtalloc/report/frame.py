@@ -1,0 +1,58 @@
+"""The frame that every report has, as the renderers take it."""
+
+from dataclasses import dataclass
+
+from rtalloc.report.blocks import Block, Concern, Section, Table
+
+SYNTHETIC = "Synthetic data"
+NOTICE = (
+    "rtalloc supports decisions and is not a medical device. Check this result with “rtalloc verify” and in the "
+    "planning system before acting on it. A signature holds for the result with this hash only."
+)
+SIGNERS = ("Prepared by", "Checked by", "Approved by")
+CONCERNS_TITLE = "Before you sign"
+NO_CONCERNS = "The run raised no warning. Check the assumptions and the inputs all the same."
+EVALUATIONS_TITLE = "All evaluations"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    proved: bool
+    headline: str
+    explanation: str
+    totals: str
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    stamp: str  # when, and by which version
+    synthetic: bool
+    result_hash: str
+    headline: str
+    concerns: list[Concern]  # worst first
+    verdict: Verdict
+    proof_scope: str
+    opening: list[Block]  # the decision's first sentences and figures, above the allocation
+    allocation: Table
+    amount_column: int | None  # of that table, to draw as bars
+    decision: list[Block]
+    sections: list[Section]
+    player: str  # the kind's word for one
+    pages: list[Section]
+    assumptions: list[str]
+    audit: list[Section]
+    evaluations: Table  # a row a point, for the workbook; the audit trail lists them by player
+
+    @property
+    def footer(self) -> str:
+        """What identifies a sheet that is printed alone."""
+        label = [SYNTHETIC] if self.synthetic else []
+        return " · ".join([*label, self.stamp, f"result {self.result_hash[:12]}"])
+
+    @property
+    def anchors(self) -> dict[str, str]:
+        """Where each title leads. A player's name wins over a section's title."""
+        parts = {"audit": self.audit, "section": self.sections, "page": self.pages}
+        numbered = {each.title: f"{part}-{n}" for part, every in parts.items() for n, each in enumerate(every, 1)}
+        return ({"Assumptions": "assumptions"} if self.assumptions else {}) | numbered

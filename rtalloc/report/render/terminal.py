@@ -1,0 +1,74 @@
+"""Findings in the terminal. Everything is printed as `rich.text.Text`, so no name is ever read as markup."""
+
+from collections.abc import Iterable
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text as RichText
+
+from rtalloc.report.blocks import Block, Facts, Table, Text
+from rtalloc.report.frame import CONCERNS_TITLE, Report
+from rtalloc.report.text import SEVERITY_WORDS, fact_text, fit_widths, heading, numeric_columns, printable, row_texts
+
+_STYLES = {"plain": "", "lead": "bold", "note": "dim", "warning": "yellow"}
+CONCERNS_SHOWN = 8
+
+
+def print_report(console: Console, report: Report) -> None:
+    """Print the first screen. A terminal shows its last lines, so the decision and the concerns come last."""
+    verdict, left = report.verdict, len(report.concerns) - CONCERNS_SHOWN
+    _line(console, report.title + " (synthetic data)" * report.synthetic, "bold")
+    print_blocks(console, [report.allocation, *report.opening, *report.decision])
+    console.print()
+    _line(console, f"{verdict.headline}.", "bold green" if verdict.proved else "bold yellow")
+    _line(console, f"{verdict.explanation} {report.proof_scope}".strip())
+    _line(console, verdict.totals)
+    console.print()
+    _line(console, report.headline, "bold")
+    _line(console, f"{CONCERNS_TITLE}:" if report.concerns else "", "bold")
+    for concern in report.concerns[:CONCERNS_SHOWN]:
+        _line(console, f"- {SEVERITY_WORDS[concern.severity]}: {concern.text}", "yellow" * (concern.severity != "low"))
+    _line(console, f"- The report has {left} more." if left > 0 else "")
+
+
+def print_blocks(console: Console, blocks: Iterable[Block]) -> None:
+    """Print text, facts and tables. Figures are left to the report."""
+    for block in blocks:
+        if isinstance(block, Text | Facts | Table):
+            console.print()
+        if isinstance(block, Text):
+            _line(console, block.text, _STYLES[block.style])
+        elif isinstance(block, Facts):
+            _line(console, block.title, "bold")
+            for fact in block.facts:
+                _line(console, f"{fact.label}: {fact_text(fact)}")
+        elif isinstance(block, Table):
+            _line(console, block.title, "bold")
+            console.print(_table(block, console.width), crop=False)
+            _line(console, block.note, "dim")
+
+
+def _line(console: Console, text: str, style: str = "") -> None:
+    if text:
+        console.print(RichText(printable(text), style=style), soft_wrap=not console.is_terminal)
+
+
+def _table(table: Table, line_width: int) -> RichTable:
+    """Wrap between words only. A table that is still too wide runs past the edge: no name or number is cut."""
+    headings, rows = [heading(column) for column in table.columns], row_texts(table)
+    columns = list(zip(headings, *rows, strict=True))
+    narrowest = [max(map(cell_len, " ".join(texts).split()), default=1) for texts in columns]
+    cells = [max(map(cell_len, texts[1:]), default=0) for texts in columns]
+    roomy = sum(map(max, narrowest, cells)) + 2 * (len(columns) - 1) <= line_width
+    gaps = (1 + roomy) * (len(columns) - 1)
+    for_cells = fit_widths(narrowest, cells, line_width - gaps)
+    widths = [int(width) for width in fit_widths(for_cells, list(map(cell_len, headings)), line_width - gaps)]
+    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, int(roomy), 0, 0), pad_edge=False)
+    drawn.width = sum(widths) + gaps
+    for text, width, numeric in zip(headings, widths, numeric_columns(table), strict=True):
+        drawn.add_column(RichText(text), width=width, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        drawn.add_row(*map(RichText, row))
+    return drawn

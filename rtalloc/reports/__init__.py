@@ -1,1 +1,0 @@
-"""`pages` turns a result into blocks, and `render` turns blocks into a medium."""

@@ -1,5 +1,0 @@
-"""An arc's report: the plan and its goals first, then its dose, its delivery, and the matching that it began from."""
-
-from rtalloc.reports.pages.vmat.findings import pages
-
-__all__ = ["pages"]

@@ -1,1 +1,0 @@
-"""A case's way from its file to a result folder."""

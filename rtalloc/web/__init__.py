@@ -1,1 +1,0 @@
-"""The allocation meeting in a browser: a thin layer over `rtalloc.api`."""

@@ -1,0 +1,312 @@
+"""Arcs that are refined and judged on dose. The machine is a quick one, so that there is little time to match."""
+
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pydicom
+import pytest
+import scipy.io
+
+import rtalloc
+from rtalloc.arc import refining
+from rtalloc.arc.files.plan_arcs import read_arcs
+from rtalloc.arc.maths import refinement
+from rtalloc.arc.sample.pelvis import PELVIS_OBJECTIVES, write_pelvis
+from rtalloc.core.load import Options, load
+from rtalloc.errors import InputError
+from rtalloc.formats.patient import read_patient
+from tests.arc.test_maps_case import MAPS, write_case
+from tests.tampering import edit_result, failures, reseal
+
+BEAMS, FRACTIONS, TRANSMISSION = 8, 30, 0.015
+KEYS = f"""kind = "vmat"
+segments = 4
+fractions = {FRACTIONS}
+sample_voxels = 500
+total_time_s = 9
+sub_bixels = 1
+goals = [
+    {{ structure = "PTV", metric = "D95%", at_least_gy = 56 }},
+    {{ structure = "ptv", metric = "D2cc", at_most_gy = 66 }},
+    {{ structure = "Rectum", metric = "V50Gy", at_most_percent = 25 }},
+    {{ structure = "Bladder", metric = "Dmean", at_most_gy = 25 }},
+    {{ structure = "BODY", without = ["PTV"], metric = "Dmax", at_most_gy = 72 }},
+]
+
+[machine]
+preset = "truebeam"
+gantry_speed_deg_s = 48
+dose_rate_mu_min = 4800
+leaf_speed_mm_s = 150
+control_points_per_s = 1
+"""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick():
+    """Few rounds, and no report files, which take most of a small run's time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(refinement, "ROUNDS", 4)
+        patch.setattr(refinement, "_STEPS", 60)
+        patch.setattr(refinement, "_EXTRA_TRIES", 0)
+        patch.setattr("rtalloc.core.results.Run.report_files", lambda run: {})
+        yield
+
+
+@pytest.fixture(scope="module")
+def pelvis(tmp_path_factory, quick):
+    folder = tmp_path_factory.mktemp("goals")
+    write_pelvis(folder / "pelvis", beams=BEAMS)
+    (folder / "case.toml").write_text(KEYS + PELVIS_OBJECTIVES, encoding="utf-8")
+
+    def run(out=None, **keys):
+        source = {} if "dicom" in keys else {"cort": "pelvis"}
+        store = keys.pop("store", folder / "store.sqlite")
+        return rtalloc.run(folder / "case.toml", out, store, analysis=False, **source, **keys)
+
+    return SimpleNamespace(folder=folder, run=run, out=folder / "out", done=run(folder / "out"))
+
+
+def played_gy(folder, plan_file):
+    """The course's dose from the files alone: 20 moments an interval, and 10 points along each beamlet's sides."""
+    plan = pydicom.dcmread(plan_file)
+    (beam,) = plan.BeamSequence
+    edges = np.array(beam.BeamLimitingDeviceSequence[-1].LeafPositionBoundaries, float)
+    total_mu = plan.FractionGroupSequence[0].ReferencedBeamSequence[0].BeamMeterset
+    points = beam.ControlPointSequence
+    places = (np.arange(20 * (len(points) - 1)) + 0.5) / 20
+
+    def at_moments(values):
+        return np.array([np.interp(places, np.arange(len(points)), each) for each in np.array(values, float).T]).T
+
+    left, right = np.split(at_moments([p.BeamLimitingDevicePositionSequence[2].LeafJawPositions for p in points]), 2, 1)
+    x_jaws, y_jaws = (points[0].BeamLimitingDevicePositionSequence[axis].LeafJawPositions for axis in (0, 1))
+    angles = at_moments(np.unwrap([[p.GantryAngle] for p in points], period=360, axis=0))[:, 0]
+    mu = np.repeat(np.diff([p.CumulativeMetersetWeight for p in points]), 20) * total_mu / 20
+    dose = 0
+    for number, angle in enumerate(range(0, 360, 360 // BEAMS)):
+        info = scipy.io.loadmat(folder / f"Gantry{angle}_Couch0_BEAMINFO.mat", squeeze_me=True)
+        near = np.round(angles * BEAMS / 360) % BEAMS == number
+        x, y = 10 * info["x"][:, None], 10 * info["y"][:, None] + np.arange(-4.5, 5)
+        pair = np.searchsorted(edges, y) - 1
+        opening = (np.minimum(right[near][:, pair], x + 5) - np.maximum(left[near][:, pair], x - 5)).clip(0) / 10
+        shown = (x_jaws[0] < x) & (x < x_jaws[1]) & (y_jaws[0] < y) & (y < y_jaws[1])
+        passed = (shown * (TRANSMISSION + (1 - TRANSMISSION) * opening)).mean(axis=2)
+        dose = dose + scipy.io.loadmat(folder / f"Gantry{angle}_Couch0_D.mat")["D"] @ (mu[near] @ passed)
+    return FRACTIONS * dose
+
+
+def test_the_reported_goals_are_those_of_the_written_plan(pelvis):
+    arc, anatomy = pelvis.done.data["arc"], pelvis.folder / "pelvis"
+    assert list(arc) == ["time_s", "mu", "dose_objective", "ideal_objective", "goals"]
+    assert all(list(goal) == ["structure", "metric", "value", "met"] for goal in arc["goals"])
+    dose = played_gy(anatomy, pelvis.out / "plan.dcm")
+    ptv, rectum, bladder, body = (
+        scipy.io.loadmat(anatomy / f"{name}_VOILIST.mat")["v"].ravel() - 1
+        for name in ("PTV", "Rectum", "Bladder", "BODY")
+    )
+    expected = [
+        np.percentile(dose[ptv], 5),
+        np.sort(dose[ptv])[-16],  # 2 cc
+        100 * np.mean(dose[rectum] >= 50),
+        dose[bladder].mean(),
+        dose[np.setdiff1d(body, ptv)].max(),
+    ]
+    assert [goal["value"] for goal in arc["goals"]] == pytest.approx(expected, rel=0.005)
+    assert all(goal["met"] for goal in arc["goals"]) and arc["time_s"] <= 9
+    assert arc["dose_objective"] < pelvis.done.data["analysis"]["plan"]["matched"]["dose_objective"] / 2
+    assert not failures(pelvis.out)
+
+
+def test_the_report_leads_with_the_goals_and_scopes_the_proof(pelvis):
+    report, arc = pelvis.done.report, pelvis.done.data["arc"]
+    assert report.headline == f"All 5 goals met, in {arc['time_s']:.1f} s with {arc['mu']:.0f} MU."
+    assert report.verdict.headline == "Matching stage: proved best" and not report.pages
+    assert [row[3] for row in report.allocation.rows] == ["met"] * 5
+    dvh = next(block for each in report.sections for block in each.blocks if getattr(block, "name", "") == "dvh")
+    marks = [[*series.x, *series.y] for series in dvh.series if series.style == "points"]
+    assert np.array(marks) == pytest.approx(np.array([[56, 95], [66, 100 * 2 / 99.25], [50, 25]]))
+
+
+def test_a_dicom_reader_finds_the_dose_inside_the_written_contours(pelvis):
+    patient = read_patient(pelvis.out, need_both=False)
+    for name in ("PTV", "Bladder"):
+        samples, figures = patient.sample(name), pelvis.done.data["analysis"]["dose"]["structures"][name]
+        mean_gy = np.average(samples.photon_gy, weights=samples.volume_cc)
+        assert mean_gy == pytest.approx(figures["delivered"]["mean_gy"], rel=0.03), name
+
+
+def _shift_the_leaves(folder):
+    plan = pydicom.dcmread(folder / "plan.dcm")
+    for point in plan.BeamSequence[0].ControlPointSequence:
+        leaves = point.BeamLimitingDevicePositionSequence[2]
+        leaves.LeafJawPositions = [round(mm + 2, 2) for mm in leaves.LeafJawPositions]
+    plan.save_as(folder / "plan.dcm")
+    reseal(folder)
+
+
+def _edit_plan(change):
+    return lambda folder: edit_result(
+        folder, lambda result: [change(result["arc"]), change(result["analysis"]["plan"])]
+    )
+
+
+@pytest.mark.parametrize(
+    ("edit", "found"),
+    [
+        (_shift_the_leaves, "but the plan gives it"),
+        (_edit_plan(lambda plan: plan["goals"][0].update(value=plan["goals"][0]["value"] + 0.1)), "PTV D95% is saved"),
+        (_edit_plan(lambda plan: plan["goals"][1].update(met=False)), "saved as missed"),
+        (_edit_plan(lambda plan: plan.update(dose_objective=plan["dose_objective"] * 0.99)), "dose objective"),
+        (lambda folder: edit_result(folder, lambda result: result["arc"].update(time_s=5)), "figures under arc"),
+    ],
+)
+def test_verify_catches_an_edit(pelvis, edit, found):
+    folder = shutil.copytree(pelvis.out, pelvis.folder / "edited", dirs_exist_ok=True)
+    edit(folder)
+    assert found in failures(folder)
+
+
+def test_a_missed_goal_leads_the_report_and_the_hot_spot_is_named(pelvis):
+    done = pelvis.run(refine=False, goals=[{"structure": "Rectum", "metric": "Dmean", "at_most_gy": 1}])
+    value = done.data["arc"]["goals"][0]["value"]
+    outcome = f"Goal missed: Rectum Dmean is {value:.1f} Gy, and should be at most 1 Gy."
+    assert done.report.headline.startswith("1 of 1 goal missed") and outcome in done.warnings
+    texts = [concern.text for concern in done.report.concerns]
+    assert texts[0].startswith(f"{outcome} The ideal maps miss it too") and sum(outcome in text for text in texts) == 1
+    dose = pydicom.dcmread(pydicom.filebase.DicomBytesIO(done.files["dose.dcm"]))
+    highest_gy = dose.pixel_array.max() * dose.DoseGridScaling
+    assert highest_gy > 66 and f"The highest dose is {highest_gy:.1f} Gy" in " ".join(texts)
+    assert "PTV loses dose" in " ".join(done.warnings)  # no goal watches it
+
+
+def test_a_stopped_refinement_gives_a_valid_plan_and_goes_on_to_the_same_one(pelvis, tmp_path, monkeypatch):
+    shutil.copytree(pelvis.folder / "store.cache", tmp_path / "store.cache", ignore=shutil.ignore_patterns("refined*"))
+    store, seen, refine = shutil.copy(pelvis.folder / "store.sqlite", tmp_path), [], refining.refine
+    rounds = refinement.Refiner.rounds
+
+    def counted(*arguments, **keys):
+        for each in rounds(*arguments, **keys):
+            seen.append(each.done)
+            yield each
+
+    monkeypatch.setattr(refinement.Refiner, "rounds", counted)
+    with monkeypatch.context() as patch:
+        patch.setattr(refining, "refine", lambda inputs, start, _: refine(inputs, start, lambda: len(seen) > 2))
+        stopped = pelvis.run(tmp_path / "out", store=store)
+    assert stopped.report.headline.endswith("stopped early.") and not failures(tmp_path / "out")
+    assert pelvis.run(store=store).data["arc"] == pelvis.done.data["arc"] and seen == sorted(seen)
+    count = len(seen)
+    assert pelvis.run(store=store).data["arc"] == pelvis.done.data["arc"] and len(seen) == count
+
+
+def test_the_shortest_plan_is_chosen_from_plans_that_were_made(pelvis, tmp_path):
+    done = pelvis.run(tmp_path, total_time_s="shortest", **{"machine.dose_rate_mu_min": 1700})
+    made = done.data["analysis"]["plan"]["plans_by_time"]
+    meets = [all(goal["met"] for goal in plan["goals"]) for plan in made]
+    chosen = made[meets.index(True)]
+    assert not meets[0] and (chosen["time_s"], chosen["mu"]) == (done.data["arc"]["time_s"], done.data["arc"]["mu"])
+    assert f"The plan made in {made[meets.index(True) - 1]['time_s']:.1f} s misses" in done.report.headline
+    table, plot = done.report.sections[0].blocks[:2]
+    assert [cell == "5 of 5" for cell in table.rows[-2][2:]] == meets
+    assert plot.series[-1].x == [plan["time_s"] for plan in made] and not failures(tmp_path)
+
+
+def test_the_least_time_that_a_refusal_names_is_enough(pelvis):
+    keys = {"machine.min_mu_per_deg": 1.777, "arc_deg": [-90, 90]}
+    with pytest.raises(InputError, match=r"at least 4 s, with at least 1\.777 MU a degree"):
+        pelvis.run(total_time_s=3.9983, **keys)
+    assert pelvis.run(total_time_s=4, **keys).data["arc"]["time_s"] <= 4
+
+
+def test_nothing_of_an_earlier_plan_stays_in_the_folder(pelvis, tmp_path):
+    out = shutil.copytree(pelvis.out, tmp_path / "out")
+    assert {"maps.npz", "plan.dcm", "dose.dcm", "structures.dcm"} < {path.name for path in out.iterdir()}
+    rtalloc.run(write_case(tmp_path, MAPS[:1], total_time_s=2, boundaries="free"), out, analysis=False)
+    assert not [*out.glob("*.npz"), *out.glob("*.dcm")]
+
+
+@pytest.fixture(scope="module")
+def from_dicom(pelvis):
+    """Two turned arcs on a patient who lies feet first and prone, from the contours that the first plan wrote."""
+    structures = pydicom.dcmread(pelvis.out / "structures.dcm")
+    structures.PatientName, structures.PatientID = "Roe^Rita", "P77"
+    structures.save_as(pelvis.folder / "RS.dcm")
+    keys = {"dicom": "RS.dcm", "voxel_mm": 10, "segments": 1, "total_time_s": 4}
+    ways = {"arcs": 2, "arc_deg": [-45, 45], "collimator_deg": [30, 330], "isocentre_mm": [4, -3, 2]}
+    done = pelvis.run(pelvis.folder / "two", patient_position="FFP", **keys, **ways)
+    return SimpleNamespace(keys=keys, done=done, out=pelvis.folder / "two", structures=structures)
+
+
+def test_a_structure_set_gives_a_plan_and_a_dose_on_its_own_patient(from_dicom):
+    template, arcs = read_arcs(from_dicom.out / "plan.dcm")
+    ways = [[*arc.gantry_deg[[0, -1]].round(6), arc.collimator_deg] for arc in arcs]
+    assert ways == [[-45, 45, 30], [45, -45, 330]] and template.isocentre_mm.tolist() == [4, -3, 2]
+    assert (template.patient_id, template.plan["PatientName"], template.patient_position) == ("P77", "", "FFP")
+    dose = pydicom.dcmread(from_dicom.out / "dose.dcm")
+    assert dose.FrameOfReferenceUID == template.plan["FrameOfReferenceUID"] == from_dicom.structures.FrameOfReferenceUID
+    assert not any(b"Rita" in path.read_bytes() for path in from_dicom.out.iterdir())
+    assert "is no clinical dose" in " ".join(from_dicom.done.warnings) and not failures(from_dicom.out)
+
+
+def test_a_start_plan_is_reported_beside_the_result(pelvis, from_dicom, tmp_path):
+    done = pelvis.run(tmp_path, start_plan="two/plan.dcm", **from_dicom.keys | {"segments": 4})
+    start, earlier = done.data["analysis"]["plan"]["start_plan"], from_dicom.done.data["arc"]
+    for key in ("time_s", "mu", "dose_objective"):
+        assert start[key] == pytest.approx(earlier[key], rel=1e-3)
+    assert done.report.allocation.columns[-1].label == "Start plan" and not failures(tmp_path)
+
+
+def test_a_start_plan_of_another_course_or_machine_is_flagged(pelvis, from_dicom):
+    overrides = ["dicom=RS.dcm", "voxel_mm=10", "start_plan=two/plan.dcm", "fractions=20", "machine.preset=agility"]
+    warnings = " ".join(map(str, load(pelvis.folder / "case.toml", Options(overrides, check_only=True)).inputs.notices))
+    assert "is for 30 fractions, and the case for 20" in warnings and 'Set preset = "truebeam"' in warnings
+    assert "loosens the leaf speed and gantry speed of the preset agility" in warnings and "set up" not in warnings
+
+
+def test_a_start_plan_that_is_set_up_otherwise_is_flagged(pelvis, from_dicom):
+    moved = ["dicom=RS.dcm", "voxel_mm=10", "start_plan=two/plan.dcm", "isocentre_mm=[7, 1, 2]", "patient_position=HFS"]
+    notices = load(pelvis.folder / "case.toml", Options(moved, check_only=True)).inputs.notices
+    assert any("lies FFP, not HFS and its isocentre is 5.0 mm from the case's" in each.text for each in notices)
+
+
+@pytest.mark.parametrize(
+    ("fault", "advice", "followed"),
+    [
+        (["body=Skin"], "Set `body`", "body=BODY"),
+        (["goals.3.structure=Vesica"], "aliases = ", 'aliases={Vesica="#3"}'),
+        (["dicom=."], "structure_set = ", "structure_set=RS.dcm"),
+        (["arc_deg=[181, 179]"], r"\[-179, 179\]", "arc_deg=[-179, 179]"),
+    ],
+)
+def test_the_advice_on_a_structure_set_works(pelvis, from_dicom, tmp_path, fault, advice, followed):
+    for name in ("case.toml", "RS.dcm"):
+        shutil.copy(pelvis.folder / name, tmp_path)
+    other = pydicom.dcmread(tmp_path / "RS.dcm")
+    other.SOPInstanceUID = "1.2.3"
+    other.save_as(tmp_path / "RS2.dcm")
+    overrides = ["dicom=RS.dcm", "voxel_mm=10", *fault]
+    with pytest.raises(InputError, match=advice):
+        load(tmp_path / "case.toml", Options(overrides, check_only=True))
+    patient = load(tmp_path / "case.toml", Options([*overrides, followed], check_only=True)).inputs.data.patient
+    assert len(patient.goals[3].voxels) == pytest.approx(96, rel=0.1)  # the bladder's cc
+
+
+def test_a_field_that_is_too_short_is_used_as_far_as_it_goes(pelvis, tmp_path):
+    done = pelvis.run(tmp_path, arc_deg=[-90, 90], total_time_s=4, **{"machine.leaf_edges_mm": [-20, -10, 0, 10, 25]})
+    assert "leaves cover -20 to 25 mm" in " ".join(done.warnings) and not failures(tmp_path)
+    assert not done.data["arc"]["goals"][0]["met"]
+
+
+def test_a_real_matrad_workspace_is_planned_in_its_own_units(reference_data, tmp_path):
+    workspace = reference_data / "mat" / "photons_testData.mat"
+    keys = f'matrad = "{workspace.as_posix()}"\nmu_per_weight = 10\n{KEYS.replace("segments = 4", "")}'
+    (tmp_path / "case.toml").write_text(keys, encoding="utf-8")
+    aims = {
+        "objectives": [{"type": kind, "structure": "Target", "dose_gy": 60} for kind in ("underdose", "overdose")],
+        "goals": [{"structure": "Target", "metric": "Dmean", "at_least_gy": 55}],
+    }
+    done = rtalloc.run(tmp_path / "case.toml", tmp_path / "out", analysis=False, **aims)
+    assert done.data["arc"]["goals"][0]["value"] == pytest.approx(60, abs=1) and not failures(tmp_path / "out")
+    assert len(done.records()) == 2 and "a segment for each beam along it: 2, not 36" in " ".join(done.warnings)

@@ -1,0 +1,251 @@
+"""The pages and forms without a browser, so without their script."""
+
+import html
+import io
+import re
+import threading
+from contextlib import closing
+from dataclasses import replace
+
+import pytest
+
+from rtalloc.centre.meeting.guard import Guard
+from rtalloc.centre.meeting.server import meeting_app
+from rtalloc.centre.meeting.state import Meeting
+from rtalloc.centre.recording import actions as journal
+from rtalloc.core.load import Options
+from tests.centre.small_centre import CHILD, FIRST, HOSTILE, SECOND, THIRD, set_today, write_export
+
+
+class Visitor:
+    def __init__(self, meeting):
+        guard = Guard(port=8000)
+        app = meeting_app(meeting, guard)
+        app.config |= {"SERVER_NAME": "127.0.0.1:8000", "TESTING": True}
+        self.meeting, self.client = meeting, app.test_client()
+        self.client.get(f"/report.css?token={guard.token}")
+
+    def get(self, address, status=200, **query):
+        """Return the page once its solves are done."""
+        while True:
+            page = self.client.get(address, query_string=query or None, follow_redirects=True)
+            assert page.status_code == status, (address, words(page))
+            if "<progress" not in page.text:
+                return page
+            sitting = self.meeting.sitting()
+            assert all(job.done.wait(60) for job in (sitting.plan, *sitting.what_ifs.values()))
+
+    def post(self, page, address=None, status=200, **fields):
+        hidden = dict(re.findall(r'type="hidden" name="(.*?)" value="(.*?)"', page.text))
+        form = {name: html.unescape(value) for name, value in hidden.items()} | {"by": HOSTILE, "reason": HOSTILE}
+        answer = self.client.post(address or page.request.full_path, data=form | fields, follow_redirects=True)
+        assert answer.status_code == status, words(answer)
+        return answer
+
+    def events(self):
+        return journal.log_document(journal.log(self.meeting.case_file, Options()))["events"]
+
+
+@pytest.fixture
+def visitor(case):
+    with closing(Meeting(case, Options())) as meeting:
+        yield Visitor(meeting)
+
+
+def words(page):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page.text)).split())
+
+
+def test_every_link_leads_to_a_page_on_which_names_stay_text(visitor):
+    visitor.post(visitor.get("/ask/in", id=THIRD, fractions=4))
+    found = ["/"]
+    for address in found:
+        page = visitor.get(address)
+        assert "<img src=x" not in page.text
+        links = [html.unescape(link).partition("#")[0] for link in re.findall(r'(?:href|src)="([^"#].*?)"', page.text)]
+        if page.mimetype == "text/html":
+            found += [link for link in dict.fromkeys(links) if link not in found and not link.startswith("data:")]
+    assert all(address.startswith("/") for address in found)
+    assert sum(address.startswith("/patient?") for address in set(found)) >= 4
+    assert f"Held by the decision for {THIRD} (event 1): solved again without that, this patient gets 10" in words(
+        visitor.get("/patient", id=SECOND)
+    )
+
+
+@pytest.mark.parametrize(
+    ("question", "form", "expected"),
+    [
+        ("/ask/in", {"id": THIRD}, f"Who wins .* {THIRD} lung 0 10 0.86"),
+        ("/ask/out", {"id": FIRST}, f"Who loses .* {FIRST} lung 10 0 -.* Who wins .* {THIRD} lung 0 10"),
+        (
+            "/ask/add",
+            {"date": "2027-03-09", "resource": "gantry_min", "amount": 60},
+            f"minutes 120 .* {THIRD} lung 0 1 ",
+        ),
+        ("/ask/add", {"date": "2027-03-12", "until": "2027-03-15", "resource": "gantry_min", "amount": 20}, "lung 0 2"),
+        ("/whatif/withdraw", {"id": FIRST, "date": "2027-03-15"}, f"not like for like: the course of {FIRST} "),
+        ("/ask/lose", {"date": "2027-03-09", "until": ""}, f"for nobody. Fewer for {FIRST} and .* {FIRST} lung 10 9"),
+        ("/whatif/capacity", {"date": "2027-03-13", "gantry_min": 80}, f"Saturday 2027-03-13.* {THIRD} lung 0 1 "),
+    ],
+)
+def test_a_question_shows_who_wins_and_loses_and_records_nothing(visitor, question, form, expected):
+    page = visitor.get(question, **form)
+    assert re.search(expected, words(page))
+    visitor.post(page, "/job", verb="discard")
+    assert (visitor.events(), visitor.meeting.sitting().what_ifs) == ([], {})
+
+
+def test_a_patient_can_go_in_and_out_again(visitor):
+    for question, amount in [("in", 10), ("out", 0), ("in", 10)]:
+        visitor.post(visitor.get(f"/ask/{question}", id=THIRD))
+        visitor.get("/")
+        assert visitor.meeting.sitting().plan.run.records()[2]["amount"] == amount
+
+
+@pytest.mark.parametrize(
+    ("address", "status"),
+    [
+        ("/ask/in?id=nobody", 400),
+        ("/ask/in?id=0007&fractions=nan", 400),
+        ("/ask/out?id=0009", 400),
+        ("/ask/add?date=2027-03-09&resource=gantry&amount=5", 400),
+        ("/ask/add?date=2027-03-09&resource=gantry_min&amount=-61", 400),
+        ("/whatif/undo?event=1", 400),
+        ("/deliveries?date=yesterday", 400),
+        ("/whatif/delivered?sheet=roster.csv", 404),
+        ("/whatif/sign?result=.", 404),
+        ("/patient?id=nobody", 404),
+        ("/signed/1/report.pdf", 404),
+    ],
+)
+def test_a_senseless_request_is_explained(visitor, address, status):
+    assert "Back to the page" in visitor.get(address, status).text
+
+
+def test_an_hour_is_not_added_to_days_that_differ(visitor):
+    visitor.post(visitor.get("/ask/lose", date="2027-03-10"))
+    refused = visitor.get("/ask/add", 400, date="2027-03-09", until="2027-03-11", resource="gantry_min", amount=60)
+    assert "2027-03-09 has 60 and 2027-03-10 has 0" in refused.text
+
+
+def test_the_calendar_shows_each_days_load_and_whether_it_is_signed(visitor):
+    assert "Not signed" in visitor.get("/load").text
+    visitor.post(visitor.get("/sign"))
+    assert 'class="badge"' not in visitor.get("/load").text
+    visitor.post(visitor.get("/whatif/capacity", date="2027-03-09", gantry_min=50))
+    shown = words(visitor.get("/load"))
+    assert "Differs from the signed timetable" in shown
+    assert "Tue 9 Mar 2 on protons Gantry minutes 40 of 50 Wed 10 Mar 3 on protons Gantry minutes 60 of 60" in shown
+    assert f"On photons: {SECOND} , {THIRD}" in words(visitor.get("/day", date="2027-03-09"))
+    assert "Changes for 1 " in words(visitor.get("/"))
+
+
+def test_a_case_with_no_timetable_says_why_and_can_be_mended(visitor, case):
+    visitor.post(visitor.get("/ask/in", id=THIRD))
+    case.write_text(case.read_text(encoding="utf-8").replace("per_day = 60", "per_day = 20"), encoding="utf-8")
+    assert re.search(f"There is no timetable.*{THIRD}", words(visitor.get("/")))
+    visitor.post(visitor.get("/whatif/undo", event=1))
+    assert "Proved best" in visitor.get("/").text
+
+
+def test_a_double_click_records_once_and_a_second_page_is_stale(visitor):
+    page, other = visitor.get("/ask/lose", date="2027-03-09"), visitor.get("/ask/in", id=THIRD)
+    visitor.post(page, status=400, by=" ")
+    assert all("Recorded as event 1." in visitor.post(page).text for _ in range(2))
+    visitor.post(other, status=409)
+    assert [(each["type"], each["by"], each["reason"]) for each in visitor.events()] == [("capacity", HOSTILE, HOSTILE)]
+
+
+@pytest.mark.parametrize("changed", ["roster", "case", "journal"])
+def test_a_change_from_outside_is_noticed_and_stops_recording_and_signing(visitor, case, changed):
+    tried, signing, stamp = visitor.get("/ask/in", id=THIRD), visitor.get("/sign"), visitor.get("/status").json["stamp"]
+    if changed == "roster":
+        roster = case.with_name("roster.csv")
+        roster.write_bytes(roster.read_bytes().replace(b",20,8", b",21,8"))
+    elif changed == "case":
+        set_today(case, "2027-03-09")
+    else:
+        journal.record(case, "withdraw", {"id": FIRST, "date": "2027-03-12"}, "B", "", Options())
+    visitor.post(tried, status=409)
+    visitor.post(signing, status=409)
+    assert visitor.get("/status").json["stamp"] != stamp
+    assert len(visitor.events()) == (changed == "journal")
+
+
+def test_a_broken_roster_is_shown_until_it_is_mended(visitor, case):
+    roster, page = case.with_name("roster.csv"), visitor.get("/ask/in", id=THIRD)
+    whole = roster.read_bytes()
+    roster.write_bytes(whole.replace(b",20,8", b",x,8"))
+    assert "row 2" in visitor.get("/", 400).text
+    visitor.post(page, status=400)
+    roster.write_bytes(whole)
+    assert "Recorded as event 1." in visitor.post(page).text
+
+
+def test_deliveries_are_confirmed_by_ticking_or_from_the_export(visitor, case):
+    set_today(case, "2027-03-09")
+    page = visitor.get("/deliveries", date="2027-03-08")
+    visitor.post(page, status=400)
+    visitor.post(page, tick=["2", "3"], **{"modality-1": "proton", "modality-2": "proton", "modality-3": "missed"})
+
+    def upload(*rows, status=200):
+        sheet = (io.BytesIO(write_export(case.parent, *rows).read_bytes()), "../../my export.csv")
+        return words(visitor.post(visitor.get("/deliveries"), "/upload", status, sheet=sheet))
+
+    assert " my_export.csv, row 2: event 1" in upload([FIRST, "2027-03-08", "Linac"], status=400)
+    assert "in the journal already" in upload([FIRST, "2027-03-08", "G1"])
+    assert "Recorded as event 2." in upload([FIRST, "2027-03-08", "G1"], [CHILD, "2027-03-08", "G1"])
+    recorded = [[(each["id"], each["modality"]) for each in event["fractions"]] for event in visitor.events()]
+    assert recorded == [[(FIRST, "proton"), (SECOND, "missed")], [(CHILD, "proton")]]
+
+
+def test_a_fraction_that_nobody_expected_can_be_confirmed(visitor, case):
+    set_today(case, "2027-03-15")
+    page = visitor.get("/deliveries", date="2027-03-13")
+    answer = visitor.post(page, tick="0", **{"id-0": CHILD, "modality-0": "proton"})
+    assert f"Recorded as event 1. {CHILD} on 2027-03-13: proton." in words(answer)
+
+
+def test_the_downloads_stay_those_of_the_signed_result(visitor, case):
+    page = visitor.get("/sign")
+    shown = visitor.meeting.sitting().plan.run
+    visitor.post(page, status=409, result="0" * 64)
+    visitor.post(page)
+    visitor.post(visitor.get("/ask/in", id=THIRD))
+    assert visitor.events()[0]["result_hash"] == shown.data["result_hash"]
+    assert shown.data["result_hash"].encode() in visitor.client.get("/signed/1/report.pdf").data
+    for name in ("timetable.ics", "timetable.xlsx"):
+        assert visitor.client.get(f"/signed/1/{name}").data == shown.files[name]
+    [kept] = case.parent.glob("*.signed/*/timetable.ics")
+    kept.write_bytes(b"other")
+    visitor.get("/signed/1/timetable.ics", 400)
+
+
+def test_a_long_solve_shows_its_first_answer_and_gap_and_can_be_cancelled(visitor, monkeypatch):
+    visitor.get("/")
+    solve, proving = journal.OpenCentre.solve, threading.Event()
+
+    def slowly(centre, **options):
+        run = solve(centre, **options)
+        if "time_limit_s" not in options:
+            options["progress"]("Half way")
+            proving.set()
+            assert options["cancel"].wait(60)
+        result = run.saved.result.model_copy(update={"status": "stopped", "bound": run.objective - 0.01})
+        return type(run)(replace(run.saved, result=result), run.files)
+
+    monkeypatch.setattr(journal.OpenCentre, "solve", slowly)
+    address = visitor.client.get(f"/ask/in?id={THIRD}").location
+    visitor.client.get(address)
+    assert proving.wait(60)
+    page = visitor.client.get(address)
+    assert re.search(r"proof goes on. Half way .* a gap of 1\.0* points. Not proved best.* Who wins", words(page))
+
+    [first] = visitor.meeting.sitting().what_ifs.values()
+    first.watched_at -= 60  # its page was left, so the next question takes its place
+    address = visitor.client.get(f"/ask/out?id={FIRST}").location
+    page = visitor.client.get(address)
+    assert first.cancel.is_set()
+    visitor.post(page, "/job", verb="cancel")
+    assert "Cancelled." in visitor.get(address).text
+    assert visitor.post(page, "/job", verb="cancel", back="//example.invalid").request.path == "/"

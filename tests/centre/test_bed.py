@@ -1,0 +1,95 @@
+from itertools import product
+
+import numpy as np
+import pytest
+
+import rtalloc
+from tests.bed.cohort import players, write_case, write_patient
+from tests.centre.gantry import Gantry, amounts, broken, concerns, day, details, ntcp, patient
+
+WORTH = 0.002
+
+
+@pytest.fixture
+def pool(tmp_path):
+    """One place a day for five days, for two liver patients and a lung patient."""
+    write_case(tmp_path / "liver")
+    rows = [{"id": name, "diagnosis": "liver", "start_date": day(0), "fractions": 5} for name in "AB"]
+    liver = {"uses": {"gantry_min": 30}, "bed": "liver/case.toml", "worth_per_gy": WORTH}
+    return Gantry(tmp_path, [*rows, patient("L", doses_gy=(20, 14), fractions=5)], diagnoses={"liver": liver})
+
+
+def test_the_pool_equals_exhaustive_search_and_holds_over_the_stated_range_of_worth(pool):
+    own = players(pool.folder / "liver/case.toml", "fractions.min_total=5")[:2]
+    beds_gy = [np.array([player.oracle(count).value for count in range(6)]) for player in own]
+
+    def best(worth):
+        terms = [*(worth * (each[0] - each) for each in beds_gy), [ntcp(20 - 1.2 * count) for count in range(6)]]
+        ways = (way for way in product(range(6), repeat=3) if sum(way) <= 5)
+        return min(
+            (round(sum(each[count] for each, count in zip(terms, way, strict=True)), 12), list(way)) for way in ways
+        )
+
+    run = pool.run(analyse=True, out="out")
+    assert (run.objective, list(amounts(run).values())) == (pytest.approx(best(WORTH)[0]), best(WORTH)[1])
+    assert not pool.failures()
+    [found] = run.data["analysis"]["worth_ranges"]
+    for end, inwards in ((found["lowest"], 1.001), (found["highest"], 0.999)):
+        assert best(end * inwards)[1] == best(WORTH)[1] != best(end / inwards)[1]
+    assert any("counts 1 Gy of tumour BED as 0.2 points" in text for text in concerns(run))
+
+
+def test_evaluations_are_spared_and_stored_whatever_a_gy_is_worth(pool):
+    first = pool.run(overrides=["diagnoses.liver.worth_per_gy=1e-5"])
+    assert first.data["computed"] == 4  # the two ends of each curve, of 12 points
+    assert pool.run(overrides=["diagnoses.liver.worth_per_gy=2e-5"]).data["computed"] == 0
+    assert pool.run(overrides=["method=exhaustive"]).data["evaluations"] == 3 * 6
+
+
+def test_a_run_out_of_evaluations_is_stopped_and_cannot_be_signed(pool):
+    best = rtalloc.run(pool.write())
+    run = pool.run(out="out", max_evaluations=1)
+    assert run.status == "stopped"
+    assert run.bound <= best.objective <= run.objective
+    assert not pool.failures()
+    with pytest.raises(rtalloc.InputError, match="stopped before"):
+        pool.record("sign", result=pool.folder / "out")
+
+
+def test_signed_and_recorded_doses_carry_into_the_rest_of_the_course(pool):
+    with pytest.raises(rtalloc.InputError, match="Give dose_gy"):
+        pool.record("delivered", id="A", date=day(0), modality="proton")
+    signed = details(pool.sign())
+    later = pool.on(2).run(out="out")
+    assert not broken(later)
+    assert details(later)["A"]["bed_gy"] == pytest.approx(signed["A"]["bed_gy"], abs=0.1)
+    assert not pool.failures()
+    modality = "proton" if str(day(0)) in signed["B"]["proton_dates"] else "photon"
+    pool.record("delivered", id="B", date=day(0), modality=modality, dose_gy=1.0)
+    assert details(pool.run(out="out"))["B"]["bed_gy"] != pytest.approx(details(later)["B"]["bed_gy"])
+    assert not pool.failures()
+
+
+def test_an_unsigned_past_is_taken_as_a_course_on_photons(pool):
+    past = pool.on(2).run(out="out").saved.findings.evidence["patients"][0]["past"]
+    alone = players(pool.folder / "liver/case.toml", "fractions.min_total=5")[0].oracle(0).detail
+    assert [(each["modality"], each["dose_gy"]) for each in past] == [("photon", alone["photon_dose_gy"])] * 2
+    assert not pool.failures()
+
+
+def test_a_promise_is_kept_where_fewer_protons_would_give_more_bed(pool):
+    write_patient(pool.folder / "liver/patients/A", 30, 45)
+    pool.record("decision", id="A", min_proton=2)
+    pool.sign()
+    pool.record("undo", event=1)
+    detail = details(pool.run(analyse=True, out="out"))["A"]
+    assert (len(detail["proton_dates"]), detail["proton_fractions"], detail["value"] > 0) == (2, 2, True)
+    assert not pool.failures()
+
+
+def test_a_course_that_ended_over_a_limit_is_named_and_stops_no_run(pool):
+    for each in range(5):
+        pool.on(7).record("delivered", id="A", date=day(each), modality="proton", dose_gy=8.0)
+    run = pool.run(out="out")
+    assert any(text.startswith("A: The course is over, and its doses lie outside") for text in concerns(run))
+    assert not pool.failures()
