@@ -1,4 +1,4 @@
-"""Repeat the experiments of ten Eikelder and van Amerongen (2022), as tables and figures. See docs/paper.md."""
+"""Repeat experiments of ten Eikelder and van Amerongen (2022), as tables and figures. See docs/research/paper.md."""
 
 import argparse
 import csv

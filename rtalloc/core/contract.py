@@ -1,4 +1,4 @@
-"""A kind is a value that holds its functions, one for each step of a run. docs/architecture.md builds one."""
+"""A kind is a value that holds a function for each step of a run. docs/contributing/architecture.md builds one."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -149,7 +149,7 @@ class Linkage:
 
 @dataclass(frozen=True, init=False)
 class Problem:
-    """Share `budget` items among players so as to minimise their costs. See docs/python.md.
+    """Share `budget` items among players so as to minimise their costs. See docs/research/python.md.
 
     Settings that may be given once or one a player are stored as tuples with one entry a player.
     """

@@ -1,6 +1,6 @@
 """A fraction's dose from a plan's control points, by holding the machine still for each of many moments.
 
-The pencil beam is written out again from its description in docs/cort.md.
+The pencil beam is written out again from its description in docs/arc/cort.md.
 """
 
 import numpy as np
