@@ -26,14 +26,14 @@ from threadpoolctl import threadpool_limits
 
 import rtalloc
 from rtalloc.arc.control_points import Arc
+from rtalloc.arc.describe.plan import matched_arcs
 from rtalloc.arc.files.anatomy import Grid
 from rtalloc.arc.files.cort import GRID_FILE, read_structure
-from rtalloc.arc.matching import trajectory_of
 from rtalloc.arc.maths.delivery import at_points, beamlet_mu, places_of, seconds
 from rtalloc.arc.maths.fluence import dose_objective, sample_of
 from rtalloc.arc.maths.refinement import Refiner
-from rtalloc.arc.plan import matched_arcs
 from rtalloc.arc.sample.pelvis import grid_text
+from rtalloc.arc.solve import trajectory_of
 from rtalloc.core.load import Options, load
 from rtalloc.core.solve import open_curves
 

@@ -18,7 +18,7 @@ import scipy.io
 import tomli_w
 from scipy import sparse
 
-from rtalloc.arc.doses import sampled_doses
+from rtalloc.arc.describe.doses import sampled_doses
 from rtalloc.arc.files.anatomy import Grid
 from rtalloc.arc.files.cort import GRID_FILE
 from rtalloc.arc.maths.model import Trajectory

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from rtalloc import limits
-from rtalloc.arc.machine import MachineSettings, load_machine
+from rtalloc.arc.load.machine import MachineSettings, load_machine
 from rtalloc.arc.maths import matching
 from rtalloc.arc.maths.model import Trajectory, delivered_fluence, ssdif
 from rtalloc.arc.maths.timing import whole_steps

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from rtalloc.arc.checks import CHECKS
-from rtalloc.arc.describe import describe
-from rtalloc.arc.load import load
-from rtalloc.arc.matching import solve, state
-from rtalloc.arc.pages import pages
+from rtalloc.arc.checks.result import CHECKS
+from rtalloc.arc.describe.result import describe
+from rtalloc.arc.load.case import load
+from rtalloc.arc.pages.report import pages
 from rtalloc.arc.sample.pelvis import PELVIS_CASE, write_pelvis
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.case import VmatSettings
+from rtalloc.arc.solve import solve, state
 from rtalloc.core.contract import Kind, copy_sample
 from rtalloc.formats.files import write_atomic
 

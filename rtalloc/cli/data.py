@@ -20,9 +20,9 @@ def fetch(
     sha256: Annotated[str | None, typer.Option(metavar="HASH", help="Refuse a zip with any other checksum.")] = None,
 ) -> None:
     """Download a public data set and unpack it, with a case file that plans it."""
-    from rtalloc.arc import fetch as data
+    from rtalloc.arc.files.fetch import fetch_data_set
 
-    fetched = data.fetch(name, source, out, sha256, _progress_bar)
+    fetched = fetch_data_set(name, source, out, sha256, _progress_bar)
     if fetched.sha256:
         say(f"Unpacked a zip with SHA-256 {fetched.sha256}")
     say(f"{fetched.folder} holds {fetched.structures} structures and {fetched.matrices} dose matrices.")

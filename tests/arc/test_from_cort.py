@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 
 from rtalloc import limits
-from rtalloc.arc import ideal_maps
-from rtalloc.arc.doses import sampled_doses
+from rtalloc.arc.describe.doses import sampled_doses
 from rtalloc.arc.files.cort import read_folder, read_structure
+from rtalloc.arc.load import ideal_maps
 from rtalloc.arc.maths.model import Trajectory
 from rtalloc.arc.sample.pelvis import PELVIS_OBJECTIVES, write_pelvis
 from rtalloc.core import load as loading

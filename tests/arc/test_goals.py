@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 import rtalloc
-from rtalloc.arc import refining
+from rtalloc.arc.describe import refinement as refining
 from rtalloc.arc.files.plan_arcs import read_arcs
 from rtalloc.arc.maths import refinement
 from rtalloc.arc.sample.pelvis import PELVIS_OBJECTIVES, write_pelvis

@@ -12,7 +12,7 @@ import rtalloc
 from rtalloc.arc.files.maps import read_maps
 from rtalloc.arc.files.plan_arcs import read_arcs
 from rtalloc.arc.files.plan_template import Device, generic_template
-from rtalloc.arc.matching import state
+from rtalloc.arc.solve import state
 from rtalloc.core.load import Options, load
 from rtalloc.formats.dicom.write import save
 from rtalloc.oracles.point import Point

@@ -1,5 +1,1 @@
 """An arc's report: the plan and its goals first, then its dose, its delivery, and the matching that it began from."""
-
-from rtalloc.arc.pages.findings import pages
-
-__all__ = ["pages"]

@@ -19,7 +19,7 @@ from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.maths.refinement import Refiner, Round
 from rtalloc.arc.maths.repair import within_limits
 from rtalloc.arc.maths.tracks import Motion, Tracks
-from rtalloc.arc.presets import PRESETS, preset
+from rtalloc.arc.settings.presets import PRESETS, preset
 from rtalloc.dose import parse_metric
 
 FRACTIONS = 30

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from rtalloc.arc.control_points import Arc, on_leaves
-from rtalloc.arc.doses import Doses, dose_plane, hot_spot, plan_doses, sampled_doses
+from rtalloc.arc.describe.doses import Doses, dose_plane, hot_spot, plan_doses, sampled_doses
 from rtalloc.arc.files.arc_plan import dicom_bytes, link_structures, plan_dataset, plan_dose
 from rtalloc.arc.files.plan_template import OPEN_MM, Template
-from rtalloc.arc.load import ArcCase
-from rtalloc.arc.machine import preset_like
+from rtalloc.arc.load.case import ArcCase
+from rtalloc.arc.load.machine import preset_like
+from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths.delivery import seconds
 from rtalloc.arc.maths.model import Machine, Trajectory, ssdif
 from rtalloc.arc.maths.repair import pair_at, within_limits
 from rtalloc.arc.pages.goals import MISSED_TOPIC, goal_outcome
-from rtalloc.arc.patient import Patient
-from rtalloc.arc.presets import preset
 from rtalloc.arc.records import Aperture, ArcMotion, Dose, DoseEvidence, FinalPlan, GoalResult, PlanScore
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.case import VmatSettings
+from rtalloc.arc.settings.presets import preset
 from rtalloc.core.contract import Solved
 from rtalloc.formats.dicom.write import mask_loops
 from rtalloc.notices import warn
@@ -47,7 +47,7 @@ def describe_plan(solved: Solved[VmatSettings, ArcCase], trajectories: list[Traj
     matched = list(matched_arcs(case, case.template, trajectories))
     made, done = list[list[Arc]](), None
     if settings.refines:
-        from rtalloc.arc.refining import refine
+        from rtalloc.arc.describe.refinement import refine
 
         made, done = refine(solved.inputs, case.start or matched, solved.curves.evaluator.loop.must_stop)
     is_final = not (settings.refines or machine.min_mu_per_deg or np.isfinite(machine.max_span_mm))

@@ -6,15 +6,15 @@ import numpy as np
 
 from rtalloc import limits
 from rtalloc.arc.files.maps import ArcMaps
-from rtalloc.arc.ideal_maps import remembered
+from rtalloc.arc.load.ideal_maps import remembered
+from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths import timing
 from rtalloc.arc.maths.borders import choose_borders
 from rtalloc.arc.maths.matching import VERSION, Segment, match
 from rtalloc.arc.maths.model import Machine, ssdif
 from rtalloc.arc.maths.repair import least_seconds
 from rtalloc.arc.maths.tracks import control_points_deg
-from rtalloc.arc.patient import Patient
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Source
 from rtalloc.core.statement import Player
 from rtalloc.errors import InputError

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from rtalloc.arc.load import ArcCase
+from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.maths import timing
 from rtalloc.arc.maths.model import Trajectory, delivered_fluence, ssdif
 from rtalloc.arc.records import SegmentDetail
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.contract import Solved
 from rtalloc.core.curves import Curves
 from rtalloc.core.inputs import Inputs

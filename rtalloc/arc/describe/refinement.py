@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtalloc.arc.control_points import Arc
-from rtalloc.arc.load import ArcCase
+from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.maths import shortest
 from rtalloc.arc.maths.refinement import VERSION, Refiner, Round
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Inputs
 from rtalloc.formats.files import content_key
 

@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from rtalloc import limits
-from rtalloc.arc.fetch import ADDRESSES
+from rtalloc.arc.files.fetch import ADDRESSES
 from rtalloc.arc.sample.pelvis import write_pelvis
 from tests.running import cli, refusal
 

@@ -8,14 +8,14 @@ from scipy import sparse
 
 from rtalloc.arc.control_points import Arc
 from rtalloc.arc.files.plan_template import OPEN_MM
-from rtalloc.arc.load import ArcCase
+from rtalloc.arc.load.case import ArcCase
+from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths import pencil_beam
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.delivery import beamlet_mu
 from rtalloc.arc.maths.fluence import Penalty, dose_objective, sample_of
 from rtalloc.arc.maths.goals import Goal
 from rtalloc.arc.maths.model import Trajectory
-from rtalloc.arc.patient import Patient
 from rtalloc.arc.records import DoseFigures, DosePlane, Histogram, HotSpot, StructureDose
 from rtalloc.core.inputs import Context
 from rtalloc.dose import Dvh, parse_metric

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from rtalloc import limits
 from rtalloc.arc.files.maps import ArcMaps
+from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths.fluence import MAX_ITERATIONS, optimise_fluence, sample_of, steady_smoothness
-from rtalloc.arc.patient import Patient
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Context, Source
 from rtalloc.errors import InputError
 from rtalloc.formats.files import content_key

@@ -12,7 +12,7 @@ from pydantic import Field, field_validator, model_validator
 from rtalloc.arc.files.plan_template import SAME_MM, Template
 from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.pages.machine import LIMIT_NAMES
-from rtalloc.arc.presets import PRESETS, preset, preset_keys
+from rtalloc.arc.settings.presets import PRESETS, preset, preset_keys
 from rtalloc.core.case_file import read_case, validate
 from rtalloc.core.inputs import Source
 from rtalloc.core.settings import CasePath, NonNegative, Number, Settings

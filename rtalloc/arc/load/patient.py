@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from rtalloc.arc.beams import pencil_beams, stored_beams, water
 from rtalloc.arc.control_points import Arc
-from rtalloc.arc.dose_settings import GoalSettings, ObjectiveSettings
 from rtalloc.arc.files.anatomy import Anatomy
 from rtalloc.arc.files.cort import read_cort
 from rtalloc.arc.files.matrad import read_matrad
 from rtalloc.arc.files.plan_template import Template
 from rtalloc.arc.files.structure_set import read_structure_set
+from rtalloc.arc.load.beams import pencil_beams, stored_beams, water
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.fluence import Penalty
 from rtalloc.arc.maths.goals import Goal
 from rtalloc.arc.maths.pencil_beam import Body
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.anatomy import GoalSettings, ObjectiveSettings
+from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.notices import warn

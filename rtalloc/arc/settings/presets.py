@@ -14,7 +14,9 @@ def preset_keys(name: str) -> dict[str, Any]:
     """Return a preset's file: the fields of `Machine`, its `source`, and the keys that are only `customary`."""
     if name not in PRESETS:
         raise InputError(f"There is no machine preset '{name}'. {suggestion(name, PRESETS)}")
-    return tomllib.loads((resources.files("rtalloc.arc") / "machines" / f"{name}.toml").read_text(encoding="utf-8"))
+    return tomllib.loads(
+        (resources.files("rtalloc.arc.settings") / "machines" / f"{name}.toml").read_text(encoding="utf-8")
+    )
 
 
 def preset(name: str) -> Machine:

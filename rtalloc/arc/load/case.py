@@ -10,12 +10,12 @@ from rtalloc.arc.files.anatomy import Anatomy
 from rtalloc.arc.files.maps import ArcMaps, read_maps
 from rtalloc.arc.files.plan_arcs import read_arcs
 from rtalloc.arc.files.plan_template import NO_PATIENT, SAME_MM, Template, generic_template, read_template
-from rtalloc.arc.ideal_maps import ideal_maps
-from rtalloc.arc.machine import load_machine, warn_of_other_machine
+from rtalloc.arc.load.ideal_maps import ideal_maps
+from rtalloc.arc.load.machine import load_machine, warn_of_other_machine
+from rtalloc.arc.load.patient import Patient, load_patient
+from rtalloc.arc.load.segments import Segments, segment_names, timed_segments
 from rtalloc.arc.maths.model import Machine
-from rtalloc.arc.patient import Patient, load_patient
-from rtalloc.arc.segments import Segments, segment_names, timed_segments
-from rtalloc.arc.settings import MAP_KEYS, VmatSettings
+from rtalloc.arc.settings.case import MAP_KEYS, VmatSettings
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.notices import warn

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator, model_validator
 
 from rtalloc import limits
-from rtalloc.arc.dose_settings import DoseSettings
-from rtalloc.arc.machine import MachineSettings
+from rtalloc.arc.load.machine import MachineSettings
+from rtalloc.arc.settings.anatomy import DoseSettings
 from rtalloc.core.settings import CasePath, Count, Number, Positive
 
 MAP_KEYS = ("map_variable", "segment_axis", "bixel_mm", "first_angle_deg", "segment_deg")

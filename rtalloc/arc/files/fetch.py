@@ -27,7 +27,7 @@ class Fetched:
     sha256: str | None  # of the zip, unless the folder was there already
 
 
-def fetch(name: str, source: str | None, out: Path, sha256: str | None, progress_bar: ProgressBar) -> Fetched:
+def fetch_data_set(name: str, source: str | None, out: Path, sha256: str | None, progress_bar: ProgressBar) -> Fetched:
     """Download a data set and unpack it, with a case file that plans it. Nothing is overwritten."""
     if name not in ADDRESSES:
         raise InputError(f"There is no data set '{name}'. {suggestion(name, ADDRESSES)}")

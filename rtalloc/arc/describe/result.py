@@ -7,15 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from rtalloc.arc.describe.plan import describe_plan
 from rtalloc.arc.files.maps import maps_bytes
-from rtalloc.arc.load import ArcCase
-from rtalloc.arc.matching import trajectory_of
+from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.maths.model import Trajectory, delivered_fluence
 from rtalloc.arc.maths.timing import beam_off_s
-from rtalloc.arc.plan import describe_plan
-from rtalloc.arc.presets import PRESETS, preset_keys
 from rtalloc.arc.records import ArcAnalysis, ArcEvidence, ArcFigures, ArcSummary, Delivery, MachineLimits, QualityAtTime
-from rtalloc.arc.settings import VmatSettings
+from rtalloc.arc.settings.case import VmatSettings
+from rtalloc.arc.settings.presets import PRESETS, preset_keys
+from rtalloc.arc.solve import trajectory_of
 from rtalloc.core.contract import Description, Solved, WhatIf
 from rtalloc.errors import InputError
 

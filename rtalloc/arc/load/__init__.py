@@ -1,0 +1,1 @@
+"""Reading a `vmat` case: its machine, its maps or anatomy, and its segments."""

@@ -1,0 +1,1 @@
+"""The keys of a `vmat` case, and the machine presets."""
