@@ -29,24 +29,41 @@ _AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 def worksheets(path: Path, raw: bytes, max_rows: int) -> Iterator[Worksheet]:
     """Yield the visible worksheets. A workbook in which none can have `max_rows` or fewer is refused unread."""
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
     with _reading(path):
-        archive = zipfile.ZipFile(io.BytesIO(raw))
-        size = sum(member.file_size for member in archive.infolist())
-        limits.require_within(size, limits.SHEET_EXPANDED_BYTES, f"{path}, unpacked size in bytes", SPLIT_IT)
-        parts = {name: archive.read(name) for name in archive.namelist()}
-        sheets = [xml for name, xml in parts.items() if re.fullmatch(r"xl/worksheets/[^/]+", name)]
-        least = min((sum(xml.count(b"%d</v></c></row>" % digit) for digit in range(10)) for xml in sheets), default=0)
-        limits.require_within(least, max_rows, f"{path}, number of rows", SPLIT_IT)
+        parts = _unpacked(path, raw)
+        _require_few_rows(path, parts, max_rows)
         settings = parts["xl/workbook.xml"]
         source = _transitional(parts) if _STRICT.search(settings) else io.BytesIO(raw)
-        book = openpyxl.load_workbook(source, read_only=True, data_only=True)
-        visible = {sheet: sheet._get_source().read() for sheet in book.worksheets if sheet.sheet_state == "visible"}
+        reader = ExcelReader(source, read_only=True, data_only=True)
+        reader.read()
+        part_names = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+        visible = {
+            sheet: parts[part_names[sheet.title]] for sheet in reader.wb.worksheets if sheet.sheet_state == "visible"
+        }
+    awaits_calculation = bool(_AWAITS_CALCULATION.search(settings))
     for sheet, xml in visible.items():
-        xml = xml if b"<sheetData" in xml else _PREFIX.sub(rb"\1", xml)
-        _require_calculated(f"{path}, worksheet {sheet.title}", xml, bool(_AWAITS_CALCULATION.search(settings)))
-        yield sheet.title, _rows(path, sheet), frozenset(map(int, _HIDDEN_ROW.findall(xml))), book.epoch.date()
+        if b"<sheetData" not in xml:
+            xml = _PREFIX.sub(rb"\1", xml)
+        _require_calculated(f"{path}, worksheet {sheet.title}", xml, awaits_calculation)
+        hidden_rows = frozenset(map(int, _HIDDEN_ROW.findall(xml)))
+        yield sheet.title, _rows(path, sheet), hidden_rows, reader.wb.epoch.date()
+
+
+def _unpacked(path: Path, raw: bytes) -> dict[str, bytes]:
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    size = sum(member.file_size for member in archive.infolist())
+    limits.require_within(size, limits.SHEET_EXPANDED_BYTES, f"{path}, unpacked size in bytes", SPLIT_IT)
+    return {name: archive.read(name) for name in archive.namelist()}
+
+
+def _require_few_rows(path: Path, parts: dict[str, bytes], max_rows: int) -> None:
+    """Count the rows that end in a value, which is far quicker than parsing them."""
+    row_ends = [b"%d</v></c></row>" % digit for digit in range(10)]
+    sheets = [xml for name, xml in parts.items() if re.fullmatch(r"xl/worksheets/[^/]+", name)]
+    fewest = min((sum(map(xml.count, row_ends)) for xml in sheets), default=0)
+    limits.require_within(fewest, max_rows, f"{path}, number of rows", SPLIT_IT)
 
 
 @contextmanager
@@ -62,7 +79,8 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _transitional(parts: dict[str, bytes]) -> io.BytesIO:
     """Strict OOXML keeps its values in the same elements, under namespaces that openpyxl does not know."""
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
         for name, xml in parts.items():
             archive.writestr(name, _STRICT_ONLY.sub(b"", _STRICT.sub(_TRANSITIONAL, xml)))
     return content
@@ -70,8 +88,14 @@ def _transitional(parts: dict[str, bytes]) -> io.BytesIO:
 
 def _require_calculated(place: str, xml: bytes, awaits_calculation: bool) -> None:
     """A script writes a formula with no result, or with a stand-in and a request to calculate on opening."""
-    for attributes, value in _FORMULA.findall(xml) if b"<f" in xml else ():
-        if value in (b"", b"0") if awaits_calculation else not value.strip() and b't="str"' not in attributes:
+    if b"<f" not in xml:
+        return
+    for attributes, value in _FORMULA.findall(xml):
+        if awaits_calculation:
+            lacks_result = value in (b"", b"0")
+        else:
+            lacks_result = not value.strip() and b't="str"' not in attributes  # a text result may be empty
+        if lacks_result:
             cell = re.search(r'\br="(\w+)"', attributes.decode())
             raise InputError(
                 f"{place}{f', cell {cell[1]}' if cell else ''}: the formula has no saved result. Open the file in a "
@@ -81,10 +105,12 @@ def _require_calculated(place: str, xml: bytes, awaits_calculation: bool) -> Non
 
 def _rows(path: Path, sheet: Any) -> Iterator[list[Cell]]:
     sheet.reset_dimensions()  # some programs state a wrong size, which would cut the sheet short
-    rows, count = sheet.iter_rows(), 0
+    rows = sheet.iter_rows()
+    count = 0
     while True:
         with _reading(path):
-            if (row := next(rows, None)) is None:
+            row = next(rows, None)
+            if row is None:
                 return
             cells = [_cell(cell) for cell in row]
         count += len(cells) + 1
