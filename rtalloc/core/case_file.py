@@ -4,6 +4,7 @@ import copy
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -16,7 +17,8 @@ from rtalloc.formats.files import decode_text, read_bytes, require_encoding, req
 
 _ERRORS_SHOWN = 8
 _TYPING_HINTS = (
-    (r"[“”‘’„\x84\x91-\x94]", 'Use straight quotes, ", not curly ones.'),
+    (r"[“”‘’„]", 'Use straight quotes, ", not curly ones.'),
+    (r'^([^"\xa0]|"[^"]*")*\xa0', "This line holds a no-break space, as pasted text can. Type its spaces again."),
     (r"\\", "Write paths with forward slashes."),
     (r"=\s*-?\d+,\d", "Write numbers with a decimal point and no thousands separator."),
     (r"=\s*(True|False|TRUE|FALSE)", "Write true and false in lower case."),
@@ -26,6 +28,8 @@ _TYPING_HINTS = (
     (r"=\s*[\d.]+ *[^\d\s.#]", "Give the number alone, with no unit."),
     (r"", 'Write each key once, as key = value, with text in "quotes".'),
 )
+_TABLE_HEADING = re.compile(rb"\s*\[+\s*[A-Za-z_]")
+_ENCODING_KEY = re.compile(rb"""\s*["']?encoding["']?\s*=\s*["']*(\w[\w .:-]*)""")
 Keys = TypeVar("Keys", bound=BaseModel)
 
 
@@ -34,36 +38,38 @@ def read_case(case_file: Path, overrides: Sequence[str] = (), encoding: str | No
     for name in (str(case_file.resolve()), *overrides):
         require_unicode(name)
     raw = read_bytes(case_file, limits.CASE_FILE_BYTES)
+    text = decode_text(raw, case_file, _named_encoding(case_file, raw, overrides) or encoding)
+    case = _parse_toml(case_file, text.rstrip())
+    for override in overrides:
+        apply_override(case, *parse_override(override))
+    return case
 
-    def read(encoding: str | None) -> dict[str, Any]:
-        case = _parsed(case_file, decode_text(raw, case_file, encoding))
-        for override in overrides:
-            apply_override(case, *parse_override(override))
-        return case
 
-    case = read("latin_1")  # which takes any byte: the file may be in the code page that it names
+def _named_encoding(case_file: Path, raw: bytes, overrides: Sequence[str]) -> str | None:
+    """The `encoding` key, found before the file is decoded, since the file may be in that code page itself."""
+    top_lines = takewhile(lambda line: not _TABLE_HEADING.match(line), raw.splitlines())
+    settings = [*top_lines, *(override.encode() for override in overrides)]
+    names = [found[1].decode() for found in map(_ENCODING_KEY.match, settings) if found]
+    if not names:
+        return None
     try:
-        encoding = require_encoding(str(case["encoding"])) if "encoding" in case else encoding
+        return require_encoding(names[-1].strip())
     except ValueError as error:
         raise InputError(f"{case_file}, encoding: {error}.") from None
-    return case if raw.isascii() else read(encoding)
 
 
-def _parsed(case_file: Path, text: str) -> dict[str, Any]:
-    typed, lines, tried = text.rstrip().split("\n"), text.rstrip().split("\n"), set()
-    while True:
-        try:
-            return tomllib.loads("\n".join(lines))
-        except (ValueError, RecursionError) as error:
-            place = re.search(r"at line (\d+)", str(error))
-            number = int(place[1]) - 1 if place else len(lines) - 1
-            if number in tried:
-                line = typed[number][:200]
-                hint = next(hint for pattern, hint in _TYPING_HINTS if re.search(pattern, line.partition(" #")[0]))
-                raise InputError(f"{case_file} is not valid TOML: {error}.\n  {line}\n{hint}") from None
-        # Case format 1 takes "C:\Plans" as typed, and a pasted no-break space as a space.
-        lines[number] = lines[number].replace("\\", "\\\\").replace("\u00a0", " ")
-        tried.add(number)
+def _parse_toml(case_file: Path, text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))  # there is none at the end of the file
+        line = text.split("\n")[int(place[1]) - 1 if place else -1][:200]
+        raise InputError(f"{case_file} is not valid TOML: {error}.\n  {line}\n{_typing_hint(line)}") from None
+
+
+def _typing_hint(line: str) -> str:
+    without_comment = line.partition(" #")[0]
+    return next(hint for pattern, hint in _TYPING_HINTS if re.search(pattern, without_comment))
 
 
 def validate(case_file: Path, case: Mapping[str, Any], model: type[Keys], changes: Mapping[str, Any] = {}) -> Keys:
@@ -73,11 +79,12 @@ def validate(case_file: Path, case: Mapping[str, Any], model: type[Keys], change
     try:
         return model.model_validate(changed)
     except ValidationError as error:
-        errors = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         lines: dict[str, str] = {}  # one a key, though each member of a union has its complaint
-        for each in errors[:_ERRORS_SHOWN]:
-            path = _typed_path(changed, each["loc"], keep_last=each["type"] == "missing")
-            lines.setdefault(f"{case_file}, {'.'.join(path)}" if path else str(case_file), _explain(model, path, each))
+        for fault in faults[:_ERRORS_SHOWN]:
+            path = _typed_path(changed, fault["loc"], keep_last=fault["type"] == "missing")
+            place = f"{case_file}, {'.'.join(path)}" if path else str(case_file)
+            lines.setdefault(place, _explain(model, path, fault))
         raise InputError("\n".join(f"{place}: {text}" for place, text in lines.items())) from None
 
 
@@ -87,10 +94,10 @@ def _explain(model: type[BaseModel], path: list[str], error: Any) -> str:
     if error["type"] == "missing":
         return "this key is missing. Add it."
     if error["type"] == "extra_forbidden":
-        key, known = path[-1], _keys_at(model, error["loc"][:-1])
+        key = path[-1]
         if len(path) > 1 and key in model.model_fields:
             return f"unknown key here. Move `{key}` above the first [table] heading."
-        return f"unknown key. {suggestion(key, known)}"
+        return f"unknown key. {suggestion(key, _keys_at(model, error['loc'][:-1]))}"
     if error["type"] == "value_error":
         return f"{str(error['ctx']['error']).rstrip('.')}."
     message = re.sub(r"^Input should be", "it should be", error["msg"]).partition(" or instance of")[0]
@@ -110,14 +117,16 @@ def _typed_path(case: Any, location: Sequence[Any], keep_last: bool) -> list[str
 
 
 def _keys_at(model: type[BaseModel], location: Sequence[Any]) -> list[str]:
-    def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
-        if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
-            yield annotation
-        for argument in get_args(annotation):
-            yield from models_in(argument)
-
-    models = [model]
+    """The keys that the table at this location takes."""
+    tables = [model]
     for part in location:
-        fields = [each.model_fields[part] for each in models if part in each.model_fields]
-        models = [inner for field in fields for inner in models_in(field.annotation)] or models
-    return [field.alias or name for each in models for name, field in each.model_fields.items()]
+        fields = [table.model_fields[part] for table in tables if part in table.model_fields]
+        tables = [inner for field in fields for inner in _models_in(field.annotation)] or tables
+    return [field.alias or name for table in tables for name, field in table.model_fields.items()]
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)

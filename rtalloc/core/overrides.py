@@ -33,7 +33,7 @@ def apply_override(case: dict[str, Any], key: str, value: Any) -> None:
 
 
 def _set(table: Any, parts: list[str], value: Any, key: str) -> None:
-    part, rest = parts[0], parts[1:]
+    part, *rest = parts
     places: list[Any]
     if isinstance(table, dict):
         places = list(table) if part == "*" else [part]
@@ -47,8 +47,10 @@ def _set(table: Any, parts: list[str], value: Any, key: str) -> None:
     for place in places:
         if not rest:
             table[place] = value
+        elif isinstance(table, dict):
+            _set(table.setdefault(place, {}), rest, value, key)
         else:
-            _set(table.setdefault(place, {}) if isinstance(table, dict) else table[place], rest, value, key)
+            _set(table[place], rest, value, key)
 
 
 def sensitivity_changes(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -63,8 +65,9 @@ def sensitivity_changes(table: Mapping[str, Any], prefix: str = "") -> Iterator[
 def _listed(key: str, values: Any) -> list[Any]:
     if isinstance(values, list):
         return values
-    if isinstance(values, dict) and all(isinstance(v, int | float) and math.isfinite(v) for v in values.values()):
-        start, stop, step = values["from"], values["to"], values["step"]
+    if isinstance(values, dict) and all(map(_is_finite_number, values.values())):
+        start, stop = values["from"], values["to"]
+        step = values["step"]
         if step > 0 and stop >= start:
             count = (stop - start) / step + 1
             limits.require_within(count, limits.VARIANTS, f"sensitivity.{key}, values", "Use a larger step.")
@@ -72,3 +75,7 @@ def _listed(key: str, values: Any) -> list[Any]:
     raise InputError(
         f"sensitivity.{key}: give a list such as [8, 12], or a range such as {{from = 8, to = 12, step = 2}}."
     )
+
+
+def _is_finite_number(value: Any) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)

@@ -28,16 +28,33 @@ def case(folder, content):
         CLEAN.replace('"data/table.csv"', "'data\\table.csv'"),
         CLEAN.replace("7", '"7"').replace("0.5", '"0.5"'),
         CLEAN.replace("7", "7.0"),
-        CLEAN.replace(" =", "\u00a0="),
     ],
 )
 def test_every_way_of_typing_reads_like_the_clean_case(tmp_path, content):
     assert load_settings(case(tmp_path, content)) == load_settings(case(tmp_path, CLEAN))
 
 
-def test_a_windows_path_that_toml_refuses(tmp_path):
-    typed = CLEAN.replace("data/table.csv", r"C:\Users\tom\new\x.csv")
-    assert load_settings(case(tmp_path, typed)).table == "C:/Users/tom/new/x.csv"
+@pytest.mark.parametrize(
+    ("line", "fix"),
+    [
+        (r'table = "C:\Users\tom\new\x.csv"', "Write paths with forward slashes."),
+        ('table = "data\\"', "Write paths with forward slashes."),
+        ('table\u00a0= "x.csv"', "no-break space"),
+        ('table = "x.csv"\u00a0# pasted', "no-break space"),
+        ("\u00a0", "no-break space"),
+        ('table = "a\u00a0b.csv" x', "Write each key once"),
+        ("encoding = “cp1250”", "straight quotes"),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_line_that_is_not_toml_is_quoted_with_its_fix(tmp_path, line, fix, encoding):
+    path = case(tmp_path, f'kind = "table"\n{line}\nbudget = 7\n'.encode(encoding))
+    with pytest.raises(InputError) as refused:
+        read_case(path)
+    place, quoted, hint = str(refused.value).split("\n")
+    assert str(path) in place and "line 2" in place
+    assert quoted == f"  {line}"
+    assert fix in hint
 
 
 @pytest.mark.parametrize(
@@ -78,6 +95,24 @@ def test_a_named_code_page_holds_for_the_case_and_its_sheets(tmp_path):
     keys = 'kind = "table"\ntable = "t.csv"\nbudget = 1\nencoding = "cp1250"\nweights = {"Łukasz" = 9, "Šťastný" = 1}'
     records = run(case(tmp_path, keys.encode("cp1250"))).records()
     assert [(row["name"], row["amount"]) for row in records] == [("Łukasz", 1), ("Šťastný", 0)]
+
+
+@pytest.mark.parametrize(
+    ("page", "name"),
+    [
+        ("cp1250", "Łukasz"),
+        ("cp1251", "Ђорђе"),
+        ("cp932", "能登"),
+        ("big5", "許功"),
+    ],  # the last two hold the byte of \\
+)
+def test_a_case_opens_in_the_code_page_that_it_or_an_override_names(tmp_path, page, name):
+    keys = f'unit = "{name}"\n[weights]\nencoding = "of no file"\n'
+    named = case(tmp_path, f"# {name}\nencoding = '{page}'  # ours\n{keys}".encode(page))
+    assert read_case(named)["unit"] == name
+    misnamed = case(tmp_path, f'encoding = "cp1253"\n{keys}'.encode(page))
+    assert read_case(misnamed, [f"encoding={page}"])["unit"] == name
+    assert read_case(case(tmp_path, keys.encode(page)), encoding=page)["unit"] == name
 
 
 def test_overrides_reach_tables_and_lists(tmp_path):
