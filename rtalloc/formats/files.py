@@ -1,9 +1,10 @@
 """Hashing, reading and atomic writing, with errors that a user can act on."""
 
 import codecs
+import encodings.aliases
 import hashlib
 import json
-import math
+import logging
 import os
 import uuid
 from collections.abc import Mapping
@@ -11,11 +12,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
-from charset_normalizer.utils import iana_name
-
 from rtalloc.errors import InputError
 from rtalloc.limits import require_within
+
+_ANY_BYTES = "latin-1"  # a code page that no byte can fail, under a name that `require_encoding` never returns
+
+logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())  # it logs an empty file as undecodable
 
 
 def file_sha256(path: Path) -> str:
@@ -64,7 +66,8 @@ def unreadable(path: Path, error: OSError) -> InputError:
 
 def require_unicode(name: str) -> None:
     """Refuse a path or an argument whose bytes the system could not decode, since no report could hold it."""
-    if (shown := name.encode(errors="replace").decode()) != name:
+    shown = name.encode(errors="replace").decode()
+    if shown != name:
         raise InputError(f"{shown} is spelt in an unknown encoding. Rename it, or type it again.")
 
 
@@ -79,21 +82,26 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
 
 
 def require_encoding(name: str) -> str:
-    """Return the library's name for a code page, or raise a ValueError."""
+    """Return the name of Python's codec for a code page, or raise a ValueError."""
     try:
         "".encode(name)  # refuses codecs that are not for text
-        return iana_name(codecs.lookup(name).name)
     except (LookupError, ValueError):
         raise ValueError(f"'{name}' is no known encoding. Give a code page, such as cp1250 or iso-8859-2") from None
+    codec = encodings.normalize_encoding(codecs.lookup(name).name)
+    return encodings.aliases.aliases.get(codec, codec)
 
 
 def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> str:
-    """Decode Unicode text, or else text in the code page `encoding` (Windows-1252 unless named). Lines end in `\\n`."""
-    pages = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"] if raw.count(b"\0") > 1 else ["utf_8", encoding or "cp1252"]
-    readings = from_bytes(raw, cp_isolation=pages, threshold=math.inf, preemptive_behaviour=False)
-    # The library ranks by how natural a text looks, and so would read a short list of UTF-8 names as a code page.
-    reading = min(readings, key=lambda each: "utf_8" not in each.could_be_from_charset, default=None)
-    if reading is None or "\0" in (text := str(reading)):
+    """Decode as a byte-order mark says, or else as UTF-8, or else in the code page `encoding` (Windows-1252).
+
+    Lines end in `\\n`.
+    """
+    from bs4 import UnicodeDammit  # slow to import, and workers read no text
+
+    # The library would guess once the list is used up. So the list ends with a code page that always fits.
+    decoded = UnicodeDammit(raw, user_encodings=["utf-8", encoding or "cp1252", _ANY_BYTES])
+    text = decoded.unicode_markup or ""
+    if decoded.original_encoding == _ANY_BYTES or "\0" in text:
         raise InputError(
             f"{path} is not a text file, or its encoding is unknown. "
             'Save it as UTF-8, or name its code page in the case, as in encoding = "cp1250".'

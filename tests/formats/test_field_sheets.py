@@ -51,8 +51,36 @@ def test_short_lists_of_names_are_never_guessed_wrong(tmp_path):
     rng = random.Random(1)
     for _ in range(60):
         text = f"name,0\n{''.join(rng.choices('adelnrsBéüöäßÅøñÉ', k=rng.randint(1, 8)))},1\n"
-        for encoding in ("utf-8", "cp1252", "utf-16-le", "utf-16-be", "utf-32"):
+        for encoding in ("utf-8", "cp1252"):
             assert decode_text(text.encode(encoding), tmp_path) == text
+        for encoding in ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"):
+            assert decode_text(f"\ufeff{text}".encode(encoding), tmp_path) == text
+
+
+@pytest.mark.parametrize("name", ["Шилов", "Єщенко", "Zoë", "Ó", "林"])
+def test_one_name_in_utf_8_is_not_taken_for_a_code_page(tmp_path, name):
+    assert decode_text(f"id\n{name}".encode(), tmp_path) == f"id\n{name}"
+
+
+@pytest.mark.parametrize(
+    ("raw", "page"),
+    [
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", None),
+        ("name,0\nZoë,1\n".encode("utf-16-le"), None),  # with no byte-order mark
+        ("name,0\nZoë,1\n".encode("utf-16")[:-1], None),
+        ("name,0\nŤažký,1\n".encode("cp1250"), None),  # Windows-1252 has no character for Ť's byte
+        ("name,0\nÒscar,1\n".encode("cp1252"), "cp1253"),
+    ],
+)
+def test_bytes_that_fit_no_listed_encoding_are_refused_and_never_guessed(tmp_path, raw, page):
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        decode_text(raw, tmp_path, page)
+
+
+def test_a_code_page_has_one_name_however_it_is_spelt(tmp_path):
+    names = [require_encoding(name) for name in ("Windows-1250", "ISO-8859-2", "latin-1", "UTF8", "macintosh")]
+    assert names == ["cp1250", "iso8859_2", "latin_1", "utf_8", "mac_roman"]  # results and cache names hold them
+    assert decode_text(b"Zo\xeb\x81", tmp_path, require_encoding("latin-1")) == "Zoë\x81"
 
 
 def cell(folder, text, **options):
