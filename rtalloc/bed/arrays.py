@@ -63,7 +63,7 @@ def best_schedule(
 class _Arrays(Patient):
     def __init__(self, structures: Mapping[str, Voxels]) -> None:
         super().__init__(Reading())
-        self.structures = Names("structures", dict(enumerate(structures)), {}, self.warn, self.note, geometry=False)
+        self.structures = Names("structures", dict(enumerate(structures)), {}, self.note, geometry=False)
         self._rows = [_rows(name, voxels) for name, voxels in structures.items()]
         if len(counts := {len(rows) for rows in self._rows}) != 1:
             raise InputError("structures: give at least one, and each of them the same number of proton doses.")

@@ -52,38 +52,59 @@ def inspect_patient(
             need_both=False,
             encoding=encoding,
         )
-        names = patient.structures
-        every = [(name, f"#{number}" if names.geometry else name) for number, name in names.by_number.items()]
-        rows = []
-        for name, expression in list(zip(only, only, strict=True)) or every:
-            rows.append({"name": name, "volume_cc": 0.0, "covered": None, "photon": None, "proton": None})
-            try:
-                rows[-1] |= _measured(patient, patient.sample(expression), parsed)
-            except UnusableStructure as error:
-                if only:
-                    raise
-                patient.note(f"No volume: {error.reason}.")
-    return Inspection(parsed, rows, patient.files, [*patient.warnings, *map(str, notices)], patient.notes)
+        if only:
+            rows = [_row(patient, expression, expression, parsed) for expression in only]
+        else:
+            rows = _every_row(patient, parsed)
+    return Inspection(parsed, rows, patient.files, [str(notice) for notice in notices], patient.notes)
 
 
-def _measured(patient: Patient, samples: Samples, metrics: Sequence[Metric]) -> dict[str, Any]:
-    row: dict[str, Any] = {"volume_cc": _known(samples.total_cc)}
+def _every_row(patient: Patient, metrics: Sequence[Metric]) -> list[dict[str, Any]]:
+    rows = []
+    for number, name in patient.structures.by_number.items():
+        expression = f"#{number}" if patient.structures.geometry else name  # two ROIs may have one name
+        try:
+            rows.append(_row(patient, name, expression, metrics))
+        except UnusableStructure as error:
+            patient.note(f"No volume: {error.reason}.")
+            rows.append(_empty_row(name))
+    return rows
+
+
+def _empty_row(name: str) -> dict[str, Any]:
+    return {"name": name, "volume_cc": 0.0, "covered": None, "photon": None, "proton": None}
+
+
+def _row(patient: Patient, name: str, expression: str, metrics: Sequence[Metric]) -> dict[str, Any]:
+    samples = patient.sample(expression)
+    row = _empty_row(name) | {"volume_cc": _known(samples.total_cc)}
     if row["volume_cc"] is None:
         patient.note("These DVHs give no volumes. A limit in cc needs volumes_cc under this patient in the case.")
     for modality in MODALITIES:
-        dose_gy, least_gy, most_gy = (
-            getattr(each, f"{modality}_gy") for each in (samples, samples.at_least(), samples.at_most())
-        )
-        if np.isnan(dose_gy).any():
+        if np.isnan(samples.dose_gy(modality)).any():
             continue
         row["covered"] = samples.covered
         if samples.covered:
-            dvh = Dvh(dose_gy, samples.volume_cc)
-            if not samples.paired:  # the extremes are the edges of the outer bins
-                dvh = Dvh(np.r_[least_gy[0], dose_gy, most_gy[-1]], np.r_[0, samples.volume_cc, 0])
-            values = {m.text: None if m.needs_cc and not row["volume_cc"] else _known(m.of(dvh)) for m in metrics}
+            dvh = _dvh(samples, modality)
+            values = {metric.text: _value(metric, dvh, bool(row["volume_cc"])) for metric in metrics}
             row[modality] = {"mean_gy": dvh.mean_gy, "max_gy": dvh.max_gy, "metrics": values}
     return row
+
+
+def _dvh(samples: Samples, modality: str) -> Dvh:
+    dose_gy = samples.dose_gy(modality)
+    if samples.paired:
+        return Dvh(dose_gy, samples.volume_cc)
+    # The extremes of an exported DVH are the edges of its outer bins.
+    lowest_gy = samples.at_least().dose_gy(modality)[0]
+    highest_gy = samples.at_most().dose_gy(modality)[-1]
+    return Dvh(np.r_[lowest_gy, dose_gy, highest_gy], np.r_[0, samples.volume_cc, 0])
+
+
+def _value(metric: Metric, dvh: Dvh, has_volume: bool) -> float | None:
+    if metric.needs_cc and not has_volume:
+        return None
+    return _known(metric.of(dvh))
 
 
 def _known(value: float) -> float | None:

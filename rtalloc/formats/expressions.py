@@ -10,6 +10,7 @@ import numpy as np
 from rtalloc.errors import InputError
 from rtalloc.formats.spelling import spell_some
 from rtalloc.limits import EXPRESSION_CHARACTERS, require_within
+from rtalloc.notices import warn
 
 # A structure's number, or an operator and its two operands.
 Tree = int | tuple[str, "Tree", "Tree"]
@@ -75,7 +76,6 @@ class Names:
     source: str
     by_number: Mapping[int, str]
     aliases: Mapping[str, str]
-    warn: Callable[[str], None]
     note: Callable[[str], None]
     geometry: bool = True  # without it there are no ROI numbers and no operators
     unions: bool = False  # but DVHs of separate parts can be added
@@ -91,7 +91,8 @@ class Names:
         text = expression.strip()
         if not text:
             raise InputError(f"{self.source}: a structure's name is empty. Name one of: {self._listing()}.")
-        if (tree := self.find(text)) is not None:
+        tree = self.find(text)
+        if tree is not None:
             return tree
         if self.unions and " + " in text:
             left, _, right = text.rpartition(" + ")
@@ -114,45 +115,63 @@ class Names:
 
     def find(self, name: str) -> Tree | None:
         """The structure or alias of this name: exactly, or else ignoring case and separators."""
-        loose = _loose(name)
-        exact = [number for number, known in self.by_number.items() if known == name]
-        keys = [name] if name in self.aliases else [key for key in self.aliases if _loose(key) == loose]
-        if len({self.aliases[key] for key in keys}) > 1:
-            raise InputError(f"{self.source}: '{name}' matches the aliases {' and '.join(keys)}. Keep one of them.")
-        if keys:
-            plain = replace(self, aliases={})
-            try:
-                tree = plain.resolve(self.aliases[keys[0]])
-            except MissingStructure as error:
-                if loose not in self._loose_names.values():
-                    raise
-                # Not merely missing, or an optional limit would be skipped for an organ that is there.
-                raise InputError(f"The alias for '{name}' hides the structure of that name. {error}") from None
-            self.note(f"'{name}' stands for '{self.aliases[keys[0]]}', by an alias.")
-            return tree
+        alias = self._alias(name)
+        if alias is not None:
+            return self._resolve_alias(name, self.aliases[alias])
         if self.geometry and re.fullmatch(r"#[0-9]{1,12}", name) and int(name[1:]) in self.by_number:
             return int(name[1:])
+        return self._number(name)
+
+    def _alias(self, name: str) -> str | None:
+        if name in self.aliases:
+            return name
+        keys = [key for key in self.aliases if _loose(key) == _loose(name)]
+        if len({self.aliases[key] for key in keys}) > 1:
+            raise InputError(f"{self.source}: '{name}' matches the aliases {' and '.join(keys)}. Keep one of them.")
+        return keys[0] if keys else None
+
+    def _resolve_alias(self, name: str, expression: str) -> Tree:
+        try:
+            tree = replace(self, aliases={}).resolve(expression)
+        except MissingStructure as error:
+            if _loose(name) not in self._loose_names.values():
+                raise
+            # Not merely missing, or an optional limit would be skipped for an organ that is there.
+            raise InputError(f"The alias for '{name}' hides the structure of that name. {error}") from None
+        self.note(f"'{name}' stands for '{expression}', by an alias.")
+        return tree
+
+    def _number(self, name: str) -> int | None:
+        loose = _loose(name)
+        exact = [number for number, known in self.by_number.items() if known == name]
         alike = [number for number, known in self._loose_names.items() if loose and known == loose]
         numbers = exact or alike
         if len(numbers) > 1:
-            offers = ", ".join(f"'{self.by_number[n]}'" + (f" (ROI #{n})" if self.geometry else "") for n in numbers)
-            choice = f"#{numbers[0]}" if self.geometry else self.by_number[numbers[0]]
-            raise InputError(
-                f"{self.source}: '{name}' matches several structures: {offers}. "
-                f'Choose one in the case, such as aliases = {{ "{name}" = "{choice}" }}.'
-            )
+            raise self._ambiguous(name, numbers)
         if not numbers:
             return None
         found = self.by_number[numbers[0]]
         if self.geometry and _SPACED_OPERATOR.search(name):
-            tell = self.note if exact else self.warn
+            tell = self.note if exact else warn
             tell(f"'{name}' is read as the structure called '{found}', not as an expression. Quote its parts for that.")
         elif exact and len(alike) > 1 and not self.geometry:
             others = ", ".join(f"'{self.by_number[number]}'" for number in alike if number not in exact)
-            self.warn(f"Rows called {others} do not count as '{name}'. If they are one structure, spell them alike.")
+            warn(f"Rows called {others} do not count as '{name}'. If they are one structure, spell them alike.")
         elif not exact:
             self.note(f"'{name}' is read as the structure called '{found}'.")
         return numbers[0]
+
+    def _ambiguous(self, name: str, numbers: list[int]) -> InputError:
+        if self.geometry:
+            offers = [f"'{self.by_number[number]}' (ROI #{number})" for number in numbers]
+            choice = f"#{numbers[0]}"
+        else:
+            offers = [f"'{self.by_number[number]}'" for number in numbers]
+            choice = self.by_number[numbers[0]]
+        return InputError(
+            f"{self.source}: '{name}' matches several structures: {', '.join(offers)}. "
+            f'Choose one in the case, such as aliases = {{ "{name}" = "{choice}" }}.'
+        )
 
     def missing(self, name: str) -> MissingStructure:
         hint = "" if self.geometry else " There is no geometry here, so an expression needs rows of its own."

@@ -11,6 +11,7 @@ from rtalloc.formats.dvh.patient import DvhPatient
 from rtalloc.formats.dvh.selection import choose_plans, named_file
 from rtalloc.formats.samples import DoseSlice, Patient, Reading, Samples, SourceFile
 from rtalloc.formats.voxels import VoxelPatient
+from rtalloc.notices import warn
 
 __all__ = ["DoseSlice", "Patient", "Samples", "SourceFile", "read_patient"]
 
@@ -38,6 +39,7 @@ def read_patient(
     `min_covered` is the least share of a sampled structure that must lie inside the dose grids.
     `volumes_cc` gives the sizes of structures whose DVHs are in % alone.
     `proton_scenarios` name further proton doses: RT Dose files, DVH exports, or columns of a voxel table.
+    Reading and sampling warn of what is doubtful, through `rtalloc.notices.warn`.
     """
     if not folder.is_dir():
         kind = f"it is one {read_if(folder, ())[0] or 'non-DICOM'} file" if folder.is_file() else "it does not exist"
@@ -45,13 +47,21 @@ def read_patient(
             f"{folder} is not a folder: {kind}. Name the folder that holds one patient's files. "
             "For inspect, name a DVH export in it with --photon FILE or --proton FILE."
         )
-    named = photon_dose, proton_dose, structure_set
     reading = Reading(
-        *named, aliases or {}, proton_rbe, min_covered, need_both, volumes_cc or {}, proton_scenarios, encoding
+        photon_dose=photon_dose,
+        proton_dose=proton_dose,
+        structure_set=structure_set,
+        aliases=aliases or {},
+        proton_rbe=proton_rbe,
+        min_covered=min_covered,
+        need_both=need_both,
+        volumes_cc=volumes_cc or {},
+        proton_scenarios=proton_scenarios,
+        encoding=encoding,
     )
     patient = _by_content(scan(folder), reading)
     if volumes_cc and patient.paired:
-        patient.warn("volumes_cc is not used: it is for DVH exports, and this patient's files give the volumes.")
+        warn("volumes_cc is not used: it is for DVH exports, and this patient's files give the volumes.")
     return patient
 
 
@@ -59,13 +69,12 @@ def _by_content(folder: Folder, reading: Reading) -> Patient:
     named = [name for name in (reading.photon_dose, reading.proton_dose) if name]
     tables = [path for path in folder.passed_over if path.parent == folder.path and path.name.lower() in _VOXEL_TABLES]
     if tables and not (named or reading.structure_set):
-        if others := [path.name for path in tables[1:]] or [f"DICOM-RT files ({path.name})" for path in folder.files]:
+        others = [path.name for path in tables[1:]] or [f"DICOM-RT files ({path.name})" for path in folder.files]
+        if others:
             raise InputError(f"{folder.path} holds both {tables[0].name} and {others[0]}. Keep one of them.")
         return VoxelPatient(tables[0], reading)
-    may_be_dvhs = any(named_file(folder, name) for name in named) or (folder.not_dicom and not folder.all(DoseFile))
-    warnings: list[str] = []
-    if may_be_dvhs and (plans := choose_plans(folder, reading, warnings.append)):
-        patient = DvhPatient(plans, reading)
-        patient.warnings += warnings
-        return patient
+    if any(named_file(folder, name) for name in named) or (folder.not_dicom and not folder.all(DoseFile)):
+        plans = choose_plans(folder, reading)
+        if plans:
+            return DvhPatient(plans, reading)
     return DicomPatient(folder, reading)

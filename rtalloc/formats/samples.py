@@ -11,6 +11,7 @@ import numpy as np
 
 from rtalloc.errors import InputError
 from rtalloc.formats.expressions import MissingStructure, Names, Tree, UnusableStructure
+from rtalloc.notices import warn
 
 MODALITIES = ("photon", "proton")
 HIGHEST_COURSE_GY = 300  # more than this is likely to be cGy
@@ -63,6 +64,9 @@ class Samples:
     def paired(self) -> bool:
         return self.edges_gy is None
 
+    def dose_gy(self, modality: str) -> np.ndarray:
+        return self.photon_gy if modality == "photon" else self.proton_gy
+
     def at_least(self) -> "Samples":
         """With each dose at the lower edge of its bin. Voxels have no bins, and stay as they are."""
         return self._at_edge(0)
@@ -102,9 +106,14 @@ class SourceFile:
 
     def facts(self) -> dict[str, str]:
         """What the audit trail shows of it."""
-        labels = "SOP instance UID", "Label", "Date", "Approval status", "Fractions"
-        values = self.uid, self.label, self.date, self.approval, self.fractions
-        return {label: str(value) for label, value in zip(labels, values, strict=True) if value}
+        facts = {
+            "SOP instance UID": self.uid,
+            "Label": self.label,
+            "Date": self.date,
+            "Approval status": self.approval,
+            "Fractions": self.fractions,
+        }
+        return {label: str(value) for label, value in facts.items() if value}
 
 
 @dataclass(frozen=True)
@@ -120,7 +129,7 @@ class DoseSlice:
 
 
 class Patient(ABC):
-    """One patient's structures and doses. Warnings and notes grow as structures are sampled."""
+    """One patient's structures and doses. Sampling a structure may warn, and may add to the notes."""
 
     structures: Names
     paired = True  # whether the doses of a sample belong to the same tissue
@@ -131,10 +140,9 @@ class Patient(ABC):
         self.patient_ids: list[str] = []
         self.fractions: dict[str, int] = {}
         self.scenarios = list(reading.proton_scenarios)  # the names of `Samples.scenario_gy`
-        self.warnings: list[str] = []
         self.notes: list[str] = []
-        # Not methods: the parts keep these, and a reference cycle would hold the dose grids until the next collection.
-        self.warn, self.note = partial(_add_once, self.warnings), partial(_add_once, self.notes)
+        # Not a method: the parts keep it, and a reference cycle would hold the dose grids until the next collection.
+        self.note = partial(_add_once, self.notes)
 
     @property
     def names(self) -> list[str]:
@@ -172,7 +180,7 @@ class Patient(ABC):
         self.patient_ids = [patient_id for patient_id in owners if patient_id]
         if len(self.patient_ids) > 1:
             both = " and ".join(f"'{patient_id}' in {owners[patient_id]}" for patient_id in self.patient_ids)
-            self.warn(f"PatientID DIFFERS between linked files: {both}. Make sure that they are of one patient.")
+            warn(f"PatientID DIFFERS between linked files: {both}. Make sure that they are of one patient.")
 
     def _require_covered(self, shown: str, covered: float, total_cc: float, meaning: str) -> None:
         if covered < self.reading.min_covered:
@@ -183,7 +191,7 @@ class Patient(ABC):
                 + (", or lower min_covered." if covered else ".")
             )
         if covered < 0.9999:
-            self.warn(f"The dose grids cover {covered:.2%} of '{shown}'. {meaning}")
+            warn(f"The dose grids cover {covered:.2%} of '{shown}'. {meaning}")
 
     def slice(self, through: str, outlines: Sequence[str]) -> DoseSlice | None:
         """The plane through the middle of a structure, or None without geometry."""

@@ -39,7 +39,7 @@ class VoxelPatient(Patient):
     @cached_property
     def structures(self) -> Names:  # type: ignore[override]
         names = dict(enumerate(self._table[0]))
-        return Names(str(self._path), names, self.reading.aliases, self.warn, self.note, geometry=False)
+        return Names(str(self._path), names, self.reading.aliases, self.note, geometry=False)
 
     def sample(self, expression: str, *, centred: bool = False) -> Samples:
         _, numbers, columns = self._table

@@ -22,6 +22,10 @@ class Measure(NamedTuple):
     in_fractions: int | None = None
 
     @property
+    def is_plain_mean(self) -> bool:
+        return self.n == 1 and self.alpha_beta_gy is None
+
+    @property
     def is_linear(self) -> bool:
         """Whether it adds over fractions, so that it does not matter which voxels coincide."""
         return self.n == 1 and self.in_fractions is None
@@ -47,7 +51,7 @@ class OrganDose:
     volume: np.ndarray | None = None  # [voxel], in any unit
     paired: bool = True  # False: the voxels were paired by assumption, from two DVHs
 
-    def repaired(self, measure: Measure, worst: bool) -> "OrganDose":
+    def with_pairing(self, measure: Measure, worst: bool) -> "OrganDose":
         """Pair two DVHs for the highest value of the measure, or for the lowest.
 
         Hottest with hottest is the worst where the measure is convex in a voxel's dose, and the best where concave.

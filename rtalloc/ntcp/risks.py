@@ -93,7 +93,7 @@ class Risks:
     @property
     def best_pairing(self) -> "Risks":
         """With DVHs paired the most favourable way, where these risks take the least favourable."""
-        return self._with_doses(lambda measure, dose: dose.repaired(measure, worst=False))
+        return self._with_doses(lambda measure, dose: dose.with_pairing(measure, worst=False))
 
     def _with_doses(self, change: Any) -> "Risks":
         doses = [{measure: change(measure, dose) for measure, dose in plan.doses.items()} for plan in self.plans]

@@ -14,7 +14,7 @@ ROIS = "Liver,GTV,Spinal Cord,Lung-L,Lung (R),BRAIN - PTV,BRAIN,PTV,PTV_5.4,PTV+
 
 def names(rois=ROIS, aliases=None):
     told = []
-    return Names("rs.dcm", dict(enumerate(rois.split(","), 1)), aliases or {}, told.append, told.append), told
+    return Names("rs.dcm", dict(enumerate(rois.split(","), 1)), aliases or {}, told.append), told
 
 
 @pytest.mark.parametrize(
@@ -42,10 +42,11 @@ def test_expressions(expression, tree):
 
 
 @pytest.mark.parametrize("roi", ["Liver - GTV", "Liver-GTV", "liver_gtv"])
-def test_a_structure_of_that_name_wins_visibly_over_the_expression(roi):
+def test_a_structure_of_that_name_wins_visibly_over_the_expression(roi, notices):
     table, told = names(f"Liver,GTV,{roi}")
     assert table.resolve("Liver - GTV") == 3
-    assert f"'{roi}', not as an expression" in told[0]
+    (text,) = told if roi == "Liver - GTV" else map(str, notices)  # a note for the exact name, or else a warning
+    assert f"'{roi}', not as an expression" in text
     assert table.resolve("Liver + GTV") == ("+", 1, 2)
 
 

@@ -41,10 +41,10 @@ def test_a_workbook(tmp_path):
     assert_clean(read_patient(tmp_path))
 
 
-def test_rows_in_another_spelling_are_not_dropped_in_silence(tmp_path):
+def test_rows_in_another_spelling_are_not_dropped_in_silence(tmp_path, notices):
     table = patient(tmp_path, CLEAN.replace("GTV,3", "gtv,3"))
     assert table.sample("GTV").total_cc == 1.5
-    assert "'gtv' do not count as 'GTV'" in table.warnings[0]
+    assert "'gtv' do not count as 'GTV'" in notices[0].text
 
 
 def test_an_expression_is_only_a_name(tmp_path):

@@ -49,4 +49,4 @@ def read_structure_set(
     identity = {key: values[key] for key in _TIES if values.get(key)} | {"ReferencedStructureSetSequence": [link]}
     identity |= {"FrameOfReferenceUID": frame} if frame else {}
     grid, files = Grid.from_dicom_axes(axes_mm, np.zeros(3)), {file: "structure set"}
-    return Anatomy(file, grid, structures, own_names, files, warnings=list(patient.warnings), identity=identity)
+    return Anatomy(file, grid, structures, own_names, files, identity=identity)

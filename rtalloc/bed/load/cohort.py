@@ -12,38 +12,42 @@ from pydantic import ConfigDict, TypeAdapter
 from rtalloc import limits
 from rtalloc._version import __version__
 from rtalloc.bed.candidate import Candidate
-from rtalloc.bed.load.plans import Plans, asked_of, reduce_plans
+from rtalloc.bed.load.plans import Plans, reduce_plans, sampling_rules
 from rtalloc.bed.settings import BedRules, Protocol
 from rtalloc.core.cache import Cache
 from rtalloc.core.case_file import read_case, validate
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.formats.files import content_key
-from rtalloc.formats.patient import SourceFile, read_patient
+from rtalloc.formats.patient import Patient, SourceFile, read_patient
 from rtalloc.formats.sheets import read_sheet
-from rtalloc.notices import gathered, warn
+from rtalloc.notices import Notice, gathered, warn, warn_again
 
 CACHE_FORMAT = 3
 
 
 @dataclass(frozen=True)
 class _Sampled:
+    """What the cache holds of a patient. Its texts are those of sampling, which name no folder and no patient."""
+
     __pydantic_config__ = ConfigDict(arbitrary_types_allowed=True)
 
     plans: Plans
-    warnings: list[str]  # those of sampling, which name no folder and no patient
+    warnings: list[str]
     notes: list[str]
 
 
 @dataclass(frozen=True)
-class _Read:
+class _ReducedPatient:
     """What is kept of a patient once the grids are dropped."""
 
-    sampled: _Sampled
+    plans: Plans
     files: list[SourceFile]
     patient_ids: list[str]
     planned_fractions: dict[str, int]
     scenario_names: list[str]
+    notices: list[Notice]
+    notes: list[str]
 
 
 def read_bed_rules(path: Path, encoding: str | None) -> BedRules:
@@ -61,7 +65,8 @@ def read_cohort(
     folders = _patient_folders(case_file.parent / Path(rules.cohort).expanduser())
     names = list(folders if names is None else names)
     for place, listed in (("patients", rules.patients), ("the roster", names)):
-        if unknown := [name for name in listed if name not in folders]:
+        unknown = [name for name in listed if name not in folders]
+        if unknown:
             raise InputError(
                 f"{case_file}: {place} names '{unknown[0]}', but the cohort has no such folder. "
                 f"Check the spelling against the subfolders of {rules.cohort}."
@@ -93,41 +98,62 @@ def _patient_folders(cohort: Path) -> dict[str, Path]:
 
 
 def _candidate(name: str, folder: Path, rules: Protocol, source: Source) -> Candidate:
-    # The RBE cancels out of one proton dose's sparing factors, so a variant of it needs nothing new.
-    reading = rules.reading | ({} if rules.reading["proton_scenarios"] else {"proton_rbe": None})
-    if (call := content_key("BED patient", str(folder), reading, asked_of(rules))) not in source.memory:
-        source.context.progress(f"Reading {name}")
-        try:
-            source.memory[call] = _read(folder, rules, source.context.cache)
-        except InputError as error:
-            raise InputError(f"Patient {name}: {error}") from error
-    read: _Read = source.memory[call]
-    for file in read.files:
+    patient = _read_once(name, folder, rules, source)
+    for file in patient.files:
         source.enter(file.path, file.role, name, file.facts(), file.sha256)
-    source.identifiers.update(read.patient_ids)
-    doses = sorted((file.role, file.sha256) for file in read.files if not file.role.endswith("plan"))
-    sampled = read.sampled
-    candidate = Candidate(name, rules, sampled.plans, doses, read.planned_fractions, read.scenario_names, sampled.notes)
-    for text in (*sampled.warnings, *candidate.limit_warnings()):
+    source.identifiers.update(patient.patient_ids)
+    doses = sorted((file.role, file.sha256) for file in patient.files if not file.role.endswith("plan"))
+    candidate = Candidate(
+        name, rules, patient.plans, doses, patient.planned_fractions, patient.scenario_names, patient.notes
+    )
+    warn_again(patient.notices, name)
+    for text in candidate.limit_warnings():
         warn(text, name)
     return candidate
 
 
-def _read(folder: Path, rules: Protocol, cache: Cache) -> _Read:
-    patient = read_patient(folder, **rules.reading)
-    warnings, notes = patient.warnings.copy(), patient.notes.copy()
+def _read_once(name: str, folder: Path, rules: Protocol, source: Source) -> _ReducedPatient:
+    reading = rules.reading
+    if not reading["proton_scenarios"]:
+        # The RBE cancels out of one proton dose's sparing factors, so a variant of it needs nothing new.
+        reading = reading | {"proton_rbe": None}
+    key = content_key("BED patient", str(folder), reading, sampling_rules(rules))
+    if key not in source.memory:
+        source.context.progress(f"Reading {name}")
+        try:
+            source.memory[key] = _read(folder, rules, source.context.cache)
+        except InputError as error:
+            raise InputError(f"Patient {name}: {error}") from error
+    return source.memory[key]
 
-    def sample() -> dict[str, np.ndarray]:
-        with gathered() as noticed:
-            plans = reduce_plans(patient, rules)
-        own = [text.replace(str(folder), ".") for text in (*patient.warnings[len(warnings) :], *map(str, noticed))]
-        return _pack(_Sampled(plans, own, patient.notes[len(notes) :]))
 
-    files = [(file.role, file.sha256) for file in patient.files]
-    key = content_key(__version__, CACHE_FORMAT, files, rules.reading, asked_of(rules))
-    found = _unpack(cache.arrays(f"plans-{key}", sample))
-    sampled = _Sampled(found.plans, [*dict.fromkeys(warnings + found.warnings)], [*dict.fromkeys(notes + found.notes)])
-    return _Read(sampled, patient.files, patient.patient_ids, patient.fractions, patient.scenarios)
+def _read(folder: Path, rules: Protocol, cache: Cache) -> _ReducedPatient:
+    with gathered() as notices:
+        patient = read_patient(folder, **rules.reading)
+        files = [(file.role, file.sha256) for file in patient.files]
+        key = content_key(__version__, CACHE_FORMAT, files, rules.reading, sampling_rules(rules))
+        sampled = _unpack(cache.arrays(f"plans-{key}", lambda: _pack(_sample(patient, folder, rules))))
+        for text in sampled.warnings:
+            warn(text)
+        for text in sampled.notes:
+            patient.note(text)
+    return _ReducedPatient(
+        plans=sampled.plans,
+        files=patient.files,
+        patient_ids=patient.patient_ids,
+        planned_fractions=patient.fractions,
+        scenario_names=patient.scenarios,
+        notices=notices,
+        notes=patient.notes,
+    )
+
+
+def _sample(patient: Patient, folder: Path, rules: Protocol) -> _Sampled:
+    notes_before = len(patient.notes)
+    with gathered() as notices:
+        plans = reduce_plans(patient, rules)
+    warnings = [notice.text.replace(str(folder), ".") for notice in notices]  # the folder may be renamed
+    return _Sampled(plans, warnings, patient.notes[notes_before:])
 
 
 def _pack(sampled: _Sampled) -> dict[str, np.ndarray]:
@@ -135,12 +161,14 @@ def _pack(sampled: _Sampled) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
 
     def set_aside(array: np.ndarray) -> dict[str, str]:
-        arrays[number := str(len(arrays))] = array
+        number = str(len(arrays))
+        arrays[number] = array
         return {"": number}
 
-    return {"json": np.array(json.dumps(asdict(sampled), default=set_aside))} | arrays
+    text = json.dumps(asdict(sampled), default=set_aside)
+    return {"json": np.array(text)} | arrays
 
 
 def _unpack(arrays: dict[str, np.ndarray]) -> _Sampled:
-    fields = json.loads(arrays["json"].item(), object_hook=lambda each: arrays[each[""]] if "" in each else each)
+    fields = json.loads(arrays["json"].item(), object_hook=lambda table: arrays[table[""]] if "" in table else table)
     return TypeAdapter(_Sampled).validate_python(fields)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rtalloc.bed.maths.model import VOLUME_SLACK, Measure, Sparing
 from rtalloc.bed.records import SHOWN_METRICS
-from rtalloc.bed.settings import Protocol
+from rtalloc.bed.settings import LimitSettings, Protocol
 from rtalloc.core.dose_pictures import binned, small_slice
 from rtalloc.dose import Metric, parse_metric
 from rtalloc.errors import InputError
@@ -16,6 +16,8 @@ from rtalloc.formats.samples import MODALITIES, DoseSlice, Patient, Samples
 
 MISSED_TARGET = 0.25  # a plan whose mean target dose is under this share of an organ's highest is for another target
 SCENARIO_SHARES = 0.5, 1.5  # a scenario's mean target dose outside these shares of the plan's is no error of that plan
+
+Bound = Literal["upper", "lower"]  # which way a DVH, whose voxels cannot be paired, is read
 
 
 @dataclass(frozen=True)
@@ -41,57 +43,84 @@ class Plans:
     plane: DoseSlice | None
 
 
-def asked_of(rules: Protocol) -> list:
+def sampling_rules(rules: Protocol) -> list:
     """All that `reduce_plans` reads of the rules."""
     limits = [(limit.structure, limit.metric, limit.optional) for limit in rules.limits]
     return [rules.structure, rules.metric, limits, rules.cohort_limits]
 
 
+@dataclass(frozen=True)
+class _Question:
+    """A metric of one structure."""
+
+    structure: str
+    metric: Metric
+    samples: Samples
+
+    def measure(self, mean_gy: dict[str, float], proton_dose: int, bound: Bound) -> Measure:
+        """`proton_dose` is 0 for the nominal one, and then counts the scenarios."""
+        voxels = self.samples
+        if self.metric.kind != "mean":
+            voxels = voxels.at_most() if bound == "upper" else voxels.at_least()
+        proton_gy = (voxels.proton_gy, *voxels.scenario_gy)[proton_dose]
+        sparing = Sparing(voxels.volume_cc, voxels.photon_gy / mean_gy["photon"], proton_gy / mean_gy["proton"])
+        return sparing.measure(self.metric, None if voxels.paired else bound)
+
+
 def reduce_plans(patient: Patient, rules: Protocol) -> Plans:
     applied = _applied(patient, rules)
-    held = [place for place in applied if not (limit := rules.limits[place]).optional or patient.has(limit.structure)]
-    limits = [(rules.limits[place].structure, parse_metric(rules.limits[place].metric)) for place in held]
-    asked = [(rules.structure, parse_metric(rules.metric)), *limits]
-    centred = rules.metric == "Dmean"  # the points that stored values rest on
-    samples = {name: patient.sample(name, centred=centred) for name in dict(asked)}
-    for name, metric in asked:
-        if metric.needs_cc:
-            patient.require_cc(name, f"{name} {metric.text}")
-    target = samples[rules.structure]
-    _require_volumes(asked, samples)
+    held = [place for place in applied if _is_held(patient, rules.limits[place])]
+    target, *limits = _questions(patient, rules, held)
+    samples = {question.structure: question.samples for question in (target, *limits)}
+    _require_volumes(patient, target, limits)
     mean_gy = _mean_target_doses(patient, rules.structure, samples)
-    scattered = patient.sample(rules.structure) if centred else target  # so that a coverage has no steps
-    metrics = {text: _coverage(text, scattered) for text in (*SHOWN_METRICS, rules.metric)}
-
-    def measure(voxels: Samples, metric: Metric, dose: int, bound: Literal["upper", "lower"]) -> Measure:
-        if metric.kind != "mean":
-            voxels = voxels.at_most() if bound == "upper" else voxels.at_least()
-        proton_gy = (voxels.proton_gy, *voxels.scenario_gy)[dose]
-        sparing = Sparing(voxels.volume_cc, voxels.photon_gy / mean_gy["photon"], proton_gy / mean_gy["proton"])
-        return sparing.measure(metric, None if patient.paired else bound)
-
-    def measures(of_target: Literal["upper", "lower"], of_limits: Literal["upper", "lower"]) -> list[Measures]:
-        return [
-            Measures(
-                {
-                    text: measure(target if text == "Dmean" else scattered, metric, dose, of_target)
-                    for text, metric in metrics.items()
-                },
-                [measure(samples[name], metric, dose, of_limits) for name, metric in limits],
-            )
-            for dose in range(1 + len(patient.scenarios))
-        ]
-
+    # Points on a lattice would put steps in the target's coverage.
+    scattered = patient.sample(rules.structure) if _is_centred(rules) else target.samples
+    shown = {
+        text: _Question(rules.structure, _coverage(text, scattered), target.samples if text == "Dmean" else scattered)
+        for text in (*SHOWN_METRICS, rules.metric)
+    }
+    proton_doses = range(1 + len(patient.scenarios))
+    safe = [_measures(shown, limits, mean_gy, dose, hopeful=False) for dose in proton_doses]
+    hopeful = [_measures(shown, limits, mean_gy, dose, hopeful=True) for dose in proton_doses if not patient.paired]
     return Plans(
-        content_key([samples[name].content() for name, _ in asked]),
-        mean_gy,
-        target.total_cc,
-        held,
-        [place for place in applied if place not in held],
-        measures("lower", "upper"),
-        [] if patient.paired else measures("upper", "lower"),
-        {name: binned(voxels) for name, voxels in (samples | {rules.structure: scattered}).items()},
-        small_slice(patient, list(samples)),
+        content=content_key([question.samples.content() for question in (target, *limits)]),
+        mean_gy=mean_gy,
+        target_cc=target.samples.total_cc,
+        held=held,
+        skipped=[place for place in applied if place not in held],
+        measures=safe,
+        hopeful=hopeful,
+        bins={name: binned(voxels) for name, voxels in (samples | {rules.structure: scattered}).items()},
+        plane=small_slice(patient, list(samples)),
+    )
+
+
+def _is_held(patient: Patient, limit: LimitSettings) -> bool:
+    return not limit.optional or patient.has(limit.structure)
+
+
+def _is_centred(rules: Protocol) -> bool:
+    """Stored values of a mean target dose rest on points in the middle of their cells."""
+    return rules.metric == "Dmean"
+
+
+def _questions(patient: Patient, rules: Protocol, held: list[int]) -> list[_Question]:
+    """The target's, then one for each limit that is held. A structure is sampled once."""
+    asked = [(rules.structure, rules.metric)]
+    asked += [(rules.limits[place].structure, rules.limits[place].metric) for place in held]
+    samples = {structure: patient.sample(structure, centred=_is_centred(rules)) for structure in dict(asked)}
+    return [_Question(structure, parse_metric(metric), samples[structure]) for structure, metric in asked]
+
+
+def _measures(
+    target: dict[str, _Question], limits: list[_Question], mean_gy: dict[str, float], proton_dose: int, hopeful: bool
+) -> Measures:
+    target_bound: Bound = "upper" if hopeful else "lower"
+    limit_bound: Bound = "lower" if hopeful else "upper"
+    return Measures(
+        {text: question.measure(mean_gy, proton_dose, target_bound) for text, question in target.items()},
+        [question.measure(mean_gy, proton_dose, limit_bound) for question in limits],
     )
 
 
@@ -106,25 +135,37 @@ def _applied(patient: Patient, rules: Protocol) -> list[int]:
 
 def _coverage(text: str, target: Samples) -> Metric:
     """The dose to all of the target is its lowest. As a limit, that volume would hold nothing back."""
-    metric, total_cc = parse_metric(text), float(target.volume_cc.sum())
+    metric = parse_metric(text)
+    total_cc = float(target.volume_cc.sum())
     return parse_metric("Dmin") if metric.volume_cc(total_cc) >= total_cc * (1 - 2 * VOLUME_SLACK) else metric
 
 
-def _require_volumes(asked: list[tuple[str, Metric]], samples: dict[str, Samples]) -> None:
-    for place, (name, metric) in enumerate(asked):
-        total_cc = float(samples[name].volume_cc.sum())
-        if (place == 0 or metric.kind == "coldest") and metric.volume_cc(total_cc) > total_cc * (1 + VOLUME_SLACK):
-            raise InputError(
-                f"no schedule {'meets the limit' if place else 'has a'} {name} {metric.text}: the structure has only "
-                f"{total_cc:.1f} cc. Check its contours, or name a smaller volume."
-            )
+def _require_volumes(patient: Patient, target: _Question, limits: list[_Question]) -> None:
+    for question in (target, *limits):
+        if question.metric.needs_cc:
+            patient.require_cc(question.structure, f"{question.structure} {question.metric.text}")
+    _require_large_enough(target, "no schedule has a")
+    for limit in limits:
+        if limit.metric.kind == "coldest":
+            _require_large_enough(limit, "no schedule meets the limit")
+
+
+def _require_large_enough(question: _Question, refusal: str) -> None:
+    total_cc = float(question.samples.volume_cc.sum())
+    if question.metric.volume_cc(total_cc) > total_cc * (1 + VOLUME_SLACK):
+        raise InputError(
+            f"{refusal} {question.structure} {question.metric.text}: the structure has only "
+            f"{total_cc:.1f} cc. Check its contours, or name a smaller volume."
+        )
 
 
 def _mean_target_doses(patient: Patient, structure: str, samples: dict[str, Samples]) -> dict[str, float]:
-    mean_gy, target = {}, samples[structure]
+    """In Gy, by modality. Refuses a plan or a scenario that seems to be for something else."""
+    target = samples[structure]
+    mean_gy = {}
     for modality in MODALITIES:
-        mean_gy[modality] = float(np.average(getattr(target, f"{modality}_gy"), weights=target.volume_cc))
-        highest_gy = max(getattr(voxels, f"{modality}_gy").max() for voxels in samples.values())
+        mean_gy[modality] = float(np.average(target.dose_gy(modality), weights=target.volume_cc))
+        highest_gy = max(voxels.dose_gy(modality).max() for voxels in samples.values())
         if mean_gy[modality] <= MISSED_TARGET * highest_gy:
             raise InputError(
                 f"the {modality} plan misses the target '{structure}', with a mean of {mean_gy[modality]:.2f} Gy "

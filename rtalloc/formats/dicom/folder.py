@@ -13,6 +13,7 @@ from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import code, numbers, read_dataset, read_if, reading, text, treatment_beams
 from rtalloc.formats.spelling import spell_some
 from rtalloc.limits import PATIENT_BYTES, PATIENT_FILES, require_within
+from rtalloc.notices import warn
 
 T = TypeVar("T")
 # "Let" alone is a word in English and in Dutch ("Let op"), and an LET-optimised plan has an ordinary dose.
@@ -66,7 +67,8 @@ class Folder:
     files: dict[Path, RtFile] = field(default_factory=dict)  # the copies of a file share one entry
     passed_over: list[Path] = field(default_factory=list)
     not_dicom: list[Path] = field(default_factory=list)  # of those
-    warnings: list[str] = field(default_factory=list)
+    damaged: list[str] = field(default_factory=list)  # the names of those that may be RT files
+    unlisted: list[str] = field(default_factory=list)  # subfolders that cannot be opened
 
     def __str__(self) -> str:
         kinds = {"RT Structure Set": StructureFile, "RT Plan": PlanFile, "RT Dose": DoseFile}
@@ -78,6 +80,12 @@ class Folder:
             + (f" ({suffixes})." if suffixes else ".")
             + (f" They have {patients} different PatientIDs: is this one patient's folder?" if patients > 1 else "")
         )
+
+    def warn_of_unread(self) -> None:
+        for subfolder in self.unlisted:
+            warn(f"{subfolder} cannot be listed.")
+        for name in self.damaged:
+            warn(f"{name} is passed over: it is damaged, cannot be opened, or does not say what it holds.")
 
     def all(self, kind: type) -> list:
         return [file for file in dict.fromkeys(self.files.values()) if isinstance(file, kind)]
@@ -97,29 +105,41 @@ class Folder:
 
 def scan(path: Path, modalities: tuple[str, ...] = ("RTDOSE", "RTPLAN", "RTSTRUCT")) -> Folder:
     """One file, or a folder with any names and any nesting. Images and stray files are passed over."""
-    folder, paths = (Folder(path.parent), [path]) if path.is_file() else (Folder(path), [])
-    warn = folder.warnings.append
-    tree = () if paths else os.walk(path, onerror=lambda error: warn(f"{error.filename} cannot be listed."))
-    for parent, subfolders, names in tree:
-        paths += [Path(parent, name) for name in names]
-        require_within(len(paths) + len(subfolders), PATIENT_FILES, f"{path}, files", "Name one patient's folder.")
-    by_hash, size = dict[str, RtFile](), 0
-    for file_path in sorted(filter(Path.is_file, paths)):
+    if path.is_file():
+        folder = Folder(path.parent)
+        paths = [path]
+    else:
+        folder = Folder(path)
+        paths = _files_under(folder)
+    by_hash: dict[str, RtFile] = {}
+    size = 0
+    for file_path in paths:
         name = file_path.relative_to(folder.path).as_posix()
         modality, raw = read_if(file_path, modalities)
         if modality == "" and file_path.name.upper() != "DICOMDIR":
-            warn(f"{name} is passed over: it is damaged, cannot be opened, or does not say what it holds.")
+            folder.damaged.append(name)
         if not raw:
             folder.passed_over.append(file_path)
-            folder.not_dicom += [file_path] * (modality is None)
+            if modality is None:
+                folder.not_dicom.append(file_path)
             continue
-        if (sha256 := hashlib.sha256(raw).hexdigest()) not in by_hash:
+        sha256 = hashlib.sha256(raw).hexdigest()
+        if sha256 not in by_hash:
             size += len(raw)
             require_within(size, PATIENT_BYTES, f"{path}, bytes of RT files", "Keep only the plans that are needed.")
             with reading(file_path):
                 by_hash[sha256] = _describe(file_path, name, sha256, read_dataset(file_path, raw))
         folder.files[file_path] = by_hash[sha256]
     return folder
+
+
+def _files_under(folder: Folder) -> list[Path]:
+    paths: list[Path] = []
+    for parent, subfolders, names in os.walk(folder.path, onerror=lambda error: folder.unlisted.append(error.filename)):
+        paths += [Path(parent, name) for name in names]
+        count = len(paths) + len(subfolders)
+        require_within(count, PATIENT_FILES, f"{folder.path}, files", "Name one patient's folder.")
+    return sorted(filter(Path.is_file, paths))
 
 
 def _describe(path: Path, name: str, sha256: str, dataset: Dataset) -> RtFile:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.contours import AXIAL
-from rtalloc.formats.dicom.folder import DoseFile, Folder, RtFile, scan
+from rtalloc.formats.dicom.folder import DoseFile, Folder, PlanFile, RtFile, StructureFile, scan
 from rtalloc.formats.dicom.grid import Grid, read_grid
 from rtalloc.formats.dicom.sampling import sample_points
 from rtalloc.formats.dicom.selection import Course, choose_doses, choose_structures
@@ -27,6 +27,7 @@ from rtalloc.formats.samples import (
     how_to_name,
 )
 from rtalloc.formats.spelling import spell_some
+from rtalloc.notices import gathered, warn, warn_again
 
 _SLICE_PIXELS = 200
 _OUTLINE_PIXELS = 200
@@ -35,18 +36,12 @@ _OUTLINE_PIXELS = 200
 class DicomPatient(Patient):
     def __init__(self, folder: Folder, reading: Reading) -> None:
         super().__init__(reading)
-        self.warnings += folder.warnings
         self._solids: dict[Tree, Solid] = {}
-        try:
-            self._courses = (
-                choose_doses(folder, reading.dose_files, reading.need_both, self.warn) if folder.files else {}
-            )
-            structures = choose_structures(folder, reading.structure_set, list(self._courses.values()), self.warn)
-        except InputError as error:  # a file that was passed over may be the cause
-            raise InputError("\n".join([str(error), str(folder), *self.warnings[:10]])) from None
-        self.dataset, self._dose_names = structures.dataset, spell_some((f.name for f in folder.all(DoseFile)), 40)
-        self._set = StructureSet(structures.path, structures.dataset, self.warn, self.note)
-        self.structures = Names(str(structures.path), self._set.names, reading.aliases, self.warn, self.note)
+        self._courses, structures = _choose_files(folder, reading)
+        self.dataset = structures.dataset
+        self._dose_names = spell_some((file.name for file in folder.all(DoseFile)), 40)
+        self._set = StructureSet(structures.path, structures.dataset, self.note)
+        self.structures = Names(str(structures.path), self._set.names, reading.aliases, self.note)
         self._owners: dict[str, str] = {}
         self._record(structures, "structures")
         for modality, course in self._courses.items():
@@ -63,27 +58,35 @@ class DicomPatient(Patient):
         for files, _ in course.terms:
             for file in files:
                 self._record(file, f"{modality} dose")
-        summation, dose_type = course.head.summation, course.head.dose_type
+        summation = course.head.summation
         if course.plan and modality in MODALITIES and summation != "MULTI_PLAN":
-            counts = list(course.plan.fractions.values())
-            if len(counts) > 1:
-                self.warn(f"The {modality} plan has {len(counts)} fraction groups. Their sum is taken as one plan.")
-            elif counts[0]:
-                self.fractions[modality] = counts[0]
-            self._record(course.plan, f"{modality} plan", self.fractions.get(modality))
-            if course.plan.approval == "REJECTED":
-                self.warn(f"The {modality} plan '{course.plan.label}' has the approval status REJECTED.")
+            self._record_plan(modality, course.plan)
         if summation != "PLAN" and not course.doubt:
             times = ", each times its number of fractions" if summation.endswith("_SESSION") else ""
             self.note(f"The {modality} dose is the sum of {len(course.terms)} {summation} dose(s){times}.")
-        if modality != "photon":
-            applied = f"RBE {rbe:g} is applied" if (rbe := self._rbe(modality)) != 1 else "no RBE is applied"
-            tell = self.note if dose_type else self.warn
-            tell(f"The {modality} dose is {dose_type or 'taken as EFFECTIVE'}: {applied}.")
-        elif dose_type == "EFFECTIVE":
-            self.warn(
-                "The photon dose is EFFECTIVE. It is taken as physical dose: make sure that it is no BED or EQD2."
-            )
+        self._tell_dose_type(modality, course.head.dose_type)
+
+    def _record_plan(self, modality: str, plan: PlanFile) -> None:
+        counts = list(plan.fractions.values())
+        if len(counts) > 1:
+            warn(f"The {modality} plan has {len(counts)} fraction groups. Their sum is taken as one plan.")
+        elif counts[0]:
+            self.fractions[modality] = counts[0]
+        self._record(plan, f"{modality} plan", self.fractions.get(modality))
+        if plan.approval == "REJECTED":
+            warn(f"The {modality} plan '{plan.label}' has the approval status REJECTED.")
+
+    def _tell_dose_type(self, modality: str, dose_type: str) -> None:
+        if modality == "photon":
+            if dose_type == "EFFECTIVE":
+                warn("The photon dose is EFFECTIVE. It is taken as physical dose: make sure that it is no BED or EQD2.")
+            return
+        rbe = self._rbe(modality)
+        applied = "no RBE is applied" if rbe == 1 else f"RBE {rbe:g} is applied"
+        if dose_type:
+            self.note(f"The {modality} dose is {dose_type}: {applied}.")
+        else:
+            warn(f"The {modality} dose is taken as EFFECTIVE: {applied}.")
 
     def _rbe(self, modality: str) -> float:
         physical_protons = modality != "photon" and self._courses[modality].head.dose_type == "PHYSICAL"
@@ -99,7 +102,7 @@ class DicomPatient(Patient):
                 "Positions in different frames of reference cannot be compared. Export everything on one CT."
             )
         if frames and "" in {*frames.values(), *structure_frames}:
-            self.warn("A dose or a structure names no frame of reference. All are taken to share one.")
+            warn("A dose or a structure names no frame of reference. All are taken to share one.")
 
     @cached_property
     def doses(self) -> dict[str, list[Grid]]:
@@ -112,9 +115,9 @@ class DicomPatient(Patient):
             grid = read_grid({file.path: file.dataset for file in files})
             grid.dose_gy *= factor
             if len(files) > 1 and any(wide_steps(np.diff(axis)).any() for axis in grid.axes_mm):
-                self.warn(f"A plane of the {modality} dose may be missing: one step is wider than the rest.")
-            layout = (grid.turn, *grid.axes_mm)
-            if same := next((g for g in grids if all(map(np.array_equal, (g.turn, *g.axes_mm), layout))), None):
+                warn(f"A plane of the {modality} dose may be missing: one step is wider than the rest.")
+            same = next((other for other in grids if _same_voxels(grid, other)), None)
+            if same:
                 same.dose_gy += grid.dose_gy
             else:
                 grids.append(grid)
@@ -125,7 +128,7 @@ class DicomPatient(Patient):
                 f"or choose another file {how_to_name(modality)}. RT Dose files found: {self._dose_names}."
             )
         if highest_gy > HIGHEST_COURSE_GY:
-            self.warn(f"The {modality} dose reaches {highest_gy:,.0f} Gy. Make sure that its values are not in cGy.")
+            warn(f"The {modality} dose reaches {highest_gy:,.0f} Gy. Make sure that its values are not in cGy.")
         return grids
 
     def _resolve(self, expression: str) -> Tree:
@@ -212,6 +215,23 @@ class DicomPatient(Patient):
 def read_structures(path: Path, reading: Reading | None = None) -> DicomPatient:
     """An RT Structure Set without any dose, from its file or from a folder that holds exactly one."""
     return DicomPatient(scan(path, ("RTSTRUCT",)), reading or Reading())
+
+
+def _choose_files(folder: Folder, reading: Reading) -> tuple[dict[str, Course], StructureFile]:
+    """A refusal also quotes the warnings so far, since a file that was passed over may be its cause."""
+    with gathered() as notices:
+        folder.warn_of_unread()
+        try:
+            courses = choose_doses(folder, reading.dose_files, reading.need_both) if folder.files else {}
+            structures = choose_structures(folder, reading.structure_set, list(courses.values()))
+        except InputError as error:
+            raise InputError("\n".join(map(str, [error, folder, *notices[:10]]))) from None
+    warn_again(notices)
+    return courses, structures
+
+
+def _same_voxels(one: Grid, other: Grid) -> bool:
+    return all(map(np.array_equal, (one.turn, *one.axes_mm), (other.turn, *other.axes_mm)))
 
 
 def _spanning(grids: list[Grid], axis: int) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Which files make up the photon and the proton course dose, and which structure set goes with them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.folder import DoseFile, Folder, PlanFile, StructureFile
 from rtalloc.formats.samples import how_to_name
+from rtalloc.notices import warn
 
 _SUMMATIONS = ("PLAN", "FRACTION", "BEAM", "FRACTION_SESSION", "BEAM_SESSION")  # in order of preference
 _DOUBTED = {"MULTI_PLAN": "is a sum of plans (MULTI_PLAN)", "EVALUATION": "is no plan's own dose (EVALUATION)"}
@@ -42,63 +43,97 @@ class Course:
         if self.head.summation in _DOUBTED:
             return _DOUBTED[self.head.summation]
         stated = {"DoseType": self.head.dose_type, "DoseSummationType": self.head.summation}
-        if absent := [keyword for keyword, value in stated.items() if not value]:
+        absent = [keyword for keyword, value in stated.items() if not value]
+        if absent:
             return f"has no {' and no '.join(absent)}"
-        return "holds one fraction group and has no plan here" * (not self.plan and self.head.summation == "FRACTION")
+        if not self.plan and self.head.summation == "FRACTION":
+            return "holds one fraction group and has no plan here"
+        return ""
 
     def __str__(self) -> str:
         kind = " ".join(filter(None, [self.head.dose_type, self.head.summation, "dose"]))
         plan = f"of the {self.radiation or 'empty'} plan '{self.plan.label}'" if self.plan else "whose plan is not here"
-        state = (
-            f": unusable, as {self.fault}" if self.fault else self.doubt and f": read only if named, as it {self.doubt}"
-        )
-        return f"{self.name} ({kind} {plan}){state}"
+        text = f"{self.name} ({kind} {plan})"
+        if self.fault:
+            return f"{text}: unusable, as {self.fault}"
+        if self.doubt:
+            return f"{text}: read only if named, as it {self.doubt}"
+        return text
 
 
-def choose_doses(
-    folder: Folder, named: Mapping[str, str | None], need_both: bool, warn: Callable[[str], None]
-) -> dict[str, Course]:
+def choose_doses(folder: Folder, named: Mapping[str, str | None], need_both: bool) -> dict[str, Course]:
     """A course for each role, which starts with its modality. The case's word comes before a plan's RadiationType."""
-    courses = _courses(folder)
-    chosen: dict[str, Course] = {}
-
-    def refusal(problem: str, role: str, too_many: bool = False) -> InputError:
-        fix = f"Export the {role.split()[0]} plan's whole dose in Gy with its RT Plan"
-        if any(not course.fault and course not in chosen.values() for course in courses):
-            fix = f"Choose one {how_to_name(role)}" if too_many else f"{fix}, or choose a file {how_to_name(role)}"
-        found = "".join(f"\n  {course}" for course in courses[:40]) or " none."
-        return InputError(f"{folder.path}: {problem}. {fix}. RT Dose files found:{found}")
-
+    choice = _DoseChoice(folder)
     for role, name in named.items():
         if name is not None:
-            file, modality = folder.named(name, DoseFile, "RT Dose"), role.split()[0]
-            course = next(course for course in courses if file in course.files)
-            why = course.fault or next((f"it is the {r} dose already" for r, c in chosen.items() if c is course), "")
-            if why:
-                raise refusal(f"{name} cannot be the {role} dose, as {why}", role)
-            if course.radiation not in ("", modality.upper()):
-                warn(f"{course.name} is used as the {role} dose, as asked, but its plan is {course.radiation}.")
-            if course.doubt:
-                warn(f"{course.name} {course.doubt}. It is taken as the whole course of the {role} dose, as stored.")
-            chosen[role] = course
-    for modality in (role for role in named if role not in chosen):
-        taken = [course.plan for role, course in chosen.items() if not role.startswith(modality)]
-        own = [c for c in courses if _MODALITY_OF_RADIATION.get(c.radiation) == modality and c.plan not in taken]
-        usable = [course for course in own if not (course.fault or course.doubt or course in chosen.values())]
-        usable = [c for c in usable if _rank(c) == min(_rank(other) for other in usable if other.plan is c.plan)]
-        if len(usable) > 1:
-            raise refusal(f"{len(usable)} doses could be the {modality} dose", modality, too_many=True)
-        if usable:
-            chosen[modality] = usable[0]
-        elif own or need_both:
-            raise refusal(f"no file is known to be a usable {modality} dose", modality)
-    if courses and not chosen:
-        raise refusal("no file is known to be a usable photon or proton dose", "proton")
-    plans = [course.plan for course in chosen.values() if course.plan]
-    for course in courses:
-        if course not in chosen.values() and (course.plan not in plans or course.head.fault or course.doubt):
-            warn(f"Not used: {course}.")
-    return {role: chosen[role] for role in named if role in chosen}
+            choice.take_named(role, name)
+    for role, name in named.items():
+        if name is None:
+            choice.take_by_radiation(role, need_both)
+    if choice.courses and not choice.chosen:
+        raise choice.refusal("no file is known to be a usable photon or proton dose", "proton")
+    choice.warn_of_unused()
+    return {role: choice.chosen[role] for role in named if role in choice.chosen}
+
+
+class _DoseChoice:
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self.courses = _courses(folder)
+        self.chosen: dict[str, Course] = {}  # by role
+
+    @property
+    def unused(self) -> list[Course]:
+        return [course for course in self.courses if course not in self.chosen.values()]
+
+    def take_named(self, role: str, name: str) -> None:
+        file = self.folder.named(name, DoseFile, "RT Dose")
+        course = next(course for course in self.courses if file in course.files)
+        if course.fault:
+            raise self.refusal(f"{name} cannot be the {role} dose, as {course.fault}", role)
+        for other_role, other in self.chosen.items():
+            if other is course:
+                raise self.refusal(f"{name} cannot be the {role} dose, as it is the {other_role} dose already", role)
+        modality = role.split()[0]
+        if course.radiation not in ("", modality.upper()):
+            warn(f"{course.name} is used as the {role} dose, as asked, but its plan is {course.radiation}.")
+        if course.doubt:
+            warn(f"{course.name} {course.doubt}. It is taken as the whole course of the {role} dose, as stored.")
+        self.chosen[role] = course
+
+    def take_by_radiation(self, modality: str, required: bool) -> None:
+        taken_plans = [course.plan for role, course in self.chosen.items() if not role.startswith(modality)]
+        own = [
+            course
+            for course in self.courses
+            if _MODALITY_OF_RADIATION.get(course.radiation) == modality and course.plan not in taken_plans
+        ]
+        usable = [course for course in own if not (course.fault or course.doubt or course in self.chosen.values())]
+        preferred = [course for course in usable if _is_preferred(course, usable)]
+        if len(preferred) > 1:
+            raise self.refusal(f"{len(preferred)} doses could be the {modality} dose", modality, too_many=True)
+        if preferred:
+            self.chosen[modality] = preferred[0]
+        elif own or required:
+            raise self.refusal(f"no file is known to be a usable {modality} dose", modality)
+
+    def warn_of_unused(self) -> None:
+        plans = [course.plan for course in self.chosen.values() if course.plan]
+        for course in self.unused:
+            if course.plan not in plans or course.head.fault or course.doubt:
+                warn(f"Not used: {course}.")
+
+    def refusal(self, problem: str, role: str, too_many: bool = False) -> InputError:
+        fix = f"Export the {role.split()[0]} plan's whole dose in Gy with its RT Plan"
+        if any(not course.fault for course in self.unused):
+            fix = f"Choose one {how_to_name(role)}" if too_many else f"{fix}, or choose a file {how_to_name(role)}"
+        found = "".join(f"\n  {course}" for course in self.courses[:40]) or " none."
+        return InputError(f"{self.folder.path}: {problem}. {fix}. RT Dose files found:{found}")
+
+
+def _is_preferred(course: Course, usable: list[Course]) -> bool:
+    """Whether no other dose of its plan has a better summation type."""
+    return _rank(course) == min(_rank(other) for other in usable if other.plan is course.plan)
 
 
 def _rank(course: Course) -> int:
@@ -176,9 +211,7 @@ def _add_terms(course: Course, grids: list[list[DoseFile]]) -> str:
     return "" if course.terms else "its plan has no treatment beams. " + _EXPORT_PLAN
 
 
-def choose_structures(
-    folder: Folder, name: str | None, courses: list[Course], warn: Callable[[str], None]
-) -> StructureFile:
+def choose_structures(folder: Folder, name: str | None, courses: list[Course]) -> StructureFile:
     """The case's word comes first, then the set that the plans refer to, then the only one."""
     sets = folder.all(StructureFile)
     referenced = {course.plan.structure_set_uid for course in courses if course.plan} - {""}

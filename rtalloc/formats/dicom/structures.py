@@ -16,6 +16,7 @@ from rtalloc.formats.dicom.dataset import code, damaged, numbers, reading, text
 from rtalloc.formats.dicom.grid import FARTHEST_MM
 from rtalloc.formats.expressions import UnusableStructure
 from rtalloc.limits import CONTOUR_PLANES, STRUCTURES, require_within
+from rtalloc.notices import warn
 
 _THINNEST_SLICE_MM = 0.3
 _WIDEST_SPACING_MM = 10 + SAME_PLANE_MM
@@ -23,6 +24,7 @@ _GAP_RATIO = 1.75  # under 2, so that one skipped plane is a gap
 _ALIKE = np.cos(np.radians(0.3))  # of normals: that of a small ROI is no more certain
 _SLAB_THICKNESS = Tag("ContourSlabThickness")
 _NO_VOLUME = ("POINT", "OPEN_PLANAR", "OPEN_NONPLANAR")
+_COMPARE = "compare its volume with the planning system's."
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,10 @@ class _Planes:
 
 
 class StructureSet:
-    def __init__(self, path: Path, dataset: Dataset, warn: Callable[[str], None], note: Callable[[str], None]) -> None:
-        self.path, self.dataset, self._warn, self._note = path, dataset, warn, note
+    def __init__(self, path: Path, dataset: Dataset, note: Callable[[str], None]) -> None:
+        self.path = path
+        self.dataset = dataset
+        self._note = note
         self.names: dict[int, str] = {}
         self.frames: dict[int, str] = {}  # frame of reference UIDs
         self._oddities: dict[int, list[str]] = defaultdict(list)  # told only if that ROI is used
@@ -134,9 +138,9 @@ class StructureSet:
         count = len(planes.heights_mm)
         require_within(count, CONTOUR_PLANES, f"{self.path}, planes of '{name}'", "Export it on fewer planes.")
         for oddity in self._oddities[number]:
-            self._warn(oddity)
+            warn(oddity)
         if contours.any_overlaps_itself([loop.points_mm @ planes.axes[:2].T for loop in self._loops[number]]):
-            self._warn(f"'{name}' has a loop that runs twice round an area, which is read as a hole: check its volume.")
+            warn(f"'{name}' has a loop that runs twice round an area, which is read as a hole: check its volume.")
         by_plane: list[list[_Loop]] = [[] for _ in range(count)]
         places = np.searchsorted(planes.heights_mm, planes.loop_heights_mm, "right") - 1
         for loop, place in zip(self._loops[number], places, strict=True):
@@ -144,48 +148,39 @@ class StructureSet:
         stated_mm = np.full(count, np.nan)
         np.fmax.at(stated_mm, places, [loop.thickness_mm for loop in self._loops[number]])
         lows, highs = self._bounds(number, stated_mm, fallback_spacing_mm)
-        if gaps := int((lows[1:] > highs[:-1] + planes.rounding_mm).sum()):
+        gaps = int((lows[1:] > highs[:-1] + planes.rounding_mm).sum())
+        if gaps:
             self._note(f"'{name}' is in {gaps + 1} parts along z. The gaps between them are not filled.")
         loops = [self._even_odd(loops, planes.axes, name) for loops in by_plane]
         return Stack(planes.axes, list(map(Slab, lows, highs, loops)))
 
     def _bounds(self, number: int, stated_mm: np.ndarray, fallback_mm: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Each slab reaches half its stated thickness each way, or else half the plane spacing."""
-        name, own = self.names[number], self._planes[number]
-        planes, inferred = own.heights_mm, np.isnan(stated_mm)
+        name = self.names[number]
+        own = self._planes[number]
+        heights_mm = own.heights_mm
         parallel = [other.heights_mm for other in self._planes.values() if other.axes is own.axes]
-        lattice, skips = _lattice(planes, parallel, own.rounding_mm)
-        usual_mm = _usual_spacing_mm([o.heights_mm for o in self._planes.values() if o.axes[2] @ own.axes[2] > _ALIKE])
+        nearly_parallel = [other.heights_mm for other in self._planes.values() if other.axes[2] @ own.axes[2] > _ALIKE]
+        lattice, skips = _lattice(heights_mm, parallel, own.rounding_mm)
+        usual_mm = _usual_spacing_mm(nearly_parallel)
         spacing_mm = usual_mm or fallback_mm or np.fmax.reduce(stated_mm)
         if np.isnan(spacing_mm):
             reason = f"no two planes give '{name}' a thickness"
             raise UnusableStructure(self.path, reason, "Export the body outline too.")
-        lows, highs = (bound[_nearest(lattice, planes)] for bound in _slab_bounds(lattice, spacing_mm))
-        thinnest_mm, thickest_mm = (highs - lows).min(), (highs - lows).max()
-        compare = "compare its volume with the planning system's."
-        if inferred.any():
+        lows, highs = (bound[_nearest(lattice, heights_mm)] for bound in _slab_bounds(lattice, spacing_mm))
+        if np.isnan(stated_mm).any():
             if skips:
-                self._warn(
+                warn(
                     f"'{name}' skips planes at regular steps that other structures are drawn on. "
-                    f"Its contours are taken to fill those steps: {compare}"
+                    f"Its contours are taken to fill those steps: {_COMPARE}"
                 )
             if not usual_mm:
-                self._warn(f"No structure shows the plane spacing, so {spacing_mm:g} mm is used.")
-            if thinnest_mm < _THINNEST_SLICE_MM or (thickest_mm > _GAP_RATIO * thinnest_mm and lattice is planes):
-                thickness = " to ".join(dict.fromkeys(f"{each_mm:.3g}" for each_mm in (thinnest_mm, thickest_mm)))
-                self._warn(
-                    f"The contours of '{name}' are taken to be {thickness} mm thick, as "
-                    f"their spacing shows. If the CT's slices are not, {compare}"
-                )
-        midway = np.concatenate([[-np.inf], (planes[1:] + planes[:-1]) / 2, [np.inf]])  # slabs must not overlap
-        stated = np.array(
-            [np.maximum(planes - stated_mm / 2, midway[:-1]), np.minimum(planes + stated_mm / 2, midway[1:])]
-        )
+                warn(f"No structure shows the plane spacing, so {spacing_mm:g} mm is used.")
+            _warn_of_odd_thickness(name, highs - lows, on_own_planes=lattice is heights_mm)
+        stated = _stated_bounds(heights_mm, stated_mm)
         differs = np.abs(stated - [lows, highs]) > own.rounding_mm / 2
-        if differs.any() and len(planes) > 1:
-            self._warn(
-                f"'{name}' has a ContourSlabThickness that differs from its plane spacing, and is used: {compare}"
-            )
+        if differs.any() and len(heights_mm) > 1:
+            warn(f"'{name}' has a ContourSlabThickness that differs from its plane spacing, and is used: {_COMPARE}")
         return np.where(differs[0], stated[0], lows), np.where(differs[1], stated[1], highs)
 
     def _even_odd(self, loops: list[_Loop], axes: np.ndarray, name: str) -> list[np.ndarray]:
@@ -195,11 +190,33 @@ class StructureSet:
             return flat
         distinct = list({np.unique(loop.round(3) @ [1, 1j]).tobytes(): loop for loop in flat}.values())
         if len(distinct) < len(flat):
-            self._warn(f"'{name}' has a repeated loop in a plane. It counts once, where it would else cancel itself.")
-        if any(loop.xor for loop in loops) or (union := contours.united(distinct)) is None:
+            warn(f"'{name}' has a repeated loop in a plane. It counts once, where it would else cancel itself.")
+        if any(loop.xor for loop in loops):
             return distinct
-        self._warn(f"'{name}' has loops that cross in a plane. Their union is used: check its contours.")
+        union = contours.united(distinct)
+        if union is None:
+            return distinct
+        warn(f"'{name}' has loops that cross in a plane. Their union is used: check its contours.")
         return union
+
+
+def _warn_of_odd_thickness(name: str, thickness_mm: np.ndarray, on_own_planes: bool) -> None:
+    thinnest_mm, thickest_mm = thickness_mm.min(), thickness_mm.max()
+    is_uneven = on_own_planes and thickest_mm > _GAP_RATIO * thinnest_mm
+    if thinnest_mm < _THINNEST_SLICE_MM or is_uneven:
+        thickness = " to ".join(dict.fromkeys([f"{thinnest_mm:.3g}", f"{thickest_mm:.3g}"]))
+        warn(
+            f"The contours of '{name}' are taken to be {thickness} mm thick, as "
+            f"their spacing shows. If the CT's slices are not, {_COMPARE}"
+        )
+
+
+def _stated_bounds(heights_mm: np.ndarray, thickness_mm: np.ndarray) -> np.ndarray:
+    """Slabs of the stated thickness as [(low, high), plane] in mm, cut where they would overlap. NaN if not stated."""
+    midway_mm = np.concatenate([[-np.inf], (heights_mm[1:] + heights_mm[:-1]) / 2, [np.inf]])
+    lows_mm = np.maximum(heights_mm - thickness_mm / 2, midway_mm[:-1])
+    highs_mm = np.minimum(heights_mm + thickness_mm / 2, midway_mm[1:])
+    return np.array([lows_mm, highs_mm])
 
 
 def _usual_spacing_mm(stacks: list[np.ndarray]) -> float | None:

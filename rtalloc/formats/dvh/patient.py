@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtalloc.errors import InputError
-from rtalloc.formats.dvh.selection import Plan
+from rtalloc.formats.dvh.selection import PlanCurves
 from rtalloc.formats.dvh.table import Bins, Table
 from rtalloc.formats.expressions import Names, Tree, UnusableStructure, members
 from rtalloc.formats.samples import Patient, Reading, Samples, SourceFile
+from rtalloc.notices import warn
 
 _VOLUMES_DIFFER = 0.03
 _DOSE_STEPS = 4_000  # over each curve, where doses rise through the bins
@@ -24,42 +25,55 @@ class _Part(NamedTuple):
 class DvhPatient(Patient):
     paired = False
 
-    def __init__(self, plans: Mapping[str, Plan], reading: Reading) -> None:
+    def __init__(self, plans: Mapping[str, PlanCurves], reading: Reading) -> None:
         super().__init__(reading)
-        self._plans, self._own_names = plans, {role: self._names_of(plan) for role, plan in plans.items()}
+        self._plans = plans
+        self._own_names = {role: self._names_of(plan) for role, plan in plans.items()}
         names: list[str] = []
         for role, plan in plans.items():
             known = {self._own_names[role].find(name) for name in names}
             names += [name for number, name in self._own_names[role].by_number.items() if number not in known]
-            several = f" of '{plan.label}'" * plan.name.endswith(f"#{plan.label}")
-            self.files.append(SourceFile(plan.path, f"{role} DVH{several}", plan.sha256, label=plan.label))
-            self.note(f"The {role} dose is known from its DVHs alone ({plan.export.layout}).")
-            if plan.export.layout == "Monaco":
-                self.warn("The reader of Monaco's DVHs is untried on a real export. Compare its doses with Monaco's.")
+            self._record(role, plan)
         source = " and ".join(dict.fromkeys(str(plan.path) for plan in plans.values()))
-        self.structures = Names(
-            source, dict(enumerate(names)), reading.aliases, self.warn, self.note, geometry=False, unions=True
-        )
+        self.structures = Names(source, dict(enumerate(names)), reading.aliases, self.note, geometry=False, unions=True)
         self._identify({plan.export.patient_id: plan.path.name for plan in plans.values()})
         if "proton" in plans:
             self.note("The proton DVH is taken as RBE-weighted: no RBE is applied.")
-        self._given_cc: dict[Hashable, float] = {}
-        for name, volume_cc in reading.volumes_cc.items():
+        self._given_cc = self._given_volumes()
+
+    def _record(self, role: str, plan: PlanCurves) -> None:
+        file_role = f"{role} DVH"
+        if plan.name.endswith(f"#{plan.label}"):  # the file holds several plans
+            file_role += f" of '{plan.label}'"
+        self.files.append(SourceFile(plan.path, file_role, plan.sha256, label=plan.label))
+        self.note(f"The {role} dose is known from its DVHs alone ({plan.export.layout}).")
+        if plan.export.layout == "Monaco":
+            warn("The reader of Monaco's DVHs is untried on a real export. Compare its doses with Monaco's.")
+
+    def _given_volumes(self) -> dict[Hashable, float]:
+        """The case's volumes_cc, by the structure's number."""
+        given_cc = {}
+        for name, volume_cc in self.reading.volumes_cc.items():
             if not 0 < volume_cc < np.inf:
                 raise InputError(f"volumes_cc: {volume_cc:g} for '{name}' is no volume. Give it in cc.")
-            self._given_cc[number := self.identity(name)] = volume_cc
+            number = self.identity(name)
+            given_cc[number] = volume_cc
             if not isinstance(number, int):
-                self.warn(f"volumes_cc names '{name}', which is no structure of the DVHs.")
+                warn(f"volumes_cc names '{name}', which is no structure of the DVHs.")
+        return given_cc
 
-    def _names_of(self, plan: Plan) -> Names:
+    def _names_of(self, plan: PlanCurves) -> Names:
         names = dict(enumerate(dict.fromkeys(table.name for table in plan.tables)))
-        return Names(str(plan.path), names, {}, self.warn, self.note, geometry=False)
+        return Names(str(plan.path), names, {}, self.note, geometry=False)
 
     def _tables(self, name: str) -> dict[str, Table]:
         tables = {}
         for role, plan in self._plans.items():
             names = self._own_names[role]
-            own = names.by_number[members(tree)[0]] if (tree := names.find(name)) is not None else None
+            tree = names.find(name)
+            if tree is None:
+                continue
+            own = names.by_number[members(tree)[0]]
             found = [table for table in plan.tables if table.name == own and not table.is_empty]
             if len(found) > 1:
                 raise InputError(f"{plan.path} has {len(found)} curves called '{name}'. Export each plan on its own.")
@@ -67,8 +81,9 @@ class DvhPatient(Patient):
                 tables[role] = found[0]
         if not tables:
             raise UnusableStructure(self.structures.source, f"'{name}' is empty", "Contour it and export again.")
+        lacking = [role for role in self._plans if role not in tables]
         # Not merely missing, or an optional limit would be skipped for an organ that is there.
-        if self.reading.need_both and (lacking := [role for role in self._plans if role not in tables]):
+        if self.reading.need_both and lacking:
             raise InputError(
                 f"{self._plans[lacking[0]].path} has no curve for '{name}', and the {next(iter(tables))} DVH has one. "
                 "Export the same structures from every plan."
@@ -86,24 +101,25 @@ class DvhPatient(Patient):
         tables = self._tables(name)
         sizes_cc = [*(table.total_cc for table in tables.values()), self._given_cc.get(number, np.nan)]
         total_cc, *others_cc = [size for size in sizes_cc if size > 0] or [np.nan]
-        if far_cc := [size for size in others_cc if abs(size - total_cc) > _VOLUMES_DIFFER * total_cc + 0.1]:
-            self.warn(
+        far_cc = [size for size in others_cc if abs(size - total_cc) > _VOLUMES_DIFFER * total_cc + 0.1]
+        if far_cc:
+            warn(
                 f"'{name}' has {total_cc:.1f} cc, which is used, and also {far_cc[0]:.1f} cc. "
                 "Make sure that the DVHs and volumes_cc are of the same contours."
             )
         covered = min(table.covered for table in tables.values())
         self._require_covered(name, covered, total_cc, "Its doses are as the planning system counted them.")
-        bins = {role: table.bins(self._plans[role].path, self.warn) for role, table in tables.items()}
+        bins = {role: table.bins(self._plans[role].path) for role, table in tables.items()}
         return _Part(bins, total_cc, covered)
 
     def _union(self, expression: str, numbers: list[int]) -> _Part:
         for number in numbers:
             self.require_cc(self.structures.by_number[number], f"adding up '{expression}'")
-        self.warn(f"The DVHs of '{expression}' are added up, which is right only if those structures do not overlap.")
+        warn(f"The DVHs of '{expression}' are added up, which is right only if those structures do not overlap.")
         parts = [self._part(number) for number in numbers]
-        sizes_cc, bins = np.array([part.total_cc for part in parts]), {}
-        for role in (role for role in self._plans if all(role in part.bins for part in parts)):
-            bins[role] = Bins.pooled([part.bins[role] for part in parts], sizes_cc / sizes_cc.sum())
+        sizes_cc = np.array([part.total_cc for part in parts])
+        roles = [role for role in self._plans if all(role in part.bins for part in parts)]
+        bins = {role: Bins.pooled([part.bins[role] for part in parts], sizes_cc / sizes_cc.sum()) for role in roles}
         return _Part(bins, float(sizes_cc.sum()), min(part.covered for part in parts))
 
     def sample(self, expression: str, *, centred: bool = False) -> Samples:

@@ -16,10 +16,11 @@ from rtalloc.formats.files import read_bytes
 from rtalloc.formats.samples import MODALITIES, Reading, how_to_name
 from rtalloc.formats.spelling import spell_some
 from rtalloc.limits import DVH_FILE_BYTES
+from rtalloc.notices import warn
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class PlanCurves:
     """One plan's curves. A file that holds several is named as FILE#PLAN."""
 
     path: Path
@@ -40,60 +41,71 @@ def named_file(folder: Folder, name: str) -> Path | None:
     for end in [len(name), *(found.start() for found in re.finditer("#", name))]:
         wanted = name[:end].replace("\\", "/")
         alike = [other for other in folder.not_dicom if other.name.casefold() == wanted.casefold()]
-        if (path := folder.path / wanted).is_file():
+        path = folder.path / wanted
+        if path.is_file():
             return None if path in folder.files or read_if(path, ())[0] is not None else path
         if len(alike) == 1:
             return alike[0]
     return None
 
 
-def _plans(folder: Folder, encoding: str | None, path: Path) -> list[Plan]:
+def _plans(folder: Folder, encoding: str | None, path: Path) -> list[PlanCurves]:
     raw = read_bytes(path, DVH_FILE_BYTES)
-    if not (export := read_export(path, raw, encoding)):
+    export = read_export(path, raw, encoding)
+    if not export:
         return []
-    name = path.relative_to(folder.path).as_posix() if path in folder.not_dicom else path.name
-    sha256, labels = hashlib.sha256(raw).hexdigest(), list(dict.fromkeys(table.plan for table in export.tables))
-    return [
-        Plan(path, sha256, export, label, f"{name}#{label}" if len(labels) > 1 else name, tables)
-        for label in labels
-        if (tables := [table for table in export.tables if table.plan == label])
-    ]
+    file_name = path.relative_to(folder.path).as_posix() if path in folder.not_dicom else path.name
+    sha256 = hashlib.sha256(raw).hexdigest()
+    labels = list(dict.fromkeys(table.plan for table in export.tables))
+    plans = []
+    for label in labels:
+        name = f"{file_name}#{label}" if len(labels) > 1 else file_name
+        tables = [table for table in export.tables if table.plan == label]
+        plans.append(PlanCurves(path, sha256, export, label, name, tables))
+    return plans
 
 
-def choose_plans(folder: Folder, reading: Reading, warn: Callable[[str], None]) -> dict[str, Plan]:
+def choose_plans(folder: Folder, reading: Reading) -> dict[str, PlanCurves]:
     """A plan for each role, or none at all if no file is named and the folder holds no DVH."""
     plans_in = cache(partial(_plans, folder, reading.encoding))
     chosen = {role: _named(folder, name, role, plans_in) for role, name in reading.dose_files.items() if name}
     if not chosen or (reading.need_both and not set(MODALITIES) <= set(chosen)):
-        if found := _by_their_names(folder, reading.need_both, chosen, plans_in):
+        found = _by_their_names(folder, reading.need_both, chosen, plans_in)
+        if found:
             warn("DVHs do not state their radiation: the word photon or proton in their names decides. Check those.")
         chosen |= found
     roles: dict[tuple[str, str], str] = {}
     for role, plan in chosen.items():
-        if (first := roles.setdefault((plan.sha256, plan.label), role)) != role:
+        first = roles.setdefault((plan.sha256, plan.label), role)
+        if first != role:
             raise InputError(f"{plan.path} cannot be the {role} dose, as it is the {first} dose. Export each one.")
     return {role: chosen[role] for role in reading.dose_files if role in chosen}
 
 
-def _named(folder: Folder, name: str, role: str, plans_in: Callable[[Path], list[Plan]]) -> Plan:
-    if not (path := named_file(folder, name)):
+def _named(folder: Folder, name: str, role: str, plans_in: Callable[[Path], list[PlanCurves]]) -> PlanCurves:
+    path = named_file(folder, name)
+    if not path:
         raise InputError(
             f"{folder.path}: '{name}' is not among its DVH exports. Give all of a patient's doses as DVH exports, "
             f"or all as RT Dose files. Not DICOM here: {spell_some(p.name for p in folder.not_dicom) or 'none'}."
         )
-    if not (held := plans_in(path)):
+    held = plans_in(path)
+    if not held:
         raise InputError(f"{path} is not a DVH export or an RT Dose. If it is a DVH all the same: {PLAIN_SHEET}")
     plans = [plan for plan in held if name.endswith(f"#{plan.label}")]
-    if len(plans := plans or held * name.casefold().endswith(path.name.casefold())) != 1:
+    if not plans and name.casefold().endswith(path.name.casefold()):
+        plans = held
+    if len(plans) != 1:
         raise _choice(folder, f"'{name}' does not say which plan is the {role} dose", role, held)
     return plans[0]
 
 
 def _by_their_names(
-    folder: Folder, need_both: bool, named: dict[str, Plan], plans_in: Callable[[Path], list[Plan]]
-) -> dict[str, Plan]:
+    folder: Folder, need_both: bool, named: dict[str, PlanCurves], plans_in: Callable[[Path], list[PlanCurves]]
+) -> dict[str, PlanCurves]:
     """No DVH says what radiation it is of. So only the word in a name that somebody typed can tell."""
-    spare, other_layouts = [], []
+    spare = []
+    other_layouts = []
     for path in folder.not_dicom:
         if not path.name.startswith((".", "~$")) and path.stat().st_size <= DVH_FILE_BYTES:
             try:
@@ -112,7 +124,7 @@ def _by_their_names(
     return chosen
 
 
-def _choice(folder: Folder, problem: str, role: str, plans: list[Plan]) -> InputError:
+def _choice(folder: Folder, problem: str, role: str, plans: list[PlanCurves]) -> InputError:
     names = spell_some((f'"{plan.name}"' for plan in plans), 40)
     fix = f"Choose {how_to_name(role)}, from: {names}" if plans else "Export that plan's DVH too"
     return InputError(f"{folder.path}: {problem}. {fix}.")

@@ -1,6 +1,6 @@
 """One structure's rows as an export gives them, and the checked bins that they amount to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from rtalloc.errors import InputError
 from rtalloc.formats.samples import HIGHEST_COURSE_GY
+from rtalloc.notices import warn
 
 Range = tuple[float, float]  # what a rounded number can stand for
 
-_MEAN_DOUBTED, _MEAN_REFUSED = 0.005, 0.03  # of the stated mean, beyond what rounding and the bins explain
+_MEAN_DOUBTED = 0.005  # of the stated mean, beyond what rounding and the bins explain
+_MEAN_REFUSED = 0.03
 _VOLUME_DOUBTED = 0.05
 _OPEN_END = 0.01  # the share that may be left at a curve's last dose, where the file states no maximum
 _RISE = 1e-6  # of the volume: rounding, in a curve that must fall
@@ -61,51 +63,66 @@ class Table:
             return float(self.volume.max())
         return self.stated_cc or np.nan
 
-    def bins(self, path: Path, warn: Callable[[str], None]) -> Bins:
+    def bins(self, path: Path) -> Bins:
         if self.fault:
             raise InputError(self.fault)
-        place = f"{path}, '{self.name}'"
-        dose_gy, above = self._closed(place, lambda text: warn(f"{path.name}, '{self.name}': {text}"))
+        dose_gy, above = self._closed(path)
         filled = above[:-1] > above[1:]
-        low_gy, high_gy, share = dose_gy[:-1][filled], dose_gy[1:][filled], -np.diff(above)[filled]
+        low_gy, high_gy = dose_gy[:-1][filled], dose_gy[1:][filled]
+        share = -np.diff(above)[filled]
         if "min" in self.stated_gy and low_gy[0] < self.stated_gy["min"][0] < high_gy[0]:
             low_gy[0] = self.stated_gy["min"][0]
         if "max" in self.stated_gy and low_gy[-1] < self.stated_gy["max"][1]:
             high_gy[-1] = self.stated_gy["max"][1]
         if high_gy[-1] > HIGHEST_COURSE_GY:
-            raise InputError(f"{place}: a dose of {high_gy[-1]:,.0f} Gy looks like cGy. Give doses in the stated unit.")
+            text = f"a dose of {high_gy[-1]:,.0f} Gy looks like cGy. Give doses in the stated unit."
+            raise InputError(f"{self._place(path)}: {text}")
+        return Bins(low_gy, high_gy, self._mean_doses_gy(path, low_gy, high_gy, share), share)
+
+    def _mean_doses_gy(self, path: Path, low_gy: np.ndarray, high_gy: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The middle of each bin, as [bin], brought into line with the mean that the file states."""
         mean_gy = (low_gy + high_gy) / 2
         if "mean" in self.stated_gy:
             least_gy, most_gy = self.stated_gy["mean"]
-            curve_gy, stated_gy = share @ mean_gy, (least_gy + most_gy) / 2
+            stated_gy = (least_gy + most_gy) / 2
+            curve_gy = share @ mean_gy
             unexplained_gy = max(least_gy - share @ high_gy, share @ low_gy - most_gy)
             text = f"the curve has a mean of {curve_gy:.3f} Gy, and the file states {stated_gy:.3f} Gy."
             if unexplained_gy > _MEAN_REFUSED * stated_gy + 0.01:
-                raise InputError(f"{place}: {text} Export it again, and do not edit it.")
+                raise InputError(f"{self._place(path)}: {text} Export it again, and do not edit it.")
             if unexplained_gy > _MEAN_DOUBTED * stated_gy + 0.01:
-                warn(f"{path.name}, '{self.name}': {text} The curve is used.")
+                warn(f"{self._place(path.name)}: {text} The curve is used.")
             else:  # the volume in the fullest bin often lies at one end of it, as at 0 Gy outside the beams
                 fullest = share.argmax()
                 mean_gy[fullest] += (np.clip(curve_gy, least_gy, most_gy) - curve_gy) / share[fullest]
-        return Bins(low_gy, high_gy, mean_gy.clip(low_gy, high_gy), share)
+        return mean_gy.clip(low_gy, high_gy)
 
-    def _closed(self, place: str, warn: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
-        """Doses, and the share that reaches each, from all of it down to none."""
+    def _place(self, file: Path | str) -> str:
+        return f"{file}, '{self.name}'"
+
+    def _closed(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+        """Doses in Gy, and the share that reaches each, from all of it down to none. Both are [row]."""
+        place = self._place(path)
         order = np.lexsort((-self.volume, self.dose_gy))
-        dose_gy, volume = self.dose_gy[order], self.volume[order]
+        dose_gy = self.dose_gy[order]
+        volume = self.volume[order]
         cumulative = "Export a cumulative DVH of one plan."
         if dose_gy[0] < 0 or volume.min() < -_RISE * volume[0]:
             raise InputError(f"{place} has a negative dose or volume. {cumulative}")
-        if len(rises := np.flatnonzero(np.diff(volume) > _RISE * volume[0])):
+        rises = np.flatnonzero(np.diff(volume) > _RISE * volume[0])
+        if len(rises):
             raise InputError(f"{place}: the volume rises at {dose_gy[rises[0] + 1]:g} Gy. {cumulative}")
         if self.in_cc and abs(volume[0] - self.stated_cc * self.covered) > _VOLUME_DOUBTED * self.stated_cc + 0.1:
-            warn(f"the curve holds {volume[0]:.1f} cc, and the file states {self.stated_cc:g} cc, which is used.")
+            text = f"the curve holds {volume[0]:.1f} cc, and the file states {self.stated_cc:g} cc, which is used."
+            warn(f"{self._place(path.name)}: {text}")
         if not self.in_cc and not 99 * self.covered <= volume[0] <= 101:
             raise InputError(f"{place}: the curve starts at {volume[0]:g}%. {cumulative} Start it at 100%.")
         if self.in_cc and np.isnan(self.stated_cc) and dose_gy[0] > 0 and volume[:2].min() < volume[0]:
-            warn(f"the curve starts at {dose_gy[0]:g} Gy, and no part is taken to get less. Add a row for 0 Gy.")
+            text = f"the curve starts at {dose_gy[0]:g} Gy, and no part is taken to get less. Add a row for 0 Gy."
+            warn(f"{self._place(path.name)}: {text}")
         if not self.in_cc and dose_gy[0] > 0 and volume[0] < 100:
-            dose_gy, volume = np.append(0, dose_gy), np.append(100, volume)
+            dose_gy = np.append(0, dose_gy)
+            volume = np.append(100, volume)
         above = np.minimum.accumulate(volume.clip(0)) / volume[0]
         end_gy = dose_gy[-1] + np.diff(dose_gy[-3:]).max(initial=0)
         highest_gy = self.stated_gy.get("max", (np.nan,))[0]
@@ -115,7 +132,8 @@ class Table:
                 "Export the whole curve, down to a volume of 0."
             )
         if above[-1] > 0 and np.isnan(highest_gy):
-            warn(f"the curve does not reach a volume of 0. Its highest dose is taken as {end_gy:g} Gy.")
+            text = f"the curve does not reach a volume of 0. Its highest dose is taken as {end_gy:g} Gy."
+            warn(f"{self._place(path.name)}: {text}")
         return np.append(dose_gy, end_gy), np.append(above, 0)
 
 

@@ -1,7 +1,6 @@
 """What complication models need of a patient's folder, read in one go so that no dose grid is kept."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from rtalloc.core.dose_pictures import binned, small_slice
 from rtalloc.errors import InputError
 from rtalloc.formats.patient import DoseSlice, Patient, Samples, SourceFile, read_patient
+from rtalloc.notices import Notice, gathered, warn
 from rtalloc.ntcp.maths import Measure, OrganDose
 from rtalloc.ntcp.organs import organ_names
 from rtalloc.ntcp.settings import PatientSettings, RiskSettings
@@ -30,7 +30,7 @@ class OrganFolder:
     fractions: Mapping[str, int]  # by modality, where the plans say
     files: Sequence[SourceFile]
     patient_ids: Sequence[str]
-    warnings: Sequence[str]
+    notices: Sequence[Notice]
     notes: Sequence[str]
 
 
@@ -44,18 +44,16 @@ def read_organ_folder(
     folder: Path, measures: Sequence[Measure], structures: Mapping[str, str], **keys: Any
 ) -> OrganFolder:
     """`structures` are those that the case names, by organ."""
-    patient = read_patient(folder, **keys)
-    found = {}
-    for organ in dict.fromkeys(measure.organ for measure in measures):
-        names = [structures[organ]] if organ in structures else organ_names(organ)
-        if structure := next(filter(patient.has, names), None):
-            found[organ] = structure
-    samples = {structure: patient.sample(structure, centred=True) for structure in found.values()}
-    doses = {each: _dose(each, samples[found[each.organ]], patient.paired) for each in measures if each.organ in found}
-    plane = small_slice(patient, list(samples)) if samples else None
-    bins = {structure: binned(patient.sample(structure)) for structure in samples}  # centred ones would draw steps
-    warnings, notes = list(patient.warnings), list(patient.notes)  # before a target adds its own
-    warnings += _unequal_targets(patient) if found else []
+    with gathered() as notices:
+        patient = read_patient(folder, **keys)
+        found = _find_organs(patient, measures, structures)
+        samples = {structure: patient.sample(structure, centred=True) for structure in found.values()}
+        plane = small_slice(patient, list(samples)) if samples else None
+        bins = {structure: binned(patient.sample(structure)) for structure in samples}  # centred ones would draw steps
+        notes = list(patient.notes)  # before a target adds its own
+        if found:
+            _warn_of_unequal_target(patient)
+    doses = {measure: _dose(measure, samples[found[measure.organ]]) for measure in measures if measure.organ in found}
     return OrganFolder(
         doses=doses,
         structures=found,
@@ -66,22 +64,46 @@ def read_organ_folder(
         fractions=patient.fractions,
         files=patient.files,
         patient_ids=patient.patient_ids,
-        warnings=warnings,
+        notices=notices,
         notes=notes,
     )
 
 
-def _dose(measure: Measure, samples: Samples, paired: bool) -> OrganDose:
-    dose_gy = np.array([samples.photon_gy, samples.proton_gy])
-    if measure == Measure(measure.organ):
-        return OrganDose(dose_gy @ samples.volume_cc / samples.volume_cc.sum())
-    return OrganDose(dose_gy.clip(0), samples.volume_cc, paired or measure.is_linear).repaired(measure, worst=True)
+def _find_organs(patient: Patient, measures: Sequence[Measure], structures: Mapping[str, str]) -> dict[str, str]:
+    """The structure of each organ that the patient has."""
+    found = {}
+    for organ in dict.fromkeys(measure.organ for measure in measures):
+        names = [structures[organ]] if organ in structures else organ_names(organ)
+        structure = next(filter(patient.has, names), None)
+        if structure:
+            found[organ] = structure
+    return found
 
 
-def _unequal_targets(patient: Patient) -> list[str]:
-    for target in [name for kind in ("gtv", "ctv", "ptv") for name in patient.names if name.lower().startswith(kind)]:
-        with suppress(InputError):  # a target that cannot be sampled is of no use here, and no fault
-            means = _dose(Measure(target), patient.sample(target, centred=True), True).dose_gy
-            text = f"{target} has a mean of {means[0]:.1f} Gy with photons and {means[1]:.1f} Gy with protons."
-            return [f"{text} {UNEQUAL}"] if np.ptp(means) > TARGET_MISMATCH * max(means) else []
-    return []
+def _mean_doses_gy(samples: Samples) -> np.ndarray:
+    """As [modality]."""
+    return np.array([samples.photon_gy, samples.proton_gy]) @ samples.volume_cc / samples.volume_cc.sum()
+
+
+def _dose(measure: Measure, samples: Samples) -> OrganDose:
+    if measure.is_plain_mean:
+        return OrganDose(_mean_doses_gy(samples))
+    dose_gy = np.array([samples.photon_gy, samples.proton_gy]).clip(0)
+    dose = OrganDose(dose_gy, samples.volume_cc, paired=samples.paired or measure.is_linear)
+    return dose.with_pairing(measure, worst=True)
+
+
+def _warn_of_unequal_target(patient: Patient) -> None:
+    """Compare the two plans in the first target that can be sampled."""
+    targets = [name for kind in ("gtv", "ctv", "ptv") for name in patient.names if name.lower().startswith(kind)]
+    for target in targets:
+        try:
+            with gathered():  # no model reads this structure, so its oddities do not matter
+                samples = patient.sample(target, centred=True)
+        except InputError:
+            continue
+        photon_gy, proton_gy = _mean_doses_gy(samples)
+        if abs(photon_gy - proton_gy) > TARGET_MISMATCH * max(photon_gy, proton_gy):
+            text = f"{target} has a mean of {photon_gy:.1f} Gy with photons and {proton_gy:.1f} Gy with protons."
+            warn(f"{text} {UNEQUAL}")
+        return

@@ -11,7 +11,7 @@ from rtalloc import limits
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.sheets import Row, normalise
-from rtalloc.notices import warn
+from rtalloc.notices import warn, warn_again
 from rtalloc.ntcp.load.organ_columns import MissingInput, dose_columns, filled_columns, no_dose, roster_dose
 from rtalloc.ntcp.load.organ_folder import UNEQUAL, OrganFolder, read_organ_folder, reading_keys
 from rtalloc.ntcp.maths import Measure, OrganDose
@@ -36,7 +36,6 @@ class RiskReader:
         self._weighted: set[str] = set()
         self._column_use: dict[str, Measure] = {}
         self._folders: set[tuple[str, str]] = set()
-        self._warned: set[tuple[str, str | None]] = set()
         for path in map(source.context.path, settings.models):
             if (model := source.read(read_model, path, settings.encoding)).name in self._own:
                 raise InputError(f"{path}: another model file is named '{model.name}' too. Change one `name`.")
@@ -59,7 +58,7 @@ class RiskReader:
         self._weighted.update(endpoints)
         for one, other in combinations([name for name, weight in endpoints.items() if weight], 2):
             if _terms(self._known[one]) == _terms(self._known[other]):
-                self._warn(f"{one} and {other} have the same formula, which so counts twice. Keep one in {key}.")
+                warn(f"{one} and {other} have the same formula, which so counts twice. Keep one in {key}.")
 
     def require_patients(self, names: Collection[str]) -> None:
         if unknown := [name for name in self.settings.patients if name not in names]:
@@ -163,12 +162,12 @@ class RiskReader:
             try:
                 doses[measure], origins[measure] = roster_dose(row, columns), Origin(column=columns[0])
                 if measure == Measure(measure.organ) and (mean_gy := doses[measure].dose_gy.max()) > HIGH_MEAN_GY:
-                    self._warn(f"a mean of {mean_gy:g} Gy in {measure.organ} is very high. Is it in cGy?", name)
+                    warn(f"a mean of {mean_gy:g} Gy in {measure.organ} is very high. Is it in cGy?", name)
             except MissingInput as error:
                 lacking.setdefault(measure, error)
         stated = [row.dose_gy(column) for column in PRESCRIPTIONS if not row.blank(column)]
         if len(set(stated)) > 1:
-            self._warn(f"photons are prescribed {stated[0]:g} Gy and protons {stated[1]:g} Gy. {UNEQUAL}", name)
+            warn(f"photons are prescribed {stated[0]:g} Gy and protons {stated[1]:g} Gy. {UNEQUAL}", name)
         place = name if row.blank("folder") else row.text("folder")
         folder = self._folder(name, place, empty, fractions) if empty else None
         for measure in empty:
@@ -187,9 +186,7 @@ class RiskReader:
             )
         if not measure.is_linear:
             kind, organ = "corrected doses" if measure.n == 1 else "EUDs", measure.organ.replace("_", " ")
-            self._warn(
-                f"The roster's {kind} of the {organ} are mixed linearly, which is exact only for a whole course."
-            )
+            warn(f"The roster's {kind} of the {organ} are mixed linearly, which is exact only for a whole course.")
 
     def _folder(self, name: str, place: str, measures: list[Measure], fractions: int) -> OrganFolder | None:
         if self.settings.cohort is None:
@@ -206,11 +203,8 @@ class RiskReader:
                 self.source.enter(file.path, file.role, name, file.facts(), file.sha256)
             for modality, planned in folder.fractions.items():
                 if planned != fractions:
-                    self._warn(
-                        f"the {modality} plan has {planned} fractions and the roster {fractions}. {UNEQUAL}", name
-                    )
-            for text in folder.warnings:
-                self._warn(text, name)
+                    warn(f"the {modality} plan has {planned} fractions and the roster {fractions}. {UNEQUAL}", name)
+            warn_again(folder.notices, name)
         return folder
 
     def _no_dose(self, name: str, row: Row, place: str, measure: Measure, folder: OrganFolder | None) -> MissingInput:
@@ -240,14 +234,14 @@ class RiskReader:
             return judged
         if judged or is_dutch:
             for each in sorted({model.name for model in models if model.grade} - {one.name for one in judged}):
-                self._warn(f"{each} makes nobody qualify, as a grade alone sets no threshold. {_SET_THRESHOLD}")
+                warn(f"{each} makes nobody qualify, as a grade alone sets no threshold. {_SET_THRESHOLD}")
             return judged
         if not (judged := criteria(models, found, thresholds)):
             raise InputError(
                 f"{self._case_file}, thresholds.required: no threshold holds for {', '.join(endpoints)}. "
                 f"{_SET_THRESHOLD} With 0, any gain will do. `rtalloc models NAME --toml` prints a shipped file."
             )
-        self._warn(
+        warn(
             f"No threshold is set for {', '.join(each.name for each in judged)}, so the one for head and neck "
             f"of the same grade is borrowed. {_SET_THRESHOLD}"
         )
@@ -261,12 +255,7 @@ class RiskReader:
             text = f"the thresholds could not be assessed without {lacks}, and count as not met. Give what is missing."
             warn(text, name, "high")
         if row.blank("folder") and not row.blank("from_date") and len(risks.plans) > 1 and risks.plans[-1].folder:
-            self._warn("the replan reads the first plan's folder. Name its own in a `folder` column.", name)
-
-    def _warn(self, text: str, player: str | None = None) -> None:
-        if (text, player) not in self._warned:
-            self._warned.add((text, player))
-            warn(text, player)
+            warn("the replan reads the first plan's folder. Name its own in a `folder` column.", name)
 
 
 def _terms(model: Model) -> list[dict]:

@@ -24,6 +24,8 @@ from rtalloc.formats.dicom.write import item, structure_dataset
 from rtalloc.formats.patient import read_patient
 from tests.formats.dicom.exports import Export, box, circle, mean, photon_gy, prism, proton_gy
 
+pytestmark = pytest.mark.usefixtures("notices")
+
 AXES = [np.array([-4.0, 0, 4, 8])] * 3
 GTV = box(0, 5, 0, 6, [0, 2, 4])
 STORIES = []

@@ -12,6 +12,8 @@ from rtalloc.formats.dicom.dataset import read_dataset
 from rtalloc.formats.patient import read_patient
 from tests.formats.dicom.exports import Export, box, mean
 
+pytestmark = pytest.mark.usefixtures("notices")
+
 AXES = [np.array([-4.0, 0, 4, 8])] * 3
 SYNTAXES = [uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian, uid.DeflatedExplicitVRLittleEndian]
 

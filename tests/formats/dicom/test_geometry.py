@@ -12,6 +12,8 @@ from rtalloc.formats.metrics import parse_metric
 from rtalloc.formats.patient import read_patient
 from tests.formats.dicom.exports import PLANES, Export, X, Y, Z, box, circle, mean, on_grid, photon_gy, prism
 
+pytestmark = pytest.mark.usefixtures("notices")
+
 KEYHOLE = [(0, 0), (20, 0), (20, 20), (0, 20), (0, 5), (5, 5), (5, 15), (15, 15), (15, 5), (0, 5)]
 BODY = box(-40, 40, -35, 35, np.arange(-28, 29, 2.0))
 
@@ -50,7 +52,7 @@ def metric(text, samples):
     ],
 )
 @pytest.mark.parametrize("kind", ["CLOSED_PLANAR", "CLOSEDPLANAR_XOR"])
-def test_the_even_odd_rule_gives_exact_volumes(loops, area_mm2, centre, kind, tmp_path):
+def test_the_even_odd_rule_gives_exact_volumes(loops, area_mm2, centre, kind, tmp_path, notices):
     export = Export({"A": loops})
     for contour in contours(export):
         contour.ContourGeometricType = kind
@@ -58,7 +60,7 @@ def test_the_even_odd_rule_gives_exact_volumes(loops, area_mm2, centre, kind, tm
     samples = patient.sample("A")
     assert (samples.total_cc, samples.volume_cc.sum()) == pytest.approx([area_mm2 * 0.022] * 2)
     assert mean(samples, "photon") == pytest.approx(photon_gy(*centre, 0), rel=1e-4)
-    assert patient.warnings == []
+    assert notices == []
 
 
 @pytest.mark.parametrize(
@@ -72,53 +74,53 @@ def test_the_even_odd_rule_gives_exact_volumes(loops, area_mm2, centre, kind, tm
     ],
     ids=["two", "nearly repeated", "a hole in both", "crossing holes and an island", "keyhole"],
 )
-def test_loops_that_cross_are_united_unless_they_are_marked_xor(loops, union_mm2, xor_mm2, tmp_path):
+def test_loops_that_cross_are_united_unless_they_are_marked_xor(loops, union_mm2, xor_mm2, tmp_path, notices):
     export = Export({"A": loops, "XOR": loops})
     for contour in contours(export, 1):
         contour.ContourGeometricType = "CLOSEDPLANAR_XOR"
     patient = export.read(tmp_path)
-    assert (patient.sample("XOR").total_cc, patient.warnings) == (pytest.approx(xor_mm2 * 0.022), [])
+    assert (patient.sample("XOR").total_cc, notices) == (pytest.approx(xor_mm2 * 0.022), [])
     assert patient.sample("A").total_cc == pytest.approx(union_mm2 * 0.022)
-    assert "loops that cross" in patient.warnings[0]
+    assert "loops that cross" in notices[0].text
 
 
-def test_a_loop_that_overlaps_itself_is_named(tmp_path):
+def test_a_loop_that_overlaps_itself_is_named(tmp_path, notices):
     patient = Export({"A": prism([*KEYHOLE[:6], *KEYHOLE[8:3:-1]])}).read(tmp_path)
     assert patient.sample("A").total_cc == pytest.approx(300 * 0.022)
-    assert "runs twice round an area" in patient.warnings[0]
+    assert "runs twice round an area" in notices[0].text
 
 
 @pytest.mark.parametrize(
     ("planes", "thickness_mm", "offset_mm", "length_mm", "warned"),
     [([0], 5, 0, 5, False), ([0, 4, 8], 1, 0, 3, True), ([0, 2, 4], 3, 0, 7, True), ([0, 2, 4], 2, 1, 6, False)],
 )
-def test_a_stated_slab_thickness_is_used(planes, thickness_mm, offset_mm, length_mm, warned, tmp_path):
+def test_a_stated_slab_thickness_is_used(planes, thickness_mm, offset_mm, length_mm, warned, tmp_path, notices):
     export = Export({"A": box(0, 10, 0, 10, planes)})
     for contour in contours(export):
         contour.ContourSlabThickness, contour.ContourOffsetVector = thickness_mm, [0, 0, offset_mm]
     patient = export.read(tmp_path)
     samples = patient.sample("A")
-    assert (samples.total_cc, bool(patient.warnings)) == (pytest.approx(length_mm / 10), warned)
+    assert (samples.total_cc, bool(notices)) == (pytest.approx(length_mm / 10), warned)
     assert mean(samples, "photon") == pytest.approx(photon_gy(5, 5, np.mean(planes) + offset_mm), rel=1e-4)
 
 
-def test_a_repeated_loop_counts_once(tmp_path):
+def test_a_repeated_loop_counts_once(tmp_path, notices):
     loops = box(0, 10, 0, 10)
     patient = Export({"A": [*loops, np.roll(loops[3][::-1], 1, axis=0)]}).read(tmp_path)
     assert patient.sample("A").total_cc == pytest.approx(2.2)
-    assert "repeated loop" in patient.warnings[0]
+    assert "repeated loop" in notices[0].text
 
 
 @pytest.mark.parametrize(
     ("kind", "volume_cc"), [("INTERPOLATED_PLANAR", 2.2), (None, 2.2), ("OPEN_PLANAR", 2.0), ("POINT", 2.0)]
 )
 @pytest.mark.filterwarnings("ignore:The value length")
-def test_an_odd_contour_type_is_never_passed_in_silence(kind, volume_cc, tmp_path):
+def test_an_odd_contour_type_is_never_passed_in_silence(kind, volume_cc, tmp_path, notices):
     export = Export({"A": box(0, 10, 0, 10)})
     contours(export)[5].ContourGeometricType = kind
     patient = export.read(tmp_path)
     assert patient.sample("A").total_cc == pytest.approx(volume_cc)
-    assert (kind or "type ''") in patient.warnings[0]
+    assert (kind or "type ''") in notices[0].text
 
 
 def test_rois_are_joined_by_number_and_empty_ones_matter_only_if_needed(tmp_path):
@@ -192,17 +194,19 @@ def test_a_contour_is_a_slab_and_gaps_stay_gaps(planes, others, length_mm, tmp_p
         ([0, 0.2, 2, 2.2, 4, 4.2], False, 1.2, True),
     ],
 )
-def test_a_spacing_that_the_contours_leave_open_is_not_guessed_in_silence(planes, body, length_mm, doubt, tmp_path):
+def test_a_spacing_that_the_contours_leave_open_is_not_guessed_in_silence(
+    planes, body, length_mm, doubt, tmp_path, notices
+):
     others = {"Body": box(-30, 30, -30, 30, np.arange(-20, 21, 2.0))} if body else {}
     patient = Export({"A": box(0, 10, 0, 10, planes), **others}, axes=(X, Y, 2 * Z)).read(tmp_path)
     assert patient.sample("A").total_cc == pytest.approx(length_mm / 10)
-    assert any("mm thick" in warning for warning in patient.warnings) == doubt
+    assert any("mm thick" in notice.text for notice in notices) == doubt
 
 
-def test_a_finer_roi_does_not_thin_the_others(tmp_path):
+def test_a_finer_roi_does_not_thin_the_others(tmp_path, notices):
     patient = Export({"A": box(0, 10, 0, 10), "Fine": box(0, 5, 0, 5, np.arange(-20, 21.0))}).read(tmp_path)
     assert patient.sample("A").total_cc == pytest.approx(2.2)
-    assert "skips planes" in patient.warnings[0]
+    assert "skips planes" in notices[0].text
     assert patient.sample("A & Fine").total_cc == pytest.approx(0.55)
 
 
@@ -211,7 +215,7 @@ def test_rounded_planes_leave_no_sliver_in_a_difference(tmp_path):
     assert metric("Dmax", patient.sample("A - B")) < photon_gy(10, 10, 11)
 
 
-def test_the_share_outside_the_grid_is_measured(tmp_path):
+def test_the_share_outside_the_grid_is_measured(tmp_path, notices):
     # The grid's outer faces are at x = 46.5 and z = 36.25.
     structures = {"A": box(6.5, 56.5, 0, 10, np.arange(17.25, 57, 2)), "Far": box(100, 110, 0, 10)}
     with pytest.raises(InputError, match=r"only 40.00% of 'A' \(20.0 cc\).*99.00% is needed.*min_covered"):
@@ -219,7 +223,7 @@ def test_the_share_outside_the_grid_is_measured(tmp_path):
     patient = read_patient(tmp_path, min_covered=0.3)
     samples = patient.sample("A")
     assert (samples.total_cc, samples.covered, samples.volume_cc.sum()) == pytest.approx((20, 0.4, 8))
-    assert "40.00%" in patient.warnings[0]
+    assert "40.00%" in notices[0].text
     with pytest.raises(InputError, match=r"only 0.00% of 'Far'"):
         patient.sample("Far")
 

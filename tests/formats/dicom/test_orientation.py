@@ -9,6 +9,8 @@ from rtalloc.errors import InputError
 from rtalloc.formats.dicom.patient import read_structures
 from tests.formats.dicom.exports import Export, X, Y, Z, box, circle, mean, photon_gy, prism, proton_gy
 
+pytestmark = pytest.mark.usefixtures("notices")
+
 TURNS = {
     "0.05° about z": (0, 0, 0.05),
     "0.5° about x": (0.5, 0, 0),
@@ -29,7 +31,7 @@ def turn_grid(export, name, field, turn):
 
 
 @pytest.mark.parametrize("name", ["0.5° about x", "oblique", "coronal"])
-def test_tilted_contours_are_slabs_along_their_own_normal(name, tmp_path):
+def test_tilted_contours_are_slabs_along_their_own_normal(name, tmp_path, notices):
     turn = rotation(name)
     loops = box(-8, 12, -10, 10) + box(-3, 7, -5, 5) + box(-19, -15, -2, 2, [0, 2])
     structures = {"A": list(map(turn.apply, loops)), "Body": box(-30, 30, -25, 25, np.arange(-24, 25, 2.0))}
@@ -41,14 +43,14 @@ def test_tilted_contours_are_slabs_along_their_own_normal(name, tmp_path):
     assert 150 - rest.total_cc == pytest.approx(6.664, rel=0.015)
     assert mean(rest, "proton") == pytest.approx(proton_gy(*centre_mm * -6.664 / (150 - 6.664)), rel=1e-4)
     assert patient.slice("A", ["A"]).outlines["A"]
-    assert not patient.warnings
+    assert not notices
 
 
-def test_a_small_tilted_contour_takes_its_thickness_from_the_others(tmp_path):
+def test_a_small_tilted_contour_takes_its_thickness_from_the_others(tmp_path, notices):
     structures = {"A": prism(circle(3, points=4), [0]), "Body": prism(circle(20), np.arange(-4, 4, 0.5))}
     rounded = {name: [rotation("oblique").apply(loop).round(2) for loop in loops] for name, loops in structures.items()}
     patient = Export(rounded).read(tmp_path)
-    assert (patient.sample("A").total_cc, patient.warnings) == (pytest.approx(0.009, rel=0.01), [])
+    assert (patient.sample("A").total_cc, notices) == (pytest.approx(0.009, rel=0.01), [])
 
 
 @pytest.mark.parametrize("name", TURNS)

@@ -10,6 +10,8 @@ from rtalloc.formats.dicom.write import item, plan_dataset, structure_dataset
 from rtalloc.formats.patient import read_patient
 from tests.formats.dicom.exports import Export, X, Y, Z, box, mean, photon_gy, pixels, proton_gy
 
+pytestmark = pytest.mark.usefixtures("notices")
+
 PHOTON_GY, PROTON_GY = photon_gy(-10, 10, 3), proton_gy(-10, 10, 3)
 
 
@@ -64,13 +66,13 @@ def test_two_candidates_are_listed_and_either_can_be_chosen(tmp_path):
         export.read(tmp_path, proton_dose="rs")
 
 
-def test_let_beside_the_dose_is_left_out_visibly(tmp_path):
+def test_let_beside_the_dose_is_left_out_visibly(tmp_path, notices):
     export = Export()
     export["proton"].SeriesDescription = "Complete LET-optimised plan"
     export.add_dose("a", "proton", flat(3)).DoseComment = "Dose-averaged LET"
     patient = export.read(tmp_path)
     assert means(patient) == (PHOTON_GY, PROTON_GY)
-    assert "holds LET" in patient.warnings[0]
+    assert "holds LET" in notices[0].text
 
 
 @pytest.mark.parametrize("comment", ["Let op: herplanning", "LET OP!", "PLEASE LET ME KNOW", "Pelvic outlet, complete"])
@@ -100,14 +102,14 @@ def test_broken_links_need_the_cases_word(tmp_path):
         export.read(tmp_path, photon_dose="proton", proton_dose="proton")
 
 
-def test_the_cases_word_beats_stand_in_beams(tmp_path):
+def test_the_cases_word_beats_stand_in_beams(tmp_path, notices):
     export = Export()
     export["proton_plan"].IonBeamSequence[0].RadiationType = "PHOTON"
     with pytest.raises(InputError, match="2 doses could be the photon dose"):
         export.read(tmp_path)
     patient = export.read(tmp_path, proton_dose="proton")
     assert means(patient) == (PHOTON_GY, PROTON_GY)
-    assert "its plan is PHOTON" in patient.warnings[0]
+    assert "its plan is PHOTON" in notices[0].text
 
 
 def test_doses_that_share_one_plan_must_both_be_named(tmp_path):
@@ -119,13 +121,13 @@ def test_doses_that_share_one_plan_must_both_be_named(tmp_path):
     assert means(export.read(tmp_path, photon_dose="photon", proton_dose="proton")) == (PHOTON_GY, PROTON_GY)
 
 
-def test_a_fraction_group_without_its_plan_is_taken_on_the_cases_word(tmp_path):
+def test_a_fraction_group_without_its_plan_is_taken_on_the_cases_word(tmp_path, notices):
     export = Export()
     del export.files["proton_plan"]
     export["proton"].DoseSummationType = "FRACTION"
     patient = export.read(tmp_path, proton_dose="proton")
     assert means(patient) == (PHOTON_GY, PROTON_GY)
-    assert "taken as the whole course" in patient.warnings[0]
+    assert "taken as the whole course" in notices[0].text
 
 
 @pytest.mark.parametrize("settings", [{}, {"proton_dose": "proton"}, {"need_both": False}])
@@ -161,7 +163,7 @@ def test_beam_doses_must_hold_each_beam_once(tmp_path):
         export.read(tmp_path)
 
 
-def test_what_can_be_only_one_thing_need_not_be_stated(tmp_path):
+def test_what_can_be_only_one_thing_need_not_be_stated(tmp_path, notices):
     export = Export()
     dose, plan = export.add_dose("photon", "photon", photon_gy, "BEAM"), export["photon_plan"]
     del dose.BitsStored, dose.SamplesPerPixel, dose.PhotometricInterpretation, dose.PixelRepresentation
@@ -170,7 +172,7 @@ def test_what_can_be_only_one_thing_need_not_be_stated(tmp_path):
         del roi.ReferencedFrameOfReferenceUID
     patient = export.read(tmp_path)
     assert mean(patient.sample("GTV"), "photon") == pytest.approx(photon_gy(-10, 10, 3), rel=1e-4)
-    assert not patient.warnings
+    assert not notices
     del dose.Rows
     with pytest.raises(InputError, match="it has no Rows"):
         export.read(tmp_path).sample("GTV")
@@ -201,33 +203,33 @@ def test_one_fraction_group_of_two_is_not_the_course(tmp_path):
         export.read(tmp_path)
 
 
-def test_a_missing_or_lone_plane_is_not_passed_in_silence(tmp_path):
+def test_a_missing_or_lone_plane_is_not_passed_in_silence(tmp_path, notices):
     export = Export()
     export.split_into_planes("photon")
     del export.files["photon/70"]
     patient = export.read(tmp_path / "holed")
     patient.sample("GTV")
-    assert "may be missing" in patient.warnings[0]
+    assert "may be missing" in notices[0].text
     export.files = {name: file for name, file in export.files.items() if "/" not in name or name == "photon/0"}
     with pytest.raises(InputError, match="one plane of dose"):
         export.read(tmp_path / "lone").sample("GTV")
 
 
-def test_differing_patient_ids_are_both_named(tmp_path):
+def test_differing_patient_ids_are_both_named(tmp_path, notices):
     export = Export()
     export["proton"].PatientID = "P2"
     patient = export.read(tmp_path)
     assert patient.patient_ids == ["P1", "P2"]
-    assert "'P1' in rs and 'P2' in proton" in patient.warnings[0]
+    assert "'P1' in rs and 'P2' in proton" in notices[0].text
 
 
-def test_the_structure_set_is_the_plans_or_the_named_one(tmp_path):
+def test_the_structure_set_is_the_plans_or_the_named_one(tmp_path, notices):
     export = Export()
     export.files["older"] = structure_dataset("P1", {"GTV": box(0, 10, 0, 10)})
     assert export.read(tmp_path).sample("GTV").total_cc == pytest.approx(4.4)
     patient = export.read(tmp_path, structure_set="older")
     assert patient.sample("GTV").total_cc == pytest.approx(2.2)
-    assert "another structure set" in patient.warnings[0]
+    assert "another structure set" in notices[0].text
     export["photon_plan"].ReferencedStructureSetSequence = [
         item(ReferencedSOPInstanceUID=export["older"].SOPInstanceUID)
     ]

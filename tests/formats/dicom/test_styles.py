@@ -15,6 +15,8 @@ from rtalloc.formats.metrics import parse_metric
 from rtalloc.formats.patient import read_patient
 from tests.formats.dicom.exports import Export, X, Y, Z, mean, photon_gy, pixels, proton_gy, reorient
 
+pytestmark = pytest.mark.usefixtures("notices")
+
 ORIENTATIONS = {
     "head-first prone": ((-1, 0, 0), (0, -1, 0)),
     "feet-first supine": ((-1, 0, 0), (0, 1, 0)),
@@ -137,11 +139,11 @@ def plain(tmp_path_factory):
 
 
 @pytest.mark.parametrize("style", SAME_VOXELS)
-def test_the_same_voxels_give_the_same_samples(style, plain, tmp_path):
+def test_the_same_voxels_give_the_same_samples(style, plain, tmp_path, notices):
     SAME_VOXELS[style](Export(), tmp_path)
     patient = read_patient(tmp_path)
     samples = patient.sample("Liver - GTV")
-    assert patient.warnings == []
+    assert notices == []
     np.testing.assert_array_equal(samples.volume_cc, plain.volume_cc)
     np.testing.assert_array_equal(samples.proton_gy, plain.proton_gy)
     np.testing.assert_allclose(samples.photon_gy, plain.photon_gy, rtol=1e-6 if style == "32 bits" else 0)

@@ -6,8 +6,11 @@ import pytest
 from rtalloc.dose import Dvh, parse_metric
 from rtalloc.errors import InputError
 from rtalloc.formats.patient import read_patient
+from rtalloc.notices import gathered
 from tests.formats.dicom.exports import Export
 from tests.formats.dvh.exports import LAYOUTS, write_dvh
+
+pytestmark = pytest.mark.usefixtures("notices")
 
 NAMED = {"photon_dose": "a", "proton_dose": "b"}
 
@@ -56,7 +59,7 @@ def test_a_stated_mean_places_the_volume_that_gets_no_dose(tmp_path):
     assert np.average(samples.proton_gy, weights=samples.volume_cc) == pytest.approx(1.005, rel=1e-3)
 
 
-def test_the_cases_word_or_else_the_word_in_a_name_tells_the_doses_apart(tmp_path):
+def test_the_cases_word_or_else_the_word_in_a_name_tells_the_doses_apart(tmp_path, notices):
     folder_of(tmp_path, a=flat(A=1), b=flat(A=2))
     (tmp_path / "notes.txt").write_text("Nothing of note.", encoding="ascii")
     with pytest.raises(InputError, match=r'no DVH is known to be the photon dose.*photon_dose = .*"a", "b"'):
@@ -69,9 +72,10 @@ def test_the_cases_word_or_else_the_word_in_a_name_tells_the_doses_apart(tmp_pat
     (tmp_path / "b").rename(tmp_path / "photon.txt")
     patient = read_patient(tmp_path)
     assert means(patient.sample("A")) == (2, 1)
-    assert "in their names decides" in patient.warnings[0]
-    patient = read_patient(tmp_path, photon_dose="Protons.txt", proton_dose="photon.txt")
-    assert (means(patient.sample("A")), patient.warnings) == ((1, 2), [])
+    assert "in their names decides" in notices[0].text
+    with gathered() as when_named:
+        patient = read_patient(tmp_path, photon_dose="Protons.txt", proton_dose="photon.txt")
+        assert (means(patient.sample("A")), when_named) == ((1, 2), [])
     (tmp_path / "photon.txt").write_text("Dose,Volume\n" + "1,2\n" * 9, encoding="ascii")
     with pytest.raises(InputError, match=r"photon\.txt looks like a DVH"):
         read_patient(tmp_path)
@@ -104,23 +108,23 @@ def test_an_organ_in_one_plan_only_is_never_taken_for_absent(tmp_path):
             patient.has(organ)
 
 
-def test_volumes_come_from_the_case_where_the_files_have_none(tmp_path):
+def test_volumes_come_from_the_case_where_the_files_have_none(tmp_path, notices):
     folder_of(tmp_path, "raystation", a=flat(Cord=1), b=flat(Cord=2))
     with pytest.raises(InputError, match=r'D1cc needs it in cc. Add volumes_cc = { "Cord" = VOLUME }'):
         read_patient(tmp_path, **NAMED).require_cc("Cord", "D1cc")
     patient = read_patient(tmp_path, **NAMED, volumes_cc={"cord": 40, "Chord": 1})
     patient.require_cc("Cord", "D1cc")
     assert patient.sample("Cord").volume_cc.sum() == pytest.approx(40)
-    assert "'Chord'" in patient.warnings[0]
+    assert "'Chord'" in notices[0].text
     folder_of(tmp_path, b=flat(Cord=2))
     patient = read_patient(tmp_path, **NAMED, volumes_cc={"Cord": 40})
     assert patient.sample("Cord").total_cc == 10
-    assert "also 40.0 cc" in patient.warnings[0]
+    assert "also 40.0 cc" in notices[1].text
 
 
-def test_dvhs_of_two_patients_are_warned_of(tmp_path):
+def test_dvhs_of_two_patients_are_warned_of(tmp_path, notices):
     path = folder_of(tmp_path, a=flat(A=1), b=flat(A=2)) / "b"
     path.write_bytes(path.read_bytes().replace(b"SYNTHETIC", b"OTHER"))
     patient = read_patient(tmp_path, **NAMED)
     assert patient.patient_ids == ["SYNTHETIC", "OTHER"]
-    assert "PatientID DIFFERS" in patient.warnings[0]
+    assert "PatientID DIFFERS" in notices[0].text
