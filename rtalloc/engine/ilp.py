@@ -5,15 +5,13 @@ from scipy import sparse
 
 from rtalloc.engine import backends
 from rtalloc.engine.backends import Model
-from rtalloc.engine.problem import Problem
+from rtalloc.engine.problem import CONSTRAINT_RETRIES, TOO_FINE, Problem
 from rtalloc.errors import InputError
 
 _SCALE = 1e6  # the largest cost that a solver sees, so that its absolute tolerances of 1e-6 mean 1e-12
 _MARGIN = 1e-3  # on that scale, far more than the error of a reduced cost
 _DWARFS = 100  # costs this many times the allocated ones blur them
 _FIRST_RIVALS = 40  # points beyond one a player in the first, pruned, programme
-_RETRIES = 100
-_WIDEST_ROW = 1e7  # the largest coefficient that a solver sees. What it then overlooks is checked afterwards
 
 
 class Programme:
@@ -31,8 +29,7 @@ class Programme:
 
         rows = np.array([np.ones(problem.players), *(each.coefficients for each in problem.constraints)])
         ends = np.array([(0.0, 0.0), *(each.interval for each in problem.constraints)])  # the budget's come later
-        sizes = [np.abs(row[row != 0]) if row.any() else np.ones(1) for row in rows]
-        unit = np.array([max(size.min(), size.max() / _WIDEST_ROW) for size in sizes])[:, None]
+        unit = np.array([1.0, *(constraint.unit for constraint in problem.constraints)])[:, None]
         matrix = sparse.hstack(
             [sparse.csr_array(rows / unit), sparse.csr_array((len(rows), len(self._auxiliary_upper)))]
         )
@@ -92,7 +89,7 @@ class Programme:
             return None
         model, unit = self._model(costs, budget)
         gap = min(slack / unit, _SCALE)
-        for _ in range(_RETRIES):
+        for _ in range(CONSTRAINT_RETRIES):
             variables = self._run_pruned(model, gap) if self._is_auto else self._run(model, gap)
             if variables is None:
                 return None
@@ -105,7 +102,7 @@ class Programme:
                 matrix=sparse.vstack([model.matrix, sparse.csr_array(1.0 * chosen[None])], "csr"),
                 ends=np.vstack([model.ends, (-np.inf, len(costs) - 1)]),
             )
-        raise InputError("A constraint's numbers are too fine for the solver. Round them to about six digits.")
+        raise InputError(TOO_FINE)
 
     def _run_pruned(self, model: Model, gap: float) -> np.ndarray | None:
         """Leave out the points whose reduced cost is more than a known solution lies above the linear relaxation."""

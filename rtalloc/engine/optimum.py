@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtalloc.engine import groups
+from rtalloc.engine.mixed import Found, least_mix
 from rtalloc.engine.problem import Problem, combine, one_of, weigh
 from rtalloc.errors import InputError
 
@@ -168,28 +169,15 @@ class Optimiser:
         return Solution(columns, combine(table[self._players, columns], self._share), slack)
 
     def _least_mix(self, table: np.ndarray, budget: int) -> np.ndarray | None:
-        """Minimise (1 - w) * sum + w * max, then the sum, by branch and bound on the largest cost.
+        def least_sum_under(cap: float) -> Found | None:
+            columns = self._region.cheapest(np.where(table <= cap, table, np.inf), budget)
+            if columns is None:
+                return None
+            costs = table[self._players, columns]
+            return Found(columns, costs, costs.sum())
 
-        Under a cap on every cost, what is left is a plain sum, and no lower cap gives a lower sum.
-        """
-        share, least = self._share, table.min(axis=1)
-        caps = np.unique(table[(table >= least.max()) & (table < np.inf)])
-        best: np.ndarray | None = None
-        best_rank = math.inf, math.inf
-        spans = [(0, len(caps) - 1, least.sum())] if len(caps) else []  # of caps, with a bound on the sum under them
-        while spans:
-            first, last, floor = spans.pop()
-            if first > last or ((1 - share) * floor + share * caps[first], floor) >= best_rank:
-                continue
-            middle = last if best is None else (first + last) // 2
-            columns = self._region.cheapest(np.where(table <= caps[middle], table, np.inf), budget)
-            spans.append((middle + 1, last, floor))
-            if columns is not None:
-                own = table[self._players, columns]
-                if (rank := (combine(own, share), own.sum())) < best_rank:
-                    best, best_rank = columns, rank
-                spans.append((first, int(np.searchsorted(caps, own.max())) - 1, own.sum()))
-        return best
+        found = least_mix(table, self._share, least_sum_under)
+        return found.choice if found else None
 
 
 def best_allocation(problem: Problem, costs: Sequence[ArrayLike] | np.ndarray, solver: str = "auto") -> list[int]:

@@ -15,6 +15,9 @@ from rtalloc.errors import InputError, suggestion
 
 SHAPES = ("convex", "monotone", "any")  # strongest first
 LARGEST_NUMBER = 1e100  # weighted, summed and extrapolated, such a number still cannot overflow
+WIDEST_ROW = 1e7  # the largest coefficient that a solver sees. What it then overlooks is checked afterwards
+CONSTRAINT_RETRIES = 100  # how often a solver's answer may fail that check
+TOO_FINE = "A constraint's numbers are too fine for the solver. Round them to about six digits."
 
 CostRange = tuple[float, float]
 
@@ -122,6 +125,12 @@ class Constraint:
     @property
     def interval(self) -> tuple[float, float]:
         return -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+
+    @property
+    def unit(self) -> float:
+        """What to divide the constraint by for a solver, whose tolerances are absolute."""
+        sizes = [abs(coefficient) for coefficient in self.coefficients if coefficient] or [1.0]
+        return max(min(sizes), max(sizes) / WIDEST_ROW)
 
     def holds(self, amounts: ArrayLike) -> bool:
         terms = np.multiply(self.coefficients, amounts)

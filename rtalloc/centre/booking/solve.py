@@ -139,7 +139,7 @@ def solve(curves: Curves[CentreSettings, Centre]) -> Booked:
     found, proved = search.run()
     pool, seconds, is_trial = search.pool, time.monotonic() - search.began, curves.inputs.data.trial_s is not None
     if not is_trial:
-        found = replace(found, protons=tidied(pool.calendar, found.protons, pool.plan.signed, pool.splits))
+        found = replace(found, protons=tidied(pool.calendar, found.protons, pool.plan.signed, pool.splits)[0])
     shares = []
     for i, (name, count) in enumerate(zip(curves.names, found.counts.tolist(), strict=True)):
         if i in pool.splits:

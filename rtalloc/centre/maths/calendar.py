@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rtalloc.engine.problem import Constraint
+
 ROUNDING = 1e-9  # of a resource, so that three fractions of 0.1 fit in 0.3
 
 
@@ -31,6 +33,7 @@ class Calendar:
     least_if_any: np.ndarray  # counts between 0 and this are ruled out
     together: np.ndarray  # allowed days that come with any protons at all. A promised course may lose some
     promised: np.ndarray
+    constraints: tuple[Constraint, ...] = ()  # hard limits on the counts
 
     @classmethod
     def of_slots(
@@ -50,8 +53,13 @@ class Calendar:
         return cls(days, slots[:, None], one_slot, treated, allowed, pinned, *rules, no_days, no_promise)
 
     def only(self, patients: np.ndarray) -> "Calendar":
-        """Return the calendar of some of the patients."""
-        return Calendar(self.days, self.capacity, *(getattr(self, each.name)[patients] for each in fields(self)[2:]))
+        """Return the calendar of some of the patients. In the constraints, the others have no protons."""
+        by_patient = {field.name: getattr(self, field.name)[patients] for field in fields(self)[2:-1]}
+        constraints = tuple(
+            Constraint(np.array(constraint.coefficients)[patients], *constraint.interval, constraint.name)
+            for constraint in self.constraints
+        )
+        return Calendar(self.days, self.capacity, **by_patient, constraints=constraints)
 
     @cached_property
     def classes(self) -> np.ndarray:
@@ -60,8 +68,15 @@ class Calendar:
 
     @cached_property
     def is_flow(self) -> bool:
-        """Whether counts alone decide: there is one class, and no whole course or promise."""
-        return not (self.classes.any() or self.together.any() or self.promised.any())
+        """Whether the patients and days form a flow network: there is one class, and no whole course."""
+        return not (self.classes.any() or self.together.any())
+
+    def meets_constraints(self, counts: np.ndarray) -> bool:
+        return all(constraint.holds(counts) for constraint in self.constraints)
+
+    def lost(self, counts: np.ndarray) -> np.ndarray:
+        """Return the promised fractions that each patient loses with these counts."""
+        return np.maximum(self.promised - counts, 0)
 
     def load(self, protons: np.ndarray) -> np.ndarray:
         """Return the [day, resource] use of a [patient, day] timetable."""

@@ -63,6 +63,11 @@ def _limits(possible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return possible.argmax(axis=1), possible.shape[1] - 1 - possible[:, ::-1].argmax(axis=1)
 
 
+def convex_bound(calendar: Calendar, costs: np.ndarray) -> float:
+    """Return a lower bound on the total of the [patient, count] costs. It is infinite if no finite ones fit."""
+    return float(relax(calendar, costs, *_limits(np.isfinite(costs))).values.sum())
+
+
 def best_counts(calendar: Calendar, costs: np.ndarray) -> np.ndarray | None:
     """Return the counts with the least total of the [patient, count] costs, or None if no finite ones fit."""
     costs = calendar.mask(costs)

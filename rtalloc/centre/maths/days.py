@@ -16,7 +16,7 @@ SEARCH_NODES = 200
 
 def assign_days(calendar: Calendar, counts: np.ndarray, booked: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return a [patient, day] timetable for counts that fit, and whether its switches are proved the fewest."""
-    timetable, movable = _earliest(calendar, counts, booked)
+    timetable, movable = earliest_days(calendar, counts, booked)
     proved = True
     for group, loose in _traders(timetable, movable):
         have, choice = (timetable[group] & loose).sum(axis=1), loose.sum(axis=1)
@@ -29,7 +29,7 @@ def assign_days(calendar: Calendar, counts: np.ndarray, booked: np.ndarray) -> t
     return timetable, proved
 
 
-def _earliest(calendar: Calendar, counts: np.ndarray, booked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def earliest_days(calendar: Calendar, counts: np.ndarray, booked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solve the min-cost flow. Also return the patient-days that may differ in an equally good timetable."""
     if not booked.any():
         return fill_early(calendar, counts), calendar.free

@@ -1,10 +1,11 @@
 """A calendar of several classes as an integer programme with as few integers as its structure allows.
 
 Only three things must be whole: which convex piece of its curve a patient is on, how many slots a class has on a day,
-and the days of a promised whole course. Given those, what is left is a convex flow, which comes out whole by itself.
+and the days of a promised whole course. Constraints add a fourth: the total of the patients who have the same
+coefficients. Given those, what is left is a convex flow, which comes out whole by itself.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -23,6 +24,15 @@ class Split(NamedTuple):
     def cost(self, protons: np.ndarray) -> float:
         return float(self.costs[tuple(np.bincount(self.plan[protons], minlength=self.costs.ndim))])
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The proton fractions in all, for each of the costs."""
+        return np.indices(self.costs.shape).sum(axis=0)
+
+    def capped(self, cap: float) -> "Split":
+        """Return the split with its costs above the cap barred."""
+        return Split(self.plan, np.where(self.costs <= cap, self.costs, np.inf))
+
 
 class _Choices(NamedTuple):
     """What one patient can get."""
@@ -40,6 +50,7 @@ def _choices(costs: np.ndarray, days: int, split: Split | None) -> _Choices:
     split = split or Split(np.zeros(days, int), costs)
     parts = np.array(sorted(np.ndindex(split.costs.shape), key=sum))
     parts = parts[np.isin(parts.sum(axis=1), np.flatnonzero(np.isfinite(costs)))]
+    parts = parts[np.isfinite(split.costs[tuple(parts.T)])]
     return _Choices(parts, split.costs[tuple(parts.T)], split.plan)
 
 
@@ -80,11 +91,25 @@ def _piece_starts(counts: np.ndarray, costs: np.ndarray, splits_at_zero: bool) -
     return starts[1:]
 
 
+def _fraction_weight(calendar: Calendar) -> int:
+    """One lost fraction outweighs all gaps."""
+    return 1 + int((calendar.together & ~calendar.rigid).sum())
+
+
+def broken_score(calendar: Calendar, protons: np.ndarray) -> int:
+    """Return the value of `Programme.broken` for a [patient, day] timetable."""
+    lost = calendar.lost(protons.sum(axis=1))
+    gaps = np.maximum((calendar.together & ~protons).sum(axis=1) - lost, 0)
+    return int(_fraction_weight(calendar) * lost.sum() + gaps[calendar.promised > 0].sum())
+
+
 class Programme:
     """`cost`, `broken` and `kept(signed)` are objectives over the variables of `rows`."""
 
-    def __init__(self, calendar: Calendar, costs: np.ndarray, splits: Mapping[int, Split]) -> None:
-        """Every patient has a finite cost at some count."""
+    def __init__(
+        self, calendar: Calendar, costs: np.ndarray, splits: Mapping[int, Split], refused: Sequence[np.ndarray] = ()
+    ) -> None:
+        """Every patient has a finite cost at some count. The `refused` counts break a constraint, if only just."""
         self.calendar, self.rows = calendar, Rows()
         self.on_day = np.full(calendar.allowed.shape, -1)  # the variable that puts a patient on a day, if any
         self.steps: list[tuple[int, int, int]] = []  # patient, count, and the variable for "at least that count"
@@ -93,11 +118,13 @@ class Programme:
         picks = [self._add_patient(patient, own) for patient, own in enumerate(choices)]
         for day, room in enumerate(calendar.capacity - calendar.load(calendar.pinned)):
             self._add_day(day, room)
+        if calendar.constraints:
+            self._add_constraints(picks, choices, refused)
 
         self.least = sum(own.costs.min() for own in choices)  # the total is this plus `cost`
         self.cost, self.broken = np.zeros((2, len(self.rows.upper)))
         self.broken[self._gaps] = 1
-        one_fraction = 1 + (calendar.together & ~calendar.rigid).sum()  # outweighs all gaps
+        one_fraction = _fraction_weight(calendar)
         for pick, own, promised in zip(picks, choices, calendar.promised, strict=True):
             self.cost[pick] = own.costs - own.costs.min()
             self.broken[pick] = one_fraction * np.maximum(promised - own.counts, 0)
@@ -145,6 +172,43 @@ class Programme:
             rows.require(0, 0, (self.on_day[candidates[member == number], day], 1), (slots[[number]], -1))
         for uses, amount in zip(classes.T, room[scarce], strict=True):
             rows.require(-np.inf, amount + ROUNDING, (slots, uses))
+
+    def _add_constraints(self, picks: list[np.ndarray], choices: list[_Choices], refused: Sequence[np.ndarray]) -> None:
+        """Patients with the same coefficients form a group. A whole total for each group keeps the rest a flow."""
+        constraints = self.calendar.constraints
+        coefficients = np.array([constraint.coefficients for constraint in constraints]).T  # [patient, constraint]
+        involved = np.flatnonzero(coefficients.any(axis=1))
+        _, first, group_of = np.unique(coefficients[involved], axis=0, return_index=True, return_inverse=True)
+        groups = [involved[group_of == group] for group in range(len(first))]
+        totals = np.zeros(len(groups), int)
+        for group, members in enumerate(groups):
+            total = self.rows.variables(1, self.calendar.upper[members].sum(), whole=True)
+            self.rows.require(0, 0, (total, -1), *((picks[patient], choices[patient].counts) for patient in members))
+            totals[group] = total[0]
+        for constraint, by_group in zip(constraints, coefficients[involved[first]].T, strict=True):
+            low, high = constraint.interval
+            self.rows.require(low / constraint.unit, high / constraint.unit, (totals, by_group / constraint.unit))
+            for counts in refused:
+                if not constraint.holds(counts):
+                    excess_sign = 1 if np.dot(constraint.coefficients, counts) > high else -1
+                    self._require_change(totals, [counts[members].sum() for members in groups], -excess_sign * by_group)
+
+    def _require_change(self, totals: np.ndarray, values: list[int], directions: np.ndarray) -> None:
+        """At least one of the `totals` must move from its value: up for a positive direction, down for a negative."""
+        groups = np.flatnonzero(directions)
+        moves = self.rows.variables(len(groups), whole=True)
+        self.rows.require(1, np.inf, (moves, 1))
+        for group, move in zip(groups, moves[:, None], strict=True):
+            total = totals[[group]]
+            if directions[group] > 0:
+                self.rows.require(0, np.inf, (total, 1), (move, -values[group] - 1))
+            else:
+                most = self.rows.upper[totals[group]]
+                self.rows.require(-np.inf, most, (total, 1), (move, most - values[group] + 1))
+
+    def steps_at(self, counts: np.ndarray) -> dict[int, float]:
+        """Return the values of the steps' variables for these counts."""
+        return {variable: float(counts[patient] >= count) for patient, count, variable in self.steps}
 
     def kept(self, signed: np.ndarray) -> np.ndarray:
         return np.bincount(self.on_day[signed & (self.on_day >= 0)], minlength=len(self.cost)).astype(float)

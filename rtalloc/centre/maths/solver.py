@@ -35,7 +35,8 @@ class Solver:
         self.whole, self.upper = np.flatnonzero(rows.whole), np.array(rows.upper, float)
         self.days = np.unique(programme.on_day[programme.on_day >= 0])
         self.values: np.ndarray | None = None
-        self.must_stop: Callable[[], bool] = lambda: False  # heard only once there is a solution
+        self.must_stop: Callable[[], bool] = lambda: False  # heard only once there is a solution, unless `may_give_up`
+        self.may_give_up = False
         self.objective, self.bound, self.is_done = np.zeros(len(self.upper)), -math.inf, False
         self.status, self.proved = Status.kNotset, -math.inf  # of the last run
         for name, value in OPTIONS.items():
@@ -55,15 +56,19 @@ class Solver:
     def hold(self) -> None:
         """Keep the present objective, whose values are whole numbers, where it is."""
         assert self.values is not None
-        used = np.flatnonzero(self.objective).astype(np.int32)
-        self.highs.addRow(-math.inf, round(self.objective @ self.values), len(used), used, self.objective[used])
+        self.limit(self.objective, round(self.objective @ self.values))
+
+    def limit(self, coefficients: np.ndarray, most: float) -> None:
+        used = np.flatnonzero(coefficients).astype(np.int32)
+        if len(used):
+            self.highs.addRow(-math.inf, most, len(used), used, coefficients[used])
 
     def _run(self, report: Callable[[float, float], None] | None = None, **options: Any) -> np.ndarray | None:
         def watch(event: Any) -> None:
             best = event.data_out.mip_primal_bound
             if best < math.inf and report:
                 report(best, max(event.data_out.mip_dual_bound, self.bound))
-            event.interrupt((best < math.inf or self.values is not None) and self.must_stop())
+            event.interrupt((best < math.inf or self.values is not None or self.may_give_up) and self.must_stop())
 
         usual = {name: self.highs.getOptionValue(name)[1] for name in options}
         self.highs.cbMipInterrupt.subscribe(watch)
@@ -106,7 +111,7 @@ class Solver:
                 return True
             self.highs.setSolution(len(self.values), np.arange(len(self.values), dtype=np.int32), self.values)
         self._offer(self._run(report, mip_abs_gap=gap))
-        if self.status == Status.kInfeasible and self.values is None:
+        if self.status in (Status.kInfeasible, Status.kInterrupt) and self.values is None:
             return False
         if self.status not in (Status.kOptimal, Status.kInterrupt) or self.values is None:
             raise RuntimeError(f"HiGHS gave no timetable: {self.highs.modelStatusToString(self.status)}.")
