@@ -24,7 +24,8 @@ class VoxelPatient(Patient):
     @cached_property
     def _table(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         """The names, each row's place among them, and the columns of numbers."""
-        path, wanted = self._path, (*_COLUMNS, *map(normalise, self.scenarios))
+        path = self._path
+        wanted = (*_COLUMNS, *map(normalise, self.scenarios))
         sheet = read_sheet(path, required=("structure", *wanted), encoding=self.reading.encoding)
         names: dict[str, int] = {}
         numbers = np.array([names.setdefault(name, len(names)) for name in sheet.texts("structure")])

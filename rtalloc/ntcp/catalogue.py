@@ -17,7 +17,8 @@ from rtalloc.ntcp.thresholds import DUTCH_GRADES, criteria
 
 def describe_models(names: Sequence[str] = ()) -> list[dict[str, Any]]:
     """Describe the shipped models, or those named. A name may be a model file, whose check values are then tested."""
-    return [_description(model) for model in [read_model(_file(name)) for name in names] or shipped_models().values()]
+    named = [read_model(_file(name)) for name in names]
+    return [_description(model) for model in named or shipped_models().values()]
 
 
 def model_text(name: str) -> str:
@@ -34,27 +35,33 @@ def _file(name: str) -> Path:
 
 
 def _description(model: Model) -> dict[str, Any]:
-    thresholds = [each.threshold for each in criteria([model], DUTCH_GRADES, Thresholds()) if each.name == model.name]
     doses = [
         {
-            "organ": each.organ,
-            "dose": measure_words(each),
-            "columns": dose_columns(each)[0],
-            "structures": organ_names(each.organ),
+            "organ": measure.organ,
+            "dose": measure_words(measure),
+            "columns": dose_columns(measure)[0],
+            "structures": organ_names(measure.organ),
         }
-        for each in model.measures
+        for measure in model.measures
     ]
     return {
         "name": model.name,
         "title": model.title,
         "grade": model.grade,
         "form": ", ".join(form for form in ("logistic", "excess", "lkb") if getattr(model, form)),
-        "threshold_points": round(100 * thresholds[0], 9) if thresholds else None,
+        "threshold_points": _threshold_points(model),
         "columns": {column: _accepted(model, column) for column in model.columns},
         "doses": doses,
         "source": model.source,
         "check": [check.model_dump() for check in model.check],
     }
+
+
+def _threshold_points(model: Model) -> float | None:
+    for criterion in criteria([model], DUTCH_GRADES, Thresholds()):
+        if criterion.name == model.name:
+            return round(100 * criterion.threshold, 9)
+    return None
 
 
 def _accepted(model: Model, column: str) -> list[str]:

@@ -1,14 +1,15 @@
 """Patients' risks as records, for every kind that weighs complication probabilities."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from rtalloc.core.dose_pictures import dose_pictures
+from rtalloc.core.records.dose_pictures import DosePictures
 from rtalloc.errors import InputError
+from rtalloc.ntcp.maths import Measure
 from rtalloc.ntcp.models import shipped_models
 from rtalloc.ntcp.records import (
     EndpointRisk,
@@ -20,10 +21,11 @@ from rtalloc.ntcp.records import (
     RiskRecord,
     Robustness,
 )
-from rtalloc.ntcp.risks import Origin, Risks
+from rtalloc.ntcp.risks import FIRST_MIXED, Origin, Risks
 from rtalloc.ntcp.settings import RiskSettings
 
 Amount = int | Sequence[int]  # proton fractions to come: in all, or under each plan
+SolveAgain = Callable[[dict[str, Risks]], Mapping[str, int] | None]  # the amounts, or None if none is proved
 
 MOST_TRIALS = 16  # against patients, and as many in their favour
 
@@ -31,96 +33,130 @@ MOST_TRIALS = 16  # against patients, and as many in their favour
 def risk_detail(risks: Risks, amount: Amount) -> dict[str, Any]:
     """Return the fields of a RiskDetail."""
     if isinstance(amount, Sequence):
-        ntcp = {
-            name: each.item(2) for name, each in risks.probabilities(risks.doses_gy(_courses(risks, amount))).items()
-        }
+        probabilities = risks.probabilities(risks.doses_gy(_courses(risks, amount)))
+        ntcp = {name: values.item(FIRST_MIXED) for name, values in probabilities.items()}
     else:
         ntcp = {name: curve.item(amount) for name, curve in risks.ntcp.items()}
-    weights = {name: each.weight for name, each in risks.endpoints.items() if each.weight is not None}
-    plan = risks.plans[-1]
+    weights = {name: endpoint.weight for name, endpoint in risks.endpoints.items() if endpoint.weight is not None}
+    latest = risks.plans[-1]
+    structures = {
+        measure.organ: latest.origins[measure].structure
+        for measure in latest.doses
+        if latest.origins[measure].structure
+    }
     return {
         "ntcp": {name: ntcp[name] for name in weights},
         "delivered_proton": risks.delivered_proton,
         "whole_course_gain": {name: risks.whole_course_gain(name) for name in ntcp},
         "thresholds_met": risks.thresholds_met,
-        "structures": {each.organ: name for each in plan.doses if (name := plan.origins[each].structure)},
+        "structures": structures,
         "qualifies": risks.qualifies,
         "gain": risks.photons_only - sum(weight * ntcp[name] for name, weight in weights.items()),
     }
 
 
 def _courses(risks: Risks, amount: Amount) -> np.ndarray:
-    """Photons alone, protons alone, and this course."""
-    return risks.courses(np.array([amount if isinstance(amount, Sequence) else risks.split(amount)]))
+    """Fractions as [course, plan, modality], of photons alone, protons alone, and this course."""
+    by_plan = amount if isinstance(amount, Sequence) else risks.split(amount)
+    return risks.courses(np.array([by_plan]))
 
 
 def risk_record(name: str, risks: Risks, amount: Amount) -> RiskRecord:
-    courses, detail, latest = _courses(risks, amount), risk_detail(risks, amount), risks.plans[-1]
+    detail = risk_detail(risks, amount)
+    courses = _courses(risks, amount)
     doses_gy = risks.doses_gy(courses)
+    folder = risks.plans[-1].pictures
+    plans_in_use = sum(map(any, risks.stages))
+    return RiskRecord(
+        **detail,
+        name=name,
+        total=risks.photons_only - detail["gain"],
+        endpoints=_endpoint_records(risks, courses, doses_gy),
+        judgements=_judgements(risks),
+        organs=_organ_records(risks, doses_gy),
+        plans=_plan_records(risks, courses[FIRST_MIXED]),
+        traits=dict(risks.traits),
+        switched_off=list(risks.switched_off),
+        is_estimate=plans_in_use > 1 and not all(measure.is_linear for measure in doses_gy),
+        pictures=_pictures(risks, courses[FIRST_MIXED]),
+        notes=list(folder.notes) if folder else [],
+    )
+
+
+def _endpoint_records(risks: Risks, courses: np.ndarray, doses_gy: Mapping[Measure, np.ndarray]) -> list[EndpointRisk]:
     unpaired = {measure for plan in risks.plans for measure, dose in plan.doses.items() if not dose.paired}
     lowest = risks.probabilities(risks.best_pairing.doses_gy(courses)) if unpaired else {}
-    endpoints = [
-        EndpointRisk(
-            name=key,
-            title=risks.endpoints[key].model.title,
-            photons_only=values[0],
-            protons_only=values[1],
-            this_course=values[2],
-            curve=risks.ntcp[key].round(5),
-            best_pairing=lowest[key][2] if unpaired & {*risks.endpoints[key].formula.measures.values()} else None,
+    records = []
+    for name, (photons_only, protons_only, this_course) in risks.probabilities(doses_gy).items():
+        endpoint = risks.endpoints[name]
+        is_bound = not unpaired.isdisjoint(endpoint.formula.measures.values())
+        records.append(
+            EndpointRisk(
+                name=name,
+                title=endpoint.model.title,
+                photons_only=photons_only,
+                protons_only=protons_only,
+                this_course=this_course,
+                curve=risks.ntcp[name].round(5),
+                best_pairing=lowest[name][FIRST_MIXED] if is_bound else None,
+            )
         )
-        for key, values in risks.probabilities(doses_gy).items()
-    ]
-    judgements = [
+    return records
+
+
+def _judgements(risks: Risks) -> list[Judgement]:
+    return [
         Judgement(
-            name=each.name,
-            title=each.title,
-            threshold=each.threshold,
-            gain=risks.gain(each),
-            lacks=next(filter(None, map(risks.unassessed.get, each.endpoints)), ""),
+            name=criterion.name,
+            title=criterion.title,
+            threshold=criterion.threshold,
+            gain=risks.gain(criterion),
+            lacks=next(filter(None, map(risks.unassessed.get, criterion.endpoints)), ""),
         )
-        for each in risks.criteria
+        for criterion in risks.criteria
     ]
-    organs = [
+
+
+def _organ_records(risks: Risks, doses_gy: Mapping[Measure, np.ndarray]) -> list[OrganRecord]:
+    return [
         OrganRecord(
             **measure._asdict(),
             photons_only_gy=photon_gy,
             protons_only_gy=proton_gy,
             this_course_gy=course_gy,
-            structure=latest.origins[measure].structure,
+            structure=risks.plans[-1].origins[measure].structure,
         )
         for measure, (photon_gy, proton_gy, course_gy) in doses_gy.items()
     ]
-    plans = [
+
+
+def _plan_records(risks: Risks, counts: np.ndarray) -> list[PlanRecord]:
+    """`counts` are the course's fractions as [plan, modality]."""
+    return [
         PlanRecord(
             delivered_photon=stage.photon,
             delivered_proton=stage.proton,
             photon_to_come=photons - stage.photon,
             proton_to_come=protons - stage.proton,
-            carried=any(plan.origins[each] == Origin() for each in plan.doses),
+            carried=any(plan.origins[measure] == Origin() for measure in plan.doses),
         )
-        for plan, stage, (photons, protons) in zip(risks.plans, risks.stages, courses[2].tolist(), strict=True)
+        for plan, stage, (photons, protons) in zip(risks.plans, risks.stages, counts.tolist(), strict=True)
     ]
-    folder, used = latest.pictures, sum(map(any, risks.stages))
-    scales = tuple((courses[2].sum(axis=0) / latest.fractions).tolist())
-    return RiskRecord(
-        **detail,
-        name=name,
-        total=risks.photons_only - detail["gain"],
-        endpoints=endpoints,
-        judgements=judgements,
-        organs=organs,
-        plans=plans,
-        traits=dict(risks.traits),
-        switched_off=list(risks.switched_off),
-        is_estimate=used > 1 and not all(measure.is_linear for measure in doses_gy),
-        pictures=folder and dose_pictures(folder.bins, folder.plane, scales, folder.paired),
-        notes=list(folder.notes) if folder else [],
-    )
+
+
+def _pictures(risks: Risks, counts: np.ndarray) -> DosePictures | None:
+    """The whole course on the latest plan. `counts` are its fractions as [plan, modality]."""
+    latest = risks.plans[-1]
+    folder = latest.pictures
+    if folder is None:
+        return None
+    scales = tuple((counts.sum(axis=0) / latest.fractions).tolist())
+    return dose_pictures(folder.bins, folder.plane, scales, folder.paired)
 
 
 def model_records(patients: Iterable[Risks]) -> list[ModelRecord]:
-    models, weights = {}, dict[str, set[float]]()
+    models = {}
+    weights: dict[str, set[float]] = {}
     for risks in patients:
         for name, endpoint in risks.endpoints.items():
             models[name] = endpoint.model
@@ -141,30 +177,47 @@ def robustness(
     settings: RiskSettings,
     risks: Mapping[str, Risks],
     amounts: Mapping[str, int],
-    solve_again: Callable[[dict[str, Risks]], Mapping[str, int] | None],
+    solve_again: SolveAgain,
 ) -> Robustness | None:
     """Solve again with each plan's organ doses off by the stated uncertainty, if the case states one.
 
     A patient with protons gets a trial in which their own errors go against protons and everybody else's in favour.
     A patient without gets the opposite. Where there are many, several share a trial.
     """
-    if (percent := settings.dose_uncertainty_percent) is None or not risks:
+    percent = settings.dose_uncertainty_percent
+    if percent is None or not risks:
         return None
-    extremes, places, trials = {name: _extremes(each, percent / 100) for name, each in risks.items()}, {}, 0
-    for has_protons in (True, False):
-        names = [name for name in risks if bool(amounts[name]) == has_protons]
-        for group in (set(names[first::MOST_TRIALS]) for first in range(min(len(names), MOST_TRIALS))):
-            answer, trials = None, trials + 1
-            with suppress(InputError):  # the demands no longer fit
-                answer = solve_again({name: pair[(name in group) != has_protons] for name, pair in extremes.items()})
-            for name in group:
-                tried = None if answer is None else answer[name]
-                places[name] = Place(name=name, amount=amounts[name], tried=tried, shared_by=len(group))
-    return Robustness(uncertainty_percent=percent, trials=trials, places=[places[name] for name in risks])
+    least_gain = {}
+    most_gain = {}
+    for name, patient in risks.items():
+        least_gain[name], most_gain[name] = _extremes(patient, percent / 100)
+    with_protons = [name for name in risks if amounts[name]]
+    without_protons = [name for name in risks if not amounts[name]]
+    trials = [(group, least_gain, most_gain) for group in _groups(with_protons)]
+    trials += [(group, most_gain, least_gain) for group in _groups(without_protons)]
+    places = {}
+    for group, of_group, of_others in trials:
+        answer = _try(solve_again, of_others | {name: of_group[name] for name in group})
+        for name in group:
+            tried = None if answer is None else answer[name]
+            places[name] = Place(name=name, amount=amounts[name], tried=tried, shared_by=len(group))
+    return Robustness(uncertainty_percent=percent, trials=len(trials), places=[places[name] for name in risks])
+
+
+def _groups(names: list[str]) -> list[list[str]]:
+    """The patients who share each trial."""
+    return [names[first::MOST_TRIALS] for first in range(min(len(names), MOST_TRIALS))]
+
+
+def _try(solve_again: SolveAgain, risks: dict[str, Risks]) -> Mapping[str, int] | None:
+    try:
+        return solve_again(risks)
+    except InputError:  # the demands no longer fit
+        return None
 
 
 def _extremes(risks: Risks, error: float) -> tuple[Risks, Risks]:
     """Return the risks under the errors with which protons gain least, and most."""
     corners = [risks.scaled(photon, proton) for photon, proton in product((1 - error, 1 + error), repeat=2)]
-    corners.sort(key=lambda each: each.total[0] - each.total[-1])
+    corners.sort(key=lambda corner: corner.total[0] - corner.total[-1])
     return corners[0], corners[-1]

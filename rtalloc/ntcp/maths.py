@@ -8,6 +8,8 @@ import numpy as np
 
 from rtalloc.dose import bed_gy, equivalent_dose_gy, geud_gy
 
+Distribution = tuple[np.ndarray, np.ndarray]  # values and volumes, each [voxel]
+
 
 class Measure(NamedTuple):
     """An organ's generalised equivalent uniform dose (gEUD), which for n = 1 is its mean dose.
@@ -31,10 +33,11 @@ class Measure(NamedTuple):
         return self.n == 1 and self.in_fractions is None
 
     def effect(self, dose_gy: np.ndarray, fractions: int) -> np.ndarray:
-        """Return what adds up in a voxel: the course's dose, or its BED."""
+        """Return what adds up in a voxel: the course's dose, or its BED. In Gy, and in the shape of `dose_gy`."""
         return dose_gy if self.alpha_beta_gy is None else bed_gy(dose_gy, fractions, self.alpha_beta_gy)
 
     def of(self, effect_gy: np.ndarray, volume: np.ndarray) -> float:
+        """Return the measure in Gy, from effects and volumes (in any unit) that are both [voxel]."""
         if self.alpha_beta_gy and self.in_fractions:
             scale_gy = self.in_fractions * self.alpha_beta_gy
             effect_gy = scale_gy / 2 * (np.sqrt(1 + 4 * effect_gy / scale_gy) - 1)
@@ -58,42 +61,54 @@ class OrganDose:
         """
         if self.paired or self.volume is None:
             return self
-        sign = 1 if worst == (measure.n <= 1 and measure.in_fractions is None) else -1
-        (photon_gy, proton_gy), volume = _by_rank(
-            [(self.dose_gy[0], self.volume), (sign * self.dose_gy[1], self.volume)]
-        )
+        is_convex = measure.n <= 1 and measure.in_fractions is None
+        sign = 1 if worst == is_convex else -1
+        photons = self.dose_gy[0], self.volume
+        protons = sign * self.dose_gy[1], self.volume
+        (photon_gy, proton_gy), volume = _by_rank([photons, protons])
         return replace(self, dose_gy=np.array([photon_gy, sign * proton_gy]), volume=volume)
 
 
 def course_dose_gy(
     measure: Measure, plans: Sequence[OrganDose], fractions: Sequence[int], counts: np.ndarray
 ) -> np.ndarray:
-    """Return the measure of each course, given its fractions as `counts[course, plan, modality]`.
+    """Return the measure in Gy as [course], given each course's fractions as `counts[course, plan, modality]`.
 
     `fractions[plan]` make a plan's whole course. Different plans' voxels are paired hottest with hottest.
     """
-    stated_gy, voxels = np.zeros(len(counts)), []
+    dose_gy = np.zeros(len(counts))
+    by_voxel = []  # the plans whose measures cannot simply be added
     for plan, whole, count in zip(plans, fractions, counts.swapaxes(0, 1), strict=True):
         if plan.volume is None:
-            stated_gy += count @ plan.dose_gy / whole
+            dose_gy += count @ plan.dose_gy / whole
         elif measure.is_linear:
-            stated_gy += count @ [measure.of(each, plan.volume) for each in measure.effect(plan.dose_gy, whole)] / whole
+            alone_gy = [measure.of(effect_gy, plan.volume) for effect_gy in measure.effect(plan.dose_gy, whole)]
+            dose_gy += count @ alone_gy / whole
         elif count.any():
-            voxels.append((count / whole, measure.effect(plan.dose_gy, whole), plan.volume))
-    for course in range(len(counts) if voxels else 0):
-        parts = [(shares[course] @ effect_gy, volume) for shares, effect_gy, volume in voxels]
-        effects_gy, volume = _by_rank(parts) if len(parts) > 1 else ([parts[0][0]], parts[0][1])
-        stated_gy[course] += measure.of(np.sum(effects_gy, axis=0), volume)
-    return stated_gy
+            by_voxel.append((count / whole, measure.effect(plan.dose_gy, whole), plan.volume))
+    if by_voxel:
+        for course in range(len(counts)):
+            parts = [(shares[course] @ effect_gy, volume) for shares, effect_gy, volume in by_voxel]
+            dose_gy[course] += measure.of(*_added_by_rank(parts))
+    return dose_gy
 
 
-def _by_rank(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[list[np.ndarray], np.ndarray]:
-    """Cut distributions, each of values and volumes, into the same slices of volume, with the values ascending."""
-    orders = [np.argsort(values) for values, _ in parts]
-    ends = [np.cumsum(volume[order]) for (_, volume), order in zip(parts, orders, strict=True)]
-    ends = [each / each[-1] for each in ends]
-    cuts = np.unique(np.concatenate(ends))
-    slices = [
-        values[order][np.searchsorted(end, cuts)] for (values, _), order, end in zip(parts, orders, ends, strict=True)
-    ]
-    return slices, np.diff(cuts, prepend=0)
+def _added_by_rank(parts: Sequence[Distribution]) -> Distribution:
+    if len(parts) == 1:
+        return parts[0]
+    values, volume = _by_rank(parts)
+    return np.sum(values, axis=0), volume
+
+
+def _by_rank(parts: Sequence[Distribution]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Cut distributions into the same slices of volume. Return their ascending values and the shares, as [slice]."""
+    curves = [_cumulative(values, volume) for values, volume in parts]
+    cuts = np.unique(np.concatenate([below for _, below in curves]))
+    return [values[np.searchsorted(below, cuts)] for values, below in curves], np.diff(cuts, prepend=0)
+
+
+def _cumulative(values: np.ndarray, volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values in ascending order, and the share of the volume up to each. All are [voxel]."""
+    order = np.argsort(values)
+    below = np.cumsum(volume[order])
+    return values[order], below / below[-1]

@@ -29,7 +29,9 @@ def pick_level(row: Row, column: str, levels: list[str]) -> str:
     """Return the level that a cell names. A level may have several spellings, as in "moderate|severe"."""
     spellings = {spelling: level for level in levels for spelling in level.split("|")}
     whole, _, decimals = row.text(column).replace(",", ".").partition(".")
-    return spellings[whole if whole in spellings and not decimals.strip("0") else row.choice(column, spellings)]
+    if whole in spellings and not decimals.strip("0"):  # a spreadsheet saves the level 2 as 2.0
+        return spellings[whole]
+    return spellings[row.choice(column, spellings)]
 
 
 class Correction(Settings):
@@ -62,6 +64,7 @@ class Formula(Correction):
         return ()
 
     def probability(self, doses: Doses, *constants: float) -> np.ndarray:
+        """Return the NTCP from 0 to 1, in the shape of the doses, which are in Gy."""
         raise NotImplementedError
 
     @model_validator(mode="after")
@@ -99,7 +102,8 @@ class Score(Formula):
         offset = sum(factor * traits(column).number(column) for column, factor in self.numbers.items())
         offset += sum(factor * traits(column).number(column, 0) ** 0.5 for column, factor in self.sqrt_numbers.items())
         for column, factor in self.ln_numbers.items():
-            if (number := traits(column).number(column)) <= 0:
+            number = traits(column).number(column)
+            if number <= 0:
                 raise traits(column).error(column, f"a model takes the logarithm of {number:g}. Give more than 0.")
             offset += factor * math.log(number)
         for column, levels in self.levels.items():
@@ -131,7 +135,9 @@ class Excess(Score):
 
     @property
     def columns(self) -> list[str]:
-        return [*super().columns, *([self.baseline] if isinstance(self.baseline, str) else [])]
+        if isinstance(self.baseline, str):
+            return [*super().columns, self.baseline]
+        return super().columns
 
     def constants(self, traits: Traits) -> tuple[float, ...]:
         baseline = traits(self.baseline).probability(self.baseline) if isinstance(self.baseline, str) else self.baseline
@@ -211,31 +217,39 @@ class Model(Correction):
         return list(dict.fromkeys(measure for formula in self.formulas for measure in formula.measures.values()))
 
     def formula(self, traits: Traits) -> Formula:
-        fitting, column = self.formulas, ""
-        for column in dict.fromkeys(column for formula in fitting for column in formula.when):
-            if levels := [formula.when[column] for formula in fitting if column in formula.when]:
+        """The formula whose `when` fits the patient."""
+        fitting = self.formulas
+        columns = list(dict.fromkeys(column for formula in fitting for column in formula.when))
+        for column in columns:
+            levels = [formula.when[column] for formula in fitting if column in formula.when]
+            if levels:
                 level = pick_level(traits(column), column, levels)
                 fitting = [formula for formula in fitting if formula.when.get(column, level) == level]
         if len(fitting) > 1:
+            column = columns[-1] if columns else "id"
             text = f"{len(fitting)} formulas of {self.name} fit this patient. Tell them apart with `when`."
-            raise traits(column or "id").error(column or "id", text)
+            raise traits(column).error(column, text)
         return fitting[0]
 
 
 def read_model(path: Path, encoding: str | None = None) -> Model:
     model = validate(path, read_case(path, (), encoding), Model)
     for number, check in enumerate(model.check):
-        place = f"{path}, check.{number}"
-        traits = _only(single_row(place, {"id": "check", **check.patient}))
-        formula = model.formula(traits)
-        if absent := [organ for organ in formula.measures if organ not in check.dose_gy]:
-            raise InputError(f"{place}: dose_gy has no '{absent[0]}'. Add it.")
-        doses = {measure: np.array(check.dose_gy[organ]) for organ, measure in formula.measures.items()}
-        found = float(formula.probability(doses, *formula.constants(traits)))
-        decimals = max(len(f"{check.ntcp:.12f}".rstrip("0")) - 2, 2)
-        if not abs(found - check.ntcp) <= 10**-decimals:
-            raise InputError(f"{place}: the formula gives {found:.6f}, not {check.ntcp:g}. Look for a typing error.")
+        _require_reproduced(model, check, f"{path}, check.{number}")
     return model
+
+
+def _require_reproduced(model: Model, check: CheckValue, place: str) -> None:
+    traits = _only(single_row(place, {"id": "check", **check.patient}))
+    formula = model.formula(traits)
+    for organ in formula.measures:
+        if organ not in check.dose_gy:
+            raise InputError(f"{place}: dose_gy has no '{organ}'. Add it.")
+    doses = {measure: np.array(check.dose_gy[organ]) for organ, measure in formula.measures.items()}
+    found = float(formula.probability(doses, *formula.constants(traits)))
+    decimals = max(len(f"{check.ntcp:.12f}".rstrip("0")) - 2, 2)
+    if not abs(found - check.ntcp) <= 10**-decimals:
+        raise InputError(f"{place}: the formula gives {found:.6f}, not {check.ntcp:g}. Look for a typing error.")
 
 
 def _only(row: Row) -> Traits:

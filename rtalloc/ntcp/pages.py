@@ -1,7 +1,7 @@
 """Complication probabilities on a page. Every one is in %, and every difference in percentage points."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from rtalloc.core.pages.dose_pictures import dose_blocks
 from rtalloc.ntcp.records import Judgement, ModelRecord, Place, RiskRecord, Robustness
@@ -36,12 +36,10 @@ def spelt(key: str) -> str:
 
 def allocation_columns(records: Sequence[RiskRecord]) -> list[Column]:
     """Those of `allocation_cells`."""
-    qualifies = [Column(label="Qualifies for a whole course")] * any(record.judgements for record in records)
-    return [
-        Column(label="NTCP sum", unit="points", digits=2),
-        Column(label="Gain here", unit="points", digits=2),
-        *qualifies,
-    ]
+    columns = [Column(label="NTCP sum", unit="points", digits=2), Column(label="Gain here", unit="points", digits=2)]
+    if any(record.judgements for record in records):
+        columns.append(Column(label="Qualifies for a whole course"))
+    return columns
 
 
 def allocation_cells(record: RiskRecord | None, columns: Sequence[Column]) -> list[Cell]:
@@ -57,70 +55,118 @@ def _points(probability: float | None) -> float | None:
 
 def _digits(judgements: Sequence[Judgement]) -> int:
     """Enough that a gain just short of its threshold never looks equal to it."""
-    short = [(100 * each.gain, 100 * each.threshold) for each in judgements if each.gain is not None and not each.met]
-    return max((digits_apart(gain, threshold, 1) for gain, threshold in short), default=1)
+    digits = [
+        digits_apart(100 * judgement.gain, 100 * judgement.threshold, 1)
+        for judgement in judgements
+        if judgement.gain is not None and not judgement.met
+    ]
+    return max(digits, default=1)
 
 
 def sections(
     records: Sequence[RiskRecord], models: Sequence[ModelRecord], required: bool, robustness: Robustness | None
 ) -> list[Section]:
     """`required` says whether a threshold is a condition for protons."""
-    blocks: list[Block] = [*_threshold_tables(records, required), *_pairing_table(records), _models_table(models)]
-    found = [Section(title=UNCERTAINTY_TITLE, blocks=_robustness_blocks(robustness, records))] if robustness else []
-    return found + [Section(title=MODELS_TITLE, blocks=blocks)] * bool(models)
+    found = []
+    if robustness:
+        found.append(Section(title=UNCERTAINTY_TITLE, blocks=_robustness_blocks(robustness, records)))
+    if models:
+        blocks: list[Block] = [*_threshold_tables(records, required), *_pairing_table(records), _models_table(models)]
+        found.append(Section(title=MODELS_TITLE, blocks=blocks))
+    return found
+
+
+def _threshold_names(record: RiskRecord) -> set[str]:
+    return {judgement.name for judgement in record.judgements}
+
+
+def _sharing_thresholds(records: Sequence[RiskRecord]) -> list[list[RiskRecord]]:
+    """Group the patients who have thresholds. The first of a group has every threshold that the others have."""
+    groups: list[list[RiskRecord]] = []
+    for record in sorted(records, key=lambda record: -len(record.judgements)):
+        if not record.judgements:
+            continue
+        fitting = [group for group in groups if _threshold_names(record) <= _threshold_names(group[0])]
+        if fitting:
+            fitting[0].append(record)
+        else:
+            groups.append([record])
+    return groups
 
 
 def _threshold_tables(records: Sequence[RiskRecord], required: bool) -> Iterator[Table]:
-    """One table for the patients who share thresholds. An endpoint that is switched off leaves its cell empty."""
-    groups: list[tuple[dict[str, Judgement], list[RiskRecord]]] = []
-    for record in sorted(records, key=lambda each: -len(each.judgements)):
-        if own := {each.name: each for each in record.judgements}:
-            if (group := next((each for each in groups if own.keys() <= each[0].keys()), None)) is None:
-                groups.append(group := (own, []))
-            group[1].append(record)
-    rule = (
-        "The others get only the protons that are demanded for them."
-        if required
-        else "This case does not make that a condition for protons."
-    )
-    order = {record.name: index for index, record in enumerate(records)}
-    for judged, members in groups:
-        rows: list[list[Cell]] = []
-        for record in sorted(members, key=lambda each: order[each.name]):
-            gains = {each.name: "not assessed" if each.gain is None else 100 * each.gain for each in record.judgements}
-            rows.append([record.name, *map(gains.get, judged), _VERDICTS[record.qualifies]])
-        digits = _digits([each for record in members for each in record.judgements])
-        columns = [Column(label=each.title, unit="points", digits=digits) for each in judged.values()]
-        needed = "; ".join(f"{each.title}: {100 * each.threshold:g}" for each in judged.values())
-        yield Table(
-            title="Gain of a whole proton course" + f": {next(iter(judged.values())).title}" * (len(groups) > 1),
-            columns=[Column(label="Patient"), *columns, Column(label="Qualifies")],
-            rows=rows,
-            note=f"A patient qualifies by reaching any one threshold, in points. {needed}. {rule}",
+    groups = _sharing_thresholds(records)
+    for group in groups:
+        thresholds = group[0].judgements
+        title = "Gain of a whole proton course"
+        if len(groups) > 1:
+            title += f": {thresholds[0].title}"
+        names = {record.name for record in group}
+        yield _threshold_table(title, thresholds, [record for record in records if record.name in names], required)
+
+
+def _threshold_table(title: str, thresholds: list[Judgement], records: list[RiskRecord], required: bool) -> Table:
+    """An endpoint that is switched off leaves its cell empty."""
+    rows: list[list[Cell]] = []
+    for record in records:
+        gains = {judgement.name: _gain_cell(judgement) for judgement in record.judgements}
+        rows.append(
+            [record.name, *(gains.get(threshold.name) for threshold in thresholds), _VERDICTS[record.qualifies]]
         )
+    digits = _digits([judgement for record in records for judgement in record.judgements])
+    columns = [Column(label=threshold.title, unit="points", digits=digits) for threshold in thresholds]
+    needed = "; ".join(f"{threshold.title}: {100 * threshold.threshold:g}" for threshold in thresholds)
+    if required:
+        rule = "The others get only the protons that are demanded for them."
+    else:
+        rule = "This case does not make that a condition for protons."
+    return Table(
+        title=title,
+        columns=[Column(label="Patient"), *columns, Column(label="Qualifies")],
+        rows=rows,
+        note=f"A patient qualifies by reaching any one threshold, in points. {needed}. {rule}",
+    )
 
 
-def _pairings(records: Sequence[RiskRecord]) -> list[tuple[str, str, float, float]]:
+def _gain_cell(judgement: Judgement) -> Cell:
+    return "not assessed" if judgement.gain is None else 100 * judgement.gain
+
+
+class _Bounds(NamedTuple):
+    """What two DVHs say of a mixed course's NTCP."""
+
+    patient: str
+    endpoint: str
+    most_percent: float
+    least_percent: float
+
+    @property
+    def width_points(self) -> float:
+        return self.most_percent - self.least_percent
+
+
+def _bounds(records: Sequence[RiskRecord]) -> list[_Bounds]:
     return [
-        (record.name, each.title, 100 * each.this_course, 100 * each.best_pairing)
+        _Bounds(record.name, endpoint.title, 100 * endpoint.this_course, 100 * endpoint.best_pairing)
         for record in records
-        for each in record.endpoints
-        if each.best_pairing is not None and 0 < record.protons < record.fractions
+        for endpoint in record.endpoints
+        if endpoint.best_pairing is not None and 0 < record.protons < record.fractions
     ]
 
 
 def _pairing_table(records: Sequence[RiskRecord]) -> Iterator[Table]:
-    if pairings := _pairings(records):
-        bounds = [Column(label=label, unit="%", digits=2) for label in ("At most (used here)", "At least")]
+    rows: list[list[Cell]] = [[*bounds, bounds.width_points] for bounds in _bounds(records)]
+    if rows:
         yield Table(
             title="Probabilities that are bounds",
             columns=[
                 Column(label="Patient"),
                 Column(label="Endpoint"),
-                *bounds,
+                Column(label="At most (used here)", unit="%", digits=2),
+                Column(label="At least", unit="%", digits=2),
                 Column(label="Difference", unit="points", digits=2),
             ],
-            rows=[[*row, row[2] - row[3]] for row in pairings],
+            rows=rows,
             note="Two DVHs do not say which voxels coincide. For a mixed course the least favourable pairing is used, "
             "which gives an upper bound, and the opposite pairing gives the lower one. A whole course of one "
             "modality is exact.",
@@ -128,15 +174,16 @@ def _pairing_table(records: Sequence[RiskRecord]) -> Iterator[Table]:
 
 
 def _models_table(models: Sequence[ModelRecord]) -> Table:
-    rows: list[list[Cell]] = [
-        [model.title, ", ".join(f"{weight:g}" for weight in model.weights), model.source] for model in models
-    ]
-    for row, above in reversed(list(zip(rows[1:], rows, strict=False))):
-        row[2] = "As above." if row[2] == above[2] else row[2]
+    rows: list[list[Cell]] = []
+    source_above = None
+    for model in models:
+        weights = ", ".join(f"{weight:g}" for weight in model.weights)
+        rows.append([model.title, weights, "As above." if model.source == source_above else model.source])
+        source_above = model.source
     return Table(title="Models", columns=[Column(label=label) for label in ("Endpoint", "Weight", "Source")], rows=rows)
 
 
-def _fate(place: Place) -> str:
+def _trial_outcome(place: Place) -> str:
     if place.tried is None:
         return "not known: the trial gave no proved allocation"
     if not place.amount:
@@ -152,14 +199,13 @@ def _robustness_blocks(robustness: Robustness, records: Sequence[RiskRecord]) ->
         f"{robustness.uncertainty_percent:g}% too high or too low. For a patient with protons, their own errors go "
         "against protons and everybody else's in favour. For a patient without, it is the other way round."
     )
-    if (shared_by := max(place.shared_by for place in robustness.places)) > 1:
+    shared_by = max(place.shared_by for place in robustness.places)
+    if shared_by > 1:
         text += f" Up to {shared_by} patients share a trial."
     text += " These are hard trials, but no proof for every combination of errors."
-    finished = {
-        each.name for each in records if not any(plan.photon_to_come + plan.proton_to_come for plan in each.plans)
-    }
+    finished = {record.name for record in records if record.is_finished}
     rows: list[list[Cell]] = [
-        [place.name, place.amount, place.tried, _fate(place)]
+        [place.name, place.amount, place.tried, _trial_outcome(place)]
         for place in robustness.places
         if place.name not in finished
     ]
@@ -168,49 +214,69 @@ def _robustness_blocks(robustness: Robustness, records: Sequence[RiskRecord]) ->
 
 
 def _robustness_concerns(robustness: Robustness) -> Iterator[Concern]:
-    held, error = [place for place in robustness.places if place.amount], f"{robustness.uncertainty_percent:g}%"
-    if names := [place.name for place in held if place.tried == 0]:
+    error = f"{robustness.uncertainty_percent:g}%"
+    held = [place for place in robustness.places if place.amount]
+    lost = [place.name for place in held if place.tried == 0]
+    if lost:
         text = (
-            f"An error of {error} in the organ doses can cost {len(names)} of the {counted(len(held), 'patient')} "
-            f"with protons their place: {listed(names)}."
+            f"An error of {error} in the organ doses can cost {len(lost)} of the {counted(len(held), 'patient')} "
+            f"with protons their place: {listed(lost)}."
         )
         yield Concern(text=text, severity="medium", link=UNCERTAINTY_TITLE)
-    if names := [place.name for place in held if place.tried is None]:
-        text = f"It is not known whether an error of {error} in the organ doses costs {listed(names)} a place."
+    unsolved = [place.name for place in held if place.tried is None]
+    if unsolved:
+        text = f"It is not known whether an error of {error} in the organ doses costs {listed(unsolved)} a place."
         yield Concern(text=text, severity="low", link=UNCERTAINTY_TITLE)
 
 
 def concerns(
     records: Sequence[RiskRecord], models: Sequence[ModelRecord], robustness: Robustness | None
 ) -> Iterator[Concern]:
-    yield from _robustness_concerns(robustness) if robustness else ()
-    if names := [each.name for each in records if each.amount and each.qualifies is False]:
-        text = (
-            f"Protons go to {counted(len(names), 'patient')} for whom even a whole course meets no threshold: "
-            f"{listed(names)}."
-        )
-        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
-    if names := [each.name for each in records if each.qualifies and not each.protons]:
-        text = (
-            f"{counted(len(names), 'patient')} would qualify for a whole proton course and "
-            f"get{'s' * (len(names) == 1)} no protons: {listed(names)}."
-        )
-        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
-    if names := [each.name for each in records if each.judgements and each.qualifies is None]:
-        text = (
-            f"The thresholds are not assessed for {counted(len(names), 'patient')}, for want of an input: "
-            f"{listed(names)}."
-        )
-        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
-    if names := [each.name for each in records if any(one.best_pairing is not None for one in each.endpoints)]:
-        text = f"From DVHs alone, a mixed course's NTCP is an upper bound, which counts against it: {listed(names)}."
-        name, _, most, least = max(_pairings(records), key=lambda row: row[2] - row[3], default=("", "", 0.0, 0.0))
-        text += f" The opposite pairing of voxels lowers it by {most - least:.2f} points for {name}." * bool(name)
-        is_wide = most - least >= _WIDE_POINTS
-        text += " A DICOM export gives the exact value." * is_wide
-        yield Concern(text=text, severity="medium" if is_wide else "low", link=MODELS_TITLE)
+    if robustness:
+        yield from _robustness_concerns(robustness)
+    yield from _threshold_concerns(records)
+    yield from _pairing_concerns(records)
     if any(model.is_shipped for model in models):
         text = "The shipped models' coefficients were read from secondary sources. Check them against your protocol."
+        yield Concern(text=text, severity="low", link=MODELS_TITLE)
+
+
+def _threshold_concerns(records: Sequence[RiskRecord]) -> Iterator[Concern]:
+    unqualified = [record.name for record in records if record.amount and record.qualifies is False]
+    if unqualified:
+        text = (
+            f"Protons go to {counted(len(unqualified), 'patient')} for whom even a whole course meets no threshold: "
+            f"{listed(unqualified)}."
+        )
+        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
+    left_out = [record.name for record in records if record.qualifies and not record.protons]
+    if left_out:
+        get = "gets" if len(left_out) == 1 else "get"
+        text = (
+            f"{counted(len(left_out), 'patient')} would qualify for a whole proton course and "
+            f"{get} no protons: {listed(left_out)}."
+        )
+        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
+    unassessed = [record.name for record in records if record.judgements and record.qualifies is None]
+    if unassessed:
+        text = (
+            f"The thresholds are not assessed for {counted(len(unassessed), 'patient')}, for want of an input: "
+            f"{listed(unassessed)}."
+        )
+        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
+
+
+def _pairing_concerns(records: Sequence[RiskRecord]) -> Iterator[Concern]:
+    names = [record.name for record in records if any(risk.best_pairing is not None for risk in record.endpoints)]
+    if not names:
+        return
+    text = f"From DVHs alone, a mixed course's NTCP is an upper bound, which counts against it: {listed(names)}."
+    widest = max(_bounds(records), key=lambda bounds: bounds.width_points, default=None)
+    if widest:
+        text += f" The opposite pairing of voxels lowers it by {widest.width_points:.2f} points for {widest.patient}."
+    if widest and widest.width_points >= _WIDE_POINTS:
+        yield Concern(text=f"{text} A DICOM export gives the exact value.", severity="medium", link=MODELS_TITLE)
+    else:
         yield Concern(text=text, severity="low", link=MODELS_TITLE)
 
 
@@ -222,25 +288,26 @@ def patient_blocks(record: RiskRecord) -> list[Block]:
         blocks += [_risk_table(record), *_judgement_table(record), _dose_table(record)]
     if len(record.endpoints) > 1:  # one endpoint's curve is the patient's own, which every page has
         blocks.append(_risk_plot(record))
-    blocks += dose_blocks(record.pictures) if record.pictures else []
-    notes = list(record.notes)
-    if record.pictures and len(record.plans) > 1:
-        notes.insert(0, "The pictures show the whole course on the latest plan.")
-    return blocks + [Text(text=note, style="note") for note in notes]
+    if record.pictures:
+        blocks += dose_blocks(record.pictures)
+        if len(record.plans) > 1:
+            blocks.append(Text(text="The pictures show the whole course on the latest plan.", style="note"))
+    return blocks + [Text(text=note, style="note") for note in record.notes]
 
 
 def _risk_table(record: RiskRecord) -> Table:
     rows: list[list[Cell]] = []
-    for each in record.endpoints:
-        photons, course, protons = 100 * each.photons_only, 100 * each.this_course, 100 * each.protons_only
-        rows.append([each.title, photons, course, protons, photons - course])
+    for risk in record.endpoints:
+        photons_percent = 100 * risk.photons_only
+        course_percent = 100 * risk.this_course
+        gain_points = photons_percent - course_percent
+        rows.append([risk.title, photons_percent, course_percent, 100 * risk.protons_only, gain_points])
     columns = [Column(label=label, unit="%") for label in ("Photons only", "This course", "Protons only")]
     notes = [f"This course has {record.protons} of {record.fractions} fractions on protons."]
     notes += [
-        f"{each.title}: from DVHs alone this course's figure is an upper bound, and the lower one is "
-        f"{100 * each.best_pairing:.1f}%."
-        for each in record.endpoints
-        if each.best_pairing is not None and 0 < record.protons < record.fractions
+        f"{bounds.endpoint}: from DVHs alone this course's figure is an upper bound, and the lower one is "
+        f"{bounds.least_percent:.1f}%."
+        for bounds in _bounds([record])
     ]
     return Table(
         title="Complication probability",
@@ -251,28 +318,25 @@ def _risk_table(record: RiskRecord) -> Table:
 
 
 def _judgement_table(record: RiskRecord) -> Iterator[Table]:
-    rows: list[list[Cell]] = [
-        [
-            each.title,
-            _points(each.gain),
-            100 * each.threshold,
-            _VERDICTS[each.met] + f": lacks {spelt(each.lacks)}" * bool(each.lacks),
-        ]
-        for each in record.judgements
-    ]
-    columns = [
-        Column(label=label, unit="points", digits=_digits(record.judgements))
-        for label in ("Whole-course gain", "Threshold")
-    ]
-    if rows:
-        yield Table(
-            title=f"Qualifies for a whole proton course: {_VERDICTS[record.qualifies]}",
-            columns=[Column(label="Endpoint"), *columns, Column(label="Reached")],
-            rows=rows,
-            note=""
-            if record.protons == record.fractions
-            else f"This is about protons on all {record.fractions} days, and not about what this allocation gives.",
-        )
+    if not record.judgements:
+        return
+    rows: list[list[Cell]] = []
+    for judgement in record.judgements:
+        reached = _VERDICTS[judgement.met]
+        if judgement.lacks:
+            reached += f": lacks {spelt(judgement.lacks)}"
+        rows.append([judgement.title, _points(judgement.gain), 100 * judgement.threshold, reached])
+    digits = _digits(record.judgements)
+    columns = [Column(label=label, unit="points", digits=digits) for label in ("Whole-course gain", "Threshold")]
+    note = ""
+    if record.protons != record.fractions:
+        note = f"This is about protons on all {record.fractions} days, and not about what this allocation gives."
+    yield Table(
+        title=f"Qualifies for a whole proton course: {_VERDICTS[record.qualifies]}",
+        columns=[Column(label="Endpoint"), *columns, Column(label="Reached")],
+        rows=rows,
+        note=note,
+    )
 
 
 def measure_words(organ: Any) -> str:
@@ -287,39 +351,43 @@ def measure_words(organ: Any) -> str:
 def _dose_table(record: RiskRecord) -> Table:
     rows: list[list[Cell]] = [
         [
-            capitalised(spelt(each.organ)),
-            measure_words(each),
-            each.photons_only_gy,
-            each.this_course_gy,
-            each.protons_only_gy,
-            each.structure or "roster",
+            capitalised(spelt(organ.organ)),
+            measure_words(organ),
+            organ.photons_only_gy,
+            organ.this_course_gy,
+            organ.protons_only_gy,
+            organ.structure or "roster",
         ]
-        for each in record.organs
+        for organ in record.organs
     ]
     doses = [Column(label=label, unit="Gy") for label in ("Photons only", "This course", "Protons only")]
-    notes = []
-    if len(record.plans) > 1:
-        notes.append("Each fraction counts with the plan in force on its day.")
-        for number, plan in enumerate(record.plans, 1):
-            photons, protons = plan.delivered_photon + plan.photon_to_come, plan.delivered_proton + plan.proton_to_come
-            recorded = ", with its doses as recorded earlier" * plan.carried
-            notes.append(f"Plan {number}: {photons} on photons and {protons} on protons{recorded}.")
-    notes += ["The plans' voxels cannot be matched, so their hottest parts are taken to coincide."] * record.is_estimate
     columns = [Column(label="Organ"), Column(label="Dose"), *doses, Column(label="From")]
-    return Table(title="Organ doses", columns=columns, rows=rows, note=" ".join(notes))
+    return Table(title="Organ doses", columns=columns, rows=rows, note=" ".join(_replan_notes(record)))
+
+
+def _replan_notes(record: RiskRecord) -> Iterator[str]:
+    if len(record.plans) > 1:
+        yield "Each fraction counts with the plan in force on its day."
+        for number, plan in enumerate(record.plans, 1):
+            photons = plan.delivered_photon + plan.photon_to_come
+            protons = plan.delivered_proton + plan.proton_to_come
+            recorded = ", with its doses as recorded earlier" if plan.carried else ""
+            yield f"Plan {number}: {photons} on photons and {protons} on protons{recorded}."
+    if record.is_estimate:
+        yield "The plans' voxels cannot be matched, so their hottest parts are taken to coincide."
 
 
 def _risk_plot(record: RiskRecord) -> Plot:
     series = [
         Series(
-            label=each.title,
-            x=[record.delivered_proton + amount for amount in range(len(each.curve))],
-            y=[round(100 * value, 3) for value in each.curve],
+            label=risk.title,
+            x=[record.delivered_proton + amount for amount in range(len(risk.curve))],
+            y=[round(100 * value, 3) for value in risk.curve],
             colour=colour,
         )
-        for colour, each in enumerate(record.endpoints)
+        for colour, risk in enumerate(record.endpoints)
     ]
-    chosen = [round(100 * each.this_course, 3) for each in record.endpoints]
+    chosen = [round(100 * risk.this_course, 3) for risk in record.endpoints]
     series.append(
         Series(label="This course", x=[record.protons] * len(chosen), y=chosen, style="points", colour=_HIGHLIGHT)
     )

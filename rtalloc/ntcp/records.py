@@ -90,6 +90,10 @@ class RiskRecord(RiskDetail):
     def fractions(self) -> int:
         return self.protons + sum(plan.delivered_photon + plan.photon_to_come for plan in self.plans)
 
+    @property
+    def is_finished(self) -> bool:
+        return not any(plan.photon_to_come + plan.proton_to_come for plan in self.plans)
+
 
 class ModelRecord(Record):
     name: str

@@ -1,6 +1,6 @@
 """One patient's complication probabilities, by the proton fractions still to come. Nothing here opens a file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +10,8 @@ import numpy as np
 from rtalloc.formats.samples import MODALITIES
 from rtalloc.ntcp.maths import Measure, OrganDose, course_dose_gy
 from rtalloc.ntcp.models import Formula, Model
+
+PHOTONS_ONLY, PROTONS_ONLY, FIRST_MIXED = range(3)  # places among the courses of `Risks.courses`
 
 
 class Stage(NamedTuple):
@@ -28,7 +30,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class PlanPair:
     """A photon and a proton plan, each for a whole course of `fractions`."""
 
     fractions: int
@@ -38,9 +40,17 @@ class Plan:
     pictures: Any = None  # what the kind kept of that folder for the patient's page
 
     def whole_course_gy(self, measure: Measure) -> np.ndarray:
-        """Return the measure on photons alone, and on protons alone."""
+        """Return the measure in Gy as [modality]: on photons alone, and on protons alone."""
         counts = self.fractions * np.eye(2)[:, None]
         return course_dose_gy(measure, [self.doses[measure]], [self.fractions], counts)
+
+    @property
+    def stated_gy(self) -> dict[str, float]:
+        """The whole-course doses as plain values."""
+        stated_gy: dict[str, float] = {}
+        for measure in self.doses:
+            stated_gy.update(zip(dose_keys(measure), self.whole_course_gy(measure).tolist(), strict=True))
+        return stated_gy
 
 
 def dose_keys(measure: Measure) -> list[str]:
@@ -71,7 +81,7 @@ class Risks:
     """Curves run over the proton fractions still to come, which take the earliest plans' days first."""
 
     endpoints: Mapping[str, Endpoint]  # those that have their inputs
-    plans: tuple[Plan, ...]
+    plans: tuple[PlanPair, ...]
     stages: tuple[Stage, ...]  # one a plan
     criteria: tuple[Criterion, ...] = ()
     unassessed: Mapping[str, str] = field(default_factory=dict)  # by endpoint of a criterion: the input that it lacks
@@ -95,11 +105,12 @@ class Risks:
         """With DVHs paired the most favourable way, where these risks take the least favourable."""
         return self._with_doses(lambda measure, dose: dose.with_pairing(measure, worst=False))
 
-    def _with_doses(self, change: Any) -> "Risks":
-        doses = [{measure: change(measure, dose) for measure, dose in plan.doses.items()} for plan in self.plans]
-        return replace(
-            self, plans=tuple(replace(plan, doses=each) for plan, each in zip(self.plans, doses, strict=True))
-        )
+    def _with_doses(self, change: Callable[[Measure, OrganDose], OrganDose]) -> "Risks":
+        plans = []
+        for plan in self.plans:
+            doses = {measure: change(measure, dose) for measure, dose in plan.doses.items()}
+            plans.append(replace(plan, doses=doses))
+        return replace(self, plans=tuple(plans))
 
     @property
     def delivered_proton(self) -> int:
@@ -107,28 +118,26 @@ class Risks:
 
     @property
     def stated_gy(self) -> list[dict[str, float]]:
-        """Each plan's whole-course doses as plain values."""
-        return [
-            {
-                key: dose
-                for each in plan.doses
-                for key, dose in zip(dose_keys(each), plan.whole_course_gy(each).tolist(), strict=True)
-            }
-            for plan in self.plans
-        ]
+        return [plan.stated_gy for plan in self.plans]
 
     def split(self, amount: Any) -> np.ndarray:
         """Return `amount` proton fractions to come as [..., plan]."""
         to_come = np.array([stage.to_come for stage in self.stages])
-        return np.clip(np.asarray(amount)[..., None] - (to_come.cumsum() - to_come), 0, to_come)
+        under_earlier_plans = to_come.cumsum() - to_come
+        return np.clip(np.asarray(amount)[..., None] - under_earlier_plans, 0, to_come)
 
     def courses(self, to_come: np.ndarray) -> np.ndarray:
-        """Count the fractions of photons alone, protons alone, and each course with `to_come[course, plan]`."""
+        """Count fractions as [course, plan, modality].
+
+        The courses are photons alone, protons alone, and then one for each row of protons `to_come[row, plan]`.
+        """
         whole = np.sum(self.stages, axis=1)
-        protons = np.vstack([0 * whole, whole, to_come + [stage.proton for stage in self.stages]])
+        delivered = [stage.proton for stage in self.stages]
+        protons = np.vstack([np.zeros_like(whole), whole, to_come + delivered])
         return np.stack([whole - protons, protons], axis=-1)
 
     def doses_gy(self, courses: np.ndarray) -> dict[Measure, np.ndarray]:
+        """Return each measure as [course], from fractions as [course, plan, modality]."""
         fractions = [plan.fractions for plan in self.plans]
         return {
             measure: course_dose_gy(measure, [plan.doses[measure] for plan in self.plans], fractions, courses)
@@ -136,11 +145,19 @@ class Risks:
         }
 
     def probabilities(self, doses_gy: Mapping[Measure, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: each.formula.probability(doses_gy, *each.constants) for name, each in self.endpoints.items()}
+        """Return each endpoint's NTCP as [course], from 0 to 1."""
+        return {
+            name: endpoint.formula.probability(doses_gy, *endpoint.constants)
+            for name, endpoint in self.endpoints.items()
+        }
 
     def weighted(self, probabilities: Mapping[str, np.ndarray], courses: int) -> np.ndarray:
-        terms = (each.weight * probabilities[name] for name, each in self.endpoints.items() if each.weight)
-        return sum(terms, np.zeros(courses))
+        """Return the weighted sum over the endpoints as [course]."""
+        total = np.zeros(courses)
+        for name, endpoint in self.endpoints.items():
+            if endpoint.weight:
+                total += endpoint.weight * probabilities[name]
+        return total
 
     @cached_property
     def _amounts(self) -> np.ndarray:
@@ -152,25 +169,27 @@ class Risks:
 
     @cached_property
     def _totals(self) -> np.ndarray:
-        totals = self.weighted(self._curves, len(self._amounts) + 2)
+        totals = self.weighted(self._curves, FIRST_MIXED + len(self._amounts))
         totals.flags.writeable = False
         return totals
 
     @property
     def ntcp(self) -> dict[str, np.ndarray]:
-        return {name: curve[2:] for name, curve in self._curves.items()}
+        """Each endpoint's probability as [proton fractions to come]."""
+        return {name: curve[FIRST_MIXED:] for name, curve in self._curves.items()}
 
     @property
     def total(self) -> np.ndarray:
-        """The weighted sum of the whole course's probabilities."""
-        return self._totals[2:]
+        """The weighted sum of the whole course's probabilities, as [proton fractions to come]."""
+        return self._totals[FIRST_MIXED:]
 
     @property
     def photons_only(self) -> float:
-        return self._totals.item(0)
+        return self._totals.item(PHOTONS_ONLY)
 
     def whole_course_gain(self, endpoint: str) -> float:
-        return float(self._curves[endpoint][0] - self._curves[endpoint][1])
+        curve = self._curves[endpoint]
+        return float(curve[PHOTONS_ONLY] - curve[PROTONS_ONLY])
 
     def gain(self, criterion: Criterion) -> float | None:
         """None: not assessed."""
@@ -178,9 +197,13 @@ class Risks:
             return None
         return sum(map(self.whole_course_gain, criterion.endpoints))
 
+    def meets(self, criterion: Criterion) -> bool:
+        gain = self.gain(criterion)
+        return gain is not None and gain >= criterion.threshold
+
     @property
     def thresholds_met(self) -> list[str]:
-        return [each.name for each in self.criteria if (gain := self.gain(each)) is not None and gain >= each.threshold]
+        return [criterion.name for criterion in self.criteria if self.meets(criterion)]
 
     @property
     def qualifies(self) -> bool | None:

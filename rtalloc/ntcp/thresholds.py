@@ -14,7 +14,8 @@ def criteria(models: Iterable[Model], by_grade: Collection[str], thresholds: Thr
 
     Only the Dutch endpoints are summed, so that a renamed copy of one never counts twice.
     """
-    found, summed = [], []
+    found = []
+    summed = []
     for model in models:
         grade = DUTCH_GRADES.get(model.name, model.grade) if model.name in by_grade else None
         if model.threshold_points is not None:
@@ -24,4 +25,6 @@ def criteria(models: Iterable[Model], by_grade: Collection[str], thresholds: Thr
             found.append(Criterion(model.name, model.title, (model.name,), threshold))
         if grade == 2 and model.name in DUTCH_GRADES:
             summed.append(model.name)
-    return found + [Criterion("sum_grade_2", "Grade 2+ together", tuple(summed), thresholds.sum_grade_2)] * bool(summed)
+    if summed:
+        found.append(Criterion("sum_grade_2", "Grade 2+ together", tuple(summed), thresholds.sum_grade_2))
+    return found

@@ -15,6 +15,7 @@ from rtalloc.ntcp.checks.organ_doses import Lacking, PlanDoses, course_gy
 from rtalloc.ntcp.records import RiskRecord
 
 Table = dict[str, Any]
+Claim = tuple[str, float | None, float | None]  # what it is, its saved value, and its recomputed one
 
 _DUTCH = {"xerostomia_2": 2, "xerostomia_3": 3, "dysphagia_2": 2, "dysphagia_3": 3}
 _FUNCTIONS = {"": float, "sqrt_": math.sqrt, "ln_": lambda value: math.log(value) if value else -math.inf}
@@ -50,14 +51,15 @@ def read_models(saved: Saved) -> dict[str, Table]:
 
 def weighted_sums(saved: Saved, evidence: Evidence, models: dict[str, Table], amounts: Iterable[Any]) -> list[float]:
     patient = _Patient(saved, evidence, models)
-    weights = [(name, weight) for name, weight in evidence.endpoints.items() if name in patient.wanted]
-    return [sum(weight * patient.ntcp(name, patient.counts(each)) for name, weight in weights) for each in amounts]
+    return [patient.weighted_sum(amount) for amount in amounts]
 
 
 def check_risks(saved: Saved, patients: Iterable[Evidence]) -> tuple[list[Check], set[str]]:
     """Return the checks, and the patients who do not qualify for a whole proton course."""
     models = read_models(saved)
-    wrong_values, wrong_thresholds, unqualified = list[str](), list[str](), set()
+    wrong_values: list[str] = []
+    wrong_thresholds: list[str] = []
+    unqualified = set()
     for evidence in patients:
         patient = _Patient(saved, evidence, models)
         wrong_values += patient.wrong_values()
@@ -86,44 +88,79 @@ def _names_level(row: Row, column: str, level: Any) -> bool:
     return normalise(cell if decimals.strip("0") else whole) in map(normalise, str(level).split("|"))
 
 
-def _only(fitting: Iterable[Any]) -> Any:
-    for each in fitting:
-        return each
+def _first(fitting: Iterable[Any]) -> Any:
+    for found in fitting:
+        return found
     raise Lacking
+
+
+def _formulas(model: Table) -> list[Table]:
+    return [formula for form in ("logistic", "excess", "lkb") for formula in model.get(form, ())]
+
+
+def _organs(model: Table) -> set[str]:
+    organs = []
+    for formula in _formulas(model):
+        if "organ" in formula:
+            organs.append(formula["organ"])
+        for prefix in _FUNCTIONS:
+            organs += formula.get(f"{prefix}dose", ())
+    return set(map(normalise, organs))
 
 
 class _Patient:
     def __init__(self, saved: Saved, evidence: Evidence, models: dict[str, Table]) -> None:
-        self.evidence, self.models = evidence, models
+        self.evidence = evidence
+        self.models = models
         stated = evidence.stated or [None] * len(evidence.rows)
         self.plans = [
             PlanDoses(saved, evidence.name, row, evidence.fractions, earlier or {})
             for row, earlier in zip(evidence.rows, stated, strict=True)
         ]
-        off = set()
-        with suppress(Lacking):
-            off = set(map(normalise, self._cell("endpoints_off", Row.text).replace(",", " ").replace(";", " ").split()))
-        self.is_first_format = "qualifies" not in evidence.detail
-        names = [*evidence.endpoints, *evidence.detail["whole_course_gain"], *(() if self.is_first_format else _DUTCH)]
-        self.wanted = [name for name in dict.fromkeys(names) if not off & {name, name.rpartition("_")[0]}]
+        # A detail with no verdict was judged on every model that it lists, by that model's own grade.
+        self.claims_verdict = "qualifies" in evidence.detail
+        self.wanted = self._wanted()
+        self.weights = {name: weight for name, weight in evidence.endpoints.items() if name in self.wanted}
         self.formulas: dict[str, tuple[Table, float]] = {}
-        self.ends: dict[str, list[float]] = {}  # on photons alone, and on protons alone
-        whole = [sum(stage) for stage in evidence.stages]
+        self.photons_only: dict[str, float] = {}  # these two hold the endpoints that have their inputs
+        self.protons_only: dict[str, float] = {}
         for name in self.wanted:
             with suppress(Lacking):
-                self.formulas[name] = self._formula(models[name])
-                self.ends[name] = [self.ntcp(name, [(n, 0) for n in whole]), self.ntcp(name, [(0, n) for n in whole])]
+                self._assess(name)
+
+    def _wanted(self) -> list[str]:
+        """The endpoints to work out: all that are weighted, claimed or Dutch, unless the roster switches them off."""
+        names = [*self.evidence.endpoints, *self.evidence.detail["whole_course_gain"]]
+        if self.claims_verdict:
+            names += _DUTCH
+        off = set()
+        with suppress(Lacking):
+            words = self._cell("endpoints_off", Row.text).replace(",", " ").replace(";", " ").split()
+            off = set(map(normalise, words))
+        return [name for name in dict.fromkeys(names) if not off & {name, name.rpartition("_")[0]}]
+
+    def _assess(self, name: str) -> None:
+        self.formulas[name] = self._formula(self.models[name])
+        whole = [sum(stage) for stage in self.evidence.stages]
+        self.photons_only[name] = self.ntcp(name, [(fractions, 0) for fractions in whole])
+        self.protons_only[name] = self.ntcp(name, [(0, fractions) for fractions in whole])
+
+    @property
+    def gains(self) -> dict[str, float]:
+        """Of a whole proton course."""
+        return {name: ntcp - self.protons_only[name] for name, ntcp in self.photons_only.items()}
 
     def _cell(self, column: str, read: Any, *arguments: Any) -> Any:
-        if not (rows := [row for row in self.evidence.rows if not row.blank(normalise(column))]):
-            raise Lacking
-        return read(rows[-1], normalise(column), *arguments)
+        """Read the column in the latest row that fills it in."""
+        column = normalise(column)
+        row = _first(row for row in reversed(self.evidence.rows) if not row.blank(column))
+        return read(row, column, *arguments)
 
     def _formula(self, model: Table) -> tuple[Table, float]:
         """Return the formula that fits, with the model's own keys, and the sum of its terms that need no dose."""
-        formula = _only(
+        formula = _first(
             model | formula
-            for formula in (*model.get("logistic", ()), *model.get("excess", ()), *model.get("lkb", ()))
+            for formula in _formulas(model)
             if all(self._cell(column, _names_level, level) for column, level in formula.get("when", {}).items())
         )
         offset = float(formula.get("intercept", 0))
@@ -131,7 +168,7 @@ class _Patient:
             for column, factor in formula.get(f"{prefix}numbers", {}).items():
                 offset += float(factor) * function(self._cell(column, Row.number))
         for column, levels in formula.get("levels", {}).items():
-            offset += float(_only(term for level, term in levels.items() if self._cell(column, _names_level, level)))
+            offset += float(_first(term for level, term in levels.items() if self._cell(column, _names_level, level)))
         if isinstance(formula.get("baseline"), str):
             formula["baseline"] = self._cell(formula["baseline"], Row.probability)
         return formula, offset
@@ -139,7 +176,8 @@ class _Patient:
     def ntcp(self, endpoint: str, counts: Sequence[tuple[int, int]]) -> float:
         formula, score = self.formulas[endpoint]
         if "td50_gy" in formula:
-            td50_gy, m = float(formula["td50_gy"]), float(formula["m"])
+            td50_gy = float(formula["td50_gy"])
+            m = float(formula["m"])
             dose_gy = course_gy(self.plans, counts, formula["organ"], formula)
             return 0.5 * math.erfc((td50_gy - dose_gy) / (m * td50_gy * math.sqrt(2)))
         for prefix, function in _FUNCTIONS.items():
@@ -151,68 +189,87 @@ class _Patient:
 
     def counts(self, amount: int | Sequence[int]) -> list[tuple[int, int]]:
         """Return each plan's photon and proton fractions. A total takes the earliest days."""
-        counts, left = [], amount if isinstance(amount, int) else 0
-        for plan, (photons, protons, to_come) in enumerate(self.evidence.stages):
-            taken = min(left, to_come) if isinstance(amount, int) else amount[plan]
-            left -= taken
-            counts.append((photons + to_come - taken, protons + taken))
-        return counts
+        stages = self.evidence.stages
+        if isinstance(amount, int):
+            left = amount
+            amount = []
+            for _, _, to_come in stages:
+                amount.append(min(left, to_come))
+                left -= amount[-1]
+        return [
+            (photons + to_come - amount[plan], protons + amount[plan])
+            for plan, (photons, protons, to_come) in enumerate(stages)
+        ]
+
+    def weighted_sum(self, amount: int | Sequence[int]) -> float:
+        counts = self.counts(amount)
+        return sum(weight * self.ntcp(name, counts) for name, weight in self.weights.items())
 
     def wrong_values(self) -> Iterator[str]:
-        evidence, record = self.evidence, self.evidence.record
-        weights = {name: weight for name, weight in evidence.endpoints.items() if name in self.wanted}
-        chosen = {name: self.ntcp(name, self.counts(evidence.amount)) for name in self.ends}
-        total = sum(weight * chosen[name] for name, weight in weights.items())
-        gain = sum(weight * self.ends[name][0] for name, weight in weights.items()) - total
-        claims: list[tuple[str, Any, Any]] = [("weighted sum", evidence.value, total)]
-        for claim in evidence.details:
-            claims += [(name, claim["ntcp"].get(name), chosen.get(name)) for name in {*weights, *claim["ntcp"]}]
-            claims += [("gain", claim.get("gain", gain), gain)]
-            for name in {*self.ends, *claim["whole_course_gain"]}:
-                claims.append((f"whole-course gain in {name}", claim["whole_course_gain"].get(name), self._gain(name)))
-        for each in record.endpoints if record else ():
-            shown = each.photons_only, each.protons_only, each.this_course
-            claims += zip([each.name] * 3, shown, (*self.ends[each.name], chosen[each.name]), strict=True)
-        for amount, value in evidence.points:
-            found = sum(weight * self.ntcp(name, self.counts(amount)) for name, weight in weights.items())
-            if not close(value, found):
-                yield f"{evidence.name} with {amount} proton fractions to come: saved {value}, recomputed {found}."
-        for what, value, found in claims:
-            if not close(value, found):
-                yield f"{evidence.name}, {what}: saved {value}, recomputed {found}."
+        name = self.evidence.name
+        for amount, value in self.evidence.points:
+            total = self.weighted_sum(amount)
+            if not close(value, total):
+                yield f"{name} with {amount} proton fractions to come: saved {value}, recomputed {total}."
+        for what, claimed, found in self._claims():
+            if not close(claimed, found):
+                yield f"{name}, {what}: saved {claimed}, recomputed {found}."
 
-    def _gain(self, name: str) -> float | None:
-        return self.ends[name][0] - self.ends[name][1] if name in self.ends else None
+    def _claims(self) -> Iterator[Claim]:
+        evidence = self.evidence
+        gains = self.gains
+        counts = self.counts(evidence.amount)
+        chosen = {name: self.ntcp(name, counts) for name in gains}
+        total = sum(weight * chosen[name] for name, weight in self.weights.items())
+        gain = sum(weight * self.photons_only[name] for name, weight in self.weights.items()) - total
+        yield "weighted sum", evidence.value, total
+        for detail in evidence.details:
+            for name in self.weights | detail["ntcp"]:
+                yield name, detail["ntcp"].get(name), chosen.get(name)
+            yield "gain", detail.get("gain", gain), gain
+            for name in gains | detail["whole_course_gain"]:
+                yield f"whole-course gain in {name}", detail["whole_course_gain"].get(name), gains.get(name)
+        if evidence.record:
+            for risk in evidence.record.endpoints:
+                yield risk.name, risk.photons_only, self.photons_only[risk.name]
+                yield risk.name, risk.protons_only, self.protons_only[risk.name]
+                yield risk.name, risk.this_course, chosen[risk.name]
 
     def judged(self, thresholds: Table) -> tuple[set[str], bool | None]:
         """Return the thresholds that are met, and the verdict."""
-        gains = {name: photon - proton for name, (photon, proton) in self.ends.items()}
+        gains = self.gains
         own = {
             name: float(self.models[name]["threshold_points"]) / 100
             for name in gains
             if "threshold_points" in self.models[name]
         }
-        stated = {name: int(self.models[name].get("grade", 0)) for name in gains}
-        is_dutch = any(name in gains or self._organs([name]) & self._organs(self.evidence.endpoints) for name in _DUTCH)
-        grades = {name: grade for name, grade in _DUTCH.items() if is_dutch and name in self.wanted}
-        summed = [name for name, grade in grades.items() if grade == 2]
-        if self.is_first_format:  # it judged and summed every model that had a grade
-            grades, summed = stated, [name for name, grade in stated.items() if grade == 2]
-        elif thresholds["required"] and not (is_dutch or own):
-            grades = stated
+        grades, summed = self._grades(may_borrow=thresholds["required"] and not own)
         needed = {name: thresholds[f"grade_{grade}"] for name, grade in grades.items() if grade in (2, 3)} | own
         met = {name for name, threshold in needed.items() if name in gains and gains[name] >= threshold}
         if summed and set(summed) <= set(gains) and sum(gains[name] for name in summed) >= thresholds["sum_grade_2"]:
             met.add("sum_grade_2")
-        return met, True if met else False if needed and set(needed) <= set(gains) else None
+        if met:
+            return met, True
+        if needed and set(needed) <= set(gains):
+            return met, False
+        return met, None
 
-    def _organs(self, names: Iterable[str]) -> set[str]:
-        formulas = [
-            each for name in names for key in ("logistic", "excess", "lkb") for each in self.models[name].get(key, ())
-        ]
-        tables = [each.get(f"{prefix}dose", ()) for each in formulas for prefix in _FUNCTIONS]
-        return {
-            normalise(organ)
-            for table in (*tables, [each["organ"] for each in formulas if "organ" in each])
-            for organ in table
-        }
+    def _grades(self, may_borrow: bool) -> tuple[dict[str, int], list[str]]:
+        """Return the endpoints that are judged by their grade, and those whose gains are summed."""
+        stated = {name: int(self.models[name].get("grade", 0)) for name in self.photons_only}
+        if not self.claims_verdict:
+            grades = stated
+        elif self._is_dutch():
+            grades = {name: grade for name, grade in _DUTCH.items() if name in self.wanted}
+        elif may_borrow:
+            return stated, []
+        else:
+            return {}, []
+        return grades, [name for name, grade in grades.items() if grade == 2]
+
+    def _is_dutch(self) -> bool:
+        """Whether the patient has the inputs of a Dutch endpoint, or is valued on one of its organs."""
+        if any(name in self.photons_only for name in _DUTCH):
+            return True
+        valued = {organ for name in self.evidence.endpoints for organ in _organs(self.models[name])}
+        return any(valued & _organs(self.models[name]) for name in _DUTCH)

@@ -22,7 +22,9 @@ class MissingInput(InputError):
 @cache
 def dose_columns(measure: Measure) -> list[list[str]]:
     """Return the photon and the proton column, under each name of the organ."""
-    suffix = "_eud" * (measure.n != 1) + "_corrected" * (measure.alpha_beta_gy is not None)
+    suffix = "" if measure.n == 1 else "_eud"
+    if measure.alpha_beta_gy is not None:
+        suffix += "_corrected"
     names = [normalise(name) for name in organ_names(measure.organ) if " " not in name]
     return [[f"{modality}_{name}{suffix}_gy" for modality in MODALITIES] for name in names]
 
@@ -36,16 +38,17 @@ def filled_columns(row: Row, measure: Measure) -> list[str]:
 
 
 def roster_dose(row: Row, columns: list[str]) -> OrganDose:
-    kept = [column for column in columns if not row.blank(column) and row.text(column).lower() != "removed"]
-    if len(kept) == 2:
+    """Read a photon and a proton column. An organ that is `removed` gets no dose."""
+    filled = [column for column in columns if not row.blank(column)]
+    numbers = [column for column in filled if row.text(column).lower() != "removed"]
+    if numbers == columns:
         return OrganDose(np.array([row.dose_gy(column) for column in columns]))
-    if len(kept) == sum(not row.blank(column) for column in columns):
-        (empty,) = set(columns) - set(kept)
-        raise MissingInput(
-            row.error(empty, f"{row.text('id')} has no dose here. Give it in Gy, or write `removed`."), empty
-        )
-    if kept and row.dose_gy(kept[0]):
-        raise row.error(kept[0], "the other plan marks this organ as removed. Write `removed` here too.")
+    if numbers == filled:
+        (empty,) = set(columns) - set(filled)
+        text = f"{row.text('id')} has no dose here. Give it in Gy, or write `removed`."
+        raise MissingInput(row.error(empty, text), empty)
+    if numbers and row.dose_gy(numbers[0]):
+        raise row.error(numbers[0], "the other plan marks this organ as removed. Write `removed` here too.")
     return OrganDose(np.zeros(2))
 
 
