@@ -19,7 +19,7 @@ _ERRORS_SHOWN = 8
 _TYPING_HINTS = (
     (r"[“”‘’„]", 'Use straight quotes, ", not curly ones.'),
     (r'^([^"\xa0]|"[^"]*")*\xa0', "This line holds a no-break space, as pasted text can. Type its spaces again."),
-    (r"\\", "Write paths with forward slashes."),
+    (r"\\", "Write paths with forward slashes. Put other text with a backslash in 'single quotes'."),
     (r"=\s*-?\d+,\d", "Write numbers with a decimal point and no thousands separator."),
     (r"=\s*(True|False|TRUE|FALSE)", "Write true and false in lower case."),
     (r"=\s*\d+[./-]\d+[./-]\d+", "Write dates as 2027-01-31."),

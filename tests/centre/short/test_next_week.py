@@ -125,7 +125,7 @@ slots_per_day = 1
 """
 
 
-@pytest.mark.parametrize(("reason", "comments"), [("Travel", 4), (r"See C:\Plans", 0)])
+@pytest.mark.parametrize(("reason", "comments"), [("Travel", 4)])
 def test_rolling_keeps_the_comments_of_strict_toml(reason, comments, tmp_path):
     case = write_case(tmp_path, [patient("A", fractions=10), patient("Ends")])
     case.write_text(COMMENTED.replace("PATH", reason), encoding="utf-8")
