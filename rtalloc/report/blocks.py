@@ -58,19 +58,21 @@ Cells = dict[str, list[Any]]  # by heading
 
 
 def table(title: str, cells: Cells, note: str = "", digits: int = 1, finer: dict[str, int] | None = None) -> Table:
-    """A table by columns. A heading that ends in (Gy) has that unit, and a column with nothing in it is left out."""
+    """A table by columns. A heading that ends in (Gy) has that unit, and a column with nothing in it is left out.
+
+    Floats are shown with `digits` decimals, or with those that `finer` gives for their heading.
+    """
     filled = {heading: column for heading, column in cells.items() if any(cell is not None for cell in column)}
     shown = filled or cells
-    columns = [
-        Column(
-            label=heading.removesuffix(" (Gy)"),
-            unit="Gy" if heading.endswith("(Gy)") else "",
-            digits=(finer or {}).get(heading, digits),
-        )
-        for heading in shown
-    ]
+    digits_by_heading = finer or {}
+    columns = [_column(heading, digits_by_heading.get(heading, digits)) for heading in shown]
     rows = [list(row) for row in zip(*shown.values(), strict=True)]
     return Table(title=title, columns=columns, rows=rows, note=note)
+
+
+def _column(heading: str, digits: int) -> Column:
+    unit = "Gy" if heading.endswith("(Gy)") else ""
+    return Column(label=heading.removesuffix(" (Gy)"), unit=unit, digits=digits)
 
 
 class Series(_Block):

@@ -53,6 +53,8 @@ class Report:
     @property
     def anchors(self) -> dict[str, str]:
         """Where each title leads. A player's name wins over a section's title."""
-        parts = {"audit": self.audit, "section": self.sections, "page": self.pages}
-        numbered = {each.title: f"{part}-{n}" for part, every in parts.items() for n, each in enumerate(every, 1)}
-        return ({"Assumptions": "assumptions"} if self.assumptions else {}) | numbered
+        anchors = {"Assumptions": "assumptions"} if self.assumptions else {}
+        for part, sections in {"audit": self.audit, "section": self.sections, "page": self.pages}.items():
+            for number, section in enumerate(sections, 1):
+                anchors[section.title] = f"{part}-{number}"
+        return anchors

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from rtalloc.report.blocks import Column, Fact, Table
+from rtalloc.report.blocks import Cell, Column, Fact, Table
 
 MISSING = "–"
 SEVERITY_WORDS = {"high": "Important", "medium": "Check", "low": "Note"}
@@ -28,13 +28,19 @@ def digits_apart(one: float, other: float, digits: int) -> int:
     """Return the fewest decimals, from `digits` on, that tell a near tie apart."""
     if math.isclose(one, other, rel_tol=1e-9):
         return digits
-    return next((more for more in range(digits, digits + 7) if f"{one:.{more}f}" != f"{other:.{more}f}"), digits)
+    for decimals in range(digits, digits + 7):
+        if f"{one:.{decimals}f}" != f"{other:.{decimals}f}":
+            return decimals
+    return digits
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:
     """Spell "A, B and C", or "A, B, C, D, E and 7 more"."""
-    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most + 1 else list(names)
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+    shown = list(names)
+    if len(names) > most + 1:
+        shown = [*names[:most], f"{len(names) - most} more"]
+    all_but_last = ", ".join(shown[:-1])
+    return " and ".join(filter(None, [all_but_last, *shown[-1:]]))
 
 
 def prose(text: str) -> str:
@@ -63,11 +69,12 @@ def row_texts(table: Table) -> list[list[str]]:
 
 def numeric_columns(table: Table) -> list[bool]:
     """Tell which columns hold numbers only. They are aligned right."""
-    return [
-        all(not isinstance(row[index], str) or not row[index] for row in table.rows)
-        and any(isinstance(row[index], int | float) for row in table.rows)
-        for index in range(len(table.columns))
-    ]
+    return [_is_numeric([row[index] for row in table.rows]) for index in range(len(table.columns))]
+
+
+def _is_numeric(cells: list[Cell]) -> bool:
+    has_text = any(isinstance(cell, str) and cell for cell in cells)
+    return not has_text and any(isinstance(cell, int | float) for cell in cells)
 
 
 def capitalised(text: str) -> str:
@@ -76,7 +83,7 @@ def capitalised(text: str) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def fit_widths(narrowest: Sequence[float], natural: Sequence[float], available: float) -> list[float]:

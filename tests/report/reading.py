@@ -10,7 +10,10 @@ class Html(HTMLParser):
 
     def __init__(self, text):
         super().__init__()
-        self.tags, self.texts, self.tables, self._in_cell = [], [], [], False
+        self.tags = []
+        self.texts = []
+        self.tables = []
+        self._in_cell = False
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):

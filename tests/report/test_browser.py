@@ -35,7 +35,8 @@ def browser():
 @pytest.fixture
 def open_report(browser):
     """Open a folder's report. Any console message, error, dialog or request for another file fails the test."""
-    page, trouble = browser.new_page(), []
+    page = browser.new_page()
+    trouble = []
     page.on("console", lambda message: trouble.append(message.text))
     page.on("pageerror", trouble.append)
     page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
@@ -118,7 +119,8 @@ def test_numbers_sort_as_numbers(open_report, hostile):
 
 def test_hovering_shows_values(open_report, hostile):
     page = open_report(hostile)
-    tooltip, sheet = page.locator("#tooltip"), page.locator("#page-1")
+    tooltip = page.locator("#tooltip")
+    sheet = page.locator("#page-1")
     sheet.locator("figure", has_text="Benefit").locator("circle[data-hover]").last.hover()
     assert tooltip.inner_text() == "<script>\nSlots: 2\nBED (Gy): 90"
 

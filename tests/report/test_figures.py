@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from rtalloc.report import blocks as f
-from rtalloc.report.render.maps import draw_grid, draw_images
+from rtalloc.report.blocks import Grid, Images, Panel, Plot, Series
+from rtalloc.report.render.grids import draw_grid
+from rtalloc.report.render.maps import draw_images
 from rtalloc.report.render.plots import draw_plot
 from rtalloc.report.render.svg import render_svg
 
@@ -21,7 +22,7 @@ def parsed(scene):
 
 
 def plotted(*series, **options):
-    return parsed(draw_plot(f.Plot(title="", x_label="across", y_label="up", series=list(series), **options)))
+    return parsed(draw_plot(Plot(title="", x_label="across", y_label="up", series=list(series), **options)))
 
 
 def labels(svg, anchor, coordinate):
@@ -35,7 +36,7 @@ def labels(svg, anchor, coordinate):
     [([3, 7.5, -2], False), ([1e-9, 4e-9, 2e-9], False), ([1e6, 1e6 + 0.25, 1e6 + 1], False), ([0.2, 30, 4e3], True)],
 )
 def test_points_lie_where_the_axes_say(y, log_y):
-    svg = plotted(f.Series(x=[2, 5, 11], y=y, style="points"), log_y=log_y)
+    svg = plotted(Series(x=[2, 5, 11], y=y, style="points"), log_y=log_y)
     dots = np.array([(float(dot.get("cx")), float(dot.get("cy"))) for dot in svg.iter("circle")])
     assert np.polyval(np.polyfit(*labels(svg, "middle", "x"), 1), dots[:, 0]) == pytest.approx([2, 5, 11], abs=0.01)
     scale = np.log10 if log_y else np.array
@@ -45,14 +46,14 @@ def test_points_lie_where_the_axes_say(y, log_y):
 
 
 def test_gantry_angles_run_clockwise_from_the_top():
-    svg = plotted(f.Series(x=[0, 0, 90], y=[0, 2, 1], style="points"), polar=True)
+    svg = plotted(Series(x=[0, 0, 90], y=[0, 2, 1], style="points"), polar=True)
     centre, top, right = (complex(float(dot.get("cx")), float(dot.get("cy"))) for dot in svg.iter("circle"))
     assert (top - centre).imag < 0
     assert right - centre == pytest.approx(abs(top - centre) / 2, abs=0.2)
 
 
 def test_a_missing_value_breaks_a_line():
-    svg = plotted(f.Series(x=range(5), y=[1, 2, math.nan, 4, 5]))
+    svg = plotted(Series(x=range(5), y=[1, 2, math.nan, 4, 5]))
     assert len([line for line in svg.iter("polyline") if line.get("stroke") == "#0072b2"]) == 2
 
 
@@ -60,20 +61,20 @@ def test_a_missing_value_breaks_a_line():
 @pytest.mark.parametrize("options", [{}, {"log_y": True}, {"polar": True}])
 def test_empty_flat_and_unknown_curves_give_finite_marks(style, options):
     for y in ([], [0.0], [5, 5], [None, None], [1e-30, 1e30], [-1, -2]):
-        svg = plotted(f.Series(label="A", x=range(len(y)), y=y, y_high=y, style=style), **options)
+        svg = plotted(Series(label="A", x=range(len(y)), y=y, y_high=y, style=style), **options)
         assert b"nan" not in ElementTree.tostring(svg)
         assert b"inf" not in ElementTree.tostring(svg)
 
 
 def test_panels_share_a_scale_and_outlines_lie_on_their_cells():
-    images = f.Images(
+    images = Images(
         title="",
-        panels=[f.Panel(title="A", values=[[0, 10], [None, 0]]), f.Panel(title="B", values=[[20, 0], [0, 0]])],
+        panels=[Panel(title="A", values=[[0, 10], [None, 0]]), Panel(title="B", values=[[20, 0], [0, 0]])],
         extent=(0, 2, 0, 2),
         x_label="x",
         y_label="y",
         unit="Gy",
-        outlines=[f.Series(x=[1, 2], y=[2, 1], colour=1)],  # across the top right cell
+        outlines=[Series(x=[1, 2], y=[2, 1], colour=1)],  # across the top right cell
     )
     svg = parsed(draw_images(images)[0])
     image = svg.find("image")
@@ -86,9 +87,10 @@ def test_panels_share_a_scale_and_outlines_lie_on_their_cells():
 
 
 def test_a_large_timetable_is_split_and_keeps_every_cell():
-    rows, days = [f"P{row}" for row in range(70)], [f"D{day}" for day in range(50)]
+    rows = [f"P{row}" for row in range(70)]
+    days = [f"D{day}" for day in range(50)]
     cells = [[(row + day) % 2 for day in range(50)] for row in range(70)]
-    scenes = draw_grid(f.Grid(title="", row_labels=rows, column_labels=days, cells=cells, legend=["even", "odd"]))
+    scenes = draw_grid(Grid(title="", row_labels=rows, column_labels=days, cells=cells, legend=["even", "odd"]))
     shown = [mark.get("data-hover") for scene in scenes for mark in parsed(scene) if mark.get("data-hover")]
     assert len(scenes) == 4
     assert sorted(shown) == sorted(f"P{r}, D{d}: {['even', 'odd'][(r + d) % 2]}" for r in range(70) for d in range(50))

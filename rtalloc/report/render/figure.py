@@ -11,7 +11,8 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.patches import Patch
 
 from rtalloc.report.blocks import Figure, Grid, Images, Plot, Series
-from rtalloc.report.render.scene import colour, floats
+from rtalloc.report.render.colours import series_colour
+from rtalloc.report.render.scene import floats
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "line": {},
@@ -27,63 +28,78 @@ _LOOKS: dict[str, dict[str, Any]] = {
 def render_figure(blocks: Mapping[str, Figure]) -> Canvas:
     """Draw figures of one type, each under its title."""
     first = next(iter(blocks.values()))
-    across = len(first.panels) if isinstance(first, Images) else math.ceil(math.sqrt(len(blocks)))
-    down = len(blocks) if isinstance(first, Images) else math.ceil(len(blocks) / across)
-    size_in = (6.4, 4.2)
-    if isinstance(first, Grid):
-        size_in = 2.5 + 0.22 * len(first.column_labels), 2 + 0.22 * len(first.row_labels)
-    canvas = Canvas(figsize=(size_in[0] * across, size_in[1] * down), layout="constrained")
+    if isinstance(first, Images):  # a row for each figure
+        across = len(first.panels)
+        down = len(blocks)
+    else:
+        across = math.ceil(math.sqrt(len(blocks)))
+        down = math.ceil(len(blocks) / across)
+    width_in, height_in = _panel_size_in(first)
+    canvas = Canvas(figsize=(width_in * across, height_in * down), layout="constrained")
     for place, (title, block) in enumerate(blocks.items()):
         if isinstance(block, Images):
-            _images([canvas.add_subplot(down, across, place * across + n + 1) for n in range(across)], title, block)
-            continue
-        axes = canvas.add_subplot(down, across, place + 1, polar=isinstance(block, Plot) and block.polar)
-        axes.set_title(title)
-        (_plot if isinstance(block, Plot) else _grid)(axes, block)
+            row = [canvas.add_subplot(down, across, place * across + column + 1) for column in range(across)]
+            _images(row, title, block)
+        elif isinstance(block, Plot):
+            _plot(canvas.add_subplot(down, across, place + 1, polar=block.polar), title, block)
+        else:
+            _grid(canvas.add_subplot(down, across, place + 1), title, block)
     return canvas
 
 
-def _plot(axes: Any, plot: Any) -> None:
+def _panel_size_in(figure: Figure) -> tuple[float, float]:
+    if isinstance(figure, Grid):
+        return 2.5 + 0.22 * len(figure.column_labels), 2 + 0.22 * len(figure.row_labels)
+    return 6.4, 4.2
+
+
+def _plot(axes: Any, title: str, plot: Plot) -> None:
+    axes.set_title(title)
     if plot.polar:
         axes.set(theta_zero_location="N", theta_direction=-1)
-    _series(axes, plot.series, math.radians(1) if plot.polar else 1.0)
+    _series(axes, plot.series, x_scale=math.radians(1) if plot.polar else 1.0)
     axes.set(xlabel=plot.x_label, ylabel=plot.y_label, yscale="log" if plot.log_y else "linear")
     axes.grid(alpha=0.3)
 
 
-def _series(axes: Any, every: list[Series], x_scale: float = 1.0) -> None:
-    keys = {}
-    for one in every:
-        x, y, shade = floats(one.x) * x_scale, floats(one.y), colour(one.colour)
-        if one.style == "band":
-            keys[one.label] = axes.fill_between(x, y, floats(one.y_high), color=shade, alpha=0.2, label=one.label)
-        elif one.style == "bars":
-            widths = floats(0.8 if one.widths is None else one.widths) * x_scale
-            keys[one.label] = axes.bar(x, y, widths, color=shade, edgecolor="white", label=one.label)
+def _series(axes: Any, all_series: list[Series], x_scale: float = 1.0) -> None:
+    artists = {}
+    for series in all_series:
+        x, y = floats(series.x) * x_scale, floats(series.y)
+        options = {"color": series_colour(series.colour), "label": series.label}
+        if series.style == "band":
+            artist = axes.fill_between(x, y, floats(series.y_high), alpha=0.2, **options)
+        elif series.style == "bars":
+            widths = floats(0.8 if series.widths is None else series.widths) * x_scale
+            artist = axes.bar(x, y, widths, edgecolor="white", **options)
         else:
-            [keys[one.label]] = axes.plot(x, y, color=shade, label=one.label, **_LOOKS[one.style])
-    keys.pop("", None)
-    if keys:
-        axes.legend(keys.values(), keys, fontsize="small")
+            [artist] = axes.plot(x, y, **options, **_LOOKS[series.style])
+        if series.label:
+            artists[series.label] = artist
+    if artists:
+        axes.legend(artists.values(), artists.keys(), fontsize="small")
 
 
 def _images(row: list[Any], title: str, images: Images) -> None:
-    top = max(np.nanmax(floats(panel.values), initial=0) for panel in images.panels)
+    highest = max(np.nanmax(floats(panel.values), initial=0) for panel in images.panels)
     for axes, panel in zip(row, images.panels, strict=False):
-        reach = np.nanmax(abs(floats(panel.values)), initial=0)
-        scale = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if panel.diverging else {"vmin": 0, "vmax": top}
-        picture = axes.imshow(np.atleast_2d(floats(panel.values)), extent=images.extent, **scale)
+        values = np.atleast_2d(floats(panel.values))
+        if panel.diverging:
+            reach = np.nanmax(abs(values), initial=0)
+            picture = axes.imshow(values, extent=images.extent, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        else:
+            picture = axes.imshow(values, extent=images.extent, vmin=0, vmax=highest)
         axes.figure.colorbar(picture, ax=axes, label=images.unit)
         axes.set(title=f"{title}: {panel.title}", xlabel=images.x_label, ylabel=images.y_label, autoscale_on=False)
         _series(axes, images.outlines)
 
 
-def _grid(axes: Any, grid: Any) -> None:
-    shades = [colour(index) for index in range(len(grid.legend))]
-    axes.pcolormesh(
-        floats(grid.cells), cmap=ListedColormap(shades), vmin=-0.5, vmax=len(shades) - 0.5, edgecolors="white"
-    )
+def _grid(axes: Any, title: str, grid: Grid) -> None:
+    axes.set_title(title)
+    colours = [series_colour(index) for index in range(len(grid.legend))]
+    colour_map = ListedColormap(colours)
+    axes.pcolormesh(floats(grid.cells), cmap=colour_map, vmin=-0.5, vmax=len(colours) - 0.5, edgecolors="white")
     axes.set_xticks(np.arange(len(grid.column_labels)) + 0.5, grid.column_labels, rotation=90)
     axes.set_yticks(np.arange(len(grid.row_labels)) + 0.5, grid.row_labels)
     axes.invert_yaxis()
-    axes.legend([Patch(color=shade) for shade in shades], grid.legend, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.legend([Patch(color=colour) for colour in colours], grid.legend, loc="upper left", bbox_to_anchor=(1, 1))

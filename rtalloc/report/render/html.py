@@ -39,7 +39,8 @@ def render_html(report: frame.Report, draw: Drawings | None = None) -> str:
     links = {title: f"#{anchor}" for title, anchor in report.anchors.items()}
     page_links = {page.title: links[page.title] for page in report.pages}
     template = _environment().get_template("report.html")
-    return text.printable(template.render(report=report, links=links, page_links=page_links, draw=draw or Drawings()))
+    html = template.render(report=report, links=links, page_links=page_links, draw=draw or Drawings())
+    return text.printable(html)
 
 
 def _macros() -> Any:

@@ -43,32 +43,66 @@ def _hover(text: str) -> str:
 
 def _element(mark: Mark) -> str:
     match mark:
-        case Line(points, colour, width, dash):
-            dashes = f' stroke-dasharray="{" ".join(map(str, dash))}"' if dash else ""
-            return f'<polyline points="{_points(points)}" stroke="{colour}" stroke-width="{width:g}"{dashes}/>'
-        case Label(x, y, text, anchor, upright, size):
-            extra = f' transform="rotate(-90 {x:.1f} {y:.1f})"' if upright else ""
-            extra += f' font-size="{size:.1f}"' if size != FONT_SIZE else ""
-            return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{extra}>{escape(text)}</text>'
-        case Area(points, colour, opacity, hover):
-            return f'<polygon points="{_points(points)}" fill="{colour}" opacity="{opacity:g}"{_hover(hover)}/>'
-        case Dot(x, y, radius, colour, ring, hover):
-            paint = f'fill="transparent" stroke="{colour}" stroke-width="2"' if ring else f'fill="{colour}"'
-            return f'<circle cx="{x:.1f}" cy="{y:.1f}" r="{radius:g}" {paint}{_hover(hover)}/>'
-        case Readout(label, points, values):
-            return (
-                f'<g data-label="{escape(label)}" data-points="{_points(points, ".0f")}" '
-                f'data-values="{_points(values, ".6g")}"/>'
-            )
-        case Clipped(box, marks):
-            view = " ".join(f"{number:.1f}" for number in box)
-            return f'<svg {_placed(box)} viewBox="{view}">{"".join(map(_element, marks))}</svg>'
-        case Bitmap(box, image, low, high, unit):
-            png = io.BytesIO()
-            image.save(png, "png")
-            return (
-                f'<image {_placed(box)} preserveAspectRatio="none" data-low="{low:g}" data-high="{high:g}" '
-                f'data-unit="{escape(unit)}" data-columns="{image.width}" '
-                f'data-levels="{b64encode(image.tobytes()).decode()}" '
-                f'href="data:image/png;base64,{b64encode(png.getvalue()).decode()}"/>'
-            )
+        case Line():
+            return _polyline(mark)
+        case Dot():
+            return _circle(mark)
+        case Label():
+            return _text(mark)
+        case Area():
+            return _polygon(mark)
+        case Readout():
+            return _readout(mark)
+        case Clipped():
+            return _clipped(mark)
+        case Bitmap():
+            return _image(mark)
+
+
+def _polyline(line: Line) -> str:
+    stroke = f'stroke="{line.colour}" stroke-width="{line.width:g}"'
+    if line.dash:
+        stroke += f' stroke-dasharray="{" ".join(map(str, line.dash))}"'
+    return f'<polyline points="{_points(line.points)}" {stroke}/>'
+
+
+def _circle(dot: Dot) -> str:
+    paint = f'fill="transparent" stroke="{dot.colour}" stroke-width="2"' if dot.ring else f'fill="{dot.colour}"'
+    return f'<circle cx="{dot.x:.1f}" cy="{dot.y:.1f}" r="{dot.radius:g}" {paint}{_hover(dot.hover)}/>'
+
+
+def _text(label: Label) -> str:
+    attributes = f'x="{label.x:.1f}" y="{label.y:.1f}" text-anchor="{label.anchor}"'
+    if label.upright:
+        attributes += f' transform="rotate(-90 {label.x:.1f} {label.y:.1f})"'
+    if label.size != FONT_SIZE:
+        attributes += f' font-size="{label.size:.1f}"'
+    return f"<text {attributes}>{escape(label.text)}</text>"
+
+
+def _polygon(area: Area) -> str:
+    paint = f'fill="{area.colour}" opacity="{area.opacity:g}"'
+    return f'<polygon points="{_points(area.points)}" {paint}{_hover(area.hover)}/>'
+
+
+def _readout(readout: Readout) -> str:
+    points = _points(readout.points, ".0f")
+    values = _points(readout.values, ".6g")
+    return f'<g data-label="{escape(readout.label)}" data-points="{points}" data-values="{values}"/>'
+
+
+def _clipped(clipped: Clipped) -> str:
+    view = " ".join(f"{number:.1f}" for number in clipped.box)
+    marks = "".join(map(_element, clipped.marks))
+    return f'<svg {_placed(clipped.box)} viewBox="{view}">{marks}</svg>'
+
+
+def _image(bitmap: Bitmap) -> str:
+    png = io.BytesIO()
+    bitmap.image.save(png, "png")
+    levels = b64encode(bitmap.image.tobytes()).decode()
+    return (
+        f'<image {_placed(bitmap.box)} preserveAspectRatio="none" data-low="{bitmap.low:g}" '
+        f'data-high="{bitmap.high:g}" data-unit="{escape(bitmap.unit)}" data-columns="{bitmap.image.width}" '
+        f'data-levels="{levels}" href="data:image/png;base64,{b64encode(png.getvalue()).decode()}"/>'
+    )

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text as RichText
 
-from rtalloc.report.blocks import Block, Facts, Table, Text
+from rtalloc.report.blocks import Block, Concern, Facts, Table, Text
 from rtalloc.report.frame import CONCERNS_TITLE, Report
 from rtalloc.report.text import SEVERITY_WORDS, fact_text, fit_widths, heading, numeric_columns, printable, row_texts
 
@@ -18,8 +18,8 @@ CONCERNS_SHOWN = 8
 
 def print_report(console: Console, report: Report) -> None:
     """Print the first screen. A terminal shows its last lines, so the decision and the concerns come last."""
-    verdict, left = report.verdict, len(report.concerns) - CONCERNS_SHOWN
-    _line(console, report.title + " (synthetic data)" * report.synthetic, "bold")
+    verdict = report.verdict
+    _line(console, f"{report.title} (synthetic data)" if report.synthetic else report.title, "bold")
     print_blocks(console, [report.allocation, *report.opening, *report.decision])
     console.print()
     _line(console, f"{verdict.headline}.", "bold green" if verdict.proved else "bold yellow")
@@ -27,10 +27,17 @@ def print_report(console: Console, report: Report) -> None:
     _line(console, verdict.totals)
     console.print()
     _line(console, report.headline, "bold")
-    _line(console, f"{CONCERNS_TITLE}:" if report.concerns else "", "bold")
-    for concern in report.concerns[:CONCERNS_SHOWN]:
-        _line(console, f"- {SEVERITY_WORDS[concern.severity]}: {concern.text}", "yellow" * (concern.severity != "low"))
-    _line(console, f"- The report has {left} more." if left > 0 else "")
+    if report.concerns:
+        _print_concerns(console, report.concerns)
+
+
+def _print_concerns(console: Console, concerns: list[Concern]) -> None:
+    _line(console, f"{CONCERNS_TITLE}:", "bold")
+    for concern in concerns[:CONCERNS_SHOWN]:
+        style = "" if concern.severity == "low" else "yellow"
+        _line(console, f"- {SEVERITY_WORDS[concern.severity]}: {concern.text}", style)
+    if len(concerns) > CONCERNS_SHOWN:
+        _line(console, f"- The report has {len(concerns) - CONCERNS_SHOWN} more.")
 
 
 def print_blocks(console: Console, blocks: Iterable[Block]) -> None:
@@ -57,16 +64,22 @@ def _line(console: Console, text: str, style: str = "") -> None:
 
 def _table(table: Table, line_width: int) -> RichTable:
     """Wrap between words only. A table that is still too wide runs past the edge: no name or number is cut."""
-    headings, rows = [heading(column) for column in table.columns], row_texts(table)
+    headings = [heading(column) for column in table.columns]
+    rows = row_texts(table)
     columns = list(zip(headings, *rows, strict=True))
-    narrowest = [max(map(cell_len, " ".join(texts).split()), default=1) for texts in columns]
-    cells = [max(map(cell_len, texts[1:]), default=0) for texts in columns]
-    roomy = sum(map(max, narrowest, cells)) + 2 * (len(columns) - 1) <= line_width
-    gaps = (1 + roomy) * (len(columns) - 1)
-    for_cells = fit_widths(narrowest, cells, line_width - gaps)
-    widths = [int(width) for width in fit_widths(for_cells, list(map(cell_len, headings)), line_width - gaps)]
-    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, int(roomy), 0, 0), pad_edge=False)
-    drawn.width = sum(widths) + gaps
+    word_widths = [max(map(cell_len, " ".join(texts).split()), default=1) for texts in columns]
+    cell_widths = [max(map(cell_len, texts[1:]), default=0) for texts in columns]
+    heading_widths = [cell_len(text) for text in headings]
+
+    gaps = len(columns) - 1
+    unwrapped_width = sum(map(max, word_widths, cell_widths))
+    gap_width = 2 if unwrapped_width + 2 * gaps <= line_width else 1
+    room = line_width - gap_width * gaps
+    widths_for_cells = fit_widths(word_widths, cell_widths, room)
+    widths = [int(width) for width in fit_widths(widths_for_cells, heading_widths, room)]
+
+    drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, gap_width - 1, 0, 0), pad_edge=False)
+    drawn.width = sum(widths) + gap_width * gaps
     for text, width, numeric in zip(headings, widths, numeric_columns(table), strict=True):
         drawn.add_column(RichText(text), width=width, justify="right" if numeric else "left", overflow="fold")
     for row in rows:

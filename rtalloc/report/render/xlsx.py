@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from openpyxl import Workbook
@@ -19,17 +19,8 @@ _WRAPPED = Alignment(wrap_text=True, vertical="top")  # or Excel runs a cell's l
 
 
 def render_xlsx(report: Report) -> bytes:
-    book, verdict = Workbook(write_only=True), report.verdict
-    concerns = [f"{SEVERITY_WORDS[concern.severity]}: {concern.text}" for concern in report.concerns] or [NO_CONCERNS]
-    parts = {
-        report.title: [report.stamp, SYNTHETIC * report.synthetic, report.headline],
-        CONCERNS_TITLE: concerns,
-        f"{verdict.headline}.": [verdict.explanation, report.proof_scope, verdict.totals],
-    }
-    summary: list[Block] = []
-    for title, lines in parts.items():
-        summary += [Text(text=title, style="lead"), *(Text(text=line) for line in lines if line)]
-    _add_sheet(book, "Decision", [*summary, *report.opening, *report.decision])
+    book = Workbook(write_only=True)
+    _add_sheet(book, "Decision", [*_summary(report), *report.opening, *report.decision])
     _add_sheet(book, "Allocation", [report.allocation])
     for section in report.sections:
         _add_sheet(book, section.title, section.blocks)
@@ -38,14 +29,31 @@ def render_xlsx(report: Report) -> bytes:
     _add_sheet(book, "Assumptions", [Text(text=assumption) for assumption in report.assumptions])
     for section in report.audit:
         _add_sheet(book, section.title, [report.evaluations] if section.title == EVALUATIONS_TITLE else section.blocks)
-    columns = [Column(label=label) for label in ("Role", "Name", "Date", "Signature")]
-    signers = Table(title="", columns=columns, rows=[[signer, None, None, None] for signer in SIGNERS])
-    _add_sheet(
-        book, "Sign-off", [Text(text=NOTICE), Text(text=f"Result hash (SHA-256): {report.result_hash}"), signers]
-    )
+    _add_sheet(book, "Sign-off", _sign_off(report))
     file = io.BytesIO()
     book.save(file)
     return file.getvalue()
+
+
+def _summary(report: Report) -> list[Text]:
+    verdict = report.verdict
+    label = SYNTHETIC if report.synthetic else ""
+    concerns = [f"{SEVERITY_WORDS[concern.severity]}: {concern.text}" for concern in report.concerns]
+    return [
+        *_titled_lines(report.title, [report.stamp, label, report.headline]),
+        *_titled_lines(CONCERNS_TITLE, concerns or [NO_CONCERNS]),
+        *_titled_lines(f"{verdict.headline}.", [verdict.explanation, report.proof_scope, verdict.totals]),
+    ]
+
+
+def _titled_lines(title: str, lines: list[str]) -> list[Text]:
+    return [Text(text=title, style="lead"), *(Text(text=line) for line in lines if line)]
+
+
+def _sign_off(report: Report) -> list[Block]:
+    columns = [Column(label=label) for label in ("Role", "Name", "Date", "Signature")]
+    signers = Table(title="", columns=columns, rows=[[signer, None, None, None] for signer in SIGNERS])
+    return [Text(text=NOTICE), Text(text=f"Result hash (SHA-256): {report.result_hash}"), signers]
 
 
 def _page_tables(report: Report) -> list[Table]:
@@ -53,17 +61,22 @@ def _page_tables(report: Report) -> list[Table]:
     player = capitalised(report.player)
     joined: dict[tuple[str, ...], Table] = {}
     for page in report.pages:
-        for block in page.blocks:
-            if isinstance(block, Text):
-                block = Table(title=f"{player} notes", columns=[Column(label="Note")], rows=[[block.text]])
-            elif isinstance(block, Facts):
-                block = _facts_table(block, f"{player} figures")
-            elif not isinstance(block, Table):
-                continue
-            empty = Table(title=block.title, columns=[Column(label=player), *block.columns], rows=[])
-            table = joined.setdefault(tuple(map(heading, block.columns)), empty)
-            table.rows += [[page.title, *row] for row in block.rows]
+        for table in _as_tables(page.blocks, player):
+            headings = tuple(map(heading, table.columns))
+            if headings not in joined:
+                joined[headings] = Table(title=table.title, columns=[Column(label=player), *table.columns], rows=[])
+            joined[headings].rows.extend([page.title, *row] for row in table.rows)
     return list(joined.values())
+
+
+def _as_tables(blocks: Iterable[Block], player: str) -> Iterator[Table]:
+    for block in blocks:
+        if isinstance(block, Text):
+            yield Table(title=f"{player} notes", columns=[Column(label="Note")], rows=[[block.text]])
+        elif isinstance(block, Facts):
+            yield _facts_table(block, f"{player} figures")
+        elif isinstance(block, Table):
+            yield block
 
 
 def _facts_table(facts: Facts, title: str) -> Table:
@@ -81,37 +94,51 @@ def _grid_table(grid: Grid) -> Table:
     return Table(title=grid.title, columns=columns, rows=rows, note=grid.note)
 
 
-def _add_sheet(book: Workbook, title: str, blocks: Iterable[Block]) -> None:
-    """A sheet of one table has its header in the first row. Plots and maps are left out."""
-    content: list[Text | Table] = []
+def _texts_and_tables(blocks: Iterable[Block]) -> Iterator[Text | Table]:
+    """Plots and maps are left out."""
     for block in blocks:
         if isinstance(block, Facts):
-            content.append(_facts_table(block, block.title))
+            yield _facts_table(block, block.title)
         elif isinstance(block, Grid):
-            content.append(_grid_table(block))
+            yield _grid_table(block)
         elif isinstance(block, Text | Table):
-            content.append(block)
+            yield block
+
+
+def _add_sheet(book: Workbook, title: str, blocks: Iterable[Block]) -> None:
+    """A sheet of one table has its header in the first row."""
+    content = list(_texts_and_tables(blocks))
     if not content:
         return
-    sheet = book.create_sheet(re.sub(r"[\\/*?:\[\]'\s]+", " ", printable(title))[:28].strip() or "Table")
+    sheet = book.create_sheet(_sheet_name(title))
     _set_widths(sheet, [block for block in content if isinstance(block, Table)])
-    alone = len(content) == 1
-    if alone and isinstance(content[0], Table):
-        sheet.freeze_panes, sheet.print_title_rows = "B2", "1:1"
+    if len(content) == 1 and isinstance(content[0], Table):
+        sheet.freeze_panes = "B2"
+        sheet.print_title_rows = "1:1"
+        _append_table(sheet, content[0])
+        return
     for block in content:
         if isinstance(block, Text):
             sheet.append([_cell(sheet, block.text, bold=block.style == "lead")])
             continue
         if block is not content[0]:
             sheet.append([])
-        if not alone:
-            sheet.append([_cell(sheet, block.title, bold=True)])
-        sheet.append([_cell(sheet, heading(column), bold=True) for column in block.columns])
-        for row in block.rows:
-            sheet.append([_cell(sheet, value, column.digits) for value, column in zip(row, block.columns, strict=True)])
-        if block.note:
-            sheet.append([])
-            sheet.append([_cell(sheet, block.note)])
+        sheet.append([_cell(sheet, block.title, bold=True)])
+        _append_table(sheet, block)
+
+
+def _sheet_name(title: str) -> str:
+    """Excel allows 31 characters, and not all of them. openpyxl adds a number to a name that is taken."""
+    return re.sub(r"[\\/*?:\[\]'\s]+", " ", printable(title))[:28].strip() or "Table"
+
+
+def _append_table(sheet: Any, table: Table) -> None:
+    sheet.append([_cell(sheet, heading(column), bold=True) for column in table.columns])
+    for row in table.rows:
+        sheet.append([_cell(sheet, value, column.digits) for value, column in zip(row, table.columns, strict=True)])
+    if table.note:
+        sheet.append([])
+        sheet.append([_cell(sheet, table.note)])
 
 
 def _set_widths(sheet: Any, tables: Sequence[Table]) -> None:
@@ -126,20 +153,27 @@ def _set_widths(sheet: Any, tables: Sequence[Table]) -> None:
 
 
 def _cell(sheet: Any, value: float | str | None, digits: int = 0, bold: bool = False) -> Any:
+    """Return the bare value where that will do: it is much quicker to write than a cell."""
     if value is None or value == "":
         return None
-    value = printable(value) if isinstance(value, str) else value
-    if isinstance(value, int) or (isinstance(value, str) and value[0].isalnum() and "\n" not in value and not bold):
-        return value  # much quicker than a cell of its own
+    if isinstance(value, str):
+        return _text_cell(sheet, printable(value), bold)
+    if isinstance(value, int):
+        return value
     cell = WriteOnlyCell(sheet, value)
-    if isinstance(value, float):
-        cell.number_format = f"{0:.{digits}f}"
-    else:
-        cell.data_type = "s"  # openpyxl takes "=1+1" for a formula and "#N/A" for an error
-        if value.startswith(("=", "+", "-", "@")):
-            cell.quotePrefix = True  # so that it stays text when edited, too
-        if "\n" in value:
-            cell.alignment = _WRAPPED
+    cell.number_format = f"{0:.{digits}f}"
+    return cell
+
+
+def _text_cell(sheet: Any, text: str, bold: bool) -> Any:
+    if text[0].isalnum() and "\n" not in text and not bold:
+        return text
+    cell = WriteOnlyCell(sheet, text)
+    cell.data_type = "s"  # openpyxl takes "=1+1" for a formula and "#N/A" for an error
+    if text.startswith(("=", "+", "-", "@")):
+        cell.quotePrefix = True  # so that it stays text when edited, too
+    if "\n" in text:
+        cell.alignment = _WRAPPED
     if bold:
         cell.font = _BOLD
     return cell

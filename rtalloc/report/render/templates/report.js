@@ -3,12 +3,14 @@ const collator = new Intl.Collator(undefined, { numeric: true });
 const tooltip = document.getElementById("tooltip");
 
 function sortBy(header) {
-  const table = header.closest("table"), body = table.tBodies[0];
+  const table = header.closest("table");
+  const body = table.tBodies[0];
   const sign = header.getAttribute("aria-sort") === "ascending" ? -1 : 1;
   for (const other of header.parentElement.cells) other.removeAttribute("aria-sort");
   header.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
   const keyed = Array.from(body.rows, (row) => {
-    const cell = row.cells[header.cellIndex], text = cell.title || cell.textContent;
+    const cell = row.cells[header.cellIndex];
+    const text = cell.title || cell.textContent;
     return { row, text, number: text === "" ? NaN : Number(text) };
   });
   // Numbers come first, whichever way they run; then text and empty cells.
@@ -28,7 +30,9 @@ function printAlone(page) {
 }
 
 function mapValue(image, event) {
-  const { levels, columns, low, high, unit } = image.dataset, box = image.getBoundingClientRect(), bytes = atob(levels);
+  const { levels, columns, low, high, unit } = image.dataset;
+  const box = image.getBoundingClientRect();
+  const bytes = atob(levels);
   const column = Math.floor((event.clientX - box.left) / box.width * columns);
   const row = Math.floor((event.clientY - box.top) / box.height * bytes.length / columns);
   const level = bytes.charCodeAt(row * columns + column);
@@ -37,11 +41,13 @@ function mapValue(image, event) {
 
 function curveValue(svg, event) {
   const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
-  let nearest = 20, text = "";
+  let nearest = 20;
+  let text = "";
   for (const { dataset } of svg.querySelectorAll("[data-values]")) {
     const values = dataset.values.split(" ");
     dataset.points.split(" ").forEach((point, index) => {
-      const [x, y] = point.split(","), distance = Math.hypot(x - at.x, y - at.y);
+      const [x, y] = point.split(",");
+      const distance = Math.hypot(x - at.x, y - at.y);
       if (distance >= nearest) return;
       const [across, up] = values[index].split(",");
       nearest = distance;
@@ -57,7 +63,8 @@ document.addEventListener("click", ({ target }) => {
 });
 
 document.addEventListener("pointermove", (event) => {
-  const { target } = event, svg = target.closest?.(".scenes > svg");
+  const { target } = event;
+  const svg = target.closest?.(".scenes > svg");
   const text = svg && (target.dataset.hover || (target.dataset.levels ? mapValue(target, event) : curveValue(svg, event)));
   tooltip.hidden = !text;
   if (!text) return;
