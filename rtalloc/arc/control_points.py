@@ -20,18 +20,28 @@ class Arc:
     jaws_mm: np.ndarray  # [point, x or y, low or high]
     collimator_deg: float = 0.0
 
+    @property
+    def travel_mm(self) -> np.ndarray:
+        """How far the furthest leaf goes, as [interval]."""
+        return np.abs(np.diff([self.left_mm, self.right_mm], axis=1)).max(axis=(0, 2))
+
+
+def centred_edges_mm(count: int, width_mm: float) -> np.ndarray:
+    """Return the edges of so many equal strips that lie evenly about the axis."""
+    return (np.arange(count + 1) - count / 2) * width_mm
+
 
 def overlap_mm(edges_mm: np.ndarray, other_edges_mm: np.ndarray) -> np.ndarray:
     """Return the length that each strip shares with each other strip, as [strip, other strip]."""
-    high, low = np.minimum.outer(edges_mm[1:], other_edges_mm[1:]), np.maximum.outer(edges_mm[:-1], other_edges_mm[:-1])
-    return np.maximum(high - low, 0.0)
+    high_mm = np.minimum.outer(edges_mm[1:], other_edges_mm[1:])
+    low_mm = np.maximum.outer(edges_mm[:-1], other_edges_mm[:-1])
+    return np.maximum(high_mm - low_mm, 0.0)
 
 
 def on_leaves(arc: Arc, leaf_edges_mm: np.ndarray, parked_gap_mm: float) -> Arc:
     """Let each of these pairs follow the arc's pair at its middle. Those beyond the arc's pairs stand on the axis."""
     followed = np.searchsorted(arc.leaf_edges_mm, (leaf_edges_mm[:-1] + leaf_edges_mm[1:]) / 2)
-    left_mm, right_mm = (
-        np.pad(bank_mm, ((0, 0), (1, 1)), constant_values=side * parked_gap_mm / 2)[:, followed]
-        for bank_mm, side in ((arc.left_mm, -1), (arc.right_mm, 1))
-    )
-    return replace(arc, left_mm=left_mm, right_mm=right_mm, leaf_edges_mm=leaf_edges_mm)
+    pair_each_side = ((0, 0), (1, 1))
+    left_mm = np.pad(arc.left_mm, pair_each_side, constant_values=-parked_gap_mm / 2)
+    right_mm = np.pad(arc.right_mm, pair_each_side, constant_values=parked_gap_mm / 2)
+    return replace(arc, left_mm=left_mm[:, followed], right_mm=right_mm[:, followed], leaf_edges_mm=leaf_edges_mm)

@@ -16,16 +16,18 @@ def open_shares(leaves: np.ndarray, first: np.ndarray, columns: int) -> np.ndarr
         for track in range(leaves.shape[2]):
             inner = columns
             for bank in range(2):
-                a, b = leaves[bank, point, track], leaves[bank, point + 1, track]
-                low, high, sign = min(a, b), max(a, b), 2 * bank - 1
+                low = min(leaves[bank, point, track], leaves[bank, point + 1, track])
+                high = max(leaves[bank, point, track], leaves[bank, point + 1, track])
+                sign = 2 * bank - 1
                 inner = min(inner, int(low))  # both tips have passed the bixels before this one
                 for column in range(inner, min(int(high) + 1, columns)):
-                    start, stop = min(max(low, column), high), max(min(high, column + 1), low)
                     if column + 1 <= low:
                         passed = 1.0
                     elif high - low < 1e-9:
                         passed = max(low - column, 0.0)
                     else:
+                        start = min(max(low, column), high)
+                        stop = max(min(high, column + 1), low)
                         passed = (high - stop + (stop - start) * ((start + stop) / 2 - column)) / (high - low)
                     shares[interval, track, column] += sign * passed
     return shares
@@ -33,23 +35,26 @@ def open_shares(leaves: np.ndarray, first: np.ndarray, columns: int) -> np.ndarr
 
 @numba.njit(cache=True)
 def leaf_slopes(leaves: np.ndarray, first: np.ndarray, mu: np.ndarray, by_fluence: np.ndarray) -> np.ndarray:
-    """Return the slope by each leaf position, from that by the MU of [interval, track, column]."""
-    slopes, last = np.zeros(leaves.shape), by_fluence.shape[2] - 1
+    """Return the slope by each leaf position, from `mu` [interval] and the slope by [interval, track, column]."""
+    slopes = np.zeros(leaves.shape)
+    last_column = by_fluence.shape[2] - 1
     for bank in range(2):
         for interval, point in enumerate(first):
             for track in range(leaves.shape[2]):
-                a, b = leaves[bank, point, track], leaves[bank, point + 1, track]
-                left, right = min(int(min(a, b)), last), min(int(max(a, b)), last)
+                start, stop = leaves[bank, point, track], leaves[bank, point + 1, track]
+                left = min(int(min(start, stop)), last_column)
+                right = min(int(max(start, stop)), last_column)
                 whole = late = 0.0  # means over the interval of the slope at the tip, and of that times the time
                 if left == right:
                     whole = by_fluence[interval, track, left]
                     late = whole / 2
                 else:
                     for column in range(left, right + 1):
-                        enters = min(max((column - a) / (b - a), 0.0), 1.0)
-                        exits = min(max((column + 1 - a) / (b - a), 0.0), 1.0)
+                        enters = min(max((column - start) / (stop - start), 0.0), 1.0)
+                        exits = min(max((column + 1 - start) / (stop - start), 0.0), 1.0)
                         part = abs(exits - enters) * by_fluence[interval, track, column]
-                        whole, late = whole + part, late + part * (enters + exits) / 2
+                        whole += part
+                        late += part * (enters + exits) / 2
                 factor = (2 * bank - 1) * mu[interval]
                 slopes[bank, point, track] += factor * (whole - late)
                 slopes[bank, point + 1, track] += factor * late

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numba
 import numpy as np
 from scipy import sparse
 
+from rtalloc.arc.control_points import centred_edges_mm
 from rtalloc.arc.maths.model import Trajectory, interval_fluence
 
 _MOST_THREADS = 4  # each holds a beam's matrix
@@ -33,16 +35,18 @@ class Beams:
         """Return the angles between these two at which the nearest beam changes, rising."""
         low, high = sorted((first_deg, last_deg))
         angles = np.sort(self.gantry_deg % 360)
-        edges = np.sort(((angles + np.r_[angles[1:], angles[0] + 360]) / 2 - low) % 360) + low
-        edges = (360 * np.arange((high - low) // 360 + 1)[:, None] + edges).ravel()
+        halfway = (angles + np.r_[angles[1:], angles[0] + 360]) / 2
+        first_lap = np.sort((halfway - low) % 360) + low
+        laps = np.arange((high - low) // 360 + 1)
+        edges = (360 * laps[:, None] + first_lap).ravel()
         return edges[(edges > low) & (edges < high)]
 
     def edges_mm(self, axis: int) -> np.ndarray:
         """Return the edges of the map's columns (axis 0, which is X) or rows (axis 1)."""
-        count = self.shape[1 - axis]
-        return (np.arange(count + 1) - count / 2) * self.bixel_mm
+        return centred_edges_mm(self.shape[1 - axis], self.bixel_mm)
 
     def nearest(self, gantry_deg: np.ndarray) -> np.ndarray:
+        """Return the beam that stands for each of these angles."""
         return np.abs((gantry_deg[:, None] - self.gantry_deg + 180) % 360 - 180).argmin(axis=1)
 
     def angle_shares(self, borders_deg: np.ndarray) -> np.ndarray:
@@ -72,13 +76,14 @@ class Beams:
     def segment_doses(self, borders_deg: np.ndarray, voxels: np.ndarray) -> Iterator[sparse.csr_array]:
         """Yield each segment's Gy/MU as [voxel, open bixel], holding one beam's matrix at a time."""
         dose = lru_cache(maxsize=1)(lambda beam: self.dose(beam, voxels))  # neighbours may share a beam
-        for start, stop, weights in zip(borders_deg, borders_deg[1:], self.segment_weights(borders_deg), strict=False):
+        for (start, stop), weights in zip(pairwise(borders_deg), self.segment_weights(borders_deg), strict=True):
             is_open = weights.any(axis=0)
             column = (np.cumsum(is_open) - 1).astype(np.int32)
             total = sparse.csr_array((len(voxels), int(is_open.sum())), dtype=np.float32)
             ahead = ((self.gantry_deg - (start + stop) / 2) * np.sign(stop - start) + 180) % 360
             for beam in sorted(np.flatnonzero(weights.any(axis=1)), key=ahead.__getitem__):
-                matrix, bixels = dose(beam), self.bixels[beam]
+                matrix = dose(beam)
+                bixels = self.bixels[beam]
                 values = matrix.data * weights[beam, bixels].astype(np.float32)[matrix.indices]
                 total += sparse.csr_array((values, column[bixels][matrix.indices], matrix.indptr), shape=total.shape)
             yield total
@@ -91,17 +96,19 @@ class Beams:
     def delivered_mu(self, borders_deg: np.ndarray, trajectories: Sequence[Trajectory]) -> tuple[np.ndarray, float]:
         """Return the MU by [beam, bixel] at the angles where they are given, and the share that no beamlet takes."""
         has_bixel = self.has_bixel()
-        edges_mm = (np.arange(self.shape[1] + 1) - self.shape[1] / 2) * self.bixel_mm
-        counted, given = np.zeros(has_bixel.shape), 0.0
+        edges_mm = self.edges_mm(0)
+        counted_mu = np.zeros(has_bixel.shape)
+        given_mu = 0.0
         for index, weights in enumerate(self.segment_weights(borders_deg)):
             start, stop = borders_deg[index : index + 2]
             # Leaves move between two control points too, so cut finer than the beams lie apart.
-            trajectory = _refined(trajectories[index], 4 * int(weights.any(axis=1).sum()))
+            trajectory = _subdivided(trajectories[index], 4 * int(weights.any(axis=1).sum()))
             shares = self.angle_shares(start + (stop - start) * trajectory.time_s / trajectory.time_s[-1])
             mu = shares.T @ interval_fluence(trajectory, edges_mm).reshape(len(shares), -1)
-            counted += mu * has_bixel + weights * (mu * ~has_bixel).sum(axis=0)
-            given += mu.sum()
-        return counted, max(1 - counted.sum() / given, 0.0) if given > 0 else 0.0
+            counted_mu += mu * has_bixel + weights * (mu * ~has_bixel).sum(axis=0)
+            given_mu += mu.sum()
+        stray_share = max(1 - counted_mu.sum() / given_mu, 0.0) if given_mu > 0 else 0.0
+        return counted_mu, stray_share
 
     def total_doses(self, mu: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """Return Gy as [voxel, plan], for MU as [plan, beam, bixel]."""
@@ -120,7 +127,7 @@ class Beams:
         return np.array([np.bincount(bixels, minlength=self.shape[0] * self.shape[1]) > 0 for bixels in self.bixels])
 
 
-def _refined(trajectory: Trajectory, pieces: int) -> Trajectory:
+def _subdivided(trajectory: Trajectory, pieces: int) -> Trajectory:
     """Return the same motion with each interval cut into pieces."""
 
     def cut(values: np.ndarray) -> np.ndarray:

@@ -24,10 +24,10 @@ class Fluence(NamedTuple):
 
 def seconds(arc: Arc, machine: Machine) -> np.ndarray:
     """Return the time of each interval, on a machine that runs as fast as its gantry, dose rate and leaves allow."""
-    travel_mm = np.abs(np.diff([arc.left_mm, arc.right_mm], axis=1)).max(axis=(0, 2))
+    leaf_s = arc.travel_mm / machine.leaf_speed_mm_s
     beam_s = np.diff(arc.mu) / machine.dose_rate_mu_s
     gantry_s = np.abs(np.diff(arc.gantry_deg)) / machine.gantry_speed_deg_s
-    return np.max([travel_mm / machine.leaf_speed_mm_s, beam_s, gantry_s], axis=0)
+    return np.max([leaf_s, beam_s, gantry_s], axis=0)
 
 
 def at_points(arc: Arc, places: np.ndarray) -> Arc:
@@ -37,8 +37,14 @@ def at_points(arc: Arc, places: np.ndarray) -> Arc:
     def between(values: np.ndarray) -> np.ndarray:
         return values[before] + ((values[before + 1] - values[before]).T * (places - before)).T
 
-    names = ("gantry_deg", "mu", "left_mm", "right_mm", "jaws_mm")
-    return replace(arc, **{name: between(getattr(arc, name)) for name in names})  # type: ignore[arg-type]
+    return replace(
+        arc,
+        gantry_deg=between(arc.gantry_deg),
+        mu=between(arc.mu),
+        left_mm=between(arc.left_mm),
+        right_mm=between(arc.right_mm),
+        jaws_mm=between(arc.jaws_mm),
+    )
 
 
 def places_of(arc: Arc, gantry_deg: np.ndarray) -> np.ndarray:
@@ -52,32 +58,42 @@ def beamlet_mu(arc: Arc, beams: Beams, transmission: float) -> Fluence:
     pieces = _JAW_PIECES if np.ptp(arc.jaws_mm, axis=0).any() else 1
     handovers = places_of(arc, beams.handovers_deg(arc.gantry_deg[0], arc.gantry_deg[-1]))
     arc = at_points(arc, np.union1d(handovers, np.arange((len(arc.mu) - 1) * pieces + 1) / pieces))
-    jaws_mm = (arc.jaws_mm[:-1] + arc.jaws_mm[1:]) / 2
-    # A ring of cells around the map takes what falls outside it.
-    x_mm, y_mm = (
-        np.clip(np.r_[-_FAR_MM, beams.edges_mm(axis), _FAR_MM], jaws_mm[:, axis, :1], jaws_mm[:, axis, 1:])
-        for axis in (0, 1)
-    )
-    open_mm = np.diff(mean_tip(arc.right_mm, x_mm[:, None]) - mean_tip(arc.left_mm, x_mm[:, None])).clip(0)
-    high_mm = np.array([overlap_mm(edges_mm, arc.leaf_edges_mm) for edges_mm in y_mm])
-    per_area = np.diff(arc.mu)[:, None, None] / beams.bixel_mm**2
-    direct = per_area * (high_mm @ open_mm)
-    leaked = transmission * (per_area * np.diff(y_mm)[..., None] * np.diff(x_mm)[:, None] - direct)
+    direct_mu, leaked_mu = _interval_mu(arc, beams, transmission)
 
     beam = beams.nearest((arc.gantry_deg[:-1] + arc.gantry_deg[1:]) / 2)
-    known = np.pad(beams.has_bixel().reshape(-1, *beams.shape)[beam], ((0, 0), (1, 1), (1, 1)))
+    has_beamlet = np.pad(beams.has_bixel().reshape(-1, *beams.shape)[beam], ((0, 0), (1, 1), (1, 1)))
     mu = np.zeros((len(beams.gantry_deg), *beams.shape))
-    np.add.at(mu, beam, ((direct + leaked) * known)[:, 1:-1, 1:-1])
-    given = max(direct.sum() + leaked.sum(), 1e-300)
-    return Fluence(mu.reshape(len(mu), -1), float(direct[~known].sum() / given), float(leaked[~known].sum() / given))
+    np.add.at(mu, beam, ((direct_mu + leaked_mu) * has_beamlet)[:, 1:-1, 1:-1])
+    given_mu = max(direct_mu.sum() + leaked_mu.sum(), 1e-300)
+    return Fluence(
+        mu=mu.reshape(len(mu), -1),
+        stray_share=float(direct_mu[~has_beamlet].sum() / given_mu),
+        leak_share=float(leaked_mu[~has_beamlet].sum() / given_mu),
+    )
+
+
+def _interval_mu(arc: Arc, beams: Beams, transmission: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the MU between the leaves and through them, each as [interval, row + 2, column + 2].
+
+    A ring of cells around the map takes what falls outside it.
+    """
+    jaws_mm = (arc.jaws_mm[:-1] + arc.jaws_mm[1:]) / 2
+    x_mm = np.clip(np.r_[-_FAR_MM, beams.edges_mm(0), _FAR_MM], jaws_mm[:, 0, :1], jaws_mm[:, 0, 1:])
+    y_mm = np.clip(np.r_[-_FAR_MM, beams.edges_mm(1), _FAR_MM], jaws_mm[:, 1, :1], jaws_mm[:, 1, 1:])
+    open_mm = np.diff(mean_tip(arc.right_mm, x_mm[:, None]) - mean_tip(arc.left_mm, x_mm[:, None])).clip(0)
+    height_mm = np.array([overlap_mm(edges_mm, arc.leaf_edges_mm) for edges_mm in y_mm])
+    mu_per_mm2 = np.diff(arc.mu)[:, None, None] / beams.bixel_mm**2
+    direct_mu = mu_per_mm2 * (height_mm @ open_mm)
+    inside_jaws_mu = mu_per_mm2 * np.diff(y_mm)[..., None] * np.diff(x_mm)[:, None]
+    return direct_mu, transmission * (inside_jaws_mu - direct_mu)
 
 
 def course_dose(
     arcs: Sequence[Arc], beams: Sequence[Beams], transmission: float, fractions: int, voxels: np.ndarray
 ) -> np.ndarray:
-    """Return the whole course's Gy in these voxels. `beams` has an entry for each arc."""
-    doses = [
-        each.total_doses(beamlet_mu(arc, each, transmission).mu[None], voxels)[:, 0]
-        for arc, each in zip(arcs, beams, strict=True)
-    ]
-    return fractions * np.sum(doses, axis=0)
+    """Return the whole course's Gy, as [voxel]. `beams` has an entry for each arc."""
+    doses_gy = []
+    for arc, arc_beams in zip(arcs, beams, strict=True):
+        mu = beamlet_mu(arc, arc_beams, transmission).mu
+        doses_gy.append(arc_beams.total_doses(mu[None], voxels)[:, 0])
+    return fractions * np.sum(doses_gy, axis=0)

@@ -21,6 +21,7 @@ PATIENCE = 5  # a descent is hopeless if this many more steps like the last woul
 FAR_BEHIND = 1.3  # or if it stumbles at this many times the rival's error
 EXACT = 1e-11  # an error that is not worth lowering
 NO_RIVAL = 1e300
+POSITION, SPEED, GAP = range(3)  # the kinds of limit
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -51,12 +52,12 @@ class Workspace(NamedTuple):
 
     residual: np.ndarray  # [cell], delivered less target
     jacobian: np.ndarray  # [leaf, cell]
-    gradient: np.ndarray
-    hessian: np.ndarray
-    factor: np.ndarray
+    gradient: np.ndarray  # [place]
+    hessian: np.ndarray  # [place, place], its lower triangle
+    factor: np.ndarray  # [place, place], Cholesky's, with the diagonal inverted
     rank: np.ndarray  # [leaf], its place in the matrices
     band: np.ndarray  # [place], the first column that is not zero
-    binding: np.ndarray  # [position, speed or gap; leaf], -1 at the lower limit and 1 at the upper one
+    binding: np.ndarray  # [kind of limit, leaf], -1 at the lower limit and 1 at the upper one
     order: np.ndarray  # [place], its leaf
     first_cell: np.ndarray  # [leaf], the first and last cell whose fluence it changes
     last_cell: np.ndarray
@@ -70,10 +71,18 @@ def workspace(points: int, cells: int) -> Workspace:
     return Workspace(
         residual=np.zeros(cells),
         jacobian=np.zeros((size, cells)),
+        gradient=np.zeros(size),
+        hessian=np.zeros((size, size)),
+        factor=np.zeros((size, size)),
+        rank=np.zeros(size, np.int64),
+        band=np.zeros(size, np.int64),
         binding=np.zeros((3, size), np.int64),
-        **{name: np.zeros((size, size)) for name in ("hessian", "factor")},
-        **{name: np.zeros(size) for name in ("gradient", "step", "trial", "candidate")},
-        **{name: np.zeros(size, np.int64) for name in ("rank", "band", "order", "first_cell", "last_cell")},
+        order=np.zeros(size, np.int64),
+        first_cell=np.zeros(size, np.int64),
+        last_cell=np.zeros(size, np.int64),
+        step=np.zeros(size),
+        trial=np.zeros(size),
+        candidate=np.zeros(size),
     )
 
 
@@ -85,26 +94,34 @@ def repair(leaves: np.ndarray, row: Row) -> None:
         before = min(max(row.lowest[start], leaves[start]), row.highest[start])
         for at in range(start, start + points):
             reached = min(max(before - row.reach, leaves[at]), before + row.reach)  # in this order, a NaN is dropped
-            before = leaves[at] = min(max(reached, row.lowest[at]), row.highest[at])
-    for left in range(points):  # the lower and the upper of two paths are no faster than the paths
-        a, b = leaves[left], leaves[points + left] - row.gap
-        if b < a:
-            leaves[left], leaves[points + left] = b, a + row.gap
+            before = min(max(reached, row.lowest[at]), row.highest[at])
+            leaves[at] = before
+    for point in range(points):  # the lower and the upper of two paths are no faster than the paths
+        left = leaves[point]
+        right_less_gap = leaves[points + point] - row.gap
+        if right_less_gap < left:
+            leaves[point] = right_less_gap
+            leaves[points + point] = left + row.gap
 
 
 @compiled
 def deliver(leaves: np.ndarray, rate: np.ndarray, fluence: np.ndarray) -> None:
-    """Put each cell's delivered fluence in `fluence`."""
-    points, cells = len(rate) + 1, len(fluence)
+    """Put in `fluence` [cell] what the leaves deliver at `rate` [interval]."""
+    points = len(rate) + 1
+    cells = len(fluence)
     fluence.fill(0.0)
     for side in range(2):  # first the fall in fluence from each cell to the next, which only a passing tip changes
         for interval in range(points - 1):
-            at, weight = side * points + interval, (2 * side - 1) * rate[interval]
-            low, high = min(leaves[at], leaves[at + 1]), max(leaves[at], leaves[at + 1])
-            first, last = min(int(low), cells - 1), min(int(high), cells - 1)
+            at = side * points + interval
+            weight = (2 * side - 1) * rate[interval]
+            low = min(leaves[at], leaves[at + 1])
+            high = max(leaves[at], leaves[at + 1])
+            first = min(int(low), cells - 1)
+            last = min(int(high), cells - 1)
             density = weight / (high - low) if last > first else 0.0
             for cell in range(first, last + 1):
-                enter, leave = max(low, cell), min(high, cell + 1)
+                enter = max(low, cell)
+                leave = min(high, cell + 1)
                 spent = density * (leave - enter) if last > first else weight
                 past = (enter + leave) / 2 - cell
                 fluence[cell] += spent * past
@@ -116,7 +133,7 @@ def deliver(leaves: np.ndarray, rate: np.ndarray, fluence: np.ndarray) -> None:
 
 @compiled
 def row_error(leaves: np.ndarray, rate: np.ndarray, row: Row, residual: np.ndarray) -> float:
-    """Return the sum of squared differences, and leave the differences in `residual`."""
+    """Return the sum of squared differences, and leave the differences in `residual` [cell]."""
     deliver(leaves, rate, residual)
     error = 0.0
     for cell in range(len(residual)):
@@ -130,67 +147,98 @@ def row_error(leaves: np.ndarray, rate: np.ndarray, row: Row, residual: np.ndarr
 @compiled
 def linearise(leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace) -> None:
     """Find the exact gradient of half the error, and the convex part of its Hessian. The residual must be current."""
-    residual, jacobian, hessian, rank = work.residual, work.jacobian, work.hessian, work.rank
-    points, size, cells = len(rate) + 1, len(leaves), len(residual)
-    first_cell, last_cell, order = work.first_cell, work.last_cell, work.order
+    _order_by_cell(leaves, work)
+    _differentiate_fluence(leaves, rate, work)
+    _add_products(leaves, row, work)
+
+
+@compiled
+def _order_by_cell(leaves: np.ndarray, work: Workspace) -> None:
+    """Find the cells that each position changes, clear its Jacobian there, and sort the positions by last cell."""
+    size = len(leaves)
+    points = size // 2
+    cells = len(work.residual)
+    first_cell, last_cell = work.first_cell, work.last_cell
+    order = work.order
     for at in range(size):
         before = leaves[at - 1] if at != 0 and at != points else leaves[at]
         after = leaves[at + 1] if at + 1 != points and at + 1 != size else leaves[at]
         first_cell[at] = min(int(min(before, leaves[at], after)), cells - 1)
         last_cell[at] = min(int(max(before, leaves[at], after)), cells - 1)
         for cell in range(first_cell[at], last_cell[at] + 1):
-            jacobian[at, cell] = 0.0
+            work.jacobian[at, cell] = 0.0
         place = at
         while place and last_cell[order[place - 1]] > last_cell[at]:
             order[place] = order[place - 1]
             place -= 1
         order[place] = at
     for place in range(size):
-        rank[order[place]] = place
-    hessian.fill(0.0)
+        work.rank[order[place]] = place
 
+
+@compiled
+def _differentiate_fluence(leaves: np.ndarray, rate: np.ndarray, work: Workspace) -> None:
+    """Fill the Jacobian, and start the Hessian with the convex part of the fluence's own curvature."""
+    residual = work.residual
+    jacobian = work.jacobian
+    hessian = work.hessian
+    rank = work.rank
+    points = len(rate) + 1
+    hessian.fill(0.0)
     for side in range(2):
         for interval in range(points - 1):
-            at, weight = side * points + interval, (2 * side - 1) * rate[interval]
+            at = side * points + interval
+            weight = (2 * side - 1) * rate[interval]
             near, far = (at, at + 1) if leaves[at] <= leaves[at + 1] else (at + 1, at)
             low, high = leaves[near], leaves[far]
-            first, last = min(int(low), cells - 1), min(int(high), cells - 1)
+            first = min(int(low), len(residual) - 1)
+            last = min(int(high), len(residual) - 1)
             if first == last:
                 jacobian[near, first] += weight / 2
                 jacobian[far, first] += weight / 2
                 continue
             per_cell = 1 / (high - low)
-            entered = by_near = by_both = by_far = 0.0
+            entered = 0.0  # the share of the move at which the tip enters the cell
+            by_near = by_both = by_far = 0.0
             for cell in range(first, last + 1):
                 if cell > first:  # crossing a step in the residual bends the error
                     bend = weight * (residual[cell] - residual[cell - 1]) * min(per_cell, 1e6)
                     by_near += bend * (1 - entered) ** 2
                     by_both += bend * (1 - entered) * entered
                     by_far += bend * entered**2
-                left = (min(high, cell + 1) - low) * per_cell
-                moment = (left**2 - entered**2) / 2
+                exited = (min(high, cell + 1) - low) * per_cell
+                moment = (exited**2 - entered**2) / 2
                 jacobian[far, cell] += weight * moment
-                jacobian[near, cell] += weight * (left - entered - moment)
-                entered = left
-            by_near, by_far = max(by_near, 0.0), max(by_far, 0.0)
+                jacobian[near, cell] += weight * (exited - entered - moment)
+                entered = exited
+            by_near = max(by_near, 0.0)
+            by_far = max(by_far, 0.0)
             most = np.sqrt(by_near * by_far)
             hessian[rank[near], rank[near]] += by_near
             hessian[rank[far], rank[far]] += by_far
             hessian[max(rank[near], rank[far]), min(rank[near], rank[far])] += min(max(by_both, -most), most)
 
-    for place in range(size):
+
+@compiled
+def _add_products(leaves: np.ndarray, row: Row, work: Workspace) -> None:
+    """Find the gradient, and add the springs and the Jacobian's square to the Hessian, inside their band."""
+    jacobian = work.jacobian
+    order = work.order
+    first_cell, last_cell = work.first_cell, work.last_cell
+    for place in range(len(leaves)):
         at = order[place]
-        hessian[place, place] += row.spring[at]
-        total = row.spring[at] * (leaves[at] - row.anchor[at])
+        work.hessian[place, place] += row.spring[at]
+        slope = row.spring[at] * (leaves[at] - row.anchor[at])
         for cell in range(first_cell[at], last_cell[at] + 1):
-            total += jacobian[at, cell] * residual[cell]
-        work.gradient[place] = total
+            slope += jacobian[at, cell] * work.residual[cell]
+        work.gradient[place] = slope
         column = place
         while column >= 0 and last_cell[order[column]] >= first_cell[at]:
-            other, total = order[column], 0.0
+            other = order[column]
+            product = 0.0
             for cell in range(max(first_cell[at], first_cell[other]), last_cell[other] + 1):
-                total += jacobian[at, cell] * jacobian[other, cell]
-            hessian[place, column] += total
+                product += jacobian[at, cell] * jacobian[other, cell]
+            work.hessian[place, column] += product
             column -= 1
         work.band[place] = column + 1
 
@@ -198,68 +246,92 @@ def linearise(leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace) -
 @compiled
 def find_binding(leaves: np.ndarray, row: Row, within: float, binding: np.ndarray) -> bool:
     """Mark the limits that the leaves break or come `within` of, and return whether any mark changed."""
-    size, points, reach, changed = len(leaves), len(leaves) // 2, row.reach - within, False
+    size = len(leaves)
+    points = size // 2
+    reach = row.reach - within
+    changed = False
     for at in range(size):
         move = leaves[at + 1] - leaves[at] if at + 1 != points and at + 1 != size else 0.0
         position = 1 if leaves[at] > row.highest[at] - within else -int(leaves[at] < row.lowest[at] + within)
         speed = int(move > reach) - int(move < -reach)
         gap = -int(at < points and leaves[points + at] - leaves[at] < row.gap + within)
-        changed |= (position != binding[0, at]) | (speed != binding[1, at]) | (gap != binding[2, at])
-        binding[0, at], binding[1, at], binding[2, at] = position, speed, gap
+        changed |= (position != binding[POSITION, at]) | (speed != binding[SPEED, at]) | (gap != binding[GAP, at])
+        binding[POSITION, at] = position
+        binding[SPEED, at] = speed
+        binding[GAP, at] = gap
     return changed
 
 
 @compiled
 def newton_step(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -> None:
     """Put the damped model's minimum in `work.trial`: guess which limits bind, solve, and correct the guess."""
-    size, points, trial = len(leaves), len(leaves) // 2, work.trial
-    factor, rank, band, binding, step = work.factor, work.rank, work.band, work.binding, work.step
     for _ in range(ACTIVE_SET_ROUNDS):
-        for left in range(points):
-            if binding[2, left]:
-                i, j = rank[left], rank[points + left]
-                band[max(i, j)] = min(band[max(i, j)], i, j)
-        for i in range(size):
-            for j in range(band[i], i + 1):
-                factor[i, j] = work.hessian[i, j]
-            factor[i, i] += damping
-            step[i] = -work.gradient[i]
-        for at in range(size):
-            i = rank[at]
-            if binding[0, at]:
-                factor[i, i] += STIFFNESS
-                step[i] += STIFFNESS * ((row.highest[at] if binding[0, at] > 0 else row.lowest[at]) - leaves[at])
-            for kind in range(1, 3):
-                if binding[kind, at]:
-                    other, apart = (at + 1, binding[1, at] * row.reach) if kind == 1 else (at + points, row.gap)
-                    j, pull = rank[other], STIFFNESS * (apart - leaves[other] + leaves[at])
-                    factor[i, i] += STIFFNESS
-                    factor[j, j] += STIFFNESS
-                    factor[max(i, j), min(i, j)] -= STIFFNESS
-                    step[i] -= pull
-                    step[j] += pull
-
-        for i in range(size):  # Cholesky inside the band, with the diagonal kept inverted
-            pivot, total = factor[i, i], step[i]
-            for j in range(band[i], i):
-                entry = factor[i, j]
-                for k in range(max(band[i], band[j]), j):
-                    entry -= factor[i, k] * factor[j, k]
-                entry = factor[i, j] = entry * factor[j, j]
-                pivot -= entry * entry
-                total -= entry * step[j]
-            factor[i, i] = 1 / np.sqrt(max(pivot, damping))
-            step[i] = total * factor[i, i]
-        for i in range(size - 1, -1, -1):
-            step[i] *= factor[i, i]
-            for j in range(band[i], i):
-                step[j] -= factor[i, j] * step[i]
-
-        for at in range(size):
-            trial[at] = leaves[at] + step[rank[at]]
-        if not find_binding(trial, row, 0.0, binding):
+        _set_up_system(leaves, row, damping, work)
+        _solve_banded(work.factor, work.band, work.step, damping)
+        for at in range(len(leaves)):
+            work.trial[at] = leaves[at] + work.step[work.rank[at]]
+        if not find_binding(work.trial, row, 0.0, work.binding):
             break
-    repair(trial, row)
+    repair(work.trial, row)
+
+
+@compiled
+def _set_up_system(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -> None:
+    """Put the damped Hessian in `work.factor` and the downhill slope in `work.step`, with a spring on each limit."""
+    points = len(leaves) // 2
+    factor = work.factor
+    rank = work.rank
+    band = work.band
+    binding = work.binding
+    step = work.step
+    for left in range(points):
+        if binding[GAP, left]:
+            i, j = rank[left], rank[points + left]
+            band[max(i, j)] = min(band[max(i, j)], i, j)
+    for i in range(len(leaves)):
+        for j in range(band[i], i + 1):
+            factor[i, j] = work.hessian[i, j]
+        factor[i, i] += damping
+        step[i] = -work.gradient[i]
+    for at in range(len(leaves)):
+        i = rank[at]
+        if binding[POSITION, at]:
+            limit = row.highest[at] if binding[POSITION, at] > 0 else row.lowest[at]
+            factor[i, i] += STIFFNESS
+            step[i] += STIFFNESS * (limit - leaves[at])
+        for kind in range(SPEED, GAP + 1):  # each holds two positions a distance apart
+            if binding[kind, at]:
+                other = at + 1 if kind == SPEED else at + points
+                apart = binding[SPEED, at] * row.reach if kind == SPEED else row.gap
+                pull = STIFFNESS * (apart - leaves[other] + leaves[at])
+                j = rank[other]
+                factor[i, i] += STIFFNESS
+                factor[j, j] += STIFFNESS
+                factor[max(i, j), min(i, j)] -= STIFFNESS
+                step[i] -= pull
+                step[j] += pull
+
+
+@compiled
+def _solve_banded(factor: np.ndarray, band: np.ndarray, step: np.ndarray, least_pivot: float) -> None:
+    """Replace a matrix by its Cholesky factor, with the diagonal inverted, and the right-hand side by the solution."""
+    for i in range(len(step)):
+        pivot = factor[i, i]
+        total = step[i]
+        for j in range(band[i], i):
+            entry = factor[i, j]
+            for k in range(max(band[i], band[j]), j):
+                entry -= factor[i, k] * factor[j, k]
+            entry *= factor[j, j]
+            factor[i, j] = entry
+            pivot -= entry * entry
+            total -= entry * step[j]
+        factor[i, i] = 1 / np.sqrt(max(pivot, least_pivot))
+        step[i] = total * factor[i, i]
+    for i in range(len(step) - 1, -1, -1):
+        step[i] *= factor[i, i]
+        for j in range(band[i], i):
+            step[j] -= factor[i, j] * step[i]
 
 
 @compiled
@@ -271,7 +343,9 @@ def descend(
     repair(leaves, row)
     find_binding(leaves, row, TOUCHING, work.binding)
     error = row_error(leaves, rate, row, work.residual)
-    damping, moved, stalls = 0.02, True, 0
+    damping = 0.02
+    moved = True
+    stalls = 0
     for step in range(steps):
         if error < EXACT:
             break
@@ -285,9 +359,10 @@ def descend(
                 leaves[at] = trial[at]
             error -= gain
             damping = max(damping / 3, 1e-6)
+            hopeless = error - PATIENCE * gain > rival
         else:
             damping *= 6
-        hopeless = error - PATIENCE * gain > rival if moved else step >= 2 and error > FAR_BEHIND * rival
+            hopeless = step >= 2 and error > FAR_BEHIND * rival
         stalls = stalls + 1 if hopeless or abs(gain) < tolerance * error else 0
         if stalls >= 2:
             break

@@ -10,7 +10,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, minimize
 
 MAX_ITERATIONS = 2000
-_PATIENCE, _WORTHWHILE = 25, 1e-3  # stop when this many iterations together gain less than this share
+_PATIENCE = 25  # stop when this many iterations together
+_WORTHWHILE = 1e-3  # gain less than this share
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +46,16 @@ def optimise_fluence(
     """
     steps = _neighbour_steps(is_open)
     roughness = (steps.T @ steps) * (smoothness / max(steps.shape[0], 1))
-    arrays = (dose.indptr, dose.indices, dose.data)
+    csr_arrays = (dose.indptr, dose.indices, dose.data)
 
     def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _penalise(fractions * _multiply(*arrays, mu), penalties)
+        value, slope = _penalise(fractions * _multiply(*csr_arrays, mu), penalties)
         rough = roughness @ mu
-        return value + mu @ rough, fractions * _multiply_transposed(*arrays, slope, len(mu)) + 2 * rough
+        return value + mu @ rough, fractions * _multiply_transposed(*csr_arrays, slope, len(mu)) + 2 * rough
 
     # Start from open fields that give the first target its dose.
     target = next(penalty for penalty in penalties if penalty.type == "underdose")
-    open_gy = fractions * _multiply(*arrays, np.ones(dose.shape[1]))[target.rows].mean()
+    open_gy = fractions * _multiply(*csr_arrays, np.ones(dose.shape[1]))[target.rows].mean()
     start = np.full(dose.shape[1], target.dose_gy / open_gy if open_gy > 0 else 0.0)
     history: list[float] = []
 
@@ -93,16 +94,19 @@ def dose_objective(dose_gy: np.ndarray, penalties: Sequence[Penalty]) -> float:
 
 def _penalise(dose_gy: np.ndarray, penalties: Sequence[Penalty]) -> tuple[float, np.ndarray]:
     """Return the sum of the penalties, and its slope by each voxel's dose."""
-    value, slope = 0.0, np.zeros(len(dose_gy))
+    value = 0.0
+    slope = np.zeros(len(dose_gy))
     for penalty in penalties:
-        weight, received = penalty.weight / len(penalty.rows), dose_gy[penalty.rows]
+        weight = penalty.weight / len(penalty.rows)
+        received_gy = dose_gy[penalty.rows]
         if penalty.type == "mean":
-            value += weight * received.sum()
+            value += weight * received_gy.sum()
             slope[penalty.rows] += weight
         else:
-            miss = (np.minimum if penalty.type == "underdose" else np.maximum)(received - penalty.dose_gy, 0)
-            value += weight * (miss @ miss)
-            slope[penalty.rows] += 2 * weight * miss
+            over_gy = received_gy - penalty.dose_gy
+            miss_gy = np.minimum(over_gy, 0) if penalty.type == "underdose" else np.maximum(over_gy, 0)
+            value += weight * (miss_gy @ miss_gy)
+            slope[penalty.rows] += 2 * weight * miss_gy
     return value, slope
 
 

@@ -44,6 +44,8 @@ class Goal:
 
     def excess(self, dvh: Dvh, aim_gy: float) -> tuple[float, float]:
         """Return the mean dose by which the held volume passes an aim, and its mean square."""
-        shares, dose_gy = (1.0, dvh.mean_gy) if self.metric.kind == "mean" else (self.held_shares(dvh), dvh.dose_gy)
+        is_mean = self.metric.kind == "mean"
+        shares = 1.0 if is_mean else self.held_shares(dvh)
+        dose_gy = dvh.mean_gy if is_mean else dvh.dose_gy
         past_gy = np.maximum(self.side * (dose_gy - aim_gy), 0)
         return float(np.sum(shares * past_gy)), float(np.sum(shares * past_gy**2))

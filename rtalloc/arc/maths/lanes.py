@@ -30,9 +30,8 @@ _lanes = _Lanes("Lanes")
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
-    return builder.gep(
-        builder.bitcast(context.make_array(kind)(context, builder, array).data, vector.as_pointer()), [row]
-    )
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, vector.as_pointer()), [row])
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
@@ -52,6 +51,8 @@ def load(typing: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+    """Write a row of a contiguous [row, LANES] array of float32."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=1)
 
@@ -60,6 +61,8 @@ def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 @intrinsic
 def add_scaled(typing: Any, total: Any, lanes: Any, factor: Any) -> Any:
+    """Return total + lanes * factor."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[2], ir.IntType(32)(0))
         return builder.fadd(arguments[0], builder.fmul(arguments[1], _shuffled(builder, first, [0] * LANES)))
@@ -69,10 +72,15 @@ def add_scaled(typing: Any, total: Any, lanes: Any, factor: Any) -> Any:
 
 @intrinsic
 def dot(typing: Any, first: Any, second: Any) -> Any:
+    """Return the sum of the lanes' products, added in pairs."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         terms = builder.fmul(*arguments)
-        while half := terms.type.count // 2:
-            terms = builder.fadd(*(_shuffled(builder, terms, list(range(at, at + half))) for at in (0, half)))
+        while terms.type.count > 1:
+            half = terms.type.count // 2
+            lower = _shuffled(builder, terms, list(range(half)))
+            upper = _shuffled(builder, terms, list(range(half, 2 * half)))
+            terms = builder.fadd(lower, upper)
         return builder.extract_element(terms, ir.IntType(32)(0))
 
     return types.float32(first, second), build

@@ -40,6 +40,14 @@ class Trajectory:
     left_mm: np.ndarray  # [point, row]
     right_mm: np.ndarray  # [point, row]
 
+    def leaves_at(self, point: int) -> np.ndarray:
+        """Return mm as [left or right, row]."""
+        return np.array([self.left_mm[point], self.right_mm[point]])
+
+    def backwards(self) -> "Trajectory":
+        """Return the motion played from its end, which gives the same fluence."""
+        return Trajectory(self.time_s, self.mu[-1] - self.mu[::-1], self.left_mm[::-1], self.right_mm[::-1])
+
 
 def interval_fluence(trajectory: Trajectory, edges_mm: np.ndarray | Sequence[float]) -> np.ndarray:
     """Return the MU delivered between each two control points, as [interval, row, cell], for cells with these edges."""
@@ -55,13 +63,13 @@ def delivered_fluence(trajectory: Trajectory, columns: int, bixel_mm: float, sub
 
 
 def ssdif(trajectory: Trajectory, fluence_mu: np.ndarray, bixel_mm: float, sub_bixels: int) -> float:
-    """Return the sum of squared differences from the map, in MU², counted per bixel."""
+    """Return the sum of squared differences from a map [row, column], in MU², counted per bixel."""
     delivered = delivered_fluence(trajectory, fluence_mu.shape[1], bixel_mm, sub_bixels)
     return float(np.sum((delivered - np.repeat(fluence_mu, sub_bixels, axis=1)) ** 2) / sub_bixels)
 
 
 def mean_tip(tip_mm: np.ndarray, edges_mm: np.ndarray) -> np.ndarray:
-    """Return the mean of min(tip, edge) over each interval, as [interval, row, edge]."""
+    """Return the mean of min(tip, edge) over each interval, as mm [interval, row, edge], for tips [point, row]."""
     low = np.minimum(tip_mm[:-1], tip_mm[1:])[..., None]
     travel = np.abs(np.diff(tip_mm, axis=0))[..., None]
     before_edge = np.clip(edges_mm - low, 0, travel)

@@ -23,13 +23,15 @@ class Packed(NamedTuple):
 
 def neighbour_blocks(places: np.ndarray) -> np.ndarray:
     """Return the points of places [point, axis] as compact blocks [block, lane], with -1 in the lanes left over."""
-    pending, blocks = [np.arange(len(places))], []
+    pending = [np.arange(len(places))]
+    blocks = []
     while pending:
         points = pending.pop()
         if len(points) <= LANES:
             blocks.append(np.r_[points, np.full(LANES - len(points), -1)])
         else:
-            ordered = points[np.argsort(places[points, places[points].std(axis=0).argmax()], kind="stable")]
+            widest_axis = places[points].std(axis=0).argmax()
+            ordered = points[np.argsort(places[points, widest_axis], kind="stable")]
             pending += np.split(ordered, [(len(points) + LANES) // (2 * LANES) * LANES])
     return np.array(blocks)
 
@@ -41,7 +43,8 @@ def pack(beams: Iterable[tuple[sparse.csr_array, np.ndarray]], blocks: np.ndarra
         for matrix, columns in beams
     ]
     starts = np.sum([part[0] for part in parts], axis=0)
-    size, free = starts[-1], starts[:-1].copy()
+    size = starts[-1]
+    free = starts[:-1].copy()  # the next free entry of each block
     whole = Packed(starts, np.empty(size, np.uint32), np.empty(size, np.float32), np.empty((size, LANES), np.uint8))
     parts.reverse()
     while parts:  # each is freed once it has moved
@@ -74,10 +77,15 @@ def add_block_slope(matrix: Packed, block: int, by_dose: np.ndarray, by_mu: np.n
 def _pack_beam(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, beamlet_columns: np.ndarray, blocks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the fields of `Packed`, for one beam's CSR matrix."""
     most = min(len(data), len(blocks) * len(beamlet_columns))
-    columns, scales, values = np.empty(most, np.uint32), np.empty(most, np.float32), np.empty((most, LANES), np.uint8)
-    starts, count = np.zeros(len(blocks) + 1, np.int64), 0
-    dense, largest = np.zeros((len(beamlet_columns), LANES), np.float32), np.zeros(len(beamlet_columns), np.float32)
+    columns = np.empty(most, np.uint32)
+    scales = np.empty(most, np.float32)
+    values = np.empty((most, LANES), np.uint8)
+    starts = np.zeros(len(blocks) + 1, np.int64)
+    dense = np.zeros((len(beamlet_columns), LANES), np.float32)  # one block's doses
+    largest = np.zeros(len(beamlet_columns), np.float32)
+    count = 0
     for block in range(len(blocks)):
         for lane in range(LANES):
             row = blocks[block, lane]
@@ -88,7 +96,8 @@ def _pack_beam(
                     largest[lit] = max(largest[lit], np.float32(data[at]))
         for beamlet in range(len(largest)):
             if largest[beamlet] > 1e-30:
-                columns[count], scales[count] = beamlet_columns[beamlet], largest[beamlet] / 255
+                columns[count] = beamlet_columns[beamlet]
+                scales[count] = largest[beamlet] / 255
                 factor = np.float32(255) / largest[beamlet]
                 for lane in range(LANES):
                     values[count, lane] = np.int32(dense[beamlet, lane] * factor + np.float32(0.5))
@@ -105,7 +114,8 @@ def _move(part: Packed, whole: Packed, free: np.ndarray) -> None:
     for block in range(len(free)):
         for entry in range(part.starts[block], part.starts[block + 1]):
             to = free[block] + entry - part.starts[block]
-            whole.columns[to], whole.scales[to] = part.columns[entry], part.scales[entry]
+            whole.columns[to] = part.columns[entry]
+            whole.scales[to] = part.scales[entry]
             for lane in range(LANES):
                 whole.values[to, lane] = part.values[entry, lane]
         free[block] += part.starts[block + 1] - part.starts[block]

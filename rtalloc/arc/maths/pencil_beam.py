@@ -5,7 +5,7 @@ the gantry and Z up. As in the CORT dataset, 100 MU give 1 Gy at the isocentre, 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -17,9 +17,11 @@ from scipy.special import ndtr
 from rtalloc.arc.maths.beams import Beams
 
 BEAMS = 180
+ANGLES_DEG = np.arange(BEAMS) * 360 / BEAMS
 BIXEL_MM = 10.0
 SOURCE_MM = 1000.0
-_REFERENCE_GY_MU, _REFERENCE_DEPTH_MM = 0.01, 100.0
+_REFERENCE_GY_MU = 0.01
+_REFERENCE_DEPTH_MM = 100.0
 _ATTENUATION_PER_MM = 0.004
 _BUILD_UP_MM = 4.0
 _SPREADS = ((0.82, 3.1), (0.18, 12.0))  # share and sigma in mm of penumbra and scatter, fitted to one CORT beamlet
@@ -38,6 +40,7 @@ class Body:
 
     @classmethod
     def from_voxels(cls, positions_mm: np.ndarray, voxel_mm: np.ndarray) -> "Body":
+        """Take the voxels' centres as [voxel, axis], and one voxel's size."""
         corner_mm = positions_mm.min(axis=0) - voxel_mm / 2
         index = ((positions_mm - corner_mm) / voxel_mm).astype(int)
         inside = np.zeros(index.max(axis=0) + 1, dtype=np.bool_)
@@ -49,15 +52,25 @@ def field_beams(
     body: Body, locate: Callable[[np.ndarray], np.ndarray], shape: tuple[int, int], collimator_deg: float = 0.0
 ) -> Beams:
     """Return beams all around, with a beamlet in every bixel of a map of even size. `locate` turns voxels into mm."""
-    angles = np.arange(BEAMS) * 360 / BEAMS
     centres_mm = (np.argwhere(np.ones(shape)) - (np.array(shape) - 1) / 2)[:, ::-1] * BIXEL_MM
-    positions_mm = lru_cache(maxsize=1)(lambda voxels: locate(np.frombuffer(voxels, np.int64)))
+    dose = dose_of_beams(body, locate, [centres_mm] * BEAMS, collimator_deg)
+    return Beams(ANGLES_DEG, BIXEL_MM, shape, [np.arange(len(centres_mm))] * BEAMS, dose, collimator_deg)
+
+
+def dose_of_beams(
+    body: Body, locate: Callable[[np.ndarray], np.ndarray], beamlets_mm: Sequence[np.ndarray], collimator_deg: float
+) -> Callable[[int, np.ndarray], sparse.csr_array]:
+    """Return `Beams.dose` for beams at ANGLES_DEG, each with its own beamlets' centres [beamlet, (x, y)]."""
+
+    @lru_cache(maxsize=1)  # beam after beam is asked for the same voxels
+    def positions_mm(voxel_bytes: bytes) -> np.ndarray:
+        return locate(np.frombuffer(voxel_bytes, np.int64))
 
     def dose(beam: int, voxels: np.ndarray) -> sparse.csr_array:
         points_mm = positions_mm(voxels.astype(np.int64).tobytes())
-        return beam_dose(body, points_mm, angles[beam], centres_mm, collimator_deg)
+        return beam_dose(body, points_mm, ANGLES_DEG[beam], beamlets_mm[beam], collimator_deg)
 
-    return Beams(angles, BIXEL_MM, shape, [np.arange(len(centres_mm))] * BEAMS, dose, collimator_deg)
+    return dose
 
 
 def project(positions_mm: np.ndarray, gantry_deg: float, collimator_deg: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -65,12 +78,17 @@ def project(positions_mm: np.ndarray, gantry_deg: float, collimator_deg: float =
 
     The axes are the collimator's, which turns anticlockwise as seen from the source.
     """
-    sin, cos = math.sin(math.radians(gantry_deg)), math.cos(math.radians(gantry_deg))
+    sin, cos = _sin_cos(gantry_deg)
     x, y, z = positions_mm.T
     magnification = SOURCE_MM / (SOURCE_MM - x * sin - z * cos)
-    x, y = (x * cos - z * sin) * magnification, y * magnification
-    sin, cos = math.sin(math.radians(collimator_deg)), math.cos(math.radians(collimator_deg))
-    return np.column_stack([x * cos + y * sin, y * cos - x * sin]), magnification
+    seen_x = (x * cos - z * sin) * magnification
+    seen_y = y * magnification
+    sin, cos = _sin_cos(collimator_deg)
+    return np.column_stack([seen_x * cos + seen_y * sin, seen_y * cos - seen_x * sin]), magnification
+
+
+def _sin_cos(angle_deg: float) -> tuple[float, float]:
+    return math.sin(math.radians(angle_deg)), math.cos(math.radians(angle_deg))
 
 
 def covering_beamlets(
@@ -79,10 +97,11 @@ def covering_beamlets(
     """Return the centres of the bixels that come within a margin of the target's outline, as [beamlet, (x, y)]."""
     seen_mm, _ = project(target_mm, gantry_deg, collimator_deg)
     shifts = np.linspace(-margin_mm, margin_mm, math.ceil(2 * margin_mm / BIXEL_MM) + 1)
-    across, along = (np.floor((seen_mm[:, axis] + shifts[:, None]) / BIXEL_MM).astype(int) for axis in (0, 1))
-    covered = np.zeros((np.ptp(across) + 1, np.ptp(along) + 1), dtype=bool)
-    covered[(across - across.min())[:, None], (along - along.min())[None]] = True
-    return (np.argwhere(covered) + np.array([across.min(), along.min()]) + 0.5) * BIXEL_MM
+    columns = np.floor((seen_mm[:, 0] + shifts[:, None]) / BIXEL_MM).astype(int)
+    rows = np.floor((seen_mm[:, 1] + shifts[:, None]) / BIXEL_MM).astype(int)
+    covered = np.zeros((np.ptp(columns) + 1, np.ptp(rows) + 1), dtype=bool)
+    covered[(columns - columns.min())[:, None], (rows - rows.min())[None]] = True
+    return (np.argwhere(covered) + np.array([columns.min(), rows.min()]) + 0.5) * BIXEL_MM
 
 
 def beam_dose(
@@ -99,15 +118,17 @@ def beam_dose(
     lit = magnification > 0
     for cell, count in zip(place.T, beamlet_at.shape, strict=True):
         lit &= (cell >= _REACH) & (cell < count - _REACH)
-    angle = math.radians(gantry_deg)
-    source_mm = SOURCE_MM * np.array([math.sin(angle), 0.0, math.cos(angle)])
+    sin, cos = _sin_cos(gantry_deg)
+    source_mm = SOURCE_MM * np.array([sin, 0.0, cos])
     depth_mm = _depths(body.inside, body.corner_mm, body.voxel_mm, positions_mm.compress(lit, 0), source_mm)
     open_field = np.zeros(len(positions_mm))
     open_field[lit] = _REFERENCE_GY_MU * magnification[lit] ** 2 * -np.expm1(-depth_mm / _BUILD_UP_MM)
     open_field[lit] *= np.exp(-_ATTENUATION_PER_MM * (depth_mm - _REFERENCE_DEPTH_MM))
 
     size = int(lit.sum()) * (2 * _REACH + 1) ** 2
-    dose, columns, starts = np.empty(size, np.float32), np.empty(size, np.int32), np.zeros(len(lit) + 1, np.int32)
+    dose = np.empty(size, np.float32)
+    columns = np.empty(size, np.int32)
+    starts = np.zeros(len(lit) + 1, np.int32)
     _spread(place, open_field, beamlet_at, _kernel(), dose, columns, starts)
     return sparse.csr_array((dose[: starts[-1]], columns[: starts[-1]], starts), shape=(len(lit), len(cells)))
 
@@ -125,7 +146,7 @@ def _kernel() -> np.ndarray:
 def _depths(
     inside: np.ndarray, corner_mm: np.ndarray, voxel_mm: np.ndarray, points_mm: np.ndarray, source_mm: np.ndarray
 ) -> np.ndarray:
-    """Walk from each point towards the source, and add up the water on the way."""
+    """Return the mm of water between each point [point, axis] and the source, by walking towards it."""
     depth_mm = np.zeros(len(points_mm))
     for point in range(len(points_mm)):
         x, y, z = points_mm[point, 0], points_mm[point, 1], points_mm[point, 2]
@@ -159,11 +180,13 @@ def _spread(
         if open_field[point] > 0:
             x, phase_x = divmod(int(place[point, 0] * _PHASES), _PHASES)
             y, phase_y = divmod(int(place[point, 1] * _PHASES), _PHASES)
-            shares, open_gy = kernel[phase_x, phase_y], open_field[point]
+            shares = kernel[phase_x, phase_y]
+            open_gy = open_field[point]
             for i in range(2 * _REACH + 1):
                 for j in range(2 * _REACH + 1):
                     beamlet = beamlet_at[np.uint32(x + i - _REACH), np.uint32(y + j - _REACH)]
                     if beamlet >= 0:
-                        dose[count], columns[count] = open_gy * shares[i, j], beamlet
+                        dose[count] = open_gy * shares[i, j]
+                        columns[count] = beamlet
                         count += np.uint64(1)
         starts[point + 1] = count

@@ -14,7 +14,10 @@ from rtalloc.arc.control_points import Arc
 from rtalloc.arc.maths.delivery import seconds
 from rtalloc.arc.maths.model import Machine
 
-_PER_MM, _PER_MU, _PER_DEG = 100, 1000, 1000  # whole units
+# Whole units.
+_PER_MM = 100
+_PER_MU = 1000
+_PER_DEG = 1000
 _MARGIN = 1e-6  # of a unit or a limit, so that a reader's own rounding breaks none
 
 
@@ -41,20 +44,28 @@ def within_limits(arcs: Sequence[Arc], machine: Machine, total_s: float | None =
     wanted_s = [seconds(arc, machine) * (1 + 2 * _MARGIN) for arc in arcs]
     least_s = np.concatenate([least_seconds(arc.gantry_deg, machine) for arc in arcs])
     given_s = shared_seconds(np.concatenate(wanted_s), least_s, math.inf if total_s is None else total_s)
-    by_arc = np.split(given_s, np.cumsum([len(each) for each in wanted_s])[:-1])
-    return [repaired(arc, machine, each) for arc, each in zip(arcs, by_arc, strict=True)]
+    ends = np.cumsum([len(arc.mu) - 1 for arc in arcs])
+    by_arc = np.split(given_s, ends[:-1])
+    return [repaired(arc, machine, interval_s) for arc, interval_s in zip(arcs, by_arc, strict=True)]
 
 
 def repaired(arc: Arc, machine: Machine, interval_s: np.ndarray) -> Arc:
-    """Fit one arc into these times, none of which is under `least_seconds`.
-
-    Each of the machine's pairs follows the arc's pair at its middle. Pairs that the jaws always hide stand on the axis.
-    """
+    """Fit one arc into these times [interval], none of which is under `least_seconds`."""
     gantry_deg = rounded_deg(arc.gantry_deg)
+    least = _least_units(np.abs(np.diff(gantry_deg)), machine)
     most = np.floor(interval_s * machine.dose_rate_mu_s * _PER_MU * (1 - _MARGIN))
-    units = np.clip(np.round(np.diff(arc.mu) * _PER_MU), _least_units(np.abs(np.diff(gantry_deg)), machine), most)
-
+    units = np.clip(np.round(np.diff(arc.mu) * _PER_MU), least, most)
+    mu = np.r_[0, np.cumsum(units)] / _PER_MU
     edges_mm = np.array(machine.leaf_edges_mm or arc.leaf_edges_mm, dtype=float)
+    left_mm, right_mm = _repaired_leaves_mm(arc, edges_mm, machine, interval_s)
+    return Arc(gantry_deg, mu, left_mm, right_mm, edges_mm, arc.jaws_mm, arc.collimator_deg)
+
+
+def _repaired_leaves_mm(arc: Arc, edges_mm: np.ndarray, machine: Machine, interval_s: np.ndarray) -> np.ndarray:
+    """Return [bank, point, pair] for pairs with these edges.
+
+    Each follows the arc's pair at its middle. Pairs that the jaws always hide stand on the axis.
+    """
     shown = (edges_mm[1:] > arc.jaws_mm[:, 1, 0].min()) & (edges_mm[:-1] < arc.jaws_mm[:, 1, 1].max())
     followed = pair_at(arc.leaf_edges_mm, (edges_mm[:-1] + edges_mm[1:])[shown] / 2)
     gap = math.ceil(machine.min_gap_mm * _PER_MM * (1 + _MARGIN))
@@ -63,12 +74,11 @@ def repaired(arc: Arc, machine: Machine, interval_s: np.ndarray) -> Arc:
     parked = np.array([-(gap // 2), gap - gap // 2])[:, None, None]
     wanted = np.round(np.array([arc.left_mm, arc.right_mm])[..., followed] * _PER_MM)
     wanted = np.clip(wanted, parked - span, parked + span)
-    below, above = _highest_below(wanted, reach, gap, span), -_highest_below(-wanted[::-1], reach, gap, span)[::-1]
-    leaves = np.tile(parked, (1, len(gantry_deg), len(shown))).astype(float)
+    below = _highest_below(wanted, reach, gap, span)
+    above = -_highest_below(-wanted[::-1], reach, gap, span)[::-1]
+    leaves = np.tile(parked, (1, len(arc.mu), len(shown))).astype(float)
     leaves[..., shown] = (below + above) // 2
-    left_mm, right_mm = leaves / _PER_MM
-    mu = np.r_[0, np.cumsum(units)] / _PER_MU
-    return Arc(gantry_deg, mu, left_mm, right_mm, edges_mm, arc.jaws_mm, arc.collimator_deg)
+    return leaves / _PER_MM
 
 
 def pair_at(leaf_edges_mm: np.ndarray, y_mm: np.ndarray) -> np.ndarray:

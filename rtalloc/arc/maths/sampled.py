@@ -1,7 +1,9 @@
 """Dose objectives and goals on a sample of voxels, with a slope that is brought up to date a few blocks at a time."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -18,8 +20,39 @@ from rtalloc.arc.maths.tracks import beamlet_columns, map_shape
 from rtalloc.dose import Dvh
 
 _WHOLE = 3  # a goal's structure is held whole up to this many times `sample_voxels`
-_NEAR_GY = 0.01  # of the prescription: a voxel this near to a penalty may reach it within a round
+_NEAR_SHARE = 0.01  # of the prescription: a voxel this near to a penalty may reach it within a round
 _PARTS = 4  # of a sum, however many threads there are, so that their number changes no result
+
+
+class _Sample(NamedTuple):
+    voxels: np.ndarray
+    volume_cc: np.ndarray  # that each stands for
+
+
+class _Layout:
+    """Where the sampled voxels lie in an array [block, lane].
+
+    Voxels that pull alike share blocks, so that the blocks that never pull can be left out whole.
+    """
+
+    def __init__(self, voxels: np.ndarray, kinds: np.ndarray, locate: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._voxels = voxels  # sorted
+        groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+        # Each lane has an index into the voxels, or -1.
+        self.blocks = np.vstack([np.r_[group, -1][neighbour_blocks(locate(voxels[group]))] for group in groups])
+        self._places = np.argsort(self.blocks, axis=None)[-len(voxels) :]
+
+    def places(self, voxels: np.ndarray) -> np.ndarray:
+        """Return where these voxels lie in the flattened array."""
+        return self._places[np.searchsorted(self._voxels, voxels)]
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(self.blocks.shape, np.float32)
+
+    def filled(self, voxels: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+        lanes = self.zeros()
+        lanes.flat[self.places(voxels)] = values
+        return lanes
 
 
 class SampledDose:
@@ -39,49 +72,56 @@ class SampledDose:
         on_beam: Callable[[int, int], None],
     ) -> None:
         penalties = [penalty for penalty in penalties if penalty.weight > 0]
-        squares = [penalty for penalty in penalties if penalty.type != "mean"]
-        targets = [penalty for penalty in squares if penalty.type == "underdose"]
-        self.prescription_gy = max(penalty.dose_gy for penalty in targets)
-        self.goals, self._squares = goals, len(squares)
-        target_voxels = np.concatenate([penalty.rows for penalty in targets])
+        squared = [penalty for penalty in penalties if penalty.type != "mean"]
+        targets = [penalty for penalty in penalties if penalty.type == "underdose"]
+        self.goals = goals
+        self.prescription_gy = max(target.dose_gy for target in targets)
+        # The cost of 1% too little dose.
+        self.one_percent = sum(target.weight * (target.dose_gy / 100) ** 2 for target in targets)
+
+        target_voxels = np.concatenate([target.rows for target in targets])
         goal_samples = [_goal_sample(goal, target_voxels, locate, sample_voxels) for goal in goals]
-        self.is_sampled = [len(held) < len(goal.voxels) for goal, (held, _) in zip(goals, goal_samples, strict=True)]
+        self.is_sampled = [len(own.voxels) < len(goal.voxels) for goal, own in zip(goals, goal_samples, strict=True)]
         samples = {penalty: sample_of(penalty.rows, sample_voxels, seed=0) for penalty in penalties}
-        voxels = np.unique(np.concatenate([*samples.values(), *(held for held, _ in goal_samples)]))
+        voxels = np.unique(np.concatenate([*samples.values(), *(sample.voxels for sample in goal_samples)]))
+        in_squared = np.isin(voxels, np.concatenate([samples[penalty] for penalty in squared]))
+        in_target = np.isin(voxels, np.concatenate([samples[target] for target in targets]))
+        layout = _Layout(voxels, in_squared.astype(int) + in_target, locate)
+        self._goal_places = [(layout.places(sample.voxels), sample.volume_cc) for sample in goal_samples]
 
-        # Voxels that pull alike share blocks, so that the blocks that never pull can be left out whole.
-        kind = sum(np.isin(voxels, np.concatenate([samples[p] for p in among])) * 1 for among in (squares, targets))
-        groups = [np.flatnonzero(kind == each) for each in np.unique(kind)]
-        blocks = np.vstack([np.r_[rows, -1][neighbour_blocks(locate(voxels[rows]))] for rows in groups])
-        self._matrix = pack(_matrices(beams, voxels, on_beam), blocks)
+        self._matrix = pack(_matrices(beams, voxels, on_beam), layout.blocks)
         self._matrix.scales[:] *= fractions
-        self._size = sum(len(each.gantry_deg) for each in beams) * int(np.prod(map_shape(beams)))
-        place = np.argsort(blocks, axis=None)[-len(voxels) :]
-
-        def spread(held: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-            lanes = np.zeros(blocks.shape, np.float32)
-            lanes.flat[place[np.searchsorted(voxels, held)]] = weights
-            return lanes
-
-        weights = {penalty: spread(held, penalty.weight / len(held)) for penalty, held in samples.items()}
-        self._mean_weights = sum((weights[p] for p in penalties if p.type == "mean"), spread(voxels, 0))
-        self._goal_places = [(place[np.searchsorted(voxels, held)], cc) for held, cc in goal_samples]
-        self._weights = np.stack([*(weights[p] for p in squares), *(spread(voxels, 0) for _ in goals)], axis=1)
-        self._sides = np.array([-1 if p.type == "underdose" else 1 for p in squares] + [g.side for g in goals], "f4")
-        self._levels_gy = np.array([p.dose_gy for p in squares] + [0.0] * len(goals), np.float32)
-        self.one_percent = sum(p.weight * (p.dose_gy / 100) ** 2 for p in targets)  # the cost of 1% too little dose
-
-        # A mean is linear in the fluence, so it needs no voxels after this.
-        self._mean_slope = self._by_fluence(self._mean_weights)
-        self._goal_means = {
-            index: self._by_fluence(spread(held, cc / cc.sum()))
-            for index, (held, cc) in enumerate(goal_samples)
-            if goals[index].metric.kind == "mean"
-        }
-        self._target_mean = self._by_fluence(weights[targets[0]] / np.float32(targets[0].weight * targets[0].dose_gy))
-        self._goal_weights = np.zeros(len(goals))
-        self.dose_gy, self._by_dose = np.zeros((2, *blocks.shape), np.float32)
+        self._size = sum(len(arc_beams.gantry_deg) for arc_beams in beams) * math.prod(map_shape(beams))
+        self.dose_gy = layout.zeros()
+        self._by_dose = layout.zeros()
         self._slope = np.zeros(self._size, np.float32)
+
+        weights = {penalty: layout.filled(own, penalty.weight / len(own)) for penalty, own in samples.items()}
+        self._set_terms(squared, weights, layout)
+        self._set_means(targets[0], weights, goal_samples, layout)
+
+    def _set_terms(self, squared: list[Penalty], weights: dict[Penalty, np.ndarray], layout: _Layout) -> None:
+        """The goals' terms have no weight and no level until `aim` sets them."""
+        self._first_goal = len(squared)
+        self._goal_weights = np.zeros(len(self.goals))
+        term_weights = [weights[penalty] for penalty in squared] + [layout.zeros() for _ in self.goals]
+        self._weights = np.stack(term_weights, axis=1)  # [block, term, lane]
+        sides = [-1 if penalty.type == "underdose" else 1 for penalty in squared]
+        self._sides = np.array(sides + [goal.side for goal in self.goals], np.float32)
+        self._levels_gy = np.array([penalty.dose_gy for penalty in squared] + [0.0] * len(self.goals), np.float32)
+
+    def _set_means(
+        self, target: Penalty, weights: dict[Penalty, np.ndarray], goal_samples: list[_Sample], layout: _Layout
+    ) -> None:
+        """A mean is linear in the fluence, so it needs no voxels after this."""
+        self._mean_weights = sum((weights[penalty] for penalty in weights if penalty.type == "mean"), layout.zeros())
+        self._mean_slope = self._by_fluence(self._mean_weights)
+        self._target_mean = self._by_fluence(weights[target] / np.float32(target.weight * target.dose_gy))
+        self._goal_means = {
+            index: self._by_fluence(layout.filled(sample.voxels, sample.volume_cc / sample.volume_cc.sum()))
+            for index, sample in enumerate(goal_samples)
+            if self.goals[index].metric.kind == "mean"
+        }
 
     def coverage(self, fluence: np.ndarray) -> float:
         """Return the first target's mean dose, as a share of its prescription."""
@@ -95,23 +135,26 @@ class SampledDose:
 
     def objective(self, dose_gy: np.ndarray) -> float:
         squares = self._weights * np.square(np.maximum(self._past_gy(dose_gy), 0))
-        return float(squares[:, : self._squares].sum(dtype=float)) + _dot(self._mean_weights, dose_gy)
+        return float(squares[:, : self._first_goal].sum(dtype=float)) + _dot(self._mean_weights, dose_gy)
 
     def dvhs(self, dose_gy: np.ndarray) -> list[Dvh]:
-        return [Dvh(dose_gy.flat[places].astype(float), cc) for places, cc in self._goal_places]
+        return [Dvh(dose_gy.flat[places].astype(float), volume_cc) for places, volume_cc in self._goal_places]
 
     def aim(self, aims_gy: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Set each goal's term and the whole slope at the measured dose. Return the blocks that pull, or nearly do."""
-        self._levels_gy[self._squares :], self._goal_weights = aims_gy, weights
-        self._weights[:, self._squares :] = 0
+        self._levels_gy[self._first_goal :] = aims_gy
+        self._goal_weights = weights
+        self._weights[:, self._first_goal :] = 0
         for index, (goal, dvh) in enumerate(zip(self.goals, self.dvhs(self.dose_gy), strict=True)):
             if index not in self._goal_means:
-                block, lane = np.divmod(self._goal_places[index][0], LANES)
-                self._weights[block, self._squares + index, lane] = weights[index] * goal.held_shares(dvh)
+                places, _ = self._goal_places[index]
+                block, lane = np.divmod(places, LANES)
+                self._weights[block, self._first_goal + index, lane] = weights[index] * goal.held_shares(dvh)
         past_gy = self._past_gy(self.dose_gy)
         self._by_dose[:] = np.sum(2 * self._sides[:, None] * self._weights * past_gy.clip(0), axis=1)
         self._slope = self._by_fluence(self._by_dose) + self._mean_slope
-        return np.flatnonzero(((past_gy > -_NEAR_GY * self.prescription_gy) & (self._weights > 0)).any(axis=(1, 2)))
+        pulls = (past_gy > -_NEAR_SHARE * self.prescription_gy) & (self._weights > 0)
+        return np.flatnonzero(pulls.any(axis=(1, 2)))
 
     def slope(self, fluence: np.ndarray, blocks: np.ndarray, batches: int, pool: ThreadPoolExecutor) -> np.ndarray:
         """Estimate the slope by fluence, from one of so many batches of blocks (SAGA, Defazio et al. 2014).
@@ -127,13 +170,13 @@ class SampledDose:
         slope = self._slope + np.float32(batches) * change
         self._slope += change
         for index, mean in self._goal_means.items():
-            side, aim_gy = self.goals[index].side, self._levels_gy[self._squares + index]
-            slope += (
-                np.float32(2 * self._goal_weights[index] * side * max(side * (_dot(mean, fluence) - aim_gy), 0)) * mean
-            )
+            side = self.goals[index].side
+            past_gy = max(side * (_dot(mean, fluence) - self._levels_gy[self._first_goal + index]), 0)
+            slope += np.float32(2 * self._goal_weights[index] * side * past_gy) * mean
         return slope
 
     def _past_gy(self, dose_gy: np.ndarray) -> np.ndarray:
+        """Return how far each dose lies on the harmful side of each level, as [block, term, lane]."""
         return self._sides[:, None] * (dose_gy[:, None] - self._levels_gy[:, None])
 
     def _by_fluence(self, by_dose: np.ndarray) -> np.ndarray:
@@ -144,27 +187,31 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.sum(first * second))  # BLAS would sum in an order that depends on its threads
 
 
-def _goal_sample(
-    goal: Goal, target: np.ndarray, locate: Callable[[np.ndarray], np.ndarray], count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return voxels and the cc that each stands for. Hot spots lie near the target, so all voxels there are kept."""
+def _goal_sample(goal: Goal, target: np.ndarray, locate: Callable[[np.ndarray], np.ndarray], count: int) -> _Sample:
+    """Hot spots lie near the target, so all voxels there are kept."""
     if len(goal.voxels) <= _WHOLE * count:
-        return goal.voxels, np.full(len(goal.voxels), goal.voxel_cc)
+        return _Sample(goal.voxels, np.full(len(goal.voxels), goal.voxel_cc))
     distance_mm, _ = KDTree(locate(target)).query(locate(goal.voxels))
     near, far = np.split(goal.voxels[np.argsort(distance_mm, kind="stable")], [(_WHOLE - 1) * count])
     stands_for = np.r_[np.ones(len(near)), np.full(count, len(far) / count)]
-    return np.r_[near, sample_of(np.sort(far), count, seed=0)], stands_for * goal.voxel_cc
+    return _Sample(np.r_[near, sample_of(np.sort(far), count, seed=0)], stands_for * goal.voxel_cc)
 
 
 def _matrices(
     beams: Sequence[Beams], voxels: np.ndarray, on_beam: Callable[[int, int], None]
 ) -> Iterator[tuple[sparse.csr_array, np.ndarray]]:
-    sources, nonzeros = [(each, beam) for each in beams for beam in range(len(each.gantry_deg))], 0
-    for done, ((each, beam), columns) in enumerate(zip(sources, beamlet_columns(beams), strict=True), 1):
-        matrix = each.dose(beam, voxels)
+    """Yield each beam's Gy/MU as [voxel, beamlet], with its beamlets' places in the fluence."""
+    sources = [(arc_beams, beam) for arc_beams in beams for beam in range(len(arc_beams.gantry_deg))]
+    nonzeros = 0
+    for done, ((arc_beams, beam), columns) in enumerate(zip(sources, beamlet_columns(beams), strict=True), 1):
+        matrix = arc_beams.dose(beam, voxels)
         nonzeros += matrix.nnz
-        what, fix = "The non-zeros in the dose matrix for refinement", "Lower `sample_voxels` or `arcs`."
-        limits.require_within(nonzeros * len(sources) / max(done, 10), limits.PACKED_NONZEROS, what, fix)
+        limits.require_within(
+            nonzeros * len(sources) / max(done, 10),
+            limits.PACKED_NONZEROS,
+            "The non-zeros in the dose matrix for refinement",
+            "Lower `sample_voxels` or `arcs`.",
+        )
         on_beam(done, len(sources))
         yield matrix, columns
 
@@ -195,7 +242,8 @@ def _update(
     by_dose: np.ndarray,
 ) -> np.ndarray:
     """Bring these blocks' dose and slope up to date, and return what that changes in the slope by fluence."""
-    change, step = np.zeros(len(fluence), np.float32), np.zeros(LANES, np.float32)
+    change = np.zeros(len(fluence), np.float32)
+    step = np.zeros(LANES, np.float32)
     for block in blocks:
         block_dose(matrix, block, fluence, dose_gy)
         for lane in range(LANES):
@@ -203,7 +251,8 @@ def _update(
             for term in range(len(sides)):
                 past_gy = max(sides[term] * (dose_gy[block, lane] - levels_gy[term]), 0.0)
                 slope += 2 * sides[term] * weights[block, term, lane] * past_gy
-            step[lane], by_dose[block, lane] = slope - by_dose[block, lane], slope
+            step[lane] = slope - by_dose[block, lane]
+            by_dose[block, lane] = slope
         if step.any():  # while the block is still in the processor's cache
             add_block_slope(matrix, block, step, change)
     return change

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from rtalloc.arc.control_points import Arc
 from rtalloc.arc.maths.refinement import Round
 
-_LONGER, _LONGER_TRIES = 1.5, 3
+_LONGER = 1.5  # times the last total, while a goal is missed
+_LONGER_TRIES = 3
 _ALIKE = 0.05  # plans whose misses differ by less than this share are equally good
 _CLOSE = 0.015  # stop within this share of the time, or within a second
 
@@ -19,17 +20,24 @@ def search(
     From `first_s` the time grows while that helps, until a plan meets the goals. Then `least_s` is tried, and the times
     between are halved, each from the shortest plan that has met them.
     """
-    total_s, missed_s = max(first_s, least_s), None
+    total_s = max(first_s, least_s)
+    missed_s = None  # the longest total that has missed a goal
     plans = [plan_in(start, total_s, False)]
     while not plans[-1].met and len(plans) <= _LONGER_TRIES and best(plans) is plans[-1]:
-        missed_s, total_s = total_s, float(math.ceil(_LONGER * total_s))
+        missed_s = total_s
+        total_s = float(math.ceil(_LONGER * total_s))
         plans.append(plan_in(plans[-1].arcs, total_s, False))
-    met, met_s = plans[-1], total_s
-    while met.met and met_s > least_s and (missed_s is None or met_s - missed_s > max(_CLOSE * met_s, 1)):
+    if not plans[-1].met:
+        return plans
+
+    met_arcs = plans[-1].arcs
+    met_s = total_s
+    while met_s > least_s and (missed_s is None or met_s - missed_s > max(_CLOSE * met_s, 1)):
         total_s = least_s if missed_s is None else float(round((missed_s + met_s) / 2))
-        plans.append(plan_in(met.arcs, total_s, True))
+        plans.append(plan_in(met_arcs, total_s, True))
         if plans[-1].met:
-            met, met_s = plans[-1], total_s
+            met_arcs = plans[-1].arcs
+            met_s = total_s
         else:
             missed_s = total_s
     return plans

@@ -1,4 +1,4 @@
-"""How long things take: a map's toughness, the limits on a segment's time, and a machine's time for a plan."""
+"""How long things take: a map's toughness, the limits on a segment's time, and a machine's time for a trajectory."""
 
 from collections.abc import Sequence
 from operator import itemgetter
@@ -11,10 +11,11 @@ LEVEL_RATIO = 0.9  # between the nominal times for which borders are chosen
 
 
 def toughness_s(fluence_mu: np.ndarray, bixel_mm: float, machine: Machine) -> float:
-    """Return the time in which a sliding window delivers the map's hardest row."""
+    """Return the time in which a sliding window delivers the hardest row of a map [row, column]."""
     used, left_mm, right_mm = _row_edges(fluence_mu, bixel_mm)
     rises_mu = np.maximum(np.diff(fluence_mu[used], prepend=0), 0).sum(axis=1)
-    return float(np.max((right_mm - left_mm) / machine.leaf_speed_mm_s + rises_mu / machine.dose_rate_mu_s, initial=0))
+    row_s = (right_mm - left_mm) / machine.leaf_speed_mm_s + rises_mu / machine.dose_rate_mu_s
+    return float(np.max(row_s, initial=0))
 
 
 def travel_s(start_mm: np.ndarray | None, end_mm: np.ndarray | None, machine: Machine) -> float:
@@ -28,12 +29,12 @@ def approach_s(
     fluence_mu: np.ndarray, bixel_mm: float, machine: Machine, start_mm: np.ndarray | None, end_mm: np.ndarray | None
 ) -> float:
     """Return the travel from one border to the sliding window's start, and from its end to the other border."""
-    used, *edges_mm = _row_edges(fluence_mu, bixel_mm)
-    start_mm, end_mm = (None if border is None else border[:, used] for border in (start_mm, end_mm))
-    return min(
-        travel_s(start_mm, first, machine) + travel_s(last, end_mm, machine)
-        for first, last in (edges_mm, edges_mm[::-1])
-    )
+    used, left_mm, right_mm = _row_edges(fluence_mu, bixel_mm)
+    start_mm = None if start_mm is None else start_mm[:, used]
+    end_mm = None if end_mm is None else end_mm[:, used]
+    rightward_s = travel_s(start_mm, left_mm, machine) + travel_s(right_mm, end_mm, machine)
+    leftward_s = travel_s(start_mm, right_mm, machine) + travel_s(left_mm, end_mm, machine)
+    return min(rightward_s, leftward_s)
 
 
 def whole_steps(seconds: float, step_s: float) -> int:
@@ -77,33 +78,28 @@ def machine_time_s(trajectory: Trajectory, turn_deg: float, machine: Machine) ->
 
 def beam_off_s(before: Trajectory, after: Trajectory, jump_deg: float, machine: Machine) -> float:
     """Return the time to bring leaves and gantry from the end of one segment to the start of the next."""
-    end_mm, start_mm = (
-        np.array([before.left_mm[-1], before.right_mm[-1]]),
-        np.array([after.left_mm[0], after.right_mm[0]]),
-    )
-    return max(travel_s(end_mm, start_mm, machine), abs(jump_deg) / machine.gantry_speed_deg_s)
+    leaf_s = travel_s(before.leaves_at(-1), after.leaves_at(0), machine)
+    return max(leaf_s, abs(jump_deg) / machine.gantry_speed_deg_s)
 
 
 def best_directions(trajectories: Sequence[Trajectory], jumps_deg: np.ndarray, machine: Machine) -> list[Trajectory]:
     """Play each free segment forwards or backwards, which gives the same fluence, for the least beam-off time."""
-    ways = [
-        (each, Trajectory(each.time_s, each.mu[-1] - each.mu[::-1], each.left_mm[::-1], each.right_mm[::-1]))
-        for each in trajectories
-    ]
-    best = [(0.0, [way]) for way in ways[0]]  # the quickest arc so far that ends in each way
-    for following, jump_deg in zip(ways[1:], jumps_deg, strict=True):
-        best = [
-            min(
-                ((pause_s + beam_off_s(arc[-1], way, jump_deg, machine), [*arc, way]) for pause_s, arc in best),
-                key=itemgetter(0),
-            )
-            for way in following
-        ]
-    return min(best, key=itemgetter(0))[1]
+    first = trajectories[0]
+    quickest = [(0.0, [first]), (0.0, [first.backwards()])]  # the pause and the arc so far, by its last direction
+    for trajectory, jump_deg in zip(trajectories[1:], jumps_deg, strict=True):
+        longer = []
+        for played in (trajectory, trajectory.backwards()):
+            options = [
+                (pause_s + beam_off_s(arc[-1], played, jump_deg, machine), [*arc, played]) for pause_s, arc in quickest
+            ]
+            longer.append(min(options, key=itemgetter(0)))
+        quickest = longer
+    _, arc = min(quickest, key=itemgetter(0))
+    return arc
 
 
 def padded(trajectory: Trajectory, intervals: int, machine: Machine) -> Trajectory:
-    """Lengthen a plan with intervals in which the leaves stand still and the dose rate is zero."""
+    """Lengthen a trajectory with intervals in which the leaves stand still and the dose rate is zero."""
     points = np.arange(intervals + 1)
     source = np.minimum(points, len(trajectory.mu) - 1)
     time_s = points / machine.control_points_per_s
@@ -112,6 +108,9 @@ def padded(trajectory: Trajectory, intervals: int, machine: Machine) -> Trajecto
 
 def _row_edges(fluence_mu: np.ndarray, bixel_mm: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rows that have fluence, and the left and the right edge of it in each of those."""
-    used, half = np.flatnonzero(fluence_mu.any(axis=1)), fluence_mu.shape[1] / 2
+    used = np.flatnonzero(fluence_mu.any(axis=1))
+    half = fluence_mu.shape[1] / 2
     lit = fluence_mu[used] > 0
-    return used, (lit.argmax(axis=1) - half) * bixel_mm, (half - lit[:, ::-1].argmax(axis=1)) * bixel_mm
+    left_mm = (lit.argmax(axis=1) - half) * bixel_mm
+    right_mm = (half - lit[:, ::-1].argmax(axis=1)) * bixel_mm
+    return used, left_mm, right_mm

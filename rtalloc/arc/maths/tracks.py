@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rtalloc.arc.control_points import Arc, overlap_mm
+from rtalloc.arc.control_points import Arc, centred_edges_mm, overlap_mm
 from rtalloc.arc.maths.apertures import leaf_slopes, open_shares
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.delivery import at_points, beamlet_mu, places_of, seconds
 from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.maths.repair import least_seconds, pair_at, repaired, rounded_deg, shared_seconds
 
-_WIDEST_DEG, _NARROWEST_DEG = 2.0, 0.01  # of an interval
+_WIDEST_DEG = 2.0  # of an interval
+_NARROWEST_DEG = 0.01
 _OPEN_FIELD_MM = 200.0  # half the width of a field that has no X jaws
 
 
@@ -30,19 +31,21 @@ class Motion(NamedTuple):
 
 def map_shape(beams: Sequence[Beams]) -> tuple[int, int]:
     """Return the map that holds each arc's own in its middle."""
-    if len({(each.bixel_mm, each.shape[0] % 2, each.shape[1] % 2) for each in beams}) > 1:
+    grids = {(arc_beams.bixel_mm, arc_beams.shape[0] % 2, arc_beams.shape[1] % 2) for arc_beams in beams}
+    if len(grids) > 1:
         raise ValueError("The arcs' beamlets must lie on one grid.")
-    return max(each.shape[0] for each in beams), max(each.shape[1] for each in beams)
+    return max(arc_beams.shape[0] for arc_beams in beams), max(arc_beams.shape[1] for arc_beams in beams)
 
 
 def beamlet_columns(beams: Sequence[Beams]) -> list[np.ndarray]:
     """Return for every beam of every arc its beamlets' places in a flat [beam, row, column]."""
     rows, columns = map_shape(beams)
     found: list[np.ndarray] = []
-    for each in beams:
-        corner = (rows - each.shape[0]) // 2 * columns + (columns - each.shape[1]) // 2
-        for bixels in each.bixels:
-            row, column = np.divmod(bixels, each.shape[1])
+    for arc_beams in beams:
+        own_rows, own_columns = arc_beams.shape
+        corner = (rows - own_rows) // 2 * columns + (columns - own_columns) // 2
+        for bixels in arc_beams.bixels:
+            row, column = np.divmod(bixels, own_columns)
             found.append(len(found) * rows * columns + corner + row * columns + column)
     return found
 
@@ -57,32 +60,19 @@ def control_points_deg(gantry_deg: np.ndarray, beams: Beams) -> np.ndarray:
 
 
 class Tracks:
+    """The control points, tracks and jaws for arcs along these angles. `beams` has an entry for each arc."""
+
     def __init__(self, arcs: Sequence[Arc], beams: Sequence[Beams], machine: Machine) -> None:
-        self.machine, self.bixel_mm, self._beams = machine, beams[0].bixel_mm, beams
-        rows, self.columns = map_shape(beams)
-        self._x_mm, self._y_mm = ((np.arange(n + 1) - n / 2) * self.bixel_mm for n in (self.columns, rows))
+        self.machine = machine
+        self.bixel_mm = beams[0].bixel_mm
+        self._beams = beams
+        self._rows, self.columns = map_shape(beams)
+        self._x_mm = centred_edges_mm(self.columns, self.bixel_mm)
+        self._y_mm = centred_edges_mm(self._rows, self.bixel_mm)
         self._lay_tracks(np.array(machine.leaf_edges_mm or self._y_mm, dtype=float))
-
-        self._angles = [control_points_deg(arc.gantry_deg, each) for arc, each in zip(arcs, beams, strict=True)]
-        self._arc = np.repeat(np.arange(len(arcs)), [len(angles) - 1 for angles in self._angles])  # of each interval
-        self.first = np.arange(len(self._arc)) + self._arc  # each interval's first point
-        self.least_s = np.concatenate([least_seconds(angles, machine) for angles in self._angles])
-        self.least_mu = machine.min_mu_per_deg * np.concatenate([np.abs(np.diff(angles)) for angles in self._angles])
-
-        counts = np.cumsum([0, *(len(each.gantry_deg) for each in beams)])
-        middles = [(angles[:-1] + angles[1:]) / 2 for angles in self._angles]
-        self._beam = np.concatenate([at + b.nearest(deg) for at, b, deg in zip(counts, beams, middles, strict=False)])
-        self._to_beams = sparse.eye_array(counts[-1], format="csc", dtype=np.float32)[:, self._beam].tocsr()
-        known = np.zeros((counts[-1], rows, self.columns), bool)
-        self._beamlets, self._size = np.concatenate(beamlet_columns(beams)), known.size
-        known.flat[self._beamlets] = True
-        known = known[self._beam]
-        self._jaws_mm = np.array([self._jaws_around(known[self._arc == arc].any(axis=0)) for arc in range(len(arcs))])
-        x_in, y_in = (
-            (edges_mm[1:] > self._jaws_mm[:, axis, :1]) & (edges_mm[:-1] < self._jaws_mm[:, axis, 1:])
-            for axis, edges_mm in enumerate((self._x_mm, self._y_mm))
-        )
-        self.stray = ((y_in[:, :, None] & x_in[:, None])[self._arc] & ~known).astype(np.float32)
+        self._lay_intervals(arcs)
+        self._assign_beams()
+        self._place_jaws()
 
     def _lay_tracks(self, leaf_edges_mm: np.ndarray) -> None:
         overlap = overlap_mm(self._y_mm, leaf_edges_mm) / self.bixel_mm
@@ -92,16 +82,53 @@ class Tracks:
         self._edges_mm = leaf_edges_mm[np.r_[pairs[starts], pairs[-1] + 1]]
         self._cover = np.add.reduceat(overlap[:, pairs], starts, axis=1).astype(np.float32)  # [row, track]
 
-    def _jaws_around(self, known: np.ndarray) -> np.ndarray:
-        columns, rows = np.flatnonzero(known.any(axis=0)), np.flatnonzero(known.any(axis=1))
+    def _lay_intervals(self, arcs: Sequence[Arc]) -> None:
+        self._angles = [control_points_deg(arc.gantry_deg, beams) for arc, beams in zip(arcs, self._beams, strict=True)]
+        self._arc = np.repeat(np.arange(len(arcs)), [len(angles) - 1 for angles in self._angles])  # of each interval
+        self.first = np.arange(len(self._arc)) + self._arc  # each interval's first point
+        self.least_s = np.concatenate([least_seconds(angles, self.machine) for angles in self._angles])
+        turns_deg = np.concatenate([np.abs(np.diff(angles)) for angles in self._angles])
+        self.least_mu = self.machine.min_mu_per_deg * turns_deg
+
+    def _assign_beams(self) -> None:
+        """Find each interval's beam. The beams are numbered on from one arc to the next."""
+        nearest = []
+        count = 0
+        for beams, angles in zip(self._beams, self._angles, strict=True):
+            nearest.append(count + beams.nearest((angles[:-1] + angles[1:]) / 2))
+            count += len(beams.gantry_deg)
+        self._beam = np.concatenate(nearest)
+        self._to_beams = sparse.eye_array(count, format="csc", dtype=np.float32)[:, self._beam].tocsr()
+        self._beamlets = np.concatenate(beamlet_columns(self._beams))
+        self._size = count * self._rows * self.columns
+
+    def _place_jaws(self) -> None:
+        """Put each arc's jaws around its beamlets, and mark in `stray` the bixels between them that have none."""
+        has_beamlet = np.zeros(self._size, bool)
+        has_beamlet[self._beamlets] = True
+        has_beamlet = has_beamlet.reshape(-1, self._rows, self.columns)[self._beam]
+        by_arc = [has_beamlet[self._arc == arc].any(axis=0) for arc in range(len(self._angles))]
+        self._jaws_mm = np.array([self._jaws_around(used) for used in by_arc])
+        x_shown = (self._x_mm[1:] > self._jaws_mm[:, 0, :1]) & (self._x_mm[:-1] < self._jaws_mm[:, 0, 1:])
+        y_shown = (self._y_mm[1:] > self._jaws_mm[:, 1, :1]) & (self._y_mm[:-1] < self._jaws_mm[:, 1, 1:])
+        shown = y_shown[:, :, None] & x_shown[:, None]
+        self.stray = (shown[self._arc] & ~has_beamlet).astype(np.float32)
+
+    def _jaws_around(self, used: np.ndarray) -> np.ndarray:
+        """Return mm [x or y, low or high] around the bixels [row, column] that are true."""
+        columns = np.flatnonzero(used.any(axis=0))
+        rows = np.flatnonzero(used.any(axis=1))
         x_mm = self._x_mm[[columns[0], columns[-1] + 1]]
         if not self.machine.has_x_jaws:
             x_mm = np.array([min(x_mm[0], -_OPEN_FIELD_MM), max(x_mm[1], _OPEN_FIELD_MM)])
-        return np.array([x_mm, np.clip(self._y_mm[[rows[0], rows[-1] + 1]], *self._edges_mm[[0, -1]])])
+        y_mm = np.clip(self._y_mm[[rows[0], rows[-1] + 1]], self._edges_mm[0], self._edges_mm[-1])
+        return np.array([x_mm, y_mm])
 
     def motion(self, arcs: Sequence[Arc], total_s: float) -> Motion:
         """Return these arcs at our control points, with the total shared by what each interval needs."""
-        leaves_mm, mu, wanted_s = [], [], []
+        leaves_mm = []
+        mu = []
+        wanted_s = []
         for given, angles in zip(arcs, self._angles, strict=True):
             arc = at_points(given, places_of(given, angles))
             pairs = pair_at(arc.leaf_edges_mm, (self._edges_mm[:-1] + self._edges_mm[1:]) / 2)
@@ -122,23 +149,26 @@ class Tracks:
             intervals = self._arc == index
             first = self.first[intervals][0]
             left_mm, right_mm = motion.leaves[:, first : first + len(angles)] * self.bixel_mm + self._x_mm[0]
-            mu, jaws_mm = np.r_[0, np.cumsum(motion.mu[intervals])], np.tile(self._jaws_mm[index], (len(angles), 1, 1))
+            mu = np.r_[0, np.cumsum(motion.mu[intervals])]
+            jaws_mm = np.tile(self._jaws_mm[index], (len(angles), 1, 1))
             arc = Arc(angles, mu, left_mm, right_mm, self._edges_mm, jaws_mm, self._beams[index].collimator_deg)
             arcs.append(repaired(arc, self.machine, motion.seconds[intervals]))
         return arcs
 
     def written_mu(self, motion: Motion) -> np.ndarray:
         """Return the fluence of `arcs` as the reports count it, as a flat [beam, row, column]."""
-        fluence, parts = np.zeros(self._size, np.float32), []
+        parts = []
         for arc, beams in zip(self.arcs(motion), self._beams, strict=True):
             mu = beamlet_mu(arc, beams, self.machine.transmission).mu
             parts += [mu[beam, bixels] for beam, bixels in enumerate(beams.bixels)]
+        fluence = np.zeros(self._size, np.float32)
         fluence[self._beamlets] = np.concatenate(parts)
         return fluence
 
     def confined(self, leaves: np.ndarray) -> np.ndarray:
         """Move leaves into the span, which includes the pairs parked on the axis, the gap apart, and into the map."""
-        axis, half_span = self.columns / 2, self.machine.max_span_mm / self.bixel_mm / 2
+        axis = self.columns / 2
+        half_span = self.machine.max_span_mm / self.bixel_mm / 2
         carriage = (leaves.min(axis=2, initial=axis) + leaves.max(axis=2, initial=axis))[..., None] / 2
         leaves = np.clip(leaves, carriage - half_span, carriage + half_span)
         half_gap = min(self.machine.min_gap_mm / self.bixel_mm / 2, axis)
@@ -161,4 +191,5 @@ class Tracks:
         """Return the slopes by leaves and MU, from that by `beam_mu` and a price on each MU where no beamlet is."""
         by_fluence = by_beam_mu.reshape(-1, *shares.shape[1:])[self._beam] + np.float32(stray_price) * self.stray
         by_leaves = leaf_slopes(motion.leaves, self.first, motion.mu, self._cover.T @ by_fluence)
-        return (1 - self.machine.transmission) * by_leaves, np.einsum("irc,irc->i", by_fluence, shares).astype(float)
+        by_mu = np.einsum("irc,irc->i", by_fluence, shares).astype(float)
+        return (1 - self.machine.transmission) * by_leaves, by_mu
