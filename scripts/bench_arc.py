@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import arc_baseline
@@ -26,9 +27,10 @@ from threadpoolctl import threadpool_limits
 
 import rtalloc
 from rtalloc.arc.control_points import Arc
-from rtalloc.arc.describe.plan import matched_arcs
+from rtalloc.arc.describe.arcs import matched_arcs
 from rtalloc.arc.files.anatomy import Grid
-from rtalloc.arc.files.cort import GRID_FILE, read_structure
+from rtalloc.arc.files.cort import read_structure
+from rtalloc.arc.files.cort_grid import GRID_FILE
 from rtalloc.arc.maths.delivery import at_points, beamlet_mu, places_of, seconds
 from rtalloc.arc.maths.fluence import dose_objective, sample_of
 from rtalloc.arc.maths.refinement import Refiner
@@ -60,25 +62,27 @@ def peak_gb():
 
 def ours(case, start, total_s):
     """Yield each round's plan, and the CPU time until then. As for the baseline, that leaves out the pencil beam."""
-    patient, beams, pencil_s = case.patient, case.patient.sweeps[0].beams, []
+    patient = case.patient
+    beams = patient.sweeps[0].beams
+    pencil_s = []
 
     def dose(beam, voxels):
         matrix, cpu_s = timed(beams.dose, beam, voxels)
         pencil_s.append(cpu_s)
         return matrix
 
-    place = [replace(beams, dose=dose)], patient.anatomy.grid.positions_mm, case.machine, patient.fractions
-    for _ in zip(range(2), Refiner(*place, patient.penalties, (), 100).rounds([start], total_s), strict=False):
-        pass  # compiles
+    shared = [replace(beams, dose=dose)], patient.anatomy.grid.positions_mm, case.machine, patient.fractions
+    list(islice(Refiner(*shared, patient.penalties, (), 100).rounds([start], total_s), 2))  # compiles
     pencil_s.clear()
     began = time.process_time()
-    for each in Refiner(*place, patient.penalties, patient.goals, SAMPLE_VOXELS).rounds([start], total_s):
-        yield each, time.process_time() - began - sum(pencil_s)
+    for latest in Refiner(*shared, patient.penalties, patient.goals, SAMPLE_VOXELS).rounds([start], total_s):
+        yield latest, time.process_time() - began - sum(pencil_s)
 
 
 def baseline(case, start, total_s):
     """Return its plan and CPU time, from the same start and voxels, on the beamlets that cover the target."""
-    patient, beams = case.patient, case.patient.sweeps[0].map_beams
+    patient = case.patient
+    beams = patient.sweeps[0].map_beams
     samples = [sample_of(penalty.rows, SAMPLE_VOXELS, seed=0) for penalty in patient.penalties]
     voxels = np.unique(np.concatenate(samples))
     terms = [
@@ -86,9 +90,11 @@ def baseline(case, start, total_s):
         for penalty, rows in zip(patient.penalties, samples, strict=True)
     ]
     borders_deg = np.arange(-181.0, 180, 2)  # one interval a beam, centred on it
-    order, bixels = beams.nearest(borders_deg[1:] - 1), sparse.eye_array(np.prod(beams.shape), dtype="f4").tocsr()
+    order = beams.nearest(borders_deg[1:] - 1)
+    bixels = sparse.eye_array(np.prod(beams.shape), dtype="f4").tocsr()
+    known = beams.has_bixel()[order].reshape(-1, *beams.shape)
     blocks = [patient.fractions * beams.dose(beam, voxels) @ bixels[beams.bixels[beam]] for beam in order]
-    matrix, known = sparse.hstack(blocks, format="csr", dtype="f4"), beams.has_bixel()[order].reshape(-1, *beams.shape)
+    matrix = sparse.hstack(blocks, format="csr", dtype="f4")
     del blocks
     start = at_points(start, places_of(start, borders_deg))
     arguments = start.left_mm, start.right_mm, np.diff(start.mu)
@@ -97,20 +103,23 @@ def baseline(case, start, total_s):
     return Arc(borders_deg, np.r_[0, np.cumsum(mu)], left_mm, right_mm, start.leaf_edges_mm, start.jaws_mm), cpu_s
 
 
-def objectives(case, arcs):
-    """Return the ideal maps' objective and then each arc's, on each region's voxels outside the optimisers' sample.
+def unseen(voxels):
+    """Return a sample of a region's voxels outside the optimisers' sample, or of all if they hold it whole."""
+    others = np.setdiff1d(voxels, sample_of(voxels, SAMPLE_VOXELS, seed=0))
+    return sample_of(others if len(others) else voxels, 2 * SAMPLE_VOXELS, seed=1)
 
-    A region that they hold whole has none, so its voxels count as they are.
-    """
-    patient, sweep = case.patient, case.patient.sweeps[0]
-    unseen = [np.setdiff1d(p.rows, sample_of(p.rows, SAMPLE_VOXELS, seed=0)) for p in patient.penalties]
-    regions = [rows if len(rows) else p.rows for p, rows in zip(patient.penalties, unseen, strict=True)]
-    regions = [sample_of(rows, 2 * SAMPLE_VOXELS, seed=1) for rows in regions]
-    voxels = np.unique(np.concatenate(regions))
+
+def objectives(case, arcs):
+    """Return the ideal maps' objective and then each arc's, on unseen voxels."""
+    patient = case.patient
+    sweep = patient.sweeps[0]
+    penalties = [replace(penalty, rows=unseen(penalty.rows)) for penalty in patient.penalties]
+    voxels = np.unique(np.concatenate([penalty.rows for penalty in penalties]))
+    penalties = [replace(penalty, rows=voxels.searchsorted(penalty.rows)) for penalty in penalties]
     mu = [sweep.map_beams.ideal_mu(sweep.borders_deg, case.ideal.fluence_mu)]
     mu += [beamlet_mu(arc, sweep.beams, 0).mu for arc in arcs]
-    penalties = [replace(p, rows=voxels.searchsorted(rows)) for p, rows in zip(patient.penalties, regions, strict=True)]
-    return [dose_objective(gy, penalties) for gy in patient.fractions * sweep.beams.total_doses(np.array(mu), voxels).T]
+    doses_gy = patient.fractions * sweep.beams.total_doses(np.array(mu), voxels).T
+    return [dose_objective(dose_gy, penalties) for dose_gy in doses_gy]
 
 
 def compare(case_file, total_s, with_baseline):
@@ -120,8 +129,9 @@ def compare(case_file, total_s, with_baseline):
         trajectories = [trajectory_of(share.detail) for share in loaded.kind.solve(curves).shares]
     case = loaded.inputs.data
     [start] = matched_arcs(case, case.template, trajectories)
-    rounds = [(each.arcs[0], cpu_s) for each, cpu_s in ours(case, start, total_s)]
-    our_gb, plans = peak_gb(), {"Matched": (start, 0), "Refined": rounds[-1]}
+    rounds = [(latest.arcs[0], cpu_s) for latest, cpu_s in ours(case, start, total_s)]
+    our_gb = peak_gb()
+    plans = {"Matched": (start, 0), "Refined": rounds[-1]}
     if with_baseline:
         plans["Baseline"] = baseline(case, start, total_s)
     ideal, *values = objectives(case, [arc for arc, _ in (*plans.values(), *rounds)])
@@ -131,10 +141,12 @@ def compare(case_file, total_s, with_baseline):
         row(name, f"{value:.1f}", f"{value / ideal:.3f}", f"{seconds(arc, case.machine).sum():.2f}", f"{cpu_s:.1f}")
     print(f"\nPeak memory, from the anatomy to our plan: {our_gb:.2f} GB.")
     if with_baseline:
-        times_s = [cpu_s for (_, cpu_s), value in zip(rounds, values[3:], strict=True) if value <= values[2]]
+        _, _, baseline_value, *round_values = values
+        _, baseline_s = plans["Baseline"]
+        times_s = [cpu_s for (_, cpu_s), value in zip(rounds, round_values, strict=True) if value <= baseline_value]
         if not times_s:
             sys.exit("The refinement does not reach the baseline's objective.")
-        print(f"Its objective is reached in {times_s[0]:.1f} s: {times_s[0] / plans['Baseline'][1]:.3f} of its time.")
+        print(f"Its objective is reached in {times_s[0]:.1f} s: {times_s[0] / baseline_s:.3f} of its time.")
 
 
 def whole(case_file, total_s):

@@ -18,9 +18,10 @@ import scipy.io
 import tomli_w
 from scipy import sparse
 
+from rtalloc.arc.describe.dose_records import dose_by_structure
 from rtalloc.arc.describe.doses import sampled_doses
 from rtalloc.arc.files.anatomy import Grid
-from rtalloc.arc.files.cort import GRID_FILE
+from rtalloc.arc.files.cort_grid import GRID_FILE
 from rtalloc.arc.maths.model import Trajectory
 from rtalloc.arc.maths.pencil_beam import Body, beam_dose, covering_beamlets
 from rtalloc.arc.sample.pelvis import grid_text
@@ -42,36 +43,54 @@ STRUCTURES = {
 }
 
 
-def write_case(folder: Path, scale: float) -> tuple[int, int]:
-    """Write the folder and its case file. Return the numbers of beamlets and of non-zeros."""
+def write_grid(folder: Path, scale: float) -> Grid:
     voxel_mm = 3 / scale ** (1 / 3)
     counts = tuple(round(3 * count / voxel_mm) for count in (184, 184, 90))
     steps_mm = (voxel_mm, -voxel_mm, voxel_mm)
-    grid = Grid(
-        counts, tuple(-step * (n - 1) / 2 for step, n in zip(steps_mm, counts, strict=True)), steps_mm, (0,) * 3
-    )
+    first_mm = tuple(-step_mm * (count - 1) / 2 for step_mm, count in zip(steps_mm, counts, strict=True))
+    grid = Grid(counts, first_mm, steps_mm, (0, 0, 0))
     (folder / GRID_FILE).write_text(grid_text(grid), encoding="utf-8")
-    positions_mm, voxels = grid.positions_mm(np.arange(grid.size)), {}
+    return grid
+
+
+def write_structures(folder: Path, grid: Grid) -> dict[str, np.ndarray]:
+    positions_mm = grid.positions_mm(np.arange(grid.size))
+    voxels = {}
     for name, parts in STRUCTURES.items():
         inside = [(((positions_mm - centre) / radii) ** 2).sum(axis=1) <= 1 for centre, radii in parts]
         voxels[name] = np.flatnonzero(np.any(inside, axis=0)).astype(np.int32)
         scipy.io.savemat(folder / f"{name}_VOILIST.mat", {"v": voxels[name][:, None] + 1})
-    body_mm, target_mm = positions_mm[voxels["BODY"]], positions_mm[np.r_[voxels["PTV_68"], voxels["PTV_56"]]]
-    body, beamlets, nonzeros = Body.from_voxels(body_mm, grid.room_step_mm), 0, 0
+    return voxels
+
+
+def thinned(dose: sparse.csr_array, nonzeros: int) -> sparse.csc_array:
+    """Drop the smallest doses, as CORT does."""
+    surplus = dose.nnz - nonzeros
+    if surplus > 0:
+        dose.data[np.argpartition(dose.data, surplus)[:surplus]] = 0
+        dose.eliminate_zeros()
+    return dose.tocsc()
+
+
+def write_case(folder: Path, scale: float) -> tuple[int, int]:
+    """Write the folder and its case file. Return the numbers of beamlets and of non-zeros."""
+    grid = write_grid(folder, scale)
+    voxels = write_structures(folder, grid)
+    body_mm = grid.positions_mm(voxels["BODY"])
+    target_mm = grid.positions_mm(np.r_[voxels["PTV_68"], voxels["PTV_56"]])
+    body = Body.from_voxels(body_mm, grid.room_step_mm)
+    beamlets = nonzeros = 0
     for gantry_deg in range(0, 360, 360 // BEAMS):
         centres_mm = covering_beamlets(target_mm, gantry_deg, margin_mm=6)
-        dose = beam_dose(body, body_mm, gantry_deg, centres_mm)
-        if (surplus := dose.nnz - round(scale * REAL_NONZEROS / BEAMS)) > 0:  # drop the smallest, as CORT does
-            dose.data[np.argpartition(dose.data, surplus)[:surplus]] = 0
-            dose.eliminate_zeros()
-        dose = dose.tocsc()
+        dose = thinned(beam_dose(body, body_mm, gantry_deg, centres_mm), round(scale * REAL_NONZEROS / BEAMS))
         whole = sparse.csc_array(
             (dose.data.astype(float), voxels["BODY"][dose.indices], dose.indptr), shape=(grid.size, len(centres_mm))
         )
         scipy.io.savemat(folder / f"Gantry{gantry_deg}_Couch0_D.mat", {"D": whole})
         x_cm, y_cm = centres_mm.T / 10
         scipy.io.savemat(folder / f"Gantry{gantry_deg}_Couch0_BEAMINFO.mat", {"x": x_cm, "y": y_cm})
-        beamlets, nonzeros = beamlets + len(centres_mm), nonzeros + whole.nnz
+        beamlets += len(centres_mm)
+        nonzeros += whole.nnz
     case = (resources.files("rtalloc.arc.sample") / "cort" / "prostate.toml").read_text(encoding="utf-8")
     (folder / "case.toml").write_text(tomli_w.dumps(tomllib.loads(case) | {"cort": "."}), encoding="utf-8")
     return beamlets, nonzeros
@@ -85,7 +104,8 @@ def plan(case_file: Path) -> None:
     edge_mm = np.full((2, rows), columns * arc.maps.bixel_mm / 2)
     open_fields = [Trajectory(np.arange(2.0), np.arange(2.0), -edge_mm, edge_mm)] * 36
     doses = sampled_doses(arc, open_fields, inputs.settings.sample_voxels, inputs.context)
-    if (d95_gy := doses.figures("ideal", "PTV_68").d95_gy) < 0.95 * 68:
+    d95_gy = dose_by_structure(doses).structures["PTV_68"]["ideal"].d95_gy
+    if d95_gy < 0.95 * 68:
         raise SystemExit(f"The maps miss the target: D95% is {d95_gy:.1f} Gy.")
 
 
@@ -93,10 +113,13 @@ def measure(case_file: Path) -> tuple[float, float]:
     """Return the CPU seconds and the peak memory in GB of a fresh process that plans the case."""
     child = multiprocessing.get_context("spawn").Process(target=plan, args=(case_file,))
     child.start()
-    watched, cpu_s, peak_bytes = psutil.Process(child.pid), 0.0, 0
+    watched = psutil.Process(child.pid)
+    cpu_s = 0.0
+    peak_bytes = 0
     while child.is_alive():
         try:
-            cpu_s, peak_bytes = sum(watched.cpu_times()[:2]), max(peak_bytes, watched.memory_info().rss)
+            cpu_s = sum(watched.cpu_times()[:2])
+            peak_bytes = max(peak_bytes, watched.memory_info().rss)
         except psutil.Error:
             break
         time.sleep(0.01)

@@ -13,6 +13,7 @@ import math
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import tomli_w
@@ -36,35 +37,64 @@ def ours(fluence_mu, seconds, sub_bixels, effort="standard"):
     return ssdif(trajectory, fluence_mu, 10.0, sub_bixels)
 
 
-def compare_oracles(path, full):
-    maps = read_maps([path]).fluence_mu
+class Outcome(NamedTuple):
+    baseline_mu2: float
+    standard_mu2: float
+    thorough_mu2: float
+    baseline_s: float
+    standard_s: float
+    thorough_s: float
+
+
+def trials(count, full):
+    """Return (map, seconds, sub-bixels) for each point, on maps spread evenly over so many."""
     if full:
-        points = list(itertools.product(sorted({(2 * k + 1) * len(maps) // 8 for k in range(4)}), range(1, 9), (1, 4)))
-    else:
-        points = [((seconds - 1) * len(maps) // 8, seconds, 4 if seconds % 2 else 1) for seconds in range(1, 9)]
-    vmat_baseline.match(maps[0], 1, starts=1)
+        indices = sorted({(2 * quarter + 1) * count // 8 for quarter in range(4)})
+        return list(itertools.product(indices, range(1, 9), (1, 4)))
+    return [((seconds - 1) * count // 8, seconds, 4 if seconds % 2 else 1) for seconds in range(1, 9)]
+
+
+def measure(*point):
+    baseline_mu2, baseline_s = timed(vmat_baseline.match, *point)
+    standard_mu2, standard_s = timed(ours, *point)
+    thorough_mu2, thorough_s = timed(ours, *point, "thorough")
+    return Outcome(baseline_mu2, standard_mu2, thorough_mu2, baseline_s, standard_s, thorough_s)
+
+
+def compare_oracles(path, full):
+    """Return at how many points the baseline is better."""
+    maps = read_maps([path]).fluence_mu
+    vmat_baseline.match(maps[0], 1, starts=1)  # these two compile
     ours(maps[0], 1, 1)
     print(
         "| Map | Seconds | Sub-bixels | Baseline ssdif | Standard | Thorough | Baseline s | Standard s | Thorough s |"
     )
     print("|---:" * 9 + "|")
-    rows = []
-    for index, seconds, sub_bixels in points:
-        point = maps[index], seconds, sub_bixels
-        values, times = zip(
-            timed(vmat_baseline.match, *point), timed(ours, *point), timed(ours, *point, "thorough"), strict=True
-        )
-        rows.append((*values, *times))
-        print(f"| {index} | {seconds} | {sub_bixels} | " + " | ".join(f"{x:.3f}" for x in rows[-1]) + " |", flush=True)
-    baseline, standard, thorough, baseline_s, standard_s, thorough_s = np.sum(rows, axis=0)
-    worse = sum(row[1] > row[0] + TIE_MU2 for row in rows)
+    outcomes = []
+    for index, seconds, sub_bixels in trials(len(maps), full):
+        outcomes.append(measure(maps[index], seconds, sub_bixels))
+        figures = " | ".join(f"{figure:.3f}" for figure in outcomes[-1])
+        print(f"| {index} | {seconds} | {sub_bixels} | {figures} |", flush=True)
+    total = Outcome(*np.sum(outcomes, axis=0))
+    worse = sum(outcome.standard_mu2 > outcome.baseline_mu2 + TIE_MU2 for outcome in outcomes)
     print(
-        f"\nStandard effort is {baseline_s / standard_s:.0f} times as fast as the baseline, its total ssdif is "
-        f"{1 - standard / baseline:.1%} lower, and it is worse at {worse} of {len(rows)} points.\n"
-        f"Thorough effort takes {thorough_s / standard_s:.0f} times as long as standard, and lowers the total by "
-        f"{1 - thorough / standard:.1%} more."
+        f"\nStandard effort is {total.baseline_s / total.standard_s:.0f} times as fast as the baseline, "
+        f"its total ssdif is {1 - total.standard_mu2 / total.baseline_mu2:.1%} lower, "
+        f"and it is worse at {worse} of {len(outcomes)} points.\n"
+        f"Thorough effort takes {total.thorough_s / total.standard_s:.0f} times as long as standard, "
+        f"and lowers the total by {1 - total.thorough_mu2 / total.standard_mu2:.1%} more."
     )
     return worse
+
+
+def run_arc(path, folder, boundaries, total_s):
+    case = {"kind": "vmat", "maps": str(path.resolve()), "total_time_s": total_s, "boundaries": boundaries}
+    case_file = folder / "case.toml"
+    case_file.write_text(tomli_w.dumps(case), encoding="utf-8")
+    delivery = run_case(case_file, None, Options(analyse=False)).data["analysis"]["delivery"]
+    keys = ("planned_time_s", "beam_off_s", "total_time_s", "ssdif", "fine_ssdif")
+    print(f"| {boundaries} | " + " | ".join(f"{delivery[key]:.0f}" for key in keys) + " |", flush=True)
+    return delivery
 
 
 def compare_arcs(path):
@@ -72,19 +102,9 @@ def compare_arcs(path):
     free_s = round(165 / 36 * len(read_maps([path]).fluence_mu))
     print("| Boundaries | Planned s | Beam-off s | Total s | ssdif | Fine-grid ssdif |\n|---|" + "---:|" * 5)
     with tempfile.TemporaryDirectory() as folder:
-
-        def run(boundaries, total_s):
-            case = {"kind": "vmat", "maps": str(path.resolve()), "total_time_s": total_s, "boundaries": boundaries}
-            case_file = Path(folder) / "case.toml"
-            case_file.write_text(tomli_w.dumps(case), encoding="utf-8")
-            arc = run_case(case_file, None, Options(analyse=False)).data["analysis"]["delivery"]
-            keys = ("planned_time_s", "beam_off_s", "total_time_s", "ssdif", "fine_ssdif")
-            print(f"| {boundaries} | " + " | ".join(f"{arc[key]:.0f}" for key in keys) + " |", flush=True)
-            return arc
-
-        free = run("free", free_s)
-        linked = run("linked", math.floor(free["total_time_s"]))
-        run("linked", free_s)
+        free = run_arc(path, Path(folder), "free", free_s)
+        linked = run_arc(path, Path(folder), "linked", math.floor(free["total_time_s"]))
+        run_arc(path, Path(folder), "linked", free_s)
     return linked["ssdif"] >= free["ssdif"]
 
 

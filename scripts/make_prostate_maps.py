@@ -15,6 +15,7 @@ from rtalloc.arc.files.cort import read_folder
 from rtalloc.core.contract import copy_sample
 from rtalloc.core.load import Options, load
 
+OUT = Path(__file__).parents[1] / "cases" / "prostate_maps.npz"
 CREDIT = (
     "Maps optimised by rtalloc with its built-in pencil beam, on the prostate anatomy of the CORT dataset "
     "(Craft et al. 2014, doi:10.5524/100110). They are not the maps of CORT's own dose matrices."
@@ -24,7 +25,7 @@ CREDIT = (
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("out", type=Path, nargs="?", default=Path(__file__).parents[1] / "cases" / "prostate_maps.npz")
+    parser.add_argument("out", type=Path, nargs="?", default=OUT)
     arguments = parser.parse_args()
     case = read_folder(arguments.folder)
     with tempfile.TemporaryDirectory() as name:

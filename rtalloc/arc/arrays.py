@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from rtalloc import limits
-from rtalloc.arc.load.machine import MachineSettings, load_machine
+from rtalloc.arc.load.machine import load_machine
 from rtalloc.arc.maths import matching
-from rtalloc.arc.maths.model import Trajectory, delivered_fluence, ssdif
+from rtalloc.arc.maths.model import Machine, Trajectory, delivered_fluence, ssdif
 from rtalloc.arc.maths.timing import whole_steps
+from rtalloc.arc.settings.machine import MachineSettings
 from rtalloc.core.cache import Cache
 from rtalloc.core.case_file import validate
 from rtalloc.core.inputs import Context, Source
 from rtalloc.core.settings import Count, Number, Settings
 from rtalloc.errors import InputError
+
+_PLACE = Path("match")  # stands for the case file: it heads messages, and a machine's file is found beside it
 
 
 class _Arguments(Settings):
@@ -61,31 +64,44 @@ def match(
     >>> found.delivered_mu.round().tolist()
     [[0.0, 4.0, 8.0, 4.0], [2.0, 6.0, 6.0, 0.0]]
     """
-    place, keys = Path("match"), {"preset": machine} if isinstance(machine, str) else machine or {}
-    numbers = {"seconds": seconds, "bixel_mm": bixel_mm, "sub_bixels": sub_bixels}
-    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in numbers.items()}
-    given = validate(place, plain | {"machine": keys, "effort": effort}, _Arguments)
-    own = load_machine(given.machine, None, Source(Context(place, Cache(Path(), False)), {}), None)
-
+    arguments = {
+        "seconds": _plain(seconds),
+        "bixel_mm": _plain(bixel_mm),
+        "sub_bixels": _plain(sub_bixels),
+        "machine": {"preset": machine} if isinstance(machine, str) else machine or {},
+        "effort": effort,
+    }
+    given = validate(_PLACE, arguments, _Arguments)
+    source = Source(Context(_PLACE, Cache(Path(), keeps=False)))
+    linac = load_machine(given.machine, source, encoding=None)
     target_mu = _checked(fluence_mu)
-    rows, columns = target_mu.shape
-    intervals = max(whole_steps(given.seconds * own.control_points_per_s, 1), 1)
-    for count, most, what, fix in (
-        (rows, limits.MAP_ROWS, "rows of fluence_mu", "Give one row a leaf pair."),
-        (columns * given.sub_bixels, limits.MAP_ROW_CELLS, "columns × sub_bixels", "Lower `sub_bixels`."),
-        (intervals, limits.SEGMENT_INTERVALS, "control-point intervals", "Lower machine.control_points_per_s."),
-    ):
-        limits.require_within(count, most, f"match, {what}", fix)
-    if own.min_gap_mm > 0.99 * columns * given.bixel_mm:
-        raise InputError("match: the map is no wider than machine.min_gap_mm. Lower that, or check `bixel_mm`.")
+    intervals = max(whole_steps(given.seconds * linac.control_points_per_s, 1), 1)
+    _check_size(target_mu, intervals, given, linac)
 
-    own = replace(own, control_points_per_s=intervals / given.seconds)
-    found = matching.match(matching.Segment(target_mu, given.bixel_mm, own, given.sub_bixels), intervals, given.effort)
+    linac = replace(linac, control_points_per_s=intervals / given.seconds)
+    segment = matching.Segment(target_mu, given.bixel_mm, linac, given.sub_bixels)
+    found = matching.match(segment, intervals, given.effort)
     return Match(
         **asdict(found),
-        delivered_mu=delivered_fluence(found, columns, given.bixel_mm).clip(0) + 0.0,
+        delivered_mu=delivered_fluence(found, target_mu.shape[1], given.bixel_mm).clip(0) + 0.0,
         ssdif=ssdif(found, target_mu, given.bixel_mm, given.sub_bixels),
     )
+
+
+def _plain(number: Any) -> Any:
+    return number.item() if isinstance(number, np.generic) else number
+
+
+def _check_size(target_mu: np.ndarray, intervals: int, given: _Arguments, machine: Machine) -> None:
+    rows, columns = target_mu.shape
+    limits.require_within(rows, limits.MAP_ROWS, "match, rows of fluence_mu", "Give one row a leaf pair.")
+    cells = columns * given.sub_bixels
+    limits.require_within(cells, limits.MAP_ROW_CELLS, "match, columns × sub_bixels", "Lower `sub_bixels`.")
+    limits.require_within(
+        intervals, limits.SEGMENT_INTERVALS, "match, control-point intervals", "Lower machine.control_points_per_s."
+    )
+    if machine.min_gap_mm > 0.99 * columns * given.bixel_mm:
+        raise InputError("match: the map is no wider than machine.min_gap_mm. Lower that, or check `bixel_mm`.")
 
 
 def _checked(fluence_mu: ArrayLike) -> np.ndarray:
@@ -95,7 +111,9 @@ def _checked(fluence_mu: ArrayLike) -> np.ndarray:
         values = np.zeros(0)
     if values.ndim != 2 or not values.size:
         raise InputError("match, fluence_mu: give one map of numbers, with shape [row, column].")
-    for row, column in np.argwhere(~((values >= 0) & (values <= limits.MAP_FLUENCE_MU))):
+    wrong = np.argwhere(~((values >= 0) & (values <= limits.MAP_FLUENCE_MU)))
+    if len(wrong):
+        row, column = wrong[0]
         raise InputError(
             f"match, fluence_mu[{row}, {column}] is {values[row, column]:g}. "
             f"Give MU for one fraction, from 0 to {limits.MAP_FLUENCE_MU:,}."

@@ -89,6 +89,10 @@ class FinalPlan(PlanScore):
     start_plan: PlanScore | None = None
     plans_by_time: list[PlanScore] = []  # all that the search for the shortest made
 
+    @property
+    def was_stopped(self) -> bool:
+        return self.refined is not None and self.refined < 1
+
 
 class ArcAnalysis(Record):
     quality_by_time: list[QualityAtTime] = []

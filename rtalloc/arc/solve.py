@@ -1,12 +1,14 @@
 """The matching stage: the time for each segment, and the leaf paths that fill it."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rtalloc.arc.load.case import ArcCase
+from rtalloc.arc.load.segments import Segments
 from rtalloc.arc.maths import timing
 from rtalloc.arc.maths.model import Trajectory, delivered_fluence, ssdif
 from rtalloc.arc.records import SegmentDetail
@@ -21,47 +23,85 @@ _FINE_SUB_BIXELS = 20
 _TERMS = Terms(title="VMAT arc time", player="segment", item="time step", value="fluence error", unit="MU²", digits=1)
 
 
+@dataclass(frozen=True)
+class _Match:
+    steps: int  # in which it was found
+    error: float
+    trajectory: Trajectory
+
+
 def state(inputs: Inputs[VmatSettings, ArcCase]) -> Statement:
-    segments, start = inputs.data.segments, []
+    settings = inputs.settings
+    segments = inputs.data.segments
+    terms = _TERMS.model_copy(update={"title": "VMAT plan"}) if settings.refines else _TERMS
+    start = _informed_start(segments) if settings.start == "toughness" else None
+    return Statement(segments.players, segments.steps.budget, terms, padded=True, start=start)
+
+
+def _informed_start(segments: Segments) -> list[tuple[int, int]]:
+    """Return each segment with its steps by toughness, and with one step beside those."""
+    points = []
     for index, (player, steps) in enumerate(zip(segments.players, segments.by_toughness, strict=True)):
+        points.append((index, steps))
         neighbour = steps + 1 if steps < player.upper else max(steps - 1, player.lower)
-        start += [(index, each) for each in dict.fromkeys((steps, neighbour))]
-    informed = inputs.settings.start == "toughness"
-    terms = _TERMS.model_copy(update={"title": "VMAT plan"}) if inputs.settings.refines else _TERMS
-    return Statement(segments.players, segments.budget, terms, padded=True, start=start if informed else None)
+        if neighbour != steps:
+            points.append((index, neighbour))
+    return points
 
 
 def solve(curves: Curves[VmatSettings, ArcCase]) -> Solved[VmatSettings, ArcCase]:
-    """Give each segment the best plan known for its time or less, padded at zero dose rate."""
-    solution, settings, case = curves.search(), curves.inputs.settings, curves.inputs.data
-    maps, segments, machine = case.maps, case.segments, case.segments.machine
-    shares = [Share(name=name, amount=k, value=None) for name, k in zip(curves.names, solution.amounts, strict=True)]
-    matched = {}
-    for index, share in enumerate(shares):
-        known = curves.known(index)
-        if fitting := [steps for steps in known if segments.players[index].lower <= steps <= share.amount]:
-            matched[index] = min(fitting, key=lambda steps: (known[steps].value, -steps))
-    points = [curves.known(index)[steps] for index, steps in matched.items()]
-    trajectories = [trajectory_of(point.detail) for point in points]
-    if settings.boundaries == "free" and len(matched) == len(shares):
-        trajectories = timing.best_directions(trajectories, maps.jump_deg, machine)
-    fine = settings.sub_bixels * -(-_FINE_SUB_BIXELS // settings.sub_bixels)
-    for (index, steps), point, trajectory in zip(matched.items(), points, trajectories, strict=True):
-        amount, fluence_mu = shares[index].amount, maps.fluence_mu[index]
-        whole = timing.padded(trajectory, round(amount * segments.step_s * machine.control_points_per_s), machine)
-        detail = SegmentDetail(
-            **asdict(whole),
-            gantry_start_deg=maps.gantry_start_deg[index],
-            gantry_stop_deg=maps.gantry_stop_deg[index],
-            toughness_s=segments.toughness_s[index],
-            machine_time_s=timing.machine_time_s(whole, maps.turn_deg[index], machine),
-            fine_sub_bixels=fine,
-            fine_ssdif=ssdif(whole, fluence_mu, maps.bixel_mm, fine),
-            delivered_mu=delivered_fluence(whole, fluence_mu.shape[1], maps.bixel_mm).round(6) + 0.0,
-            matched_steps=steps,
-        )
-        shares[index] = Share(name=curves.names[index], amount=amount, value=point.value, detail=detail.model_dump())
+    """Give each segment the best match known for its time or less, padded at zero dose rate."""
+    solution = curves.search()
+    settings = curves.inputs.settings
+    case = curves.inputs.data
+    matches = [_best_match(curves, index, amount) for index, amount in enumerate(solution.amounts)]
+    if settings.boundaries == "free" and all(matches):
+        matches = [*_turned([match for match in matches if match], case)]
+    shares = []
+    for index, (name, amount, match) in enumerate(zip(curves.names, solution.amounts, matches, strict=True)):
+        if match:
+            detail = _detail(case, index, amount, match, settings.sub_bixels)
+            shares.append(Share(name=name, amount=amount, value=match.error, detail=detail.model_dump()))
+        else:
+            shares.append(Share(name=name, amount=amount, value=None))
     return Solved(curves, solution, shares)
+
+
+def _best_match(curves: Curves[VmatSettings, ArcCase], index: int, amount: int) -> _Match | None:
+    """A run that was stopped may have none."""
+    known = curves.known(index)
+    lower = curves.inputs.data.segments.players[index].lower
+    fitting = [steps for steps in known if lower <= steps <= amount]
+    if not fitting:
+        return None
+    best = min(fitting, key=lambda steps: (known[steps].value, -steps))
+    return _Match(best, known[best].value, trajectory_of(known[best].detail))
+
+
+def _turned(matches: list[_Match], case: ArcCase) -> list[_Match]:
+    """Play each free segment in the direction that gives the arc the least beam-off time."""
+    trajectories = [match.trajectory for match in matches]
+    turned = timing.best_directions(trajectories, case.maps.jump_deg, case.segments.steps.machine)
+    return [replace(match, trajectory=trajectory) for match, trajectory in zip(matches, turned, strict=True)]
+
+
+def _detail(case: ArcCase, index: int, amount: int, match: _Match, sub_bixels: int) -> SegmentDetail:
+    maps = case.maps
+    steps = case.segments.steps
+    map_mu = maps.fluence_mu[index]
+    trajectory = timing.padded(match.trajectory, amount * steps.intervals, steps.machine)
+    fine_sub_bixels = sub_bixels * math.ceil(_FINE_SUB_BIXELS / sub_bixels)
+    return SegmentDetail(
+        **asdict(trajectory),
+        gantry_start_deg=maps.gantry_start_deg[index],
+        gantry_stop_deg=maps.gantry_stop_deg[index],
+        toughness_s=case.segments.toughness_s[index],
+        machine_time_s=timing.machine_time_s(trajectory, maps.turn_deg[index], steps.machine),
+        fine_sub_bixels=fine_sub_bixels,
+        fine_ssdif=ssdif(trajectory, map_mu, maps.bixel_mm, fine_sub_bixels),
+        delivered_mu=delivered_fluence(trajectory, map_mu.shape[1], maps.bixel_mm).round(6) + 0.0,
+        matched_steps=match.steps,
+    )
 
 
 def trajectory_of(detail: Mapping[str, Any]) -> Trajectory:

@@ -8,6 +8,7 @@ import rtalloc
 MAP_MU = np.array([[0, 4, 8, 4], [2, 6, 6, 0]])
 
 
+@pytest.mark.filterwarnings("ignore:The machine's file gives no")
 @pytest.mark.parametrize("machine", ["agility", {"preset": "agility"}, "clinic.toml"])
 def test_a_match_fills_any_time_within_the_machines_limits(machine, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -18,7 +19,8 @@ def test_a_match_fills_any_time_within_the_machines_limits(machine, tmp_path, mo
     assert (found.right_mm - found.left_mm).min() >= 3.5
     assert np.diff(found.mu).max() <= 10 * 1.25 / 3
 
-    moments, edges_mm = (np.arange(3000) + 0.5) / 1000, np.linspace(-40, 40, 5)
+    moments = (np.arange(3000) + 0.5) / 1000
+    edges_mm = np.linspace(-40, 40, 5)
     left_mm, right_mm = (
         np.array([np.interp(moments, range(4), pair) for pair in bank.T])[..., None]
         for bank in (found.left_mm, found.right_mm)

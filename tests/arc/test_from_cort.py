@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 
 from rtalloc import limits
+from rtalloc.arc.describe.dose_records import dose_by_structure, dose_evidence
 from rtalloc.arc.describe.doses import sampled_doses
 from rtalloc.arc.files.cort import read_folder, read_structure
 from rtalloc.arc.load import ideal_maps
@@ -19,7 +20,9 @@ from tests.arc.files.test_mat import save_73
 from tests.arc.test_maps_case import run
 from tests.running import cli
 
-BEAMS, SEGMENTS, FRACTIONS = 8, 4, 30
+BEAMS = 8
+SEGMENTS = 4
+FRACTIONS = 30
 KEYS = f"""kind = "vmat"
 cort = "pelvis"
 segments = {SEGMENTS}
@@ -86,11 +89,12 @@ def test_delivered_dose_is_counted_at_the_angle_where_it_is_given(original):
     late = Trajectory(np.arange(5.0), np.array([0, 0, 0, 0, 7.0]), -edge_mm, edge_mm)  # from 67.5° to 90°
     doses = sampled_doses(arc.inputs.data, [off, off, late, off], 10_000, arc.inputs.context)
     dose = plain_dose(original.folder, lambda g, x, y: 7.0 * (np.abs(x) < 1) * (g == 90))
+    figures = dose_by_structure(doses).structures
     for name in ("Bladder", "Femoral_heads"):
         inside = dose[arc.structures[name]]
         expected = [inside.mean(), *np.percentile(inside, [5, 98], method="inverted_cdf")]
-        assert list(dict(doses.figures("delivered", name)).values()) == pytest.approx(expected, rel=1e-4, abs=1e-6)
-    curve = doses.structure("Bladder", 1).histograms["delivered"]
+        assert list(dict(figures[name]["delivered"]).values()) == pytest.approx(expected, rel=1e-4, abs=1e-6)
+    curve = dose_evidence(arc.inputs.data.patient, doses).structures["Bladder"].histograms["delivered"]
     mean_gy = np.trapezoid(curve.volume_percent, curve.dose_gy) / 100
     assert mean_gy == pytest.approx(dose[arc.structures["Bladder"]].mean(), abs=0.2)
 
@@ -102,7 +106,8 @@ def test_version_73_with_y_reversed_gives_the_same_maps(original, folder):
 
 
 def test_maps_are_cached_by_content(original, folder, monkeypatch):
-    calls, optimise = [], ideal_maps.optimise_fluence
+    calls = []
+    optimise = ideal_maps.optimise_fluence
     monkeypatch.setattr(ideal_maps, "optimise_fluence", lambda *arguments: calls.append(1) or optimise(*arguments))
     assert np.array_equal(load(folder, "total_time_s=30").maps.fluence_mu, original.arc.maps.fluence_mu)
     load(folder, "fractions=5", check_only=True)
@@ -182,8 +187,9 @@ def test_too_many_nonzeros_are_refused(original, monkeypatch):
 def test_a_beam_with_a_couch_angle_is_left_out_with_a_warning(folder):
     for kind in ("D", "BEAMINFO"):
         shutil.copy(folder / f"pelvis/Gantry0_Couch0_{kind}.mat", folder / f"pelvis/Gantry0_Couch-20_{kind}.mat")
-    arc = load(folder, check_only=True)
-    assert len(arc.beams.gantry_deg) == BEAMS and "couch angle" in arc.inputs.notices[0].text
+    for _ in ("with the maps optimised", "with the maps from the cache"):
+        arc = load(folder)
+        assert len(arc.beams.gantry_deg) == BEAMS and "couch angle" in arc.inputs.notices[0].text
 
 
 def test_bare_anatomy_is_planned_with_the_pencil_beam_and_says_so(tmp_path):

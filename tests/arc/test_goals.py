@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 
 import rtalloc
-from rtalloc.arc.describe import refinement as refining
+from rtalloc.arc.describe.refinement import refine
 from rtalloc.arc.files.plan_arcs import read_arcs
 from rtalloc.arc.maths import refinement
 from rtalloc.arc.sample.pelvis import PELVIS_OBJECTIVES, write_pelvis
@@ -19,7 +19,9 @@ from rtalloc.formats.patient import read_patient
 from tests.arc.test_maps_case import MAPS, write_case
 from tests.tampering import edit_result, failures, reseal
 
-BEAMS, FRACTIONS, TRANSMISSION = 8, 30, 0.015
+BEAMS = 8
+FRACTIONS = 30
+TRANSMISSION = 0.015
 KEYS = f"""kind = "vmat"
 segments = 4
 fractions = {FRACTIONS}
@@ -78,7 +80,7 @@ def played_gy(folder, plan_file):
     places = (np.arange(20 * (len(points) - 1)) + 0.5) / 20
 
     def at_moments(values):
-        return np.array([np.interp(places, np.arange(len(points)), each) for each in np.array(values, float).T]).T
+        return np.array([np.interp(places, np.arange(len(points)), one) for one in np.array(values, float).T]).T
 
     left, right = np.split(at_moments([p.BeamLimitingDevicePositionSequence[2].LeafJawPositions for p in points]), 2, 1)
     x_jaws, y_jaws = (points[0].BeamLimitingDevicePositionSequence[axis].LeafJawPositions for axis in (0, 1))
@@ -98,7 +100,8 @@ def played_gy(folder, plan_file):
 
 
 def test_the_reported_goals_are_those_of_the_written_plan(pelvis):
-    arc, anatomy = pelvis.done.data["arc"], pelvis.folder / "pelvis"
+    arc = pelvis.done.data["arc"]
+    anatomy = pelvis.folder / "pelvis"
     assert list(arc) == ["time_s", "mu", "dose_objective", "ideal_objective", "goals"]
     assert all(list(goal) == ["structure", "metric", "value", "met"] for goal in arc["goals"])
     dose = played_gy(anatomy, pelvis.out / "plan.dcm")
@@ -120,11 +123,12 @@ def test_the_reported_goals_are_those_of_the_written_plan(pelvis):
 
 
 def test_the_report_leads_with_the_goals_and_scopes_the_proof(pelvis):
-    report, arc = pelvis.done.report, pelvis.done.data["arc"]
+    report = pelvis.done.report
+    arc = pelvis.done.data["arc"]
     assert report.headline == f"All 5 goals met, in {arc['time_s']:.1f} s with {arc['mu']:.0f} MU."
     assert report.verdict.headline == "Matching stage: proved best" and not report.pages
     assert [row[3] for row in report.allocation.rows] == ["met"] * 5
-    dvh = next(block for each in report.sections for block in each.blocks if getattr(block, "name", "") == "dvh")
+    dvh = next(block for part in report.sections for block in part.blocks if getattr(block, "name", "") == "dvh")
     marks = [[*series.x, *series.y] for series in dvh.series if series.style == "points"]
     assert np.array(marks) == pytest.approx(np.array([[56, 95], [66, 100 * 2 / 99.25], [50, 25]]))
 
@@ -132,7 +136,8 @@ def test_the_report_leads_with_the_goals_and_scopes_the_proof(pelvis):
 def test_a_dicom_reader_finds_the_dose_inside_the_written_contours(pelvis):
     patient = read_patient(pelvis.out, need_both=False)
     for name in ("PTV", "Bladder"):
-        samples, figures = patient.sample(name), pelvis.done.data["analysis"]["dose"]["structures"][name]
+        samples = patient.sample(name)
+        figures = pelvis.done.data["analysis"]["dose"]["structures"][name]
         mean_gy = np.average(samples.photon_gy, weights=samples.volume_cc)
         assert mean_gy == pytest.approx(figures["delivered"]["mean_gy"], rel=0.03), name
 
@@ -183,17 +188,21 @@ def test_a_missed_goal_leads_the_report_and_the_hot_spot_is_named(pelvis):
 
 def test_a_stopped_refinement_gives_a_valid_plan_and_goes_on_to_the_same_one(pelvis, tmp_path, monkeypatch):
     shutil.copytree(pelvis.folder / "store.cache", tmp_path / "store.cache", ignore=shutil.ignore_patterns("refined*"))
-    store, seen, refine = shutil.copy(pelvis.folder / "store.sqlite", tmp_path), [], refining.refine
+    store = shutil.copy(pelvis.folder / "store.sqlite", tmp_path)
+    seen = []
     rounds = refinement.Refiner.rounds
 
     def counted(*arguments, **keys):
-        for each in rounds(*arguments, **keys):
-            seen.append(each.done)
-            yield each
+        for latest in rounds(*arguments, **keys):
+            seen.append(latest.done)
+            yield latest
+
+    def stopping(inputs, start, must_stop):
+        return refine(inputs, start, lambda: len(seen) > 2)
 
     monkeypatch.setattr(refinement.Refiner, "rounds", counted)
     with monkeypatch.context() as patch:
-        patch.setattr(refining, "refine", lambda inputs, start, _: refine(inputs, start, lambda: len(seen) > 2))
+        patch.setattr("rtalloc.arc.describe.plan.refine", stopping)
         stopped = pelvis.run(tmp_path / "out", store=store)
     assert stopped.report.headline.endswith("stopped early.") and not failures(tmp_path / "out")
     assert pelvis.run(store=store).data["arc"] == pelvis.done.data["arc"] and seen == sorted(seen)
@@ -231,7 +240,8 @@ def test_nothing_of_an_earlier_plan_stays_in_the_folder(pelvis, tmp_path):
 def from_dicom(pelvis):
     """Two turned arcs on a patient who lies feet first and prone, from the contours that the first plan wrote."""
     structures = pydicom.dcmread(pelvis.out / "structures.dcm")
-    structures.PatientName, structures.PatientID = "Roe^Rita", "P77"
+    structures.PatientName = "Roe^Rita"
+    structures.PatientID = "P77"
     structures.save_as(pelvis.folder / "RS.dcm")
     keys = {"dicom": "RS.dcm", "voxel_mm": 10, "segments": 1, "total_time_s": 4}
     ways = {"arcs": 2, "arc_deg": [-45, 45], "collimator_deg": [30, 330], "isocentre_mm": [4, -3, 2]}
@@ -252,7 +262,8 @@ def test_a_structure_set_gives_a_plan_and_a_dose_on_its_own_patient(from_dicom):
 
 def test_a_start_plan_is_reported_beside_the_result(pelvis, from_dicom, tmp_path):
     done = pelvis.run(tmp_path, start_plan="two/plan.dcm", **from_dicom.keys | {"segments": 4})
-    start, earlier = done.data["analysis"]["plan"]["start_plan"], from_dicom.done.data["arc"]
+    start = done.data["analysis"]["plan"]["start_plan"]
+    earlier = from_dicom.done.data["arc"]
     for key in ("time_s", "mu", "dose_objective"):
         assert start[key] == pytest.approx(earlier[key], rel=1e-3)
     assert done.report.allocation.columns[-1].label == "Start plan" and not failures(tmp_path)
@@ -268,7 +279,7 @@ def test_a_start_plan_of_another_course_or_machine_is_flagged(pelvis, from_dicom
 def test_a_start_plan_that_is_set_up_otherwise_is_flagged(pelvis, from_dicom):
     moved = ["dicom=RS.dcm", "voxel_mm=10", "start_plan=two/plan.dcm", "isocentre_mm=[7, 1, 2]", "patient_position=HFS"]
     notices = load(pelvis.folder / "case.toml", Options(moved, check_only=True)).inputs.notices
-    assert any("lies FFP, not HFS and its isocentre is 5.0 mm from the case's" in each.text for each in notices)
+    assert any("lies FFP, not HFS and its isocentre is 5.0 mm from the case's" in notice.text for notice in notices)
 
 
 @pytest.mark.parametrize(

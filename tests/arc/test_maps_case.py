@@ -53,7 +53,8 @@ def test_a_linked_arc_is_the_best_allocation_and_deliverable(linked):
     folder, result = linked
     players = stated(folder / "case.toml").players
     curves = [
-        {steps: each.oracle(steps).value for steps in range(each.lower, min(each.upper, 6) + 1)} for each in players
+        {steps: player.oracle(steps).value for steps in range(player.lower, min(player.upper, 6) + 1)}
+        for player in players
     ]
     totals = [
         sum(curve[steps] for curve, steps in zip(curves, amounts, strict=True))
@@ -69,7 +70,9 @@ def test_a_linked_arc_is_the_best_allocation_and_deliverable(linked):
 
 def test_only_a_plan_that_is_not_pseudonymised_names_the_patient(linked, tmp_path):
     template = pydicom.dcmread(linked[0] / "out" / "plan.dcm")
-    template.PatientName, template.PatientID, template.PatientBirthDate = "Roe^Rita", "ID4711", "19510203"
+    template.PatientName = "Roe^Rita"
+    template.PatientID = "ID4711"
+    template.PatientBirthDate = "19510203"
     template.save_as(tmp_path / "RP.ID4711.dcm")
     case = write_case(tmp_path, MAPS[:1], total_time_s=2, template_plan="RP.ID4711.dcm")
 
@@ -208,6 +211,24 @@ def test_a_template_that_contradicts_the_machine_names_its_preset(tmp_path):
     assert "loosens the leaf speed of the preset" in warnings("machine.preset=TrueBeam", "machine.leaf_speed_mm_s=28")
 
 
+def test_what_a_template_leaves_open_is_flagged(tmp_path):
+    plan = written(arcs=[arc(), arc()])
+    plan.BeamSequence[1].ControlPointSequence[0].NominalBeamEnergy = 10
+    del plan.PatientSetupSequence
+    save(plan, tmp_path / "RP.dcm")
+    case = write_case(tmp_path, np.ones((1, 4, 6)), template_plan="RP.dcm")
+    energy, position = load(case, Options(check_only=True)).inputs.notices
+    assert "takes the first, 6 MV" in energy.text and "does not say how the patient lies" in position.text
+
+
+def test_every_run_says_what_it_assumed_of_a_sheet_and_verify_is_silent(tmp_path, recwarn):
+    (tmp_path / "map.csv").write_text("Dávka na průřez ť\n1,2\n3,4", encoding="cp1250")  # ť is no Windows-1252 letter
+    case = write_case(tmp_path, maps="map.csv", total_time_s=2, encoding="cp1250", sensitivity={"sub_bixels": [2]})
+    for _ in ("cold", "warm"):
+        assert "10 mm is assumed" in run(case, tmp_path, analysis=True)["warnings"][0]
+    assert not failures(tmp_path / "out") and not [found for found in recwarn if "assumed" in str(found.message)]
+
+
 def test_a_machine_file_is_enforced_on_bare_maps_and_verified_from_the_plan(tmp_path):
     (tmp_path / "linac.toml").write_text(
         "leaf_speed_mm_s = '20'\nmax_span_mm = 25\nmin_mu_per_deg = 0.2\nmin_gap_mm = 3"
@@ -216,9 +237,9 @@ def test_a_machine_file_is_enforced_on_bare_maps_and_verified_from_the_plan(tmp_
     result = run(
         write_case(tmp_path, fluence_mu, total_time_s=5, machine={"preset": "linac.toml", "min_gap_mm": 1}), tmp_path
     )
-    (each,) = read_arcs(tmp_path / "out" / "plan.dcm")[1]
-    assert (np.diff(each.mu) / np.diff(each.gantry_deg)).min() >= 0.2 and result["arc"]["time_s"] <= 5
-    assert np.ptp([each.left_mm, each.right_mm], axis=2).max() <= 25 and 1 <= (each.right_mm - each.left_mm).min() < 3
+    (beam,) = read_arcs(tmp_path / "out" / "plan.dcm")[1]
+    assert (np.diff(beam.mu) / np.diff(beam.gantry_deg)).min() >= 0.2 and result["arc"]["time_s"] <= 5
+    assert np.ptp([beam.left_mm, beam.right_mm], axis=2).max() <= 25 and 1 <= (beam.right_mm - beam.left_mm).min() < 3
     assert not failures(tmp_path / "out")
 
     assert "gives no dose rate, gantry speed and transmission," in " ".join(result["warnings"])
@@ -249,7 +270,7 @@ def test_a_plan_of_two_arcs_as_maps_gives_a_plan_of_two_arcs(tmp_path):
     save(written(arcs=[arc(-10, 10, 30), arc(100, 80, 330)]), tmp_path / "RP.dcm")
     result = run(write_case(tmp_path, maps="RP.dcm", total_time_s=8), tmp_path)
     arcs = read_arcs(tmp_path / "out" / "plan.dcm")[1]
-    assert [[*each.gantry_deg[[0, -1]].round(6), each.collimator_deg] for each in arcs] == [
+    assert [[*beam.gantry_deg[[0, -1]].round(6), beam.collimator_deg] for beam in arcs] == [
         [-10, 10, 30],
         [100, 80, 330],
     ]
@@ -285,7 +306,8 @@ def test_refusals(tmp_path, keys, message):
 
 def test_a_linked_arc_has_no_jump_in_angle(tmp_path):
     np.savez(tmp_path / "a.npz", fluence_mu=MAPS[:2], gantry_start_deg=[0, 40], gantry_stop_deg=[10, 50])
-    (case := tmp_path / "a.toml").write_text('kind = "vmat"\nmaps = "a.npz"\ntotal_time_s = 4', encoding="utf-8")
+    case = tmp_path / "a.toml"
+    case.write_text('kind = "vmat"\nmaps = "a.npz"\ntotal_time_s = 4', encoding="utf-8")
     assert "no jump" in " ".join(refusal("check", case).split())
     result = run(case, tmp_path, boundaries="free")
     assert result["analysis"]["delivery"]["beam_off_s"] == pytest.approx(30 / 6)

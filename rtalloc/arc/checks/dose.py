@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -18,16 +18,28 @@ from rtalloc.core.checks.check import Check, compared, trusted
 from rtalloc.core.records.saved import Saved
 from rtalloc.dose import parse_metric
 from rtalloc.formats.dicom.dataset import numbers, read_dataset
+from rtalloc.notices import gathered
 
 _AGREEMENT = 0.005
 _POINTS = 40  # of each structure, at which the pencil beam is calculated again
+
+
+class _Figure(NamedTuple):
+    """A number that the result states, and how to take it from a dose."""
+
+    name: str
+    metric: str
+    voxels: np.ndarray
+    stated: float
+    in_percent: bool = False  # of a volume; else in cc
 
 
 def check_dose(
     saved: Saved, beams: list[Beam], machine: MachineLimits, evidence: DoseEvidence, plan: FinalPlan
 ) -> Iterator[Check]:
     settings = saved.case.settings
-    anatomy = _anatomy(saved, beams[0])
+    with gathered():  # the run has given these warnings
+        anatomy = _anatomy(saved, beams[0])
     written_gy, step_gy = _written_gy(saved, anatomy.grid, beams[0].isocentre_mm)
     if anatomy.beams:
         voxels = np.arange(anatomy.grid.size)
@@ -35,10 +47,11 @@ def check_dose(
     else:
         rng = np.random.default_rng(0)
         voxels = np.unique([rng.choice(inside, _POINTS) for inside in anatomy.structures.values()])
-        targets = [_region(anatomy, each) for each in settings["objectives"] if _prescribes(each)]
+        targets = [_region(anatomy, keys) for keys in settings["objectives"] if _prescribes(keys)]
         water = np.concatenate([anatomy.voxels(settings["body"]), *targets])
         gy = pencil_gy(anatomy.grid, water, voxels, beams, machine.transmission, evidence.map_shape)
-    gy, saved_gy = gy * settings["fractions"], written_gy[voxels]
+    gy *= settings["fractions"]
+    saved_gy = written_gy[voxels]
     apart = ~(np.abs(gy - saved_gy) <= _AGREEMENT * np.maximum(gy, 0.1 * gy.max()))
     yield compared(
         f"Playing plan.dcm gives the dose of dose.dcm to {_AGREEMENT:.1%}, in {len(voxels):,} voxels",
@@ -56,8 +69,8 @@ def check_dose(
 
 def _anatomy(saved: Saved, beam: Beam) -> Anatomy:
     settings = saved.case.settings
-    users = [each for each in settings["objectives"] + settings["goals"] if each["structure"]]
-    names = list(dict.fromkeys(name for each in users for name in (each["structure"], *each["without"])))
+    aims = [keys for keys in settings["objectives"] + settings["goals"] if keys["structure"]]
+    names = list(dict.fromkeys(name for keys in aims for name in (keys["structure"], *keys["without"])))
     if settings["cort"]:
         return read_cort(saved.path(settings["cort"]), names, settings["body"])
     if settings["matrad"]:
@@ -82,7 +95,8 @@ def _prescribes(objective: dict[str, Any]) -> bool:
 
 
 def _region(anatomy: Anatomy, keys: dict[str, Any]) -> np.ndarray:
-    voxels, grid = anatomy.voxels(keys["structure"]), anatomy.grid
+    grid = anatomy.grid
+    voxels = anatomy.voxels(keys["structure"])
     if not keys["without"]:
         return voxels
     is_free = np.ones(grid.counts, dtype=bool)
@@ -94,10 +108,11 @@ def _region(anatomy: Anatomy, keys: dict[str, Any]) -> np.ndarray:
     return voxels[(away_mm > keys.get("margin_mm", 0)) & (away_mm <= (keys.get("within_mm") or np.inf))]
 
 
-def _value(metric: str, unit: str, gy: np.ndarray, voxel_cc: float) -> float:
-    parsed = parse_metric(metric)
+def _value(figure: _Figure, gy: np.ndarray, voxel_cc: float) -> float:
+    """Take the figure from the dose of each of its voxels."""
+    parsed = parse_metric(figure.metric)
     if parsed.kind == "volume":
-        return float(np.count_nonzero(gy >= parsed.amount) * (100 / len(gy) if unit == "%" else voxel_cc))
+        return float(np.count_nonzero(gy >= parsed.amount) * (100 / len(gy) if figure.in_percent else voxel_cc))
     if parsed.kind in ("mean", "max", "min"):
         return float(getattr(np, parsed.kind)(gy))
     share = parsed.amount / (100 if parsed.unit == "%" else len(gy) * voxel_cc)
@@ -109,35 +124,43 @@ def _figure_differences(
     saved: Saved, anatomy: Anatomy, gy: np.ndarray, step_gy: float, evidence: DoseEvidence, plan: FinalPlan
 ) -> Iterator[str]:
     """The file's doses are rounded to a step, so a figure must lie between those of a step less and a step more."""
-    settings, voxel_cc = saved.case.settings, anatomy.grid.voxel_cc
-    figures = [
-        (f"{name} {metric}", metric, "Gy", anatomy.structures[name], each["delivered"][key])
-        for name, each in saved.result.analysis["dose"]["structures"].items()
-        for key, metric in (("mean_gy", "Dmean"), ("d95_gy", "D95%"), ("d2_gy", "D2%"))
-    ]
-    figures += [
-        (f"{name} Dmax", "Dmax", "", anatomy.structures[name], each.max_gy)
-        for name, each in evidence.structures.items()
-    ]
-    if evidence.hot_spot:
-        figures.append(("The highest dose", "Dmax", "", np.arange(len(gy)), evidence.hot_spot.dose_gy))
+    settings = saved.case.settings
+    figures = list(_structure_figures(saved, anatomy, evidence))
     for keys, goal in zip(settings["goals"], plan.goals, strict=True):
         ((key, limit),) = ((key, value) for key, value in keys.items() if key.startswith("at_") and value is not None)
-        name, at_least = f"{keys['structure']} {keys['metric']}", key.startswith("at_least")
-        figures.append((name, keys["metric"], "%" if "percent" in key else "", _region(anatomy, keys), goal.value))
+        name = f"{keys['structure']} {keys['metric']}"
+        at_least = key.startswith("at_least")
+        figures.append(_Figure(name, keys["metric"], _region(anatomy, keys), goal.value, in_percent="percent" in key))
         wanted = keys["structure"], keys["metric"], limit, at_least
         if (goal.structure, goal.metric, goal.limit, goal.at_least) != wanted:
             yield f"The saved goal is not the case's, {name} with {key} = {limit:g}."
         if goal.met != (goal.value >= limit if at_least else goal.value <= limit):
             yield f"{name} is saved as {'met' if goal.met else 'missed'}, with {goal.value:.6g} for {key} = {limit:g}."
-    for name, metric, unit, voxels, stated in figures:
-        low, high = (_value(metric, unit, gy[voxels] + shift, voxel_cc) for shift in (-step_gy, step_gy))
-        if not low - 1e-9 <= stated <= high + 1e-9:
-            yield f"{name} is saved as {stated:.6g}, but dose.dcm gives {(low + high) / 2:.6g}."
-    objective = 0.0
-    for keys in (keys for keys in settings["objectives"] if keys["structure"]):
-        over_gy = gy[_region(anatomy, keys)] - (keys["dose_gy"] or 0)
-        charged = {"mean": over_gy, "overdose": over_gy.clip(0) ** 2, "underdose": over_gy.clip(None, 0) ** 2}
-        objective += keys["weight"] * charged[keys["type"]].mean()
+    for figure in figures:
+        low = _value(figure, gy[figure.voxels] - step_gy, anatomy.grid.voxel_cc)
+        high = _value(figure, gy[figure.voxels] + step_gy, anatomy.grid.voxel_cc)
+        if not low - 1e-9 <= figure.stated <= high + 1e-9:
+            yield f"{figure.name} is saved as {figure.stated:.6g}, but dose.dcm gives {(low + high) / 2:.6g}."
+    objective = _objective(anatomy, settings["objectives"], gy)
     if not abs((plan.dose_objective or 0) - objective) <= _AGREEMENT * objective + 1e-3:
         yield f"The dose objective is saved as {plan.dose_objective}, but dose.dcm gives {objective:.6g}."
+
+
+def _structure_figures(saved: Saved, anatomy: Anatomy, evidence: DoseEvidence) -> Iterator[_Figure]:
+    for name, by_plan in saved.result.analysis["dose"]["structures"].items():
+        for key, metric in (("mean_gy", "Dmean"), ("d95_gy", "D95%"), ("d2_gy", "D2%")):
+            yield _Figure(f"{name} {metric}", metric, anatomy.structures[name], by_plan["delivered"][key])
+    for name, structure in evidence.structures.items():
+        yield _Figure(f"{name} Dmax", "Dmax", anatomy.structures[name], structure.max_gy)
+    if evidence.hot_spot:
+        yield _Figure("The highest dose", "Dmax", np.arange(anatomy.grid.size), evidence.hot_spot.dose_gy)
+
+
+def _objective(anatomy: Anatomy, objectives: list[dict[str, Any]], gy: np.ndarray) -> float:
+    total = 0.0
+    for keys in objectives:
+        if keys["structure"]:
+            over_gy = gy[_region(anatomy, keys)] - (keys["dose_gy"] or 0)
+            charged = {"mean": over_gy, "overdose": over_gy.clip(0) ** 2, "underdose": over_gy.clip(None, 0) ** 2}
+            total += keys["weight"] * charged[keys["type"]].mean()
+    return total

@@ -1,15 +1,14 @@
 """The matching stage: each trajectory is played in small time steps, and held against its map and the machine."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from rtalloc.arc.checks.plan import Beam
-from rtalloc.arc.files.maps import ArcMaps
+from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.records import MachineLimits
 from rtalloc.core.checks.check import Check, close, compared, skipped, trusted
 from rtalloc.core.records.saved import Saved, Share
@@ -34,25 +33,27 @@ class Matching:
 class _Segment:
     index: int
     share: Share
-    time_s: np.ndarray
-    mu: np.ndarray
+    time_s: np.ndarray  # [point]
+    mu: np.ndarray  # [point], cumulative
     leaves_mm: np.ndarray  # [left or right, point, row]
 
 
 def check_matching(saved: Saved, case: Matching, beams: list[Beam]) -> Iterator[Check]:
     """`beams` are those of plan.dcm, if it should hold the trajectories as they are."""
-    settings, shares, maps = saved.case.settings, saved.result.allocation, case.maps
+    settings = saved.case.settings
+    shares = saved.result.allocation
+    maps = case.maps
     yield compared("The segments and the total time are the case's", _problem_differences(saved, case))
     segments = [_segment(index, share, maps) for index, share in enumerate(shares) if share.value is not None]
     yield compared(
         "Every trajectory keeps the machine's limits",
-        (f"{each.share.name}: {fault}" for each in segments for fault in _broken_limits(each, case)),
+        _named(segments, lambda segment: _broken_limits(segment, case)),
     )
     if settings["boundaries"] == "linked":
         yield compared("Each segment starts where the last one ends", _jumps(segments, maps))
     yield compared(
         "Playing each trajectory in small time steps gives its fluence and its error",
-        (f"{each.share.name}: {fault}" for each in segments for fault in _fluence_differences(each, maps, settings)),
+        _named(segments, lambda segment: _fluence_differences(segment, maps, settings["sub_bixels"])),
     )
     if len(segments) < len(shares):
         yield skipped("The whole arc", "The run stopped before every segment had a trajectory.")
@@ -67,13 +68,21 @@ def check_matching(saved: Saved, case: Matching, beams: list[Beam]) -> Iterator[
     )
 
 
+def _named(segments: list[_Segment], faults_of: Callable[[_Segment], Iterator[str]]) -> Iterator[str]:
+    for segment in segments:
+        for fault in faults_of(segment):
+            yield f"{segment.share.name}: {fault}"
+
+
 def _problem_differences(saved: Saved, case: Matching) -> Iterator[str]:
-    total_s, count = saved.case.settings["total_time_s"], len(saved.result.allocation)
+    total_s = saved.case.settings["total_time_s"]
+    count = len(saved.result.allocation)
     if count != len(case.maps.fluence_mu):
         yield f"The result has {count} segments, but there are {len(case.maps.fluence_mu)} maps."
     # An arc that will be refined is matched in the gantry's whole steps, where the total holds fewer.
     least = np.ceil(np.abs(case.maps.turn_deg) / case.gantry_speed_deg_s / case.step_s - 1e-9).clip(1).sum()
-    steps = max(0 if total_s == "shortest" else math.floor(total_s / case.step_s + 1e-9), int(least))
+    allowed = 0 if total_s == "shortest" else math.floor(total_s / case.step_s + 1e-9)
+    steps = max(allowed, int(least))
     if steps != saved.case.problem.budget:
         yield f"The budget is saved as {saved.case.problem.budget} steps, but the total time holds {steps}."
 
@@ -92,8 +101,11 @@ def _segment(index: int, share: Share, maps: ArcMaps) -> _Segment:
 
 def _broken_limits(segment: _Segment, case: Matching) -> Iterator[str]:
     """Leaves move evenly, so a limit that holds at the control points holds between them."""
-    maps, machine, share = case.maps, case.machine, segment.share
-    duration_s, interval_s = share.amount * case.step_s, 1 / machine.control_points_per_s
+    maps = case.maps
+    machine = case.machine
+    share = segment.share
+    duration_s = share.amount * case.step_s
+    interval_s = 1 / machine.control_points_per_s
     expected_s = np.arange(round(duration_s / interval_s) + 1) * interval_s
     if expected_s.shape != segment.time_s.shape or np.abs(expected_s - segment.time_s).max() > ROUNDING:
         yield f"its control points are not {interval_s:g} s apart from 0 to {duration_s:g} s."
@@ -109,9 +121,9 @@ def _broken_limits(segment: _Segment, case: Matching) -> Iterator[str]:
             yield f"the dose rate after control point {point} is {60 * mu / interval_s:.6g} MU/min."
     left_mm, right_mm = segment.leaves_mm
     moves_mm = np.abs(np.diff(segment.leaves_mm, axis=1)).max(axis=0)
+    half_mm = maps.fluence_mu.shape[2] * maps.bixel_mm / 2
     excess_mm = {
-        "a leaf is {:.3g} mm outside the map": np.abs(segment.leaves_mm).max(axis=0)
-        - maps.fluence_mu.shape[2] * maps.bixel_mm / 2,
+        "a leaf is {:.3g} mm outside the map": np.abs(segment.leaves_mm).max(axis=0) - half_mm,
         "the leaves are {:.3g} mm closer than the minimum gap": machine.min_gap_mm - (right_mm - left_mm),
         "a leaf sets out {:.3g} mm further than its speed allows": moves_mm - machine.leaf_speed_mm_s * interval_s,
     }
@@ -150,15 +162,17 @@ def simulate(mu: np.ndarray, leaves_mm: np.ndarray, width_mm: float, cells: int)
     return further_right + part.reshape(rows, -1)[:, :-1]
 
 
-def _fluence_differences(segment: _Segment, maps: ArcMaps, settings: dict[str, Any]) -> Iterator[str]:
-    target, detail = maps.fluence_mu[segment.index], segment.share.detail
-    (rows, columns), fine = target.shape, detail["fine_sub_bixels"]
+def _fluence_differences(segment: _Segment, maps: ArcMaps, case_sub_bixels: int) -> Iterator[str]:
+    target = maps.fluence_mu[segment.index]
+    rows, columns = target.shape
+    detail = segment.share.detail
+    fine = detail["fine_sub_bixels"]
     if not 0 < fine <= 100:
         raise ValueError(f"{segment.share.name} has a fine grid of {fine} cells a bixel")
     played = simulate(segment.mu, segment.leaves_mm, columns * maps.bixel_mm, columns * fine)
     tolerance_mu = FLUENCE_TOLERANCE * abs(segment.mu[-1])
     for label, value, sub_bixels in (
-        ("error", segment.share.value, settings["sub_bixels"]),
+        ("error", segment.share.value, case_sub_bixels),
         ("fine-grid error", detail["fine_ssdif"], fine),
     ):
         difference = played.reshape(rows, columns, sub_bixels, -1).mean(axis=3) - target[..., None]
@@ -175,17 +189,8 @@ def _fluence_differences(segment: _Segment, maps: ArcMaps, settings: dict[str, A
 
 
 def _delivery_differences(saved: Saved, segments: list[_Segment], case: Matching) -> Iterator[str]:
-    maps, machine, gantry_speed = case.maps, case.machine, case.gantry_speed_deg_s
-    leaf_speed, running_s, pause_s = machine.leaf_speed_mm_s, 0.0, 0.0
-    for segment, turn_deg in zip(segments, maps.turn_deg, strict=True):
-        for point, mu in enumerate(np.diff(segment.mu)):
-            move_mm = np.abs(segment.leaves_mm[:, point + 1] - segment.leaves_mm[:, point]).max()
-            angle_deg = abs(turn_deg) / (len(segment.mu) - 1)
-            running_s += max(60 * mu / machine.dose_rate_mu_min, angle_deg / gantry_speed, move_mm / leaf_speed)
-    if saved.case.settings["boundaries"] == "free":
-        for (before, after), jump_deg in zip(pairwise(segments), maps.jump_deg, strict=True):
-            move_mm = np.abs(after.leaves_mm[:, 0] - before.leaves_mm[:, -1]).max()
-            pause_s += max(move_mm / leaf_speed, abs(jump_deg) / gantry_speed)
+    running_s = sum(_running_s(segment, case) for segment in segments)
+    pause_s = _pause_s(segments, case) if saved.case.settings["boundaries"] == "free" else 0.0
     planned_s = sum(segment.time_s[-1] for segment in segments)
     recomputed = {
         "planned_time_s": planned_s,
@@ -197,20 +202,43 @@ def _delivery_differences(saved: Saved, segments: list[_Segment], case: Matching
         "fine_ssdif": sum(segment.share.detail["fine_ssdif"] for segment in segments),
     }
     for key, value in recomputed.items():
-        if not close(stated := saved.result.analysis["delivery"][key], value):
+        stated = saved.result.analysis["delivery"][key]
+        if not close(stated, value):
             yield f"{key} is saved as {stated}, but the trajectories give {value:.9g}."
+
+
+def _running_s(segment: _Segment, case: Matching) -> float:
+    machine = case.machine
+    gantry_s = abs(case.maps.turn_deg[segment.index]) / (len(segment.mu) - 1) / case.gantry_speed_deg_s
+    total_s = 0.0
+    for point, mu in enumerate(np.diff(segment.mu)):
+        move_mm = np.abs(segment.leaves_mm[:, point + 1] - segment.leaves_mm[:, point]).max()
+        total_s += max(60 * mu / machine.dose_rate_mu_min, gantry_s, move_mm / machine.leaf_speed_mm_s)
+    return total_s
+
+
+def _pause_s(segments: list[_Segment], case: Matching) -> float:
+    total_s = 0.0
+    for (before, after), jump_deg in zip(pairwise(segments), case.maps.jump_deg, strict=True):
+        move_mm = np.abs(after.leaves_mm[:, 0] - before.leaves_mm[:, -1]).max()
+        total_s += max(move_mm / case.machine.leaf_speed_mm_s, abs(jump_deg) / case.gantry_speed_deg_s)
+    return total_s
 
 
 def _plan_differences(beams: list[Beam], segments: list[_Segment], maps: ArcMaps) -> Iterator[str]:
     for beam, arc in zip(beams, maps.arcs, strict=True):
-        own, first, before_mu = [segments[index] for index in arc], 0, 0.0
-        if len(beam.mu) != (count := 1 + sum(len(segment.mu) - 1 for segment in own)):
+        own = [segments[index] for index in arc]
+        count = 1 + sum(len(segment.mu) - 1 for segment in own)
+        if len(beam.mu) != count:
             yield f"It has {len(beam.mu)} control points, but the trajectories have {count}."
             return
         row = np.digitize((beam.edges_mm[:-1] + beam.edges_mm[1:]) / 2, maps.row_edges_mm) - 1
         inside = (row >= 0) & (row < maps.fluence_mu.shape[1])
+        first = 0
+        before_mu = 0.0
         for segment in own:
-            points, index = slice(first, first + len(segment.mu)), segment.index
+            index = segment.index
+            points = slice(first, first + len(segment.mu))
             angles_deg = np.linspace(maps.gantry_start_deg[index], maps.gantry_stop_deg[index], len(segment.mu))
             differences = {
                 "a leaf by {:.3g} mm": beam.leaves_mm[:, points][..., inside] - segment.leaves_mm[..., row[inside]],
@@ -219,6 +247,8 @@ def _plan_differences(beams: list[Beam], segments: list[_Segment], maps: ArcMaps
                 "the collimator by {:.3g}°": (beam.collimator_deg - maps.collimator_deg[index] + 180) % 360 - 180,
             }
             for what, difference in differences.items():
-                if not (size := np.abs(difference).max()) <= 2e-3:
+                size = np.abs(difference).max()
+                if not size <= 2e-3:
                     yield f"In {segment.share.name}, it differs: {what.format(size)}."
-            before_mu, first = before_mu + segment.mu[-1], first + len(segment.mu) - 1
+            first += len(segment.mu) - 1
+            before_mu += segment.mu[-1]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, fields
-from functools import cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,67 +25,100 @@ class _Stopped(Exception):
 
 class Refined(NamedTuple):
     made: list[list[Arc]]  # the best by the refiner's own doses first; none if it was stopped before its first round
-    done: float
+    done: float  # 1 unless it was stopped
 
 
 def refine(inputs: Inputs[VmatSettings, ArcCase], start: list[Arc], must_stop: Callable[[], bool]) -> Refined:
-    settings, case, context = inputs.settings, inputs.data, inputs.context
-    patient = case.patient
-    assert patient
-    goals = [
-        [goal.structure, goal.without, goal.metric, goal.unit, goal.limit, goal.at_least] for goal in settings.goals
-    ]
-    content = content_key(VERSION, patient.content, goals, repr(case.machine))
-    made: list[Round] = []
-
-    def check_in(activity: str) -> None:
-        context.progress(activity)
-        if must_stop():
-            raise _Stopped
-
-    @cache
-    def refiner() -> Refiner:
-        def on_beam(done: int, count: int) -> None:
-            check_in(f"Preparing the refinement, beam {done} of {count}")
-
-        beams = [sweep.beams for sweep in patient.sweeps]
-        aims, locate = (patient.penalties, patient.goals), patient.anatomy.grid.positions_mm
-        return Refiner(beams, locate, case.machine, patient.fractions, *aims, settings.sample_voxels, on_beam)
-
-    def plan_in(arcs: Sequence[Arc], total_s: float, warm: bool) -> Round:
-        name = f"refined-{content_key(content, [asdict(arc) for arc in arcs], total_s, warm)[:32]}"
-        earlier = _unpacked(kept) if (kept := context.cache.get(name)) else None
-        made.extend([earlier] if earlier else [])
-        if not earlier or earlier.done < 1:
-            before = len(made) - bool(earlier)
-            for latest in refiner().rounds(arcs, total_s, earlier.state if earlier else None, warm=warm):
-                context.cache.put(name, _packed(latest))
-                made[before:] = [latest]
-                if latest.done < 1:
-                    met = sum(goal.is_met(value) for goal, value in zip(patient.goals, latest.goal_values, strict=True))
-                    tally = f", {met} of {len(goals)} goals met" if goals else ""
-                    check_in(
-                        f"Refining for {total_s:.4g} s: {latest.done:.0%}, objective {latest.objective:.4g}{tally}"
-                    )
-        return made[-1]
-
-    done = 0.0
+    total_s = inputs.settings.total_s
+    segments = inputs.data.segments
+    refinements = _Refinements(inputs, must_stop)
+    finished = False
     with suppress(_Stopped):
-        if settings.total_s:
-            plan_in(start, settings.total_s, False)
+        if total_s:
+            refinements.plan_in(start, total_s, warm=False)
         else:
-            shortest.search(plan_in, start, case.segments.least_s, case.segments.budget * case.segments.step_s)
-        done = 1.0
-    best = shortest.best(made) if made else None
-    done = best.done if best and settings.total_s else done
-    return Refined([each.arcs for each in sorted(made, key=lambda each: each is not best)], done)
+            shortest.search(refinements.plan_in, start, segments.least_s, segments.steps.budget * segments.steps.step_s)
+        finished = True
+    if not refinements.made:
+        return Refined([], 0.0)
+    best = shortest.best(refinements.made)
+    others = [other.arcs for other in refinements.made if other is not best]
+    return Refined([best.arcs, *others], best.done if total_s else float(finished))
+
+
+class _Refinements:
+    """One case's refinements, at any total times. Each raises _Stopped when the run must stop."""
+
+    def __init__(self, inputs: Inputs[VmatSettings, ArcCase], must_stop: Callable[[], bool]) -> None:
+        assert inputs.data.patient
+        self.made: list[Round] = []  # the latest round of each
+        self._patient = inputs.data.patient
+        self._machine = inputs.data.machine
+        self._sample_voxels = inputs.settings.sample_voxels
+        self._context = inputs.context
+        self._must_stop = must_stop
+        goals = [
+            [goal.structure, goal.without, goal.metric, goal.unit, goal.limit, goal.at_least]
+            for goal in inputs.settings.goals
+        ]
+        self._content = content_key(VERSION, self._patient.content, goals, repr(self._machine))
+
+    def plan_in(self, start: Sequence[Arc], total_s: float, warm: bool) -> Round:
+        """Return the last round of a refinement from these arcs."""
+        key = content_key(self._content, [asdict(arc) for arc in start], total_s, warm)
+        name = f"refined-{key[:32]}"
+        place = len(self.made)
+        resume = None
+        kept = self._context.cache.get(name)
+        if kept:
+            earlier = _unpacked(kept)
+            self.made.append(earlier)
+            if earlier.done == 1:
+                return earlier
+            resume = earlier.state
+        for latest in self._refiner.rounds(start, total_s, resume, warm=warm):
+            self._context.cache.put(name, _packed(latest))
+            self.made[place:] = [latest]
+            if latest.done < 1:
+                self._check_in(f"Refining for {total_s:.4g} s: {self._progress(latest)}")
+        return self.made[-1]
+
+    @cached_property
+    def _refiner(self) -> Refiner:
+        """It is slow to prepare, and not needed where the cache has every last round."""
+        patient = self._patient
+        return Refiner(
+            beams=[sweep.beams for sweep in patient.sweeps],
+            locate=patient.anatomy.grid.positions_mm,
+            machine=self._machine,
+            fractions=patient.fractions,
+            penalties=patient.penalties,
+            goals=patient.goals,
+            sample_voxels=self._sample_voxels,
+            on_beam=lambda done, count: self._check_in(f"Preparing the refinement, beam {done} of {count}"),
+        )
+
+    def _progress(self, latest: Round) -> str:
+        text = f"{latest.done:.0%}, objective {latest.objective:.4g}"
+        goals = self._patient.goals
+        if not goals:
+            return text
+        met = sum(goal.is_met(value) for goal, value in zip(goals, latest.goal_values, strict=True))
+        return f"{text}, {met} of {len(goals)} goals met"
+
+    def _check_in(self, activity: str) -> None:
+        self._context.progress(activity)
+        if self._must_stop():
+            raise _Stopped
 
 
 def _packed(latest: Round) -> dict[str, np.ndarray]:
     arrays = {f"state.{name}": value for name, value in latest.state.items()}
-    arrays |= {f"{number}.{name}": getattr(arc, name) for number, arc in enumerate(latest.arcs) for name in _ARC_FIELDS}
-    figures = [len(latest.arcs), latest.time_s, latest.objective, latest.done]
-    return arrays | {"figures": np.array(figures, dtype=float), "goals": np.array([latest.goal_values, latest.misses])}
+    for number, arc in enumerate(latest.arcs):
+        arrays |= {f"{number}.{name}": getattr(arc, name) for name in _ARC_FIELDS}
+    arrays["figures"] = np.array([len(latest.arcs), latest.time_s, latest.objective, latest.done], dtype=float)
+    arrays["goals"] = np.array([latest.goal_values, latest.misses])
+    return arrays
 
 
 def _unpacked(arrays: dict[str, Any]) -> Round:

@@ -11,10 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from rtalloc.errors import InputError, suggestion
+from rtalloc.notices import warn
 
 # What points to the ceiling, in the grid's axes, by the end of DICOM's PatientPosition.
 _UPWARDS = {"S": (0, 1, 0), "P": (0, -1, 0), "DL": (-1, 0, 0), "DR": (1, 0, 0)}
 _FROM_DICOM = np.array([1, -1, -1])
+
+
+def _from_dicom(place_mm: Sequence[float] | np.ndarray) -> tuple[float, ...]:
+    return tuple((_FROM_DICOM * place_mm).tolist())
 
 
 @dataclass(frozen=True)
@@ -33,12 +38,15 @@ class Grid:
     @classmethod
     def from_dicom_axes(cls, axes_mm: Sequence[np.ndarray], isocentre_mm: np.ndarray) -> "Grid":
         """Take evenly spaced voxel centres and the isocentre in DICOM's axes: left, back and head."""
-        first, step = [axis[0] for axis in axes_mm], [np.diff(axis).mean() for axis in axes_mm]
-        first_mm, step_mm, centre_mm = (tuple((_FROM_DICOM * each).tolist()) for each in (first, step, isocentre_mm))
-        return cls(tuple(map(len, axes_mm)), first_mm, step_mm, centre_mm)
+        return cls(
+            counts=tuple(map(len, axes_mm)),
+            first_mm=_from_dicom([axis[0] for axis in axes_mm]),
+            step_mm=_from_dicom([np.diff(axis).mean() for axis in axes_mm]),
+            isocentre_mm=_from_dicom(isocentre_mm),
+        )
 
     def set_up(self, dicom_isocentre_mm: np.ndarray, position: str) -> "Grid":
-        return replace(self, isocentre_mm=tuple((_FROM_DICOM * dicom_isocentre_mm).tolist()), position=position)
+        return replace(self, isocentre_mm=_from_dicom(dicom_isocentre_mm), position=position)
 
     @property
     def size(self) -> int:
@@ -59,8 +67,9 @@ class Grid:
 
     @property
     def _to_room(self) -> np.ndarray:
-        gantry, up = (0, 0, -1 if self.position.startswith("H") else 1), _UPWARDS[self.position[2:]]
-        return np.array([np.cross(gantry, up), gantry, up], dtype=float)
+        to_gantry = (0, 0, -1) if self.position.startswith("H") else (0, 0, 1)
+        up = _UPWARDS[self.position[2:]]
+        return np.array([np.cross(to_gantry, up), to_gantry, up], dtype=float)
 
     def indices(self, voxels: np.ndarray) -> np.ndarray:
         """Return [voxel, (x, y, z)]."""
@@ -73,6 +82,7 @@ class Grid:
         return (self.indices(voxels) * self.step_mm + self.first_mm - self.isocentre_mm) @ self._to_room.T
 
     def dicom_mm(self, voxels: np.ndarray) -> np.ndarray:
+        """Return voxel centres in DICOM's coordinates, as [voxel, axis]."""
         return _FROM_DICOM * (self.indices(voxels) * self.step_mm + self.first_mm)
 
     def dicom_cube(self, voxels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -81,10 +91,13 @@ class Grid:
         low = np.minimum(index.min(axis=0), np.subtract(self.counts, 2))  # a dose grid needs two voxels each way
         cube = np.zeros(np.maximum(index.max(axis=0) - low + 1, 2))
         cube[tuple((index - low).T)] = values
-        steps = _FROM_DICOM * self.step_mm
-        starts = _FROM_DICOM * (low * self.step_mm + self.first_mm - self.isocentre_mm)
-        axes = [np.sort(start + step * np.arange(n)) for start, step, n in zip(starts, steps, cube.shape, strict=True)]
-        return np.flip(cube, tuple(np.flatnonzero(steps < 0))).T, axes
+        steps_mm = _FROM_DICOM * self.step_mm
+        starts_mm = _FROM_DICOM * (low * self.step_mm + self.first_mm - self.isocentre_mm)
+        axes_mm = [
+            np.sort(start_mm + step_mm * np.arange(count))
+            for start_mm, step_mm, count in zip(starts_mm, steps_mm, cube.shape, strict=True)
+        ]
+        return np.flip(cube, tuple(np.flatnonzero(steps_mm < 0))).T, axes_mm
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +119,6 @@ class Anatomy:
     files: Mapping[Path, str]  # all that it was read from, each with its role
     beams: Sequence[StoredBeam] = ()  # coplanar; with none, a pencil beam must supply the dose
     bixel_mm: float = 10.0
-    warnings: Sequence[str] = ()
     identity: Mapping[str, Any] = field(default_factory=dict)  # DICOM values that tie a plan to a structure set
 
     def voxels(self, name: str) -> np.ndarray:
@@ -130,6 +142,11 @@ def find_body(name: str, names: Collection[str], place: Path) -> str:
         return find_structure(name, names, place)
     except InputError as error:
         raise InputError(f"{error} With no dose matrices, `body` must name the patient's outline.") from None
+
+
+def warn_of_couch_angles(left_out: int) -> None:
+    if left_out:
+        warn(f"{left_out} beams with a couch angle are left out: the arc is coplanar.")
 
 
 def _plain(name: str) -> str:

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from datetime import datetime
 
 import numpy as np
@@ -21,27 +22,20 @@ _SHARED_WITH_DOSE = (
 
 def plan_dataset(template: Template, arcs: Sequence[Arc], dose_rate_mu_min: float, fractions: int | None) -> Dataset:
     """Return an unapproved plan with a dynamic beam for each arc. The arcs must be on the template's leaves."""
-    date, time = f"{datetime.now():%Y%m%d %H%M%S}".split()
-    study = {"StudyInstanceUID": uid.generate_uid(None), "StudyID": "1", "StudyDate": date, "StudyTime": time}
-    frame = {"FrameOfReferenceUID": uid.generate_uid(None), "PositionReferenceIndicator": ""}
+    now = datetime.now()
+    date = f"{now:%Y%m%d}"
+    time = f"{now:%H%M%S}"
+    inherited = {"FrameOfReferenceUID": uid.generate_uid(None), "PositionReferenceIndicator": ""} | template.plan
+    if not template.plan["StudyInstanceUID"]:
+        inherited |= {"StudyInstanceUID": uid.generate_uid(None), "StudyID": "1", "StudyDate": date, "StudyTime": time}
     is_latin = all(ord(letter) < 256 for letter in str([template.plan, template.beam]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pydicom would quote the template's irregular values, such as a name
+    with _quietly():
         beams = [_beam(template, arc, dose_rate_mu_min) for arc in arcs]
         for number, beam in enumerate(beams, 1):
-            beam.BeamNumber, beam.BeamName = number, "Arc" if len(arcs) == 1 else f"Arc {number}"
-        group = item(
-            FractionGroupNumber=1,
-            NumberOfFractionsPlanned=fractions or template.fractions,
-            NumberOfBeams=len(arcs),
-            NumberOfBrachyApplicationSetups=0,
-            ReferencedBeamSequence=[
-                item(ReferencedBeamNumber=number, BeamMeterset=_decimal(arc.mu[-1]))
-                for number, arc in enumerate(arcs, 1)
-            ],
-        )
+            beam.BeamNumber = number
+            beam.BeamName = "Arc" if len(arcs) == 1 else f"Arc {number}"
         return item(
-            **frame | template.plan | ({} if template.plan["StudyInstanceUID"] else study),
+            **inherited,
             SpecificCharacterSet="ISO_IR 100" if is_latin else "ISO_IR 192",
             SOPClassUID=uid.RTPlanStorage,
             SOPInstanceUID=uid.generate_uid(None),
@@ -59,7 +53,7 @@ def plan_dataset(template: Template, arcs: Sequence[Arc], dose_rate_mu_min: floa
             RTPlanGeometry="PATIENT" if "ReferencedStructureSetSequence" in template.plan else "TREATMENT_DEVICE",
             ApprovalStatus="UNAPPROVED",
             PatientSetupSequence=[item(PatientSetupNumber=1, PatientPosition=template.patient_position)],
-            FractionGroupSequence=[group],
+            FractionGroupSequence=[_fraction_group(arcs, fractions or template.fractions)],
             BeamSequence=beams,
         )
 
@@ -67,8 +61,7 @@ def plan_dataset(template: Template, arcs: Sequence[Arc], dose_rate_mu_min: floa
 def plan_dose(plan: Dataset, dose_gy: np.ndarray, axes_mm: Sequence[np.ndarray], comment: str) -> Dataset:
     """Return the course's dose [z, y, x], whose rising x, y and z are measured from the plan's isocentre."""
     x_mm, y_mm, z_mm = (axis + centre for axis, centre in zip(axes_mm, _isocentre_mm(plan), strict=True))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _quietly():
         dose = dose_dataset(plan, dose_gy, x_mm, y_mm, z_mm)
         dose.update(_shared(plan))
     dose.DoseComment = comment
@@ -77,19 +70,32 @@ def plan_dose(plan: Dataset, dose_gy: np.ndarray, axes_mm: Sequence[np.ndarray],
 
 def link_structures(plan: Dataset, loops_mm: Mapping[str, Sequence[np.ndarray]]) -> Dataset:
     """Return a structure set from loops that are measured from the plan's isocentre, and make it the plan's own."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _quietly():
         placed = {name: [loop + _isocentre_mm(plan) for loop in loops] for name, loops in loops_mm.items()}
         structures = structure_dataset(plan.PatientID, placed)
         structures.update(_shared(plan))
     structures.update(item(SOPInstanceUID=uid.generate_uid(None), SeriesInstanceUID=uid.generate_uid(None)))
-    structures.StructureSetLabel, structures.StructureSetDate = "rtalloc voxels", plan.RTPlanDate
+    structures.StructureSetLabel = "rtalloc voxels"
+    structures.StructureSetDate = plan.RTPlanDate
     structures.ReferencedFrameOfReferenceSequence[0].FrameOfReferenceUID = plan.FrameOfReferenceUID
     for roi in structures.StructureSetROISequence:
         roi.ReferencedFrameOfReferenceUID = plan.FrameOfReferenceUID
     link = item(ReferencedSOPClassUID=structures.SOPClassUID, ReferencedSOPInstanceUID=structures.SOPInstanceUID)
     plan.update(item(ReferencedStructureSetSequence=[link], RTPlanGeometry="PATIENT"))
     return structures
+
+
+def dicom_bytes(dataset: Dataset) -> bytes:
+    dataset.file_meta = FileMetaDataset(item(TransferSyntaxUID=uid.ImplicitVRLittleEndian))
+    content = io.BytesIO()
+    with _quietly():
+        dataset.save_as(content, enforce_file_format=True)
+    return content.getvalue()
+
+
+def _quietly() -> AbstractContextManager:
+    """pydicom's warnings would quote the template's irregular values, such as a name."""
+    return warnings.catch_warnings(action="ignore")
 
 
 def _isocentre_mm(plan: Dataset) -> np.ndarray:
@@ -100,42 +106,25 @@ def _shared(plan: Dataset) -> dict:
     return {plan[keyword].tag: plan[keyword] for keyword in _SHARED_WITH_DOSE if keyword in plan}
 
 
-def dicom_bytes(dataset: Dataset) -> bytes:
-    dataset.file_meta = FileMetaDataset(item(TransferSyntaxUID=uid.ImplicitVRLittleEndian))
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        dataset.save_as(content, enforce_file_format=True)
-    return content.getvalue()
+def _fraction_group(arcs: Sequence[Arc], fractions: int | None) -> Dataset:
+    return item(
+        FractionGroupNumber=1,
+        NumberOfFractionsPlanned=fractions,
+        NumberOfBeams=len(arcs),
+        NumberOfBrachyApplicationSetups=0,
+        ReferencedBeamSequence=[
+            item(ReferencedBeamNumber=number, BeamMeterset=_decimal(arc.mu[-1])) for number, arc in enumerate(arcs, 1)
+        ],
+    )
 
 
 def _beam(template: Template, arc: Arc, dose_rate_mu_min: float) -> Dataset:
-    leaves_mm, jaws_mm, collimator_deg = np.hstack([arc.left_mm, arc.right_mm]), arc.jaws_mm, arc.collimator_deg
-    if template.leaves_along_y:  # a quarter turn further, the machine's X is the arc's y, and its Y the arc's -x
-        leaves_mm, collimator_deg = -np.hstack([arc.right_mm, arc.left_mm]), collimator_deg + 90
-        jaws_mm = np.stack([jaws_mm[:, 1], -jaws_mm[:, 0, ::-1]], axis=1)
-    positions_mm = {}
-    for device in template.devices:
-        values_mm = jaws_mm[:, JAW_AXES[device.type]] if device.type in JAW_AXES else leaves_mm
-        off_centre = device.type in ("X", "Y") and values_mm.sum(axis=1).any()
-        positions_mm[device._replace(type=f"ASYM{device.type}") if off_centre else device] = values_mm
-    turns = np.sign(np.diff(arc.gantry_deg, append=arc.gantry_deg[-1]))  # a direction holds from its control point on
-    points = [
-        item(
-            ControlPointIndex=index,
-            CumulativeMetersetWeight=_decimal(weight, digits=12),
-            GantryAngle=_decimal(round(arc.gantry_deg[index], 6) % 360),
-            GantryRotationDirection={1: "CW", -1: "CC", 0: "NONE"}[int(turns[index])],
-            BeamLimitingDevicePositionSequence=[
-                item(RTBeamLimitingDeviceType=device.type, LeafJawPositions=[_decimal(mm) for mm in values_mm[index]])
-                for device, values_mm in positions_mm.items()
-            ],
-        )
-        for index, weight in enumerate(arc.mu / arc.mu[-1] if arc.mu[-1] else np.linspace(0, 1, len(arc.mu)))
-    ]
+    positions_mm = _device_positions_mm(template, arc)
+    points = _control_points(arc, positions_mm)
     first = points[0]
     for axis in ("BeamLimitingDevice", "PatientSupport", "TableTopEccentric", "TableTopPitch", "TableTopRoll"):
         first.update(item(**{f"{axis}Angle": 0, f"{axis}RotationDirection": "NONE"}))
+    collimator_deg = arc.collimator_deg + 90 if template.leaves_along_y else arc.collimator_deg
     first.BeamLimitingDeviceAngle = _decimal(collimator_deg % 360)
     first.TableTopVerticalPosition = first.TableTopLongitudinalPosition = first.TableTopLateralPosition = None
     first.IsocenterPosition = [_decimal(mm) for mm in template.isocentre_mm]
@@ -155,6 +144,41 @@ def _beam(template: Template, arc: Arc, dose_rate_mu_min: float) -> Dataset:
         NumberOfControlPoints=len(points),
         ControlPointSequence=points,
     )
+
+
+def _device_positions_mm(template: Template, arc: Arc) -> dict[Device, np.ndarray]:
+    """Return each device's LeafJawPositions as [point, position]. Jaws that stand off centre are written as ASYM."""
+    if template.leaves_along_y:  # a quarter turn further, the machine's X is the arc's y, and its Y the arc's -x
+        leaves_mm = -np.hstack([arc.right_mm, arc.left_mm])
+        jaws_mm = np.stack([arc.jaws_mm[:, 1], -arc.jaws_mm[:, 0, ::-1]], axis=1)
+    else:
+        leaves_mm = np.hstack([arc.left_mm, arc.right_mm])
+        jaws_mm = arc.jaws_mm
+    positions_mm = {}
+    for device in template.devices:
+        values_mm = jaws_mm[:, JAW_AXES[device.type]] if device.type in JAW_AXES else leaves_mm
+        if device.type in ("X", "Y") and values_mm.sum(axis=1).any():
+            device = device._replace(type=f"ASYM{device.type}")
+        positions_mm[device] = values_mm
+    return positions_mm
+
+
+def _control_points(arc: Arc, positions_mm: Mapping[Device, np.ndarray]) -> list[Dataset]:
+    turns = np.sign(np.diff(arc.gantry_deg, append=arc.gantry_deg[-1]))  # a direction holds from its control point on
+    weights = arc.mu / arc.mu[-1] if arc.mu[-1] else np.linspace(0, 1, len(arc.mu))
+    return [
+        item(
+            ControlPointIndex=index,
+            CumulativeMetersetWeight=_decimal(weight, digits=12),
+            GantryAngle=_decimal(round(arc.gantry_deg[index], 6) % 360),
+            GantryRotationDirection={1: "CW", -1: "CC", 0: "NONE"}[int(turns[index])],
+            BeamLimitingDevicePositionSequence=[
+                item(RTBeamLimitingDeviceType=device.type, LeafJawPositions=[_decimal(mm) for mm in values_mm[index]])
+                for device, values_mm in positions_mm.items()
+            ],
+        )
+        for index, weight in enumerate(weights)
+    ]
 
 
 def _device_item(device: Device, template: Template) -> Dataset:

@@ -12,22 +12,14 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from rtalloc import limits
-from rtalloc.arc.files.anatomy import Anatomy, Grid, StoredBeam, find_body, find_structure
+from rtalloc.arc.files.anatomy import Anatomy, Grid, StoredBeam, find_body, find_structure, warn_of_couch_angles
+from rtalloc.arc.files.cort_grid import GRID_FILE, read_grid
 from rtalloc.arc.files.mat import describe, list_variables, read_array, read_sparse
 from rtalloc.errors import InputError
-from rtalloc.formats.files import decode_text, read_bytes, unreadable
+from rtalloc.formats.files import unreadable
 
-GRID_FILE = "CTVOXEL_INFO.txt"
 _STRUCTURE_FILE = re.compile(r"([^.].*)_VOILIST\.mat", re.IGNORECASE)  # not the "._" twins that macOS leaves
 _BEAM_FILE = re.compile(r"Gantry(-?\d+(?:\.\d+)?)_Couch(-?\d+(?:\.\d+)?)_(D|BEAMINFO)\.mat", re.IGNORECASE)
-# What each line of the grid file is called in a message, and how its label is recognised.
-_GRID_LINES = {
-    **{f"number of voxels [{axis}]": rf"number of voxels.*\b{axis}\]" for axis in "xyz"},
-    **{f"{axis} position of dose voxel 1": rf"{axis} position" for axis in "xyz"},
-    **{f"{axis} voxel size": rf"{axis} .*voxel size" for axis in "xyz"},
-    "isocenter [x,y,z]": r"isocent(er|re)",
-}
 _ROLES = {
     "v": "a CORT structure",
     "D": "a CORT beam's dose matrix",
@@ -35,7 +27,6 @@ _ROLES = {
     "beamx": "a CORT beam's beamlet weights, without their positions",
     "GantryCouch": "a CORT case's gantry and couch angles",
 }
-_VOXEL_MM = (0.05, 50.0)
 
 
 @dataclass(frozen=True)
@@ -68,28 +59,25 @@ def read_cort(path: Path, names: Iterable[str], body: str) -> Anatomy:
     own_names = {name: find_structure(name, folder.structure_files, path) for name in names}
     if not folder.beams:
         own_names[body] = find_body(body, folder.structure_files, path)
-    files, structures, beams = {folder.grid_file: "CORT grid"}, {}, []
+    files = {folder.grid_file: "CORT grid"}
+    structures = {}
     for name in dict.fromkeys(own_names.values()):
         file = folder.structure_files[name]
-        structures[name], files[file] = read_structure(file, folder.grid), "CORT structure"
+        files[file] = "CORT structure"
+        structures[name] = read_structure(file, folder.grid)
         if not len(structures[name]):
             raise InputError(f"{file}: this structure has no voxels. Remove it from the case file.")
-    for beam in (beam for beam in folder.beams if beam.couch_deg % 360 == 0):
-        beamlets_mm = read_beamlets(beam.info)
-        dose = partial(read_dose, beam.dose, folder.grid, len(beamlets_mm))
-        beams.append(StoredBeam(beam.gantry_deg, beamlets_mm, dose, str(beam.info)))
-        files |= {beam.info: "CORT beamlets", beam.dose: "CORT dose matrix"}
-    if not beams:
-        if folder.beams:
-            raise InputError(f"{path}: every beam has a couch angle. An arc needs beams at Couch0.")
+    if not folder.beams:
         return Anatomy(path, folder.grid, structures, own_names, files)
-    directions = _axis_directions(beams[0], folder.grid)
-    beams = [replace(beam, beamlets_mm=beam.beamlets_mm * directions) for beam in beams]
-    spacings = np.concatenate([np.diff(np.unique(axis.round(2))) for beam in beams for axis in beam.beamlets_mm.T])
-    bixel_mm = round(float(spacings.min()), 2) if len(spacings) else Anatomy.bixel_mm
-    skipped = len(folder.beams) - len(beams)
-    warnings = [f"{skipped} beams with a couch angle are left out: the arc is coplanar."] if skipped else []
-    return Anatomy(path, folder.grid, structures, own_names, files, beams, bixel_mm, warnings)
+
+    coplanar = [beam for beam in folder.beams if beam.couch_deg % 360 == 0]
+    if not coplanar:
+        raise InputError(f"{path}: every beam has a couch angle. An arc needs beams at Couch0.")
+    warn_of_couch_angles(len(folder.beams) - len(coplanar))
+    for beam in coplanar:
+        files |= {beam.info: "CORT beamlets", beam.dose: "CORT dose matrix"}
+    beams = _read_beams(coplanar, folder.grid)
+    return Anatomy(path, folder.grid, structures, own_names, files, beams, _bixel_mm(beams))
 
 
 def read_folder(path: Path) -> CortFolder:
@@ -106,49 +94,30 @@ def read_folder(path: Path) -> CortFolder:
         files = sorted(path.iterdir())
     except OSError as error:
         raise unreadable(path, error) from error
-    structures = {match[1]: file for file in files if (match := _STRUCTURE_FILE.fullmatch(file.name))}
-    beam_files = {
-        (float(match[1]), float(match[2]), match[3].upper()): file
-        for file in files
-        if (match := _BEAM_FILE.fullmatch(file.name))
-    }
+    structures = {}
+    beam_files = {}
+    for file in files:
+        if match := _STRUCTURE_FILE.fullmatch(file.name):
+            structures[match[1]] = file
+        elif match := _BEAM_FILE.fullmatch(file.name):
+            beam_files[float(match[1]), float(match[2]), match[3].upper()] = file
     grid_file = next((file for file in files if file.name.lower() == GRID_FILE.lower()), None)
     if grid_file is None or not structures:
+        matrices = sum(kind == "D" for *_, kind in beam_files)
         below = [found.parent.name for found in sorted(path.glob(f"*/{GRID_FILE}"))]
+        fix = f"Name a folder inside it: {', '.join(below)}." if below else "Add the grid file and the structures."
         raise InputError(
             f"{path} is not a whole CORT case: it holds {len(structures)} structures (NAME_VOILIST.mat), "
-            f"{sum(kind == 'D' for *_, kind in beam_files)} dose matrices and {'a' if grid_file else 'no'} grid file "
-            f"({GRID_FILE}). "
-            + (f"Name a folder inside it: {', '.join(below)}." if below else "Add the grid file and the structures.")
+            f"{matrices} dose matrices and {'a' if grid_file else 'no'} grid file ({GRID_FILE}). {fix}"
         )
     return CortFolder(path, grid_file, read_grid(grid_file), structures, _pair_beams(beam_files))
-
-
-def read_grid(path: Path) -> Grid:
-    values: dict[str, list[float]] = {}
-    for number, line in enumerate(decode_text(read_bytes(path, limits.GRID_FILE_BYTES), path).split("\n"), 1):
-        label, _, text = " ".join(line.lower().split()).rpartition("=")
-        name = next((name for name, pattern in _GRID_LINES.items() if re.match(pattern, label)), None)
-        if name in values:
-            raise InputError(f"{path}, line {number}: '{name}' is given twice. Keep one line.")
-        if name:
-            values[name] = _grid_numbers(name, text, f"{path}, line {number}")
-    if missing := [name for name in _GRID_LINES if name not in values]:
-        raise InputError(f"{path}: there is no line '{missing[0]} = ...'. Use the grid file that came with the case.")
-    numbers = [value for name in _GRID_LINES for value in values[name]]
-    first_mm, step_mm, isocentre_mm = (tuple(10 * cm for cm in numbers[at : at + 3]) for at in (3, 6, 9))
-    grid = Grid(tuple(int(count) for count in numbers[:3]), first_mm, step_mm, isocentre_mm)
-    limits.require_within(grid.size, limits.GRID_VOXELS, f"{path}, voxels", "Use a coarser grid.")
-    for axis, count, first, step, centre in zip("xyz", grid.counts, first_mm, step_mm, isocentre_mm, strict=True):
-        if not -1 <= (centre - first) / step <= count:
-            raise InputError(f"{path}: the isocentre lies outside the grid in {axis}. Check it, and the step's sign.")
-    return grid
 
 
 def read_structure(path: Path, grid: Grid) -> np.ndarray:
     """Return the structure's voxels, sorted. There may be none."""
     voxels = read_array(path, "v").ravel()
-    if (wrong := ~((voxels >= 1) & (voxels <= grid.size) & (voxels == np.round(voxels)))).any():
+    wrong = ~((voxels >= 1) & (voxels <= grid.size) & (voxels == np.round(voxels)))
+    if wrong.any():
         raise InputError(
             f"{path}: entry {wrong.argmax() + 1} of 'v' is {voxels[wrong][0]:.10g}, but the grid's voxels are numbered "
             f"1 to {grid.size}. Use the structures and the {GRID_FILE} of one case."
@@ -158,7 +127,8 @@ def read_structure(path: Path, grid: Grid) -> np.ndarray:
 
 def read_beamlets(path: Path) -> np.ndarray:
     """Return each beamlet's centre at the isocentre, as [beamlet, (x, y)] in mm. Leaves travel along x."""
-    x_cm, y_cm = read_array(path, "x").ravel(), read_array(path, "y").ravel()
+    x_cm = read_array(path, "x").ravel()
+    y_cm = read_array(path, "y").ravel()
     if len(x_cm) != len(y_cm) or not len(x_cm) or not (np.abs(np.r_[x_cm, y_cm]) <= 50).all():
         raise InputError(f"{path}: 'x' and 'y' must each give one position a beamlet, in cm, within 50 cm of the axis.")
     return 10 * np.column_stack([x_cm, y_cm])
@@ -177,29 +147,50 @@ def read_dose(path: Path, grid: Grid, beamlets: int) -> sparse.csc_array:
     return matrix
 
 
+def _read_beams(files: list[BeamFiles], grid: Grid) -> list[StoredBeam]:
+    beams = []
+    for beam in files:
+        beamlets_mm = read_beamlets(beam.info)
+        dose = partial(read_dose, beam.dose, grid, len(beamlets_mm))
+        beams.append(StoredBeam(beam.gantry_deg, beamlets_mm, dose, str(beam.info)))
+    directions = _axis_directions(beams[0], grid)
+    return [replace(beam, beamlets_mm=beam.beamlets_mm * directions) for beam in beams]
+
+
+def _bixel_mm(beams: list[StoredBeam]) -> float:
+    """Return the least spacing of any beam's beamlets."""
+    spacings_mm = np.concatenate([np.diff(np.unique(axis.round(2))) for beam in beams for axis in beam.beamlets_mm.T])
+    return round(float(spacings_mm.min()), 2) if len(spacings_mm) else Anatomy.bixel_mm
+
+
 def _axis_directions(beam: StoredBeam, grid: Grid) -> np.ndarray:
     """Return -1 for a beamlet axis that runs against the machine's, judged by where each beamlet's dose lands.
 
     The format does not say which way y runs, and a mirrored plan would treat the wrong end of the patient.
     """
-    matrix, angle = beam.dose(), np.radians(beam.gantry_deg)
+    matrix = beam.dose()
     has_dose = matrix.sum(axis=0) > 0
     hottest = np.ravel(matrix.argmax(axis=0))[has_dose]
     if len(hottest) < 2:
         return np.ones(2)
     x, y, z = grid.positions_mm(hottest).T
+    angle = np.radians(beam.gantry_deg)
     landed_mm = np.column_stack([x * np.cos(angle) - z * np.sin(angle), y])
-    stated, landed = (points - points.mean(axis=0) for points in (beam.beamlets_mm[has_dose], landed_mm))
-    mirrored = (stated * landed).sum(axis=0) < -0.8 * np.linalg.norm(stated, axis=0) * np.linalg.norm(landed, axis=0)
+    landed_mm -= landed_mm.mean(axis=0)
+    stated_mm = beam.beamlets_mm[has_dose] - beam.beamlets_mm[has_dose].mean(axis=0)
+    agreement = (stated_mm * landed_mm).sum(axis=0)
+    mirrored = agreement < -0.8 * np.linalg.norm(stated_mm, axis=0) * np.linalg.norm(landed_mm, axis=0)
     return np.where(mirrored, -1.0, 1.0)
 
 
 def _pair_beams(files: dict[tuple[float, float, str], Path]) -> list[BeamFiles]:
+    """Take files by gantry angle, couch angle and kind."""
     if not any(kind == "D" for *_, kind in files):
         return []
     beams = []
     for gantry, couch in sorted({key[:2] for key in files}):
-        dose, info = files.get((gantry, couch, "D")), files.get((gantry, couch, "BEAMINFO"))
+        dose = files.get((gantry, couch, "D"))
+        info = files.get((gantry, couch, "BEAMINFO"))
         if dose is None or info is None:
             raise InputError(
                 f"{dose or info}: this beam has no {'BEAMINFO' if dose else 'D'} file beside it. "
@@ -207,23 +198,3 @@ def _pair_beams(files: dict[tuple[float, float, str], Path]) -> list[BeamFiles]:
             )
         beams.append(BeamFiles(gantry, couch, dose, info))
     return beams
-
-
-def _grid_numbers(name: str, text: str, place: str) -> list[float]:
-    try:
-        numbers = [float(word) for word in text.replace(",", " ").split()]
-    except ValueError:
-        numbers = []
-    if name.startswith("number"):
-        wanted = "a whole number of at least 1"
-        valid = len(numbers) == 1 and numbers[0].is_integer() and 1 <= numbers[0] <= limits.GRID_VOXELS
-    elif name.endswith("size"):
-        wanted = f"a size in cm, of {_VOXEL_MM[0] / 10:g} to {_VOXEL_MM[1] / 10:g}, with a decimal point"
-        valid = len(numbers) == 1 and _VOXEL_MM[0] <= 10 * abs(numbers[0]) <= _VOXEL_MM[1]
-    else:
-        count = 3 if name.startswith("iso") else 1
-        wanted = f"{'three positions' if count == 3 else 'a position'} in cm, with a decimal point"
-        valid = len(numbers) == count and all(abs(number) < 1e4 for number in numbers)
-    if not valid:
-        raise InputError(f"{place}: '{name}' is '{text.strip()[:40]}'. Give {wanted}.")
-    return numbers

@@ -14,11 +14,13 @@ from pathlib import Path, PurePosixPath
 import pooch
 
 from rtalloc import limits
-from rtalloc.arc.files.cort import GRID_FILE, read_folder
+from rtalloc.arc.files.cort import read_folder
+from rtalloc.arc.files.cort_grid import GRID_FILE
 from rtalloc.errors import InputError
 from rtalloc.formats.files import unreadable
 
 Progress = Callable[[int, int], None]  # bytes done, and bytes in all (0 if unknown)
+_Members = dict[PurePosixPath, zipfile.ZipInfo]
 
 _CHUNK_BYTES = 2**20
 _TIMEOUT_S = 60
@@ -81,15 +83,9 @@ def unpack_case(archive: Path, folder: Path, progress: Progress) -> None:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with zipfile.ZipFile(archive) as content, tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as draft:
             members = _case_members(archive, content)
-            total, done = sum(member.file_size for member in members.values()), 0
-            _check_room(archive, archive_bytes, total, folder.parent)
+            _check_room(archive, archive_bytes, _unpacked_bytes(members), folder.parent)
             case = Path(draft) / folder.name
-            for name, member in members.items():
-                (case / name).parent.mkdir(parents=True, exist_ok=True)
-                with content.open(member) as source, (case / name).open("xb") as target:
-                    while chunk := source.read(_CHUNK_BYTES):  # zipfile stops at the declared size
-                        done += target.write(chunk)
-                        progress(done, total)
+            _extract(content, members, case, progress)
             try:
                 read_folder(case)
             except InputError as error:
@@ -104,7 +100,22 @@ def unpack_case(archive: Path, folder: Path, progress: Progress) -> None:
         ) from error
 
 
-def _case_members(archive: Path, content: zipfile.ZipFile) -> dict[PurePosixPath, zipfile.ZipInfo]:
+def _unpacked_bytes(members: _Members) -> int:
+    return sum(member.file_size for member in members.values())
+
+
+def _extract(content: zipfile.ZipFile, members: _Members, folder: Path, progress: Progress) -> None:
+    total_bytes = _unpacked_bytes(members)
+    done_bytes = 0
+    for name, member in members.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with content.open(member) as source, (folder / name).open("xb") as target:
+            while chunk := source.read(_CHUNK_BYTES):  # zipfile stops at the declared size
+                done_bytes += target.write(chunk)
+                progress(done_bytes, total_bytes)
+
+
+def _case_members(archive: Path, content: zipfile.ZipFile) -> _Members:
     """Return the files in and below the grid file's folder, by their path from there."""
     limits.require_within(len(content.filelist), limits.ARCHIVE_FILES, f"{archive}, files", "Zip only the CORT case.")
     members = {}
@@ -130,7 +141,8 @@ def _case_members(archive: Path, content: zipfile.ZipFile) -> dict[PurePosixPath
 def _check_room(archive: Path, archive_bytes: int, expanded_bytes: int, folder: Path) -> None:
     limit = min(limits.ARCHIVE_EXPANDED_BYTES, max(_ALWAYS_FINE_BYTES, limits.ARCHIVE_RATIO * archive_bytes))
     limits.require_within(expanded_bytes, limit, f"{archive}, bytes when unpacked", "No CORT case expands that much.")
-    if expanded_bytes > (free_bytes := shutil.disk_usage(folder).free):
+    free_bytes = shutil.disk_usage(folder).free
+    if expanded_bytes > free_bytes:
         raise InputError(
             f"{archive} needs {expanded_bytes / 1e9:.1f} GB, and {folder} has {free_bytes / 1e9:.1f} GB free. "
             "Make room, or choose another place with --out."

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rtalloc.arc.files.cort import read_folder
-from rtalloc.arc.files.download import download, unpack_case
+from rtalloc.arc.files.download import Progress, download, unpack_case
 from rtalloc.core.contract import copy_sample
 from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.files import file_sha256
@@ -15,7 +15,7 @@ ADDRESSES = {
     "cort-prostate": "https://s3.ap-northeast-1.wasabisys.com/gigadb-datasets/live/pub/10.5524/100001_101000/100110/"
     "PROSTATE.zip"
 }
-ProgressBar = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]  # by label: told bytes done, and all
+ProgressBar = Callable[[str], AbstractContextManager[Progress]]  # takes the bar's label
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ def fetch_data_set(name: str, source: str | None, out: Path, sha256: str | None,
     """Download a data set and unpack it, with a case file that plans it. Nothing is overwritten."""
     if name not in ADDRESSES:
         raise InputError(f"There is no data set '{name}'. {suggestion(name, ADDRESSES)}")
-    folder, case_file = out / "prostate", out / "prostate.toml"
+    folder = out / "prostate"
+    case_file = out / "prostate.toml"
     if not folder.exists():
         sha256 = _install(ADDRESSES[name] if source is None else source, folder, sha256, progress_bar)
     elif source is not None or sha256 is not None:

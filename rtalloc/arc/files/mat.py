@@ -19,9 +19,13 @@ from scipy import sparse
 from rtalloc import limits
 from rtalloc.errors import InputError
 
-_NUMERIC = {"double", "single", "logical", "sparse"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
+_INTEGERS = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
+_NUMERIC = {"double", "single", "logical", "sparse"} | _INTEGERS
 _HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
+_LISTED = 12  # variables that a message names
+# Version 5's codes for the type of a part.
+_MATRIX = 14
+_COMPRESSED = 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}  # numbers, and UTF-8 for a name
 _NESTED_TYPES = _PLAIN_TYPES | {_MATRIX, 17, 18}  # and UTF-16 and -32
 
@@ -37,6 +41,9 @@ class Variable:
     def numeric(self) -> bool:
         return self.kind in _NUMERIC
 
+    def __str__(self) -> str:
+        return f"{' × '.join(map(str, self.shape))} {self.kind}".strip()
+
 
 def list_variables(path: Path) -> dict[str, Variable]:
     """Return what the file holds, without loading it."""
@@ -44,14 +51,19 @@ def list_variables(path: Path) -> dict[str, Variable]:
         if not _is_hdf5(path):
             return {name: variable for name, variable, _ in _version5_variables(path)}
         with h5py.File(path, "r") as file:
-            names = [n for n in file if not n.startswith("#") and isinstance(file.get(n, getlink=True), h5py.HardLink)]
-            return {name: _hdf5_variable(file[name]) for name in names}
+            return {
+                name: _hdf5_variable(file[name])
+                for name in file
+                if not name.startswith("#") and isinstance(file.get(name, getlink=True), h5py.HardLink)
+            }
 
 
 def describe(variables: dict[str, Variable]) -> str:
     """Say what a file holds, for a message: "flMap (15 × 13 double)"."""
-    listed = [f"{name} ({' '.join([' × '.join(map(str, v.shape)), v.kind]).strip()})" for name, v in variables.items()]
-    return ", ".join(listed[:12]) + (", ..." if len(listed) > 12 else "") if listed else "no variables"
+    entries = [f"{name} ({variable})" for name, variable in variables.items()]
+    if len(entries) > _LISTED:
+        entries = [*entries[:_LISTED], "..."]
+    return ", ".join(entries) or "no variables"
 
 
 def read_array(path: Path, name: str) -> np.ndarray:
@@ -136,13 +148,15 @@ def _check_expanded(path: Path, size: float) -> None:
 
 def _version5_variables(path: Path) -> list[tuple[str, Variable, int]]:
     """Return each variable with its place in the file. The tags give its size before it is inflated."""
-    size, places = path.stat().st_size, []
+    size = path.stat().st_size
+    places = []
     with path.open("rb") as file:
         tag = _tag(file.read(_HEADER_BYTES))
         while file.tell() < size:
             places.append(file.tell())
             kind, stored = tag.unpack(file.read(tag.size))
-            if (end := file.tell() + stored) > size:
+            end = file.tell() + stored
+            if end > size:
                 raise ValueError("it is cut short")
             if kind == _COMPRESSED:
                 _, stored = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))
@@ -154,10 +168,13 @@ def _version5_variables(path: Path) -> list[tuple[str, Variable, int]]:
 
 def _version5_value(path: Path, name: str, types: set[int]) -> Any:
     """Check the variable's checksum and the types of its parts first: scipy crashes on a type that it does not know."""
+    places = {listed: place for listed, _, place in _version5_variables(path)}
     with path.open("rb") as file:
-        tag = _tag(header := file.read(_HEADER_BYTES))
-        file.seek({each: place for each, _, place in _version5_variables(path)}[name])
-        kind, stored = tag.unpack(start := file.read(tag.size))
+        header = file.read(_HEADER_BYTES)
+        tag = _tag(header)
+        file.seek(places[name])
+        start = file.read(tag.size)
+        kind, stored = tag.unpack(start)
         if kind == _COMPRESSED:
             inflater = zlib.decompressobj()
             content = header + inflater.decompress(file.read(stored), limits.MAT_EXPANDED_BYTES)
@@ -180,7 +197,7 @@ def _version5_nested(value: Any, fields: Collection[str]) -> Any:
         return _checked(value)
     if value.dtype.names:
         keys = [key for key in value.dtype.names if key in fields]
-        return [{key: _version5_nested(each[key], fields) for key in keys} for each in value.ravel(order="F")]
+        return [{key: _version5_nested(entry[key], fields) for key in keys} for entry in value.ravel(order="F")]
     if value.dtype == object:
         return _cells(value, lambda cell: _version5_nested(cell, fields))
     return "".join(value.ravel()) if value.dtype.kind == "U" else value
@@ -199,8 +216,10 @@ def _hdf5_variable(node: h5py.Group | h5py.Dataset) -> Variable:
         return Variable((int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1), "sparse")
     is_group = isinstance(node, h5py.Group)
     kind = node.attrs.get("MATLAB_class", "struct" if is_group else "double")
-    shape = () if is_group else (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
-    return Variable(shape, kind.decode() if isinstance(kind, bytes) else str(kind))
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if is_group:
+        return Variable((), kind)
+    return Variable((0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1], kind)
 
 
 def _hdf5_value(path: Path, node: h5py.Group | h5py.Dataset) -> Any:
@@ -226,7 +245,8 @@ def _hdf5_nested(path: Path, node: h5py.Group | h5py.Dataset, fields: Collection
         if all("MATLAB_class" in node[key].attrs for key in values):
             return [values]
         # In an array of structs, each field is a list of references that has no class of its own.
-        return [dict(zip(values, row, strict=True)) for row in zip(*(v.T.flat for v in values.values()), strict=True)]
+        columns = [field.T.flat for field in values.values()]
+        return [dict(zip(values, row, strict=True)) for row in zip(*columns, strict=True)]
     value = _checked(_hdf5_value(path, node))
     if value.dtype == object:
         return _cells(value, lambda reference: _hdf5_nested(path, node.file[reference], fields))

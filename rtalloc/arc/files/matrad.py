@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from rtalloc import limits
-from rtalloc.arc.files.anatomy import Anatomy, Grid, StoredBeam, find_structure
+from rtalloc.arc.files.anatomy import Anatomy, Grid, StoredBeam, find_structure, warn_of_couch_angles
 from rtalloc.arc.files.mat import describe, list_variables, read_nested
 from rtalloc.errors import InputError
 
@@ -23,7 +23,8 @@ _STF = {"gantryAngle", "couchAngle", "bixelWidth", "radiationMode", "isoCenter",
 
 def read_matrad(path: Path, names: Iterable[str], mu_per_weight: float) -> Anatomy:
     variables = list_variables(path)
-    if missing := [name for name in ("cst", "stf", "dij") if name not in variables]:
+    missing = [name for name in ("cst", "stf", "dij") if name not in variables]
+    if missing:
         raise InputError(
             f"{path} is no whole matRad workspace: it lacks {' and '.join(missing)}, and holds {describe(variables)}. "
             "Calculate the dose influence in matRad, then save(FILE, 'cst', 'stf', 'dij')."
@@ -41,18 +42,13 @@ def read_matrad(path: Path, names: Iterable[str], mu_per_weight: float) -> Anato
 
 
 def _anatomy(path: Path, names: Iterable[str], mu_per_weight: float) -> Anatomy:
-    stf, (dij,) = read_nested(path, "stf", _STF), read_nested(path, "dij", _DIJ)
-    if (modes := sorted({beam["radiationMode"] for beam in stf})) != ["photons"]:
-        raise InputError(f"{path}: its beams are {' and '.join(modes)}. An arc needs a workspace for photons.")
-    coplanar = [number for number, beam in enumerate(stf) if beam["couchAngle"].item() % 360 == 0]
-    if not coplanar:
-        raise InputError(f"{path}: every beam has a couch angle. An arc needs beams with the couch at 0°.")
-    for key in ("isoCenter", "bixelWidth"):
-        if np.ptp([stf[number][key].ravel() for number in coplanar], axis=0).max() > 0.01:
-            raise InputError(f"{path}: its beams differ in {key}. Give all the same, and calculate the dose again.")
+    stf = read_nested(path, "stf", _STF)
+    (dij,) = read_nested(path, "dij", _DIJ)
+    coplanar = _coplanar_beams(path, stf)
+    first = next(iter(coplanar.values()))
 
-    first = stf[coplanar[0]]
-    ct_mm, dose_mm = ([dij[grid][0][axis].ravel().astype(float) for axis in "xyz"] for grid in ("ctGrid", "doseGrid"))
+    ct_mm = _axes_mm(dij["ctGrid"][0])
+    dose_mm = _axes_mm(dij["doseGrid"][0])
     isocentre_mm = first["isoCenter"].ravel().astype(float)
     if "cubeCoordOffset" not in dij["doseGrid"][0]:  # before version 3.1, it counts from one voxel outside the CT
         isocentre_mm += [2 * axis[0] - axis[1] for axis in ct_mm]
@@ -68,23 +64,46 @@ def _anatomy(path: Path, names: Iterable[str], mu_per_weight: float) -> Anatomy:
             raise InputError(f"{path}: two structures are called '{name}'. Rename one in cst.")
         structures[name] = _on_dose_grid(cst[listed.index(name), 3].flat[0], ct_mm, dose_mm, f"{path}, '{name}'")
 
-    matrix, beam_of, ray_of = _dose(path, dij, grid, mu_per_weight), dij["beamNum"].ravel(), dij["rayNum"].ravel()
-    beams = []
-    for number in coplanar:
-        rays_mm = np.array([ray["rayPos_bev"].ravel()[[0, 2]] for ray in stf[number]["ray"]], dtype=float)
-        columns, place = np.flatnonzero(beam_of == number + 1), f"{path}, beam {number + 1}"
-        if sorted(ray_of[columns]) != list(range(1, len(rays_mm) + 1)):
-            raise InputError(f"{place}: dij does not have one column for each ray of stf. Calculate the dose again.")
-        dose = partial(matrix.__getitem__, (slice(None), columns))
-        angle_deg = float(stf[number]["gantryAngle"].item())
-        beams.append(StoredBeam(angle_deg, rays_mm[ray_of[columns].astype(int) - 1], dose, place))
-    skipped = len(stf) - len(coplanar)
-    warnings = [f"{skipped} beams with a couch angle are left out: the arc is coplanar."] if skipped else []
+    matrix = _dose(path, dij, grid, mu_per_weight)
+    beams = [_stored_beam(path, number, beam, dij, matrix) for number, beam in coplanar.items()]
+    warn_of_couch_angles(len(stf) - len(coplanar))
     bixel_mm = float(first["bixelWidth"].item())
-    return Anatomy(path, grid, structures, own_names, {path: "matRad workspace"}, beams, bixel_mm, warnings)
+    return Anatomy(path, grid, structures, own_names, {path: "matRad workspace"}, beams, bixel_mm)
+
+
+def _coplanar_beams(path: Path, stf: list[dict[str, Any]]) -> dict[int, dict[str, Any]]:
+    """Return the beams with the couch at 0°, by matRad's number for them."""
+    modes = sorted({beam["radiationMode"] for beam in stf})
+    if modes != ["photons"]:
+        raise InputError(f"{path}: its beams are {' and '.join(modes)}. An arc needs a workspace for photons.")
+    coplanar = {number: beam for number, beam in enumerate(stf, 1) if beam["couchAngle"].item() % 360 == 0}
+    if not coplanar:
+        raise InputError(f"{path}: every beam has a couch angle. An arc needs beams with the couch at 0°.")
+    for key in ("isoCenter", "bixelWidth"):
+        if np.ptp([beam[key].ravel() for beam in coplanar.values()], axis=0).max() > 0.01:
+            raise InputError(f"{path}: its beams differ in {key}. Give all the same, and calculate the dose again.")
+    return coplanar
+
+
+def _axes_mm(grid: dict[str, np.ndarray]) -> list[np.ndarray]:
+    return [grid[axis].ravel().astype(float) for axis in "xyz"]
+
+
+def _stored_beam(
+    path: Path, number: int, beam: dict[str, Any], dij: dict[str, Any], matrix: sparse.csc_array
+) -> StoredBeam:
+    place = f"{path}, beam {number}"
+    rays_mm = np.array([ray["rayPos_bev"].ravel()[[0, 2]] for ray in beam["ray"]], dtype=float)
+    columns = np.flatnonzero(dij["beamNum"].ravel() == number)
+    rays = dij["rayNum"].ravel()[columns]
+    if sorted(rays) != list(range(1, len(rays_mm) + 1)):
+        raise InputError(f"{place}: dij does not have one column for each ray of stf. Calculate the dose again.")
+    dose = partial(matrix.__getitem__, (slice(None), columns))
+    return StoredBeam(float(beam["gantryAngle"].item()), rays_mm[rays.astype(int) - 1], dose, place)
 
 
 def _dose(path: Path, dij: dict[str, Any], grid: Grid, mu_per_weight: float) -> sparse.csc_array:
+    """Return Gy/MU as [voxel, bixel], for all beams."""
     matrix = sparse.csc_array(dij["physicalDose"].flat[0] / mu_per_weight, dtype=np.float32)
     if matrix.shape != (grid.size, dij["beamNum"].size):
         raise InputError(

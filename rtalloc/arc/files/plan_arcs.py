@@ -21,18 +21,11 @@ def read_arcs(path: Path) -> tuple[Template, list[Arc]]:
     with reading(path):
         beams = treatment_beams(plan)
         template = template_of(path, plan, beams, _FIX)
-        groups = [
-            {text(each, "ReferencedBeamNumber"): numbers(each, "BeamMeterset") for each in references}
-            for group in plan.get("FractionGroupSequence", [])
-            if (references := group.get("ReferencedBeamSequence"))
-        ]
-        used = [group for group in groups if any(text(beam, "BeamNumber") in group for beam in beams)]
-        if len(used) > 1:
-            raise InputError(f"{path} has {len(used)} fraction groups, which are not given on the same days. {_FIX}")
+        metersets = _metersets(path, plan, beams)
         arcs = []
         for beam in beams:
             place = f"{path}, {listing([beam])}"
-            mu = (used[0] if used else {}).get(text(beam, "BeamNumber"), np.array([]))
+            mu = metersets.get(text(beam, "BeamNumber"), np.array([]))
             if len(mu) != 1 or not 0 <= mu[0] <= limits.MAP_FLUENCE_MU:
                 raise InputError(f"{place}: it states no MU (BeamMeterset). Calculate the plan, then export it.")
             if mu[0] > 0:
@@ -42,52 +35,78 @@ def read_arcs(path: Path) -> tuple[Template, list[Arc]]:
     return template, arcs
 
 
+def _metersets(path: Path, plan: Dataset, beams: list[Dataset]) -> dict[str, np.ndarray]:
+    """Return the MU by beam number, from the one fraction group that has these beams."""
+    used = []
+    for group in plan.get("FractionGroupSequence", []):
+        references = group.get("ReferencedBeamSequence") or []
+        metersets = {text(entry, "ReferencedBeamNumber"): numbers(entry, "BeamMeterset") for entry in references}
+        if any(text(beam, "BeamNumber") in metersets for beam in beams):
+            used.append(metersets)
+    if len(used) > 1:
+        raise InputError(f"{path} has {len(used)} fraction groups, which are not given on the same days. {_FIX}")
+    return used[0] if used else {}
+
+
 def _arc(path: Path, beam: Dataset, total_mu: float, place: str) -> Arc:
-    points, edges_mm = list(beam.ControlPointSequence), leaf_edges_mm(path, beam)
+    points = list(beam.ControlPointSequence)
+    edges_mm = leaf_edges_mm(path, beam)
     if len(points) != int(beam.get("NumberOfControlPoints") or len(points)):
         raise damaged(path, "a beam has not as many control points as it states")
-
-    def held(values: list[np.ndarray], what: str, size: int) -> np.ndarray:
-        """A value holds until a later control point changes it."""
-        given = np.array([len(value) > 0 for value in values])
-        if not given[0] or any(len(value) not in (0, size) or not (np.abs(value) < 1e6).all() for value in values):
-            raise damaged(path, f"a beam's control points lack {what}")
-        return np.array([values[index] for index in np.maximum.accumulate(given * np.arange(len(values)))])
-
-    def series(keyword: str) -> np.ndarray:
-        return held([numbers(point, keyword) for point in points], keyword, 1)[:, 0]
-
-    gantry_deg = _unwrapped(series("GantryAngle"), [code(point, "GantryRotationDirection") for point in points], place)
-    if np.abs((series("PatientSupportAngle") + 180) % 360 - 180).max() > _ROUNDING_DEG:
+    directions = [code(point, "GantryRotationDirection") for point in points]
+    gantry_deg = _unwrapped(_series(path, points, "GantryAngle"), directions, place)
+    couch_deg = _series(path, points, "PatientSupportAngle")
+    if np.abs((couch_deg + 180) % 360 - 180).max() > _ROUNDING_DEG:
         raise InputError(f"{place}: its couch is turned, and rtalloc plans coplanar arcs. Export a plan without it.")
-    collimator_deg = series("BeamLimitingDeviceAngle")
+    collimator_deg = _series(path, points, "BeamLimitingDeviceAngle")
     if np.ptp(collimator_deg) > _ROUNDING_DEG:
         raise InputError(f"{place}: its collimator turns during the arc. Export a plan with a fixed collimator.")
-    weights = series("CumulativeMetersetWeight")
+    weights = _series(path, points, "CumulativeMetersetWeight")
     if weights[0] != 0 or weights[-1] <= 0 or (np.diff(weights) < 0).any():
         raise damaged(path, "a beam's CumulativeMetersetWeight does not rise from 0")
 
-    given = [
-        {code(each, "RTBeamLimitingDeviceType"): numbers(each, "LeafJawPositions") for each in devices}
-        for devices in (point.get("BeamLimitingDevicePositionSequence", []) for point in points)
-    ]
     jaws_mm = np.tile([-OPEN_MM, OPEN_MM], (len(points), 2, 1))
     types = [code(device, "RTBeamLimitingDeviceType") for device in beam.BeamLimitingDeviceSequence]
     for kind in types:
-        size = 2 if kind in JAW_AXES else 2 * (len(edges_mm) - 1)
-        values_mm = held([each.get(kind, np.array([])) for each in given], f"positions for {kind}", size)
         if kind in JAW_AXES:
-            jaws_mm[:, JAW_AXES[kind]] = values_mm
+            jaws_mm[:, JAW_AXES[kind]] = _positions_mm(path, points, kind, pairs=1)
         else:
-            left_mm, right_mm = np.split(values_mm, 2, axis=1)
+            left_mm, right_mm = np.split(_positions_mm(path, points, kind, len(edges_mm) - 1), 2, axis=1)
     if "MLCY" in types:  # a quarter turn back, the leaves travel along x
-        left_mm, right_mm, collimator_deg = -right_mm, -left_mm, collimator_deg - 90
+        left_mm, right_mm = -right_mm, -left_mm
         jaws_mm = np.stack([-jaws_mm[:, 1, ::-1], jaws_mm[:, 0]], axis=1)
+        collimator_deg = collimator_deg - 90
     mu = total_mu * weights / weights[-1]
     return Arc(gantry_deg, mu, left_mm, np.maximum(right_mm, left_mm), edges_mm, jaws_mm, collimator_deg[0] % 360)
 
 
+def _series(path: Path, points: list[Dataset], keyword: str) -> np.ndarray:
+    """Return one number's value at each control point."""
+    return _held(path, [numbers(point, keyword) for point in points], keyword, size=1)[:, 0]
+
+
+def _positions_mm(path: Path, points: list[Dataset], kind: str, pairs: int) -> np.ndarray:
+    """Return one device's LeafJawPositions, as [point, position]."""
+    values = []
+    for point in points:
+        devices = point.get("BeamLimitingDevicePositionSequence", [])
+        own = [device for device in devices if code(device, "RTBeamLimitingDeviceType") == kind]
+        values.append(numbers(own[-1], "LeafJawPositions") if own else np.array([]))
+    return _held(path, values, f"positions for {kind}", size=2 * pairs)
+
+
+def _held(path: Path, values: list[np.ndarray], what: str, size: int) -> np.ndarray:
+    """Return [point, size]. A value holds until a later control point changes it."""
+    is_given = np.array([len(value) > 0 for value in values])
+    is_sound = all(len(value) in (0, size) and (np.abs(value) < 1e6).all() for value in values)
+    if not (is_given[0] and is_sound):
+        raise damaged(path, f"a beam's control points lack {what}")
+    last_given = np.maximum.accumulate(is_given * np.arange(len(values)))
+    return np.array([values[index] for index in last_given])
+
+
 def _unwrapped(gantry_deg: np.ndarray, directions: list[str], place: str) -> np.ndarray:
+    """Return angles that only rise, or only fall, from a first one between -180° and 180°."""
     ways = {direction for direction in directions[:-1] if direction in ("CW", "CC")}
     if len(ways) != 1:
         fault = "it turns both ways" if ways else "its gantry stands still, so it is no arc"

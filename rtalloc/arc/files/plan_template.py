@@ -39,11 +39,15 @@ class Template:
     devices: list[Device]
     leaf_edges_mm: np.ndarray
     isocentre_mm: np.ndarray
-    energy_mv: float | None
+    energies_mv: list[float]  # of the beams that state one
     patient_position: str
     fractions: int | None = None
     facts: dict[str, str] = field(default_factory=dict)
-    doubts: tuple[str, ...] = ()
+    states_position: bool = True  # False where `patient_position` is assumed
+
+    @property
+    def energy_mv(self) -> float | None:
+        return self.energies_mv[0] if self.energies_mv else None
 
     @property
     def patient_id(self) -> str:
@@ -59,30 +63,33 @@ class Template:
 
     def has_jaws(self, axis: int) -> bool:
         """Axis 0 is the one along which the leaves travel, whatever the machine calls it."""
-        return any(JAW_AXES.get(device.type) == axis ^ self.leaves_along_y for device in self.devices)
+        machine_axis = 1 - axis if self.leaves_along_y else axis
+        return any(JAW_AXES.get(device.type) == machine_axis for device in self.devices)
 
     def without_patient(self) -> "Template":
         """Return the machine and the isocentre alone, for a pseudonymised result."""
         return replace(self, plan=NO_PATIENT)
 
 
-def generic_template(leaf_edges_mm: np.ndarray, x_jaws: bool = False, name: str = "Generic") -> Template:
+def generic_template(leaf_edges_mm: np.ndarray, x_jaws: bool = False) -> Template:
     """Return a phantom on a 6 MV machine with these leaves."""
-    beam = {"TreatmentMachineName": name[:16], "SourceAxisDistance": 1000}
-    devices = [*[Device("ASYMX")] * x_jaws, Device("ASYMY"), Device("MLCX")]
-    return Template("the generic machine", NO_PATIENT, beam, devices, leaf_edges_mm, np.zeros(3), 6.0, "HFS")
+    beam = {"TreatmentMachineName": "Generic", "SourceAxisDistance": 1000}
+    devices = [Device("ASYMY"), Device("MLCX")]
+    if x_jaws:
+        devices.insert(0, Device("ASYMX"))
+    return Template("the generic machine", NO_PATIENT, beam, devices, leaf_edges_mm, np.zeros(3), [6.0], "HFS")
 
 
-def read_template(path: Path, beam: str | None = None) -> Template:
+def read_template(path: Path, wanted: str | None = None) -> Template:
     """Read all treatment beams, or only the one of this name or number."""
     plan = read_dataset(path)
     with reading(path):
         beams = treatment_beams(plan)
-        if beam is not None:
-            chosen = [each for each in beams if text(each, "BeamName") == beam]
-            chosen = chosen or [each for each in beams if text(each, "BeamNumber") == beam]
+        if wanted is not None:
+            chosen = [beam for beam in beams if text(beam, "BeamName") == wanted]
+            chosen = chosen or [beam for beam in beams if text(beam, "BeamNumber") == wanted]
             if len(chosen) != 1:
-                raise InputError(f"{path} has no single treatment beam '{beam}'. It has {listing(beams)}. {_CHOOSE}")
+                raise InputError(f"{path} has no single treatment beam '{wanted}'. It has {listing(beams)}. {_CHOOSE}")
             beams = chosen
         return template_of(path, plan, beams, _CHOOSE)
 
@@ -90,48 +97,66 @@ def read_template(path: Path, beam: str | None = None) -> Template:
 def template_of(path: Path, plan: Dataset, beams: list[Dataset], fix: str) -> Template:
     """Return what the beams have in common. `fix` is the advice for beams that disagree."""
     with reading(path):
-        if (modality := text(plan, "Modality").upper()) != "RTPLAN":
-            raise InputError(f"{path} is a DICOM {modality}, not an RT Plan. Give a photon plan.")
-        if (radiation := sorted({text(beam, "RadiationType").upper() or "unstated" for beam in beams})) != ["PHOTON"]:
-            found = f"{' and '.join(radiation)} beams" if beams else "no treatment beams"
-            raise InputError(f"{path} is a plan with {found}. Give a plan of photon beams only.")
-        if len(machines := {text(beam, "TreatmentMachineName") for beam in beams}) > 1:
-            raise InputError(f"{path} uses the machines {', '.join(sorted(machines))}: {listing(beams)}. {fix}")
+        _require_photons_on_one_machine(path, plan, beams, fix)
         starts = [beam.ControlPointSequence[0] for beam in beams if beam.get("ControlPointSequence")]
         isocentre_mm = _isocentre_mm(path, starts, f"{listing(beams)}. {fix}")
-        beam = next((beam for beam in beams if any(d.type.startswith("MLC") for d in _devices(beam))), beams[0])
-        energies = [float(mv) for start in starts for mv in numbers(start, "NominalBeamEnergy")]
+        beam = next((beam for beam in beams if _has_leaves(beam)), beams[0])
         position = _patient_position(path, plan, beam)
-        doubts = []
-        if len(set(energies)) > 1:
-            doubts.append(f"The template plan has several energies. The arc takes the first, {energies[0]:g} MV.")
-        if not position:
-            doubts.append("The template plan does not say how the patient lies. The arc takes head-first supine (HFS).")
-        groups = plan.get("FractionGroupSequence", [])
-        counts = numbers(groups[0], "NumberOfFractionsPlanned") if len(groups) == 1 else np.array([])
-        facts = {"uid": "SOPInstanceUID", "label": "RTPlanLabel", "approval": "ApprovalStatus"}
         return Template(
-            str(path),
-            plan_values(plan),
-            _beam_values(beam),
-            _devices(beam),
-            leaf_edges_mm(path, beam),
-            isocentre_mm,
-            energies[0] if energies else None,
-            position or "HFS",
-            int(counts[0]) if len(counts) and counts[0] > 0 else None,
-            {name: text(plan, keyword) for name, keyword in facts.items()} | {"machine": machines.pop()},
-            tuple(doubts),
+            source=str(path),
+            plan=plan_values(plan),
+            beam=_beam_values(beam),
+            devices=_devices(beam),
+            leaf_edges_mm=leaf_edges_mm(path, beam),
+            isocentre_mm=isocentre_mm,
+            energies_mv=[float(mv) for start in starts for mv in numbers(start, "NominalBeamEnergy")],
+            patient_position=position or "HFS",
+            states_position=bool(position),
+            fractions=_fractions(plan),
+            facts={
+                "uid": text(plan, "SOPInstanceUID"),
+                "label": text(plan, "RTPlanLabel"),
+                "approval": text(plan, "ApprovalStatus"),
+                "machine": text(beam, "TreatmentMachineName"),
+            },
         )
 
 
 def listing(beams: list[Dataset]) -> str:
-    def entry(beam: Dataset) -> str:
-        centre_mm = numbers((beam.get("ControlPointSequence") or [Dataset()])[0], "IsocenterPosition")
+    """Name the beams with their isocentres, for a message."""
+    entries = []
+    for beam in beams:
+        first_point = (beam.get("ControlPointSequence") or [Dataset()])[0]
+        centre_mm = numbers(first_point, "IsocenterPosition")
         place = f" at ({', '.join(f'{mm:.1f}' for mm in centre_mm)}) mm" if len(centre_mm) else ""
-        return f"beam {text(beam, 'BeamNumber')} '{text(beam, 'BeamName')}'{place}"
+        entries.append(f"beam {text(beam, 'BeamNumber')} '{text(beam, 'BeamName')}'{place}")
+    return ", ".join(entries) or "none"
 
-    return ", ".join(map(entry, beams)) or "none"
+
+def _require_photons_on_one_machine(path: Path, plan: Dataset, beams: list[Dataset], fix: str) -> None:
+    modality = text(plan, "Modality").upper()
+    if modality != "RTPLAN":
+        raise InputError(f"{path} is a DICOM {modality}, not an RT Plan. Give a photon plan.")
+    radiation = sorted({text(beam, "RadiationType").upper() or "unstated" for beam in beams})
+    if radiation != ["PHOTON"]:
+        found = f"{' and '.join(radiation)} beams" if beams else "no treatment beams"
+        raise InputError(f"{path} is a plan with {found}. Give a plan of photon beams only.")
+    machines = sorted({text(beam, "TreatmentMachineName") for beam in beams})
+    if len(machines) > 1:
+        raise InputError(f"{path} uses the machines {', '.join(machines)}: {listing(beams)}. {fix}")
+
+
+def _has_leaves(beam: Dataset) -> bool:
+    return any(device.type.startswith("MLC") for device in _devices(beam))
+
+
+def _fractions(plan: Dataset) -> int | None:
+    """Return the count of the plan's only fraction group."""
+    groups = plan.get("FractionGroupSequence", [])
+    if len(groups) != 1:
+        return None
+    counts = numbers(groups[0], "NumberOfFractionsPlanned")
+    return int(counts[0]) if len(counts) and counts[0] > 0 else None
 
 
 def _values(dataset: Dataset, keywords: tuple[str, ...]) -> dict[str, Any]:
@@ -139,12 +164,14 @@ def _values(dataset: Dataset, keywords: tuple[str, ...]) -> dict[str, Any]:
 
 
 def plan_values(plan: Dataset) -> dict[str, Any]:
+    """Return the DICOM values of the patient, the study, the frame of reference and the structure set."""
     values: dict[str, Any] = dict.fromkeys(_PATIENT_AND_STUDY, "")
     values |= _values(plan, (*_PATIENT_AND_STUDY, "IssuerOfPatientID", "FrameOfReferenceUID"))
     if "FrameOfReferenceUID" in values:
         values["PositionReferenceIndicator"] = text(plan, "PositionReferenceIndicator")
     for reference in plan.get("ReferencedStructureSetSequence", [])[:1]:
-        if len(link := _values(reference, ("ReferencedSOPClassUID", "ReferencedSOPInstanceUID"))) == 2:
+        link = _values(reference, ("ReferencedSOPClassUID", "ReferencedSOPInstanceUID"))
+        if len(link) == 2:
             values["ReferencedStructureSetSequence"] = [item(**link)]
     return values
 
@@ -175,23 +202,27 @@ def leaf_edges_mm(path: Path, beam: Dataset) -> np.ndarray:
             "one layer of leaves, MLCX or MLCY, since its model has one pair a row. Use a plan on such a machine."
         )
     entry = beam.BeamLimitingDeviceSequence[types.index(leaves[0])]
-    edges_mm, pairs = numbers(entry, "LeafPositionBoundaries"), numbers(entry, "NumberOfLeafJawPairs")
+    edges_mm = numbers(entry, "LeafPositionBoundaries")
+    pairs = numbers(entry, "NumberOfLeafJawPairs")
     if len(edges_mm) < 2 or list(pairs) != [len(edges_mm) - 1] or not (np.diff(edges_mm) > 0).all():
         raise InputError(f"{path}: LeafPositionBoundaries do not rise through each leaf pair. Export the plan again.")
     return edges_mm
 
 
 def _isocentre_mm(path: Path, starts: list[Dataset], fix: str) -> np.ndarray:
-    stated = [centre for start in starts if len(centre := numbers(start, "IsocenterPosition")) == 3]
+    centres_mm = [numbers(start, "IsocenterPosition") for start in starts]
+    stated = [centre_mm for centre_mm in centres_mm if len(centre_mm) == 3]
     if not stated or not np.isfinite(stated).all():
         raise InputError(f"{path}: no treatment beam states its IsocenterPosition. Set it, then export.")
-    if (apart_mm := np.ptp(stated, axis=0).max()) > SAME_MM:
+    apart_mm = np.ptp(stated, axis=0).max()
+    if apart_mm > SAME_MM:
         raise InputError(f"{path}: its beams have isocentres {apart_mm:.1f} mm apart: {fix}")
     return stated[0]
 
 
 def _patient_position(path: Path, plan: Dataset, beam: Dataset) -> str:
-    setups, number = plan.get("PatientSetupSequence", []), text(beam, "ReferencedPatientSetupNumber")
+    setups = plan.get("PatientSetupSequence", [])
+    number = text(beam, "ReferencedPatientSetupNumber")
     linked = [setup for setup in setups if text(setup, "PatientSetupNumber") == number]
     positions = {text(setup, "PatientPosition").upper() for setup in linked or setups} - {""}
     if len(positions) > 1:

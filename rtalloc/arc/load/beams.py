@@ -1,8 +1,6 @@
 """The beams of an anatomy: its own dose matrices, or else the built-in pencil beam."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from threading import Lock
 
 import numpy as np
@@ -19,11 +17,12 @@ _TARGET_MARGIN_MM = 6.0  # gives about the beamlets that CORT has for its TG119 
 
 def stored_beams(anatomy: Anatomy) -> Beams:
     beams = anatomy.beams
-    angles = np.array([beam.gantry_deg for beam in beams])
+    angles_deg = np.array([beam.gantry_deg for beam in beams])
     for index, beam in enumerate(beams):
-        if beam.gantry_deg % 360 in angles[:index] % 360:
+        if beam.gantry_deg % 360 in angles_deg[:index] % 360:
             raise InputError(f"{beam.place}: another beam has the same gantry angle. Remove one of them.")
-    shape, bixels = _on_one_map([beam.beamlets_mm for beam in beams], anatomy.bixel_mm, lambda n: beams[n].place)
+    shape = _map_shape([beam.beamlets_mm for beam in beams], anatomy.bixel_mm, beams[0].place)
+    bixels = [_bixels(beam.beamlets_mm, shape, anatomy.bixel_mm, beam.place) for beam in beams]
     reading = Lock()  # the readers of MAT files are not made for threads
 
     def dose(beam: int, voxels: np.ndarray) -> sparse.csr_array:
@@ -31,7 +30,7 @@ def stored_beams(anatomy: Anatomy) -> Beams:
             matrix = beams[beam].dose()
         return matrix[voxels].tocsr()
 
-    return Beams(angles, anatomy.bixel_mm, shape, bixels, dose)
+    return Beams(angles_deg, anatomy.bixel_mm, shape, bixels, dose)
 
 
 def water(anatomy: Anatomy, body: str, target: np.ndarray) -> pencil_beam.Body:
@@ -44,43 +43,48 @@ def water(anatomy: Anatomy, body: str, target: np.ndarray) -> pencil_beam.Body:
 
 def pencil_beams(
     anatomy: Anatomy, body: pencil_beam.Body, target: np.ndarray, collimators_deg: list[float]
-) -> list[tuple[Beams, Beams]]:
-    """Return for each collimator angle the beamlets that cover the target, and those of the whole map around them."""
-    target_mm, angles = anatomy.grid.positions_mm(target), np.arange(pencil_beam.BEAMS) * 360 / pencil_beam.BEAMS
-    centres_mm = [
-        pencil_beam.covering_beamlets(target_mm, angle, _TARGET_MARGIN_MM, collimator_deg)
-        for collimator_deg in collimators_deg
-        for angle in angles
+) -> dict[float, tuple[Beams, Beams]]:
+    """Return by collimator angle the beamlets that cover the target, and those of the whole map around them."""
+    locate = anatomy.grid.positions_mm
+    place = str(anatomy.path)
+    target_mm = locate(target)
+    covering_mm = {collimator_deg: _covering_mm(target_mm, collimator_deg) for collimator_deg in collimators_deg}
+    every_beam_mm = [centres_mm for by_beam in covering_mm.values() for centres_mm in by_beam]
+    shape = _map_shape(every_beam_mm, pencil_beam.BIXEL_MM, place)
+    beams = {}
+    for collimator_deg, by_beam in covering_mm.items():
+        whole = pencil_beam.field_beams(body, locate, shape, collimator_deg)
+        bixels = [_bixels(centres_mm, shape, pencil_beam.BIXEL_MM, place) for centres_mm in by_beam]
+        dose = pencil_beam.dose_of_beams(body, locate, by_beam, collimator_deg)
+        beams[collimator_deg] = replace(whole, bixels=bixels, dose=dose), whole
+    return beams
+
+
+def _covering_mm(target_mm: np.ndarray, collimator_deg: float) -> list[np.ndarray]:
+    """Return for each of the pencil beam's angles its beamlets' centres, as [beamlet, (x, y)]."""
+    return [
+        pencil_beam.covering_beamlets(target_mm, gantry_deg, _TARGET_MARGIN_MM, collimator_deg)
+        for gantry_deg in pencil_beam.ANGLES_DEG
     ]
-    shape, bixels = _on_one_map(centres_mm, pencil_beam.BIXEL_MM, lambda beam: str(anatomy.path))
-    positions_mm = lru_cache(maxsize=1)(lambda voxels: anatomy.grid.positions_mm(np.frombuffer(voxels, np.int64)))
-
-    def pair(first: int, collimator_deg: float) -> tuple[Beams, Beams]:
-        def dose(beam: int, voxels: np.ndarray) -> sparse.csr_array:
-            points_mm = positions_mm(voxels.astype(np.int64).tobytes())
-            return pencil_beam.beam_dose(body, points_mm, angles[beam], centres_mm[first + beam], collimator_deg)
-
-        whole = pencil_beam.field_beams(body, anatomy.grid.positions_mm, shape, collimator_deg)
-        return replace(whole, bixels=bixels[first : first + len(angles)], dose=dose), whole
-
-    return [pair(index * len(angles), collimator_deg) for index, collimator_deg in enumerate(collimators_deg)]
 
 
-def _on_one_map(
-    centres_mm: list[np.ndarray], bixel_mm: float, place: Callable[[int], str]
-) -> tuple[tuple[int, int], list[np.ndarray]]:
-    """Return the smallest map around the isocentre that holds all beamlets, and each beam's bixels on it."""
-    columns, rows = (round(2 * reach / bixel_mm) + 1 for reach in np.abs(np.vstack(centres_mm)).max(axis=0))
-    what = f"{place(0)}, bixels of {bixel_mm:g} mm in all beams"
+def _map_shape(centres_mm: list[np.ndarray], bixel_mm: float, place: str) -> tuple[int, int]:
+    """Return the rows and columns of the smallest map around the isocentre that holds every beam's beamlets."""
+    columns, rows = (round(2 * reach_mm / bixel_mm) + 1 for reach_mm in np.abs(np.vstack(centres_mm)).max(axis=0))
+    what = f"{place}, bixels of {bixel_mm:g} mm in all beams"
     limits.require_within(len(centres_mm) * rows * columns, limits.BEAM_BIXELS, what, "Check the beamlets' positions.")
-    bixels = []
-    for beam, centres in enumerate(centres_mm):
-        index = centres / bixel_mm + (np.array([columns, rows]) - 1) / 2
-        column, row = np.round(index).astype(int).T
-        bixels.append(row * columns + column)
-        if np.abs(index - np.round(index)).max() > 0.02 or len(np.unique(bixels[-1])) < len(centres):
-            raise InputError(
-                f"{place(beam)}: the beamlets are not distinct squares of one {bixel_mm:g} mm grid that is symmetric "
-                "about the isocentre and shared by all beams. Calculate the matrices on such a grid."
-            )
-    return (rows, columns), bixels
+    return rows, columns
+
+
+def _bixels(centres_mm: np.ndarray, shape: tuple[int, int], bixel_mm: float, place: str) -> np.ndarray:
+    """Return the bixel of each of one beam's beamlets, numbered row by row."""
+    rows, columns = shape
+    index = centres_mm / bixel_mm + (np.array([columns, rows]) - 1) / 2
+    column, row = np.round(index).astype(int).T
+    bixels = row * columns + column
+    if np.abs(index - np.round(index)).max() > 0.02 or len(np.unique(bixels)) < len(bixels):
+        raise InputError(
+            f"{place}: the beamlets are not distinct squares of one {bixel_mm:g} mm grid that is symmetric "
+            "about the isocentre and shared by all beams. Calculate the matrices on such a grid."
+        )
+    return bixels

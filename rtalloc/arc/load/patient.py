@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,6 +14,7 @@ from rtalloc.arc.files.matrad import read_matrad
 from rtalloc.arc.files.plan_template import Template
 from rtalloc.arc.files.structure_set import read_structure_set
 from rtalloc.arc.load.beams import pencil_beams, stored_beams, water
+from rtalloc.arc.load.plans import NamedPlans
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.fluence import Penalty
 from rtalloc.arc.maths.goals import Goal
@@ -24,11 +26,19 @@ from rtalloc.errors import InputError
 from rtalloc.notices import warn
 
 _COARSE_DEG = 5.0
+_KEYED_SETTINGS = {"fractions", "segments", "arc_deg", "objectives", "body", "sample_voxels"}
+
+
+class _Path(NamedTuple):
+    """One arc, as the case asks for it."""
+
+    borders_deg: np.ndarray  # of its segments
+    collimator_deg: float
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The gantry's way in one arc."""
+    """One arc's gantry angles, with the beams along them."""
 
     borders_deg: np.ndarray  # of its segments
     map_beams: Beams  # whose beamlets the maps may use
@@ -47,103 +57,157 @@ class Patient:
     content: list  # what every dose depends on, for cache keys
 
 
-def load_patient(settings: VmatSettings, start: Sequence[Arc], plans: Sequence[Template], source: Source) -> Patient:
-    """`plans` are those that may say how the patient lies, the first of them first."""
+def load_patient(settings: VmatSettings, plans: NamedPlans, source: Source) -> Patient:
     assert settings.fractions
-    anatomy, case = _read(settings, plans, source), source.context.case_file
+    anatomy = _read_anatomy(settings, plans.given, source)
     hashes = {path.name: source.enter(path, role).sha256 for path, role in anatomy.files.items()}
-    source.identifiers |= {anatomy.identity.get("PatientID", "")} - {""}
-    for text in anatomy.warnings:
-        warn(text)
-    regions = [(each, _region(anatomy, each, source)) for each in settings.objectives if each.structure]
-    penalties = [Penalty(o.type, voxels, o.dose_gy or 0.0, o.weight) for o, voxels in regions if o.weight > 0]  # type: ignore[arg-type]
-    target = np.unique(np.concatenate([voxels for each, voxels in regions if each.is_prescription]))
-    targets = sorted({anatomy.own_names[str(each.structure)] for each, _ in regions if each.is_prescription})
-    goals = [_goal(anatomy, each, source) for each in settings.goals]
+    if anatomy.identity.get("PatientID"):
+        source.identifiers.add(anatomy.identity["PatientID"])
 
-    ways = _ways(settings, start)
-    collimators_deg = list(dict.fromkeys(collimator_deg for _, collimator_deg in ways))
+    penalties = []
+    targets = set()
+    target_regions = []
+    for objective in settings.objectives:
+        if objective.type == "smoothness" or not objective.structure:
+            continue
+        voxels = _region(anatomy, objective, source)
+        if objective.weight > 0:
+            penalties.append(Penalty(objective.type, voxels, objective.dose_gy or 0.0, objective.weight))
+        if objective.is_prescription:
+            targets.add(anatomy.own_names[str(objective.structure)])
+            target_regions.append(voxels)
+    goals = [_goal(anatomy, goal, source) for goal in settings.goals]
+
+    paths = _paths(settings, plans.start_arcs)
     if anatomy.beams:
-        if turned := [angle for angle in collimators_deg if angle]:
-            raise InputError(
-                f"{case}: an arc has its collimator at {turned[0]:g}°, but the dose matrices of {anatomy.path} are "
-                "for 0°. Remove `collimator_deg`, or give a `start_plan` with the collimator at 0°."
-            )
-        body, beams = None, [(stored_beams(anatomy),) * 2]
+        body = None
+        sweeps = _matrix_sweeps(anatomy, paths, source)
     else:
-        warn(
-            "The anatomy has no dose matrices, so the built-in pencil beam supplies them. It takes the body for water, "
-            "and is no clinical dose: a planning system must recalculate the plan.",
-            severity="high",
-        )
+        target = np.unique(np.concatenate(target_regions))
         body = water(anatomy, settings.body, target)
-        beams = pencil_beams(anatomy, body, target, collimators_deg)
-    sweeps = [Sweep(borders_deg, *beams[collimators_deg.index(angle)]) for borders_deg, angle in ways]
+        sweeps = _pencil_sweeps(anatomy, body, target, paths)
     sweeps = [_on_its_beams(sweep, settings, anatomy, source) for sweep in sweeps]
-    keys = {"fractions", "segments", "arc_deg", "objectives", "body", "sample_voxels"}
-    content: list = [hashes, settings.model_dump(include=keys)]
-    if not settings.cort or len(ways) > 1 or start or collimators_deg != [0]:  # other keys stay as they were released
-        content += [ways, vars(anatomy.grid), settings.mu_per_weight, settings.aliases]
-    return Patient(anatomy, settings.fractions, penalties, goals, targets, sweeps, body, content)
+    keys = settings.model_dump(include=_KEYED_SETTINGS)
+    content = [hashes, keys, paths, vars(anatomy.grid), settings.mu_per_weight, settings.aliases]
+    return Patient(anatomy, settings.fractions, penalties, goals, sorted(targets), sweeps, body, content)
 
 
-def _read(settings: VmatSettings, plans: Sequence[Template], source: Source) -> Anatomy:
+def _read_anatomy(settings: VmatSettings, plans: Sequence[Template], source: Source) -> Anatomy:
     path = source.context.path(str(settings.anatomy))
-    users: list[ObjectiveSettings | GoalSettings] = [*settings.objectives, *settings.goals]
-    names = list(dict.fromkeys(name for each in users if each.structure for name in (each.structure, *each.without)))
+    names = _structure_names(settings)
     source.context.progress("Reading the anatomy")
     if settings.cort:
         return source.read(read_cort, path, names, settings.body)
     if settings.matrad:
         return source.read(read_matrad, path, names, settings.mu_per_weight or 1.0)
-    keys = settings.body, settings.voxel_mm, settings.aliases, settings.structure_set
-    anatomy = source.read(read_structure_set, path, names, *keys)
-    own = [plan for plan in plans if anatomy.is_in(plan.plan)]
-    for plan in (plan for plan in plans if plan not in own):
-        warn(
-            "An RT Plan of the case is not in the structure set's frame of reference, so it may be another patient's. "
-            f"Its patient and isocentre are not used (machine '{plan.machine_name}').",
-            severity="high",
-        )
-    target = np.concatenate([anatomy.voxels(str(o.structure)) for o in settings.objectives if o.is_prescription])
-    centre_mm = own[0].isocentre_mm if own else anatomy.grid.dicom_mm(np.unique(target)).mean(axis=0).round(1)
-    position = settings.patient_position or (own[0].patient_position if own else "HFS")
-    return replace(anatomy, grid=anatomy.grid.set_up(np.array(settings.isocentre_mm or centre_mm), position))
+    anatomy = source.read(
+        read_structure_set, path, names, settings.body, settings.voxel_mm, settings.aliases, settings.structure_set
+    )
+    return _set_up(anatomy, settings, plans)
 
 
-def _ways(settings: VmatSettings, start: Sequence[Arc]) -> list[tuple[np.ndarray, float]]:
-    """Return each arc's segment borders and collimator angle. A start plan's short arc has its share of segments."""
+def _structure_names(settings: VmatSettings) -> list[str]:
+    aims: list[ObjectiveSettings | GoalSettings] = [*settings.objectives, *settings.goals]
+    names = []
+    for aim in aims:
+        if aim.structure:
+            names += [aim.structure, *aim.without]
+    return list(dict.fromkeys(names))
+
+
+def _set_up(anatomy: Anatomy, settings: VmatSettings, plans: Sequence[Template]) -> Anatomy:
+    """Take the isocentre and position from the case, else from the first plan on this anatomy, else the targets."""
+    own_plans = []
+    for plan in plans:
+        if anatomy.is_in(plan.plan):
+            own_plans.append(plan)
+        else:
+            warn(
+                "An RT Plan of the case is not in the structure set's frame of reference, so it may be another "
+                f"patient's. Its patient and isocentre are not used (machine '{plan.machine_name}').",
+                severity="high",
+            )
+    if own_plans:
+        centre_mm = own_plans[0].isocentre_mm
+        position = own_plans[0].patient_position
+    else:
+        targets = [objective.structure for objective in settings.objectives if objective.is_prescription]
+        voxels = np.unique(np.concatenate([anatomy.voxels(str(name)) for name in targets]))
+        centre_mm = anatomy.grid.dicom_mm(voxels).mean(axis=0).round(1)
+        position = "HFS"
+    grid = anatomy.grid.set_up(np.array(settings.isocentre_mm or centre_mm), settings.patient_position or position)
+    return replace(anatomy, grid=grid)
+
+
+def _paths(settings: VmatSettings, start: Sequence[Arc]) -> list[_Path]:
+    paths = []
     if start:
-        counts = [max(1, round(settings.segments * np.ptp(arc.gantry_deg) / 360)) for arc in start]
-        return [
-            (np.linspace(arc.gantry_deg[0], arc.gantry_deg[-1], count + 1), float(arc.collimator_deg))
-            for arc, count in zip(start, counts, strict=True)
-        ]
+        for arc in start:
+            count = max(1, round(settings.segments * np.ptp(arc.gantry_deg) / 360))  # a short arc has its share
+            borders_deg = np.linspace(arc.gantry_deg[0], arc.gantry_deg[-1], count + 1)
+            paths.append(_Path(borders_deg, float(arc.collimator_deg)))
+        return paths
     borders_deg = np.linspace(*settings.arc_deg, settings.segments + 1)
     collimators_deg = np.broadcast_to(settings.collimator_deg, settings.arcs) % 360
-    return [(borders_deg[:: (-1) ** number], angle) for number, angle in enumerate(collimators_deg.tolist())]
+    for collimator_deg in collimators_deg.tolist():
+        paths.append(_Path(borders_deg, collimator_deg))
+        borders_deg = borders_deg[::-1]
+    return paths
 
 
-def _region(anatomy: Anatomy, user: ObjectiveSettings | GoalSettings, source: Source) -> np.ndarray:
-    voxels = anatomy.voxels(str(user.structure))
-    if user.without:
-        others = np.concatenate([anatomy.voxels(name) for name in user.without])
+def _matrix_sweeps(anatomy: Anatomy, paths: list[_Path], source: Source) -> list[Sweep]:
+    for path in paths:
+        if path.collimator_deg:
+            raise InputError(
+                f"{source.context.case_file}: an arc has its collimator at {path.collimator_deg:g}°, but the dose "
+                f"matrices of {anatomy.path} are for 0°. "
+                "Remove `collimator_deg`, or give a `start_plan` with the collimator at 0°."
+            )
+    beams = stored_beams(anatomy)
+    return [Sweep(path.borders_deg, beams, beams) for path in paths]
+
+
+def _pencil_sweeps(anatomy: Anatomy, body: Body, target: np.ndarray, paths: list[_Path]) -> list[Sweep]:
+    warn(
+        "The anatomy has no dose matrices, so the built-in pencil beam supplies them. It takes the body for water, "
+        "and is no clinical dose: a planning system must recalculate the plan.",
+        severity="high",
+    )
+    collimators_deg = list(dict.fromkeys(path.collimator_deg for path in paths))
+    beams = pencil_beams(anatomy, body, target, collimators_deg)
+    return [Sweep(path.borders_deg, *beams[path.collimator_deg]) for path in paths]
+
+
+def _region(anatomy: Anatomy, aim: ObjectiveSettings | GoalSettings, source: Source) -> np.ndarray:
+    """Return the sorted voxels that an objective or goal covers."""
+    voxels = anatomy.voxels(str(aim.structure))
+    if aim.without:
+        others = np.concatenate([anatomy.voxels(name) for name in aim.without])
         voxels = voxels[~np.isin(voxels, others)]
-        if isinstance(user, ObjectiveSettings) and (reach_mm := max(user.margin_mm, user.within_mm or 0)):
-            locate = anatomy.grid.positions_mm
-            distance_mm, _ = KDTree(locate(others)).query(locate(voxels), distance_upper_bound=reach_mm + 1)
-            distance_mm = distance_mm.round(6)
-            voxels = voxels[(distance_mm > user.margin_mm) & (distance_mm <= (user.within_mm or np.inf))]
+        if isinstance(aim, ObjectiveSettings) and (aim.margin_mm or aim.within_mm):
+            voxels = _ring(anatomy, voxels, others, aim.margin_mm, aim.within_mm)
     if not len(voxels):
         raise InputError(
-            f"{source.context.case_file}: an objective or goal on {user.structure} has no voxels left. "
+            f"{source.context.case_file}: an objective or goal on {aim.structure} has no voxels left. "
             "Change its `without`, `margin_mm` or `within_mm`."
         )
     return voxels
 
 
+def _ring(
+    anatomy: Anatomy, voxels: np.ndarray, others: np.ndarray, margin_mm: float, within_mm: float | None
+) -> np.ndarray:
+    """Keep the voxels that lie over `margin_mm` from the others, and at most `within_mm`."""
+    locate = anatomy.grid.positions_mm
+    reach_mm = max(margin_mm, within_mm or 0)
+    distance_mm, _ = KDTree(locate(others)).query(locate(voxels), distance_upper_bound=reach_mm + 1)
+    distance_mm = distance_mm.round(6)
+    return voxels[(distance_mm > margin_mm) & (distance_mm <= (within_mm or np.inf))]
+
+
 def _goal(anatomy: Anatomy, goal: GoalSettings, source: Source) -> Goal:
-    voxels, metric = _region(anatomy, goal, source), goal.parsed
+    voxels = _region(anatomy, goal, source)
+    metric = goal.parsed
     total_cc = len(voxels) * anatomy.grid.voxel_cc
     if metric.kind in ("hottest", "coldest") and metric.volume_cc(total_cc) > total_cc * (1 + 1e-9):
         raise InputError(
@@ -157,7 +221,8 @@ def _on_its_beams(sweep: Sweep, settings: VmatSettings, anatomy: Anatomy, source
     """A segment needs a beam of its own, so the default number of segments gives way to fewer beams."""
     ends_deg = sweep.borders_deg[[0, -1]]
     used_deg = sweep.beams.gantry_deg[sweep.beams.angle_shares(ends_deg)[0] > 0]
-    if (segments := len(sweep.borders_deg) - 1) > len(used_deg):
+    segments = len(sweep.borders_deg) - 1
+    if segments > len(used_deg):
         if settings.segments != VmatSettings.model_fields["segments"].default:
             raise InputError(
                 f"{source.context.case_file}: the arc has {segments} segments, but only {len(used_deg)} beams of "

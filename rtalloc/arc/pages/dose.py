@@ -10,38 +10,34 @@ from rtalloc.report.text import listed
 
 DOSE_TITLE = "Dose"
 _METRICS = {"mean_gy": "Mean", "d95_gy": "D95%", "d2_gy": "D2%"}
-_PLANS = {"delivered": "This plan", "ideal": "Ideal maps", "start_plan": "Start plan"}
+_OTHER_PLANS = {"ideal": "ideal maps", "start_plan": "start plan"}
 _STYLES: dict[str, Any] = {"delivered": "line", "ideal": "dashed", "start_plan": "dotted"}
 _WAYS = (("to the right", "to the left"), ("to the front", "to the back"), ("to the feet", "to the head"))
 
 
 def dose_section(dose: Dose, evidence: DoseEvidence, settings: dict) -> Section:
-    plans = ("delivered", "ideal")
-    columns = [Column(label="Structure"), Column(label="Volume", unit="cc")]
-    columns += [Column(label=label + ending, unit="Gy") for label in _METRICS.values() for ending in ("", ", ideal")]
-    columns += [] if evidence.sampled else [Column(label="Highest", unit="Gy")]
-    rows: list[list] = [
-        [name, evidence.structures[name].volume_cc]
-        + [getattr(figures[plan], key) for key in _METRICS for plan in plans]
-        + [evidence.structures[name].max_gy] * (not evidence.sampled)
-        for name, figures in dose.structures.items()
-    ]
-    note = f"Whole structures, over {settings['fractions']} fractions, as delivered and from the ideal maps. "
-    if evidence.sampled:
-        note += f"Those of more than {settings['sample_voxels']:,} voxels are sampled afresh."
-    else:
-        note += "Every voxel counts, and dose.dcm holds the delivered dose."
-    blocks: list[Block] = [
-        _histograms(evidence),
-        Table(title="Dose by structure", columns=columns, rows=rows, note=note),
-    ]
+    blocks: list[Block] = [_histograms(evidence), _table(dose, evidence, settings)]
     if evidence.plane and evidence.hot_spot:
         blocks += [Text(text=hot_spot_text(evidence.hot_spot)), _plane(evidence.plane, evidence)]
     return Section(title=DOSE_TITLE, blocks=blocks)
 
 
+def coverage_text(dose: Dose, evidence: DoseEvidence) -> Text:
+    sentences = []
+    for name in evidence.targets:
+        figures = dose.structures[name]
+        sentences.append(
+            f"95% of {name} gets at least {figures['delivered'].d95_gy:.1f} Gy, "
+            f"against {figures['ideal'].d95_gy:.1f} Gy from the ideal maps."
+        )
+    return Text(text=f"As delivered: {' '.join(sentences)}")
+
+
 def hot_spot_text(spot: HotSpot) -> str:
-    ways = [f"{abs(mm):.0f} mm {ends[mm > 0]}" for mm, ends in zip(spot.place_mm, _WAYS, strict=True)]
+    ways = [
+        f"{abs(mm):.0f} mm {positive if mm > 0 else negative}"
+        for mm, (negative, positive) in zip(spot.place_mm, _WAYS, strict=True)
+    ]
     return (
         f"The highest dose is {spot.dose_gy:.1f} Gy, {spot.dose_gy / spot.prescription_gy:.0%} of the prescribed "
         f"{spot.prescription_gy:g} Gy. It lies {'in a target' if spot.in_target else 'outside the targets'}, "
@@ -49,17 +45,43 @@ def hot_spot_text(spot: HotSpot) -> str:
     )
 
 
+def _table(dose: Dose, evidence: DoseEvidence, settings: dict) -> Table:
+    columns = [Column(label="Structure"), Column(label="Volume", unit="cc")]
+    for label in _METRICS.values():
+        columns += [Column(label=label, unit="Gy"), Column(label=f"{label}, ideal", unit="Gy")]
+    if not evidence.sampled:
+        columns.append(Column(label="Highest", unit="Gy"))
+    rows = []
+    for name, figures in dose.structures.items():
+        row: list = [name, evidence.structures[name].volume_cc]
+        for key in _METRICS:
+            row += [getattr(figures["delivered"], key), getattr(figures["ideal"], key)]
+        if not evidence.sampled:
+            row.append(evidence.structures[name].max_gy)
+        rows.append(row)
+    note = f"Whole structures, over {settings['fractions']} fractions, as delivered and from the ideal maps. "
+    if evidence.sampled:
+        note += f"Those of more than {settings['sample_voxels']:,} voxels are sampled afresh."
+    else:
+        note += "Every voxel counts, and dose.dcm holds the delivered dose."
+    return Table(title="Dose by structure", columns=columns, rows=rows, note=note)
+
+
 def _histograms(evidence: DoseEvidence) -> Plot:
     series = []
     for colour, (name, structure) in enumerate(evidence.structures.items()):
         for plan, curve in structure.histograms.items():
-            label, style = name * (plan == "delivered"), _STYLES[plan]
+            label = name if plan == "delivered" else ""
+            style = _STYLES[plan]
             series.append(Series(label=label, x=curve.dose_gy, y=curve.volume_percent, style=style, colour=colour))
         series += [Series(x=[gy], y=[percent], style="points", colour=colour) for gy, percent in structure.goal_points]
-    styles = {each.style for each in series}
     note = "Solid: what the leaves deliver, at the gantry angles where they deliver it. Dashed: the ideal maps."
-    note += " Dotted: the start plan." * ("dotted" in styles) + " Points: goals." * ("points" in styles)
-    note += " From the pencil beam, which is no clinical dose." * (evidence.source == "pencil beam")
+    if any("start_plan" in structure.histograms for structure in evidence.structures.values()):
+        note += " Dotted: the start plan."
+    if any(structure.goal_points for structure in evidence.structures.values()):
+        note += " Points: goals."
+    if evidence.source == "pencil beam":
+        note += " From the pencil beam, which is no clinical dose."
     title = "Dose-volume histograms"
     return Plot(
         title=title, name="dvh", x_label="Dose (Gy)", y_label="Volume (%)", large=True, series=series, note=note
@@ -72,9 +94,13 @@ def _plane(plane: DosePlane, evidence: DoseEvidence) -> Images:
         for colour, name in reversed(list(enumerate(evidence.structures)))
         for number, loop in enumerate(plane.outlines[name])
     ]
-    panels = [Panel(title=_PLANS[plan], values=dose_gy) for plan, dose_gy in plane.dose_gy.items()]
-    difference_gy = np.subtract(*plane.dose_gy.values()).round(1)
-    panels.append(Panel(title=f"This plan less the {panels[1].title.lower()}", values=difference_gy, diverging=True))
+    other = "start_plan" if "start_plan" in plane.dose_gy else "ideal"
+    difference_gy = np.subtract(plane.dose_gy["delivered"], plane.dose_gy[other]).round(1)
+    panels = [
+        Panel(title="This plan", values=plane.dose_gy["delivered"]),
+        Panel(title=_OTHER_PLANS[other].capitalize(), values=plane.dose_gy[other]),
+        Panel(title=f"This plan less the {_OTHER_PLANS[other]}", values=difference_gy, diverging=True),
+    ]
     return Images(
         title=f"Dose in the axial plane {plane.z_mm:z.1f} mm from the isocentre",
         name="dose",

@@ -2,33 +2,84 @@
 
 import numpy as np
 
-from rtalloc.arc.records import ArcEvidence, ArcMotion, MachineLimits
+from rtalloc.arc.records import Aperture, ArcEvidence, ArcMotion, MachineLimits
 from rtalloc.report.blocks import Block, Column, Images, Panel, Plot, Section, Series, Table, Text
 
 DELIVERY_TITLE = "Delivery"
-LIMIT_NAMES = {
-    "leaf_speed_mm_s": "leaf speed",
-    "dose_rate_mu_min": "dose rate",
-    "gantry_speed_deg_s": "gantry speed",
-    "min_gap_mm": "least gap",
-    "max_span_mm": "leaf span",
-    "min_mu_per_deg": "least MU a degree",
-    "transmission": "transmission",
-}
 _APERTURE_CELLS = 80
 _BINDING = 0.002  # of a limit
 
 
 def delivery_section(evidence: ArcEvidence, settings: dict) -> Section:
-    arcs, preset = evidence.arcs, settings["machine"]["preset"]
-    machine = (
-        f"the template's machine {evidence.machine_name}" if evidence.machine_name is not None else "a generic machine"
+    arcs = evidence.arcs
+    blocks: list[Block] = [
+        _introduction(evidence, settings["machine"]["preset"]),
+        _arcs_table(arcs),
+        limits_table(arcs, evidence.machine),
+        _by_angle("Dose rate", "MU/min", arcs, [_per_s(60 * np.array(arc.mu), arc) for arc in arcs]),
+        _by_angle("Gantry speed", "°/s", arcs, [_per_s(_turns_deg(arc), arc) for arc in arcs]),
+    ]
+    for number, arc in enumerate(arcs, 1):
+        blocks.append(_apertures(f"Apertures of arc {number}" if len(arcs) > 1 else "Apertures", arc))
+    return Section(title=DELIVERY_TITLE, blocks=blocks)
+
+
+def limits_table(arcs: list[ArcMotion], machine: MachineLimits, whole_plan: bool = True) -> Table:
+    """One matched segment is no `whole_plan`: matching knows neither the span nor the least MU."""
+    leaf_mm_s = max(_per_s(np.abs(arc.travel_mm), arc).max() for arc in arcs)
+    beam_mu_s = max(_per_s(np.abs(arc.mu), arc).max() for arc in arcs)
+    gantry_deg_s = max(_per_s(_turns_deg(arc), arc).max() for arc in arcs)
+    reached = {
+        "Leaf speed (mm/s), at most": (leaf_mm_s, machine.leaf_speed_mm_s),
+        "Dose rate (MU/min), at most": (60 * beam_mu_s, machine.dose_rate_mu_min),
+        "Gantry speed (°/s), at most": (gantry_deg_s, machine.gantry_speed_deg_s),
+        "Leaf gap (mm), at least": (min(arc.least_gap_mm for arc in arcs), machine.min_gap_mm),
+    }
+    if whole_plan:
+        reached["Leaf span (mm), at most"] = (max(arc.widest_span_mm for arc in arcs), machine.max_span_mm)
+        turn_deg = np.concatenate([_turns_deg(arc) for arc in arcs])
+        if machine.min_mu_per_deg and turn_deg.any():
+            mu = np.concatenate([arc.mu for arc in arcs])
+            least_mu_per_deg = (mu[turn_deg > 0] / turn_deg[turn_deg > 0]).min()
+            reached["MU a degree, at least"] = (least_mu_per_deg, machine.min_mu_per_deg)
+    rows: list[list] = []
+    for label, (value, limit) in reached.items():
+        if limit is not None:
+            room = abs(limit - value)
+            rows.append([label, limit, value, room, "yes" if room <= _BINDING * limit + 0.011 else "no"])
+    columns = [Column(label=label, digits=2) for label in ("Machine limit", "Limit", "Reached", "Margin", "Binds")]
+    return Table(title="Limits", columns=columns, rows=rows)
+
+
+def gantry_step_deg_s(arcs: list[ArcMotion]) -> float:
+    """Return the largest change in the gantry's speed from one interval to the next."""
+    speeds_deg_s = [_per_s(np.diff(arc.gantry_deg), arc) for arc in arcs]
+    return max(np.abs(np.diff(speed_deg_s)).max(initial=0) for speed_deg_s in speeds_deg_s)
+
+
+def _introduction(evidence: ArcEvidence, preset: str | None) -> Text:
+    machine = "a generic machine"
+    if evidence.machine_name is not None:
+        machine = f"the template's machine {evidence.machine_name}"
+    if preset:
+        machine += f", with limits based on {preset}"
+    return Text(
+        text=f"plan.dcm holds the plan, unapproved, on {machine}. "
+        "A machine takes each interval as fast as its gantry, dose rate and leaves allow, which gives these times. "
+        f"Acceleration is not counted, and adds to them. These angles need at least {evidence.least_s:.1f} s."
     )
-    text = f"plan.dcm holds the plan, unapproved, on {machine}{f', with limits based on {preset}' if preset else ''}. "
-    text += "A machine takes each interval as fast as its gantry, dose rate and leaves allow, which gives these times. "
-    text += f"Acceleration is not counted, and adds to them. These angles need at least {evidence.least_s:.1f} s."
-    columns = [Column(label="Arc"), *(Column(label=label, unit="°") for label in ("From", "Turn", "Collimator"))]
-    columns += [Column(label="Control points"), Column(label="Time", unit="s"), Column(label="Beam", unit="MU")]
+
+
+def _arcs_table(arcs: list[ArcMotion]) -> Table:
+    columns = [
+        Column(label="Arc"),
+        Column(label="From", unit="°"),
+        Column(label="Turn", unit="°"),
+        Column(label="Collimator", unit="°"),
+        Column(label="Control points"),
+        Column(label="Time", unit="s"),
+        Column(label="Beam", unit="MU"),
+    ]
     rows: list[list] = [
         [
             f"Arc {number}",
@@ -41,44 +92,26 @@ def delivery_section(evidence: ArcEvidence, settings: dict) -> Section:
         ]
         for number, arc in enumerate(arcs, 1)
     ]
-    table = Table(title="Arcs", columns=columns, rows=rows, note="A positive turn is clockwise.")
-    blocks: list[Block] = [Text(text=text), table, limits_table(arcs, evidence.machine)]
-    for title, unit, amount in (
-        ("Dose rate", "MU/min", lambda arc: 60 * np.array(arc.mu)),
-        ("Gantry speed", "°/s", lambda arc: np.abs(np.diff(arc.gantry_deg))),
-    ):
-        series = [
-            Series(
-                label=f"Arc {n + 1}" * (len(arcs) > 1), x=_middles(arc), y=_rate(amount(arc), arc).round(2), colour=n
-            )
-            for n, arc in enumerate(arcs)
-        ]
-        blocks.append(
-            Plot(
-                title=f"{title} by angle",
-                x_label="Gantry angle (°; −90 is 270)",
-                y_label=f"{title} ({unit})",
-                series=series,
-            )
-        )
-    blocks += [_apertures(f"Apertures{f' of arc {n}' * (len(arcs) > 1)}", arc) for n, arc in enumerate(arcs, 1)]
-    return Section(title=DELIVERY_TITLE, blocks=blocks)
+    return Table(title="Arcs", columns=columns, rows=rows, note="A positive turn is clockwise.")
+
+
+def _by_angle(title: str, unit: str, arcs: list[ArcMotion], values: list[np.ndarray]) -> Plot:
+    """Draw each arc's values [interval] at the intervals' middles."""
+    series = []
+    for index, arc in enumerate(arcs):
+        label = f"Arc {index + 1}" if len(arcs) > 1 else ""
+        middles_deg = np.convolve(arc.gantry_deg, [0.5, 0.5], "valid")
+        series.append(Series(label=label, x=middles_deg.round(2), y=values[index].round(2), colour=index))
+    x_label = "Gantry angle (°; −90 is 270)"
+    return Plot(title=f"{title} by angle", x_label=x_label, y_label=f"{title} ({unit})", series=series)
 
 
 def _apertures(title: str, arc: ArcMotion) -> Images:
-    half_mm = max(np.abs([*each.edges_mm, *each.left_mm, *each.right_mm]).max() for each in arc.apertures)
-    half_mm = 10 * np.ceil(half_mm / 10 + 0.5)
-    places_mm = ((np.arange(_APERTURE_CELLS) + 0.5) / _APERTURE_CELLS * 2 - 1) * half_mm
-    panels = []
-    for each in arc.apertures:
-        pair = np.searchsorted(each.edges_mm, places_mm[::-1])
-        left_mm, right_mm = (np.pad(bank_mm, 1)[pair, None] for bank_mm in (each.left_mm, each.right_mm))
-        open_share = np.diff(np.linspace(-half_mm, half_mm, _APERTURE_CELLS + 1).clip(left_mm, right_mm))
-        values = (100 * open_share * _APERTURE_CELLS / 2 / half_mm).round()
-        panels.append(Panel(title=f"Gantry {each.gantry_deg % 360:.0f}°, {each.mu_per_deg:.2f} MU/°", values=values))
+    reach_mm = max(np.abs([*shape.edges_mm, *shape.left_mm, *shape.right_mm]).max() for shape in arc.apertures)
+    half_mm = 10 * np.ceil(reach_mm / 10 + 0.5)
     return Images(
         title=title,
-        panels=panels,
+        panels=[_aperture_panel(aperture, half_mm) for aperture in arc.apertures],
         extent=(-half_mm, half_mm, -half_mm, half_mm),
         x_label="X, along the leaves (mm)",
         y_label="Y (mm)",
@@ -87,42 +120,20 @@ def _apertures(title: str, arc: ArcMotion) -> Images:
     )
 
 
-def limits_table(arcs: list[ArcMotion], machine: MachineLimits, whole_plan: bool = True) -> Table:
-    def fastest(amounts: list) -> float:
-        return max(_rate(np.abs(amount), arc).max() for amount, arc in zip(amounts, arcs, strict=True))
-
-    turns_deg = [np.abs(np.diff(arc.gantry_deg)) for arc in arcs]
-    turn_deg, mu = np.concatenate(turns_deg), np.concatenate([arc.mu for arc in arcs])
-    reached = {
-        "Leaf speed (mm/s), at most": (fastest([arc.travel_mm for arc in arcs]), machine.leaf_speed_mm_s),
-        "Dose rate (MU/min), at most": (60 * fastest([arc.mu for arc in arcs]), machine.dose_rate_mu_min),
-        "Gantry speed (°/s), at most": (fastest(turns_deg), machine.gantry_speed_deg_s),
-        "Leaf gap (mm), at least": (min(arc.least_gap_mm for arc in arcs), machine.min_gap_mm),
-    }
-    if whole_plan:
-        reached["Leaf span (mm), at most"] = (max(arc.widest_span_mm for arc in arcs), machine.max_span_mm)
-        if machine.min_mu_per_deg and turn_deg.any():
-            reached["MU a degree, at least"] = (
-                (mu[turn_deg > 0] / turn_deg[turn_deg > 0]).min(),
-                machine.min_mu_per_deg,
-            )
-    rows: list[list] = [
-        [label, limit, value, abs(limit - value), "yes" if abs(limit - value) <= _BINDING * limit + 0.011 else "no"]
-        for label, (value, limit) in reached.items()
-        if limit is not None
-    ]
-    columns = [Column(label=label, digits=2) for label in ("Machine limit", "Limit", "Reached", "Margin", "Binds")]
-    return Table(title="Limits", columns=columns, rows=rows)
+def _aperture_panel(aperture: Aperture, half_mm: float) -> Panel:
+    rows_mm = ((np.arange(_APERTURE_CELLS) + 0.5) / _APERTURE_CELLS * 2 - 1) * half_mm
+    pair = np.searchsorted(aperture.edges_mm, rows_mm[::-1])  # a shut pair is added at each end
+    left_mm = np.pad(aperture.left_mm, 1)[pair, None]
+    right_mm = np.pad(aperture.right_mm, 1)[pair, None]
+    open_mm = np.diff(np.linspace(-half_mm, half_mm, _APERTURE_CELLS + 1).clip(left_mm, right_mm))
+    open_percent = (100 * open_mm * _APERTURE_CELLS / 2 / half_mm).round()
+    return Panel(title=f"Gantry {aperture.gantry_deg % 360:.0f}°, {aperture.mu_per_deg:.2f} MU/°", values=open_percent)
 
 
-def gantry_step_deg_s(arcs: list[ArcMotion]) -> float:
-    """Return the largest change in the gantry's speed from one interval to the next."""
-    return max(np.abs(np.diff(_rate(np.diff(arc.gantry_deg), arc))).max(initial=0) for arc in arcs)
+def _turns_deg(arc: ArcMotion) -> np.ndarray:
+    return np.abs(np.diff(arc.gantry_deg))
 
 
-def _rate(amount: np.ndarray, arc: ArcMotion) -> np.ndarray:
-    return amount / np.maximum(arc.seconds, 1e-9)
-
-
-def _middles(arc: ArcMotion) -> np.ndarray:
-    return np.convolve(arc.gantry_deg, [0.5, 0.5], "valid").round(2)
+def _per_s(amounts: np.ndarray, arc: ArcMotion) -> np.ndarray:
+    """Divide each interval's amount by its time."""
+    return amounts / np.maximum(arc.seconds, 1e-9)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 
 from rtalloc.arc.files.anatomy import Grid
-from rtalloc.arc.files.cort import GRID_FILE
+from rtalloc.arc.files.cort_grid import GRID_FILE
 from rtalloc.arc.maths.pencil_beam import Body, beam_dose, covering_beamlets
 from rtalloc.formats.files import write_atomic
 

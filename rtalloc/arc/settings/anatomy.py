@@ -39,8 +39,10 @@ class ObjectiveSettings(Settings):
         needed = {"smoothness": set(), "mean": {"structure"}}.get(self.type, {"structure", "dose_gy"})
         allowed = needed | ({"without", "margin_mm", "within_mm"} if needed else set())
         given = set(self.model_dump(exclude_defaults=True)) - {"type", "weight"}
-        if wrong := sorted(needed - given) or sorted(given - allowed):
-            raise ValueError(f'type = "{self.type}" {"needs" if needed - given else "takes no"} `{wrong[0]}`')
+        if needed - given:
+            raise ValueError(f'type = "{self.type}" needs `{min(needed - given)}`')
+        if given - allowed:
+            raise ValueError(f'type = "{self.type}" takes no `{min(given - allowed)}`')
         if given & {"margin_mm", "within_mm"} and not self.without:
             raise ValueError("`margin_mm` and `within_mm` are measured from the structures in `without`: name one")
         if (self.dose_gy or 0) > _LIKELY_CGY:
@@ -92,10 +94,12 @@ class GoalSettings(Settings):
     def _has_one_limit_in_its_unit(self) -> "GoalSettings":
         if len(self._limits) != 1:
             raise ValueError("give exactly one limit, such as `at_least_gy`, `at_most_gy` or `at_most_percent`")
-        if (unit := self.parsed.value_unit) != self.unit:
+        unit = self.parsed.value_unit
+        if unit != self.unit:
             ending = next(key for key in _UNITS if _UNITS[key] == unit)
             raise ValueError(f"{self.metric} is in {unit}: give `at_most_{ending}` or `at_least_{ending}`")
-        if (dose_gy := self.limit if unit == "Gy" else self.parsed.amount) > _LIKELY_CGY:
+        dose_gy = self.limit if unit == "Gy" else self.parsed.amount
+        if dose_gy > _LIKELY_CGY:
             raise ValueError(f"{dose_gy:g} Gy looks like cGy: give the whole course's dose in Gy")
         return self
 
@@ -164,7 +168,8 @@ class DoseSettings(CaseSettings):
     @model_validator(mode="after")
     def _fits_its_anatomy(self) -> "DoseSettings":
         for key, sources in _NEEDS.items():
-            if self._changed(key) and getattr(self, key) is not False and not any(map(self._changed, sources)):
+            is_used = self._changed(key) and getattr(self, key) is not False
+            if is_used and not any(map(self._changed, sources)):
                 raise ValueError(f"`{key}` is only used with `{'`, `'.join(sources)}`: remove it")
         if self.matrad and self.mu_per_weight is None:
             raise ValueError("`matrad` needs `mu_per_weight`: the MU that a bixel weight of 1 stands for, often 100")
@@ -174,8 +179,9 @@ class DoseSettings(CaseSettings):
             raise ValueError(
                 'anatomy needs a target: add [[objectives]] with type = "underdose", a `structure` and its `dose_gy`'
             )
-        if self.start_plan and (given := list(filter(self._changed, ("arcs", "arc_deg", "collimator_deg")))):
-            raise ValueError(f"`start_plan` gives the arcs and their angles: remove `{given[0]}`")
+        for key in ("arcs", "arc_deg", "collimator_deg"):
+            if self.start_plan and self._changed(key):
+                raise ValueError(f"`start_plan` gives the arcs and their angles: remove `{key}`")
         if isinstance(self.collimator_deg, list) and len(self.collimator_deg) != self.arcs:
             raise ValueError(f"`collimator_deg` has {len(self.collimator_deg)} angles, but arcs = {self.arcs}")
         return self

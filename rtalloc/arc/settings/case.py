@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator, model_validator
 
 from rtalloc import limits
-from rtalloc.arc.load.machine import MachineSettings
 from rtalloc.arc.settings.anatomy import DoseSettings
+from rtalloc.arc.settings.machine import MachineSettings
 from rtalloc.core.settings import CasePath, Count, Number, Positive
 
 MAP_KEYS = ("map_variable", "segment_axis", "bixel_mm", "first_angle_deg", "segment_deg")
@@ -51,12 +51,13 @@ class VmatSettings(DoseSettings):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> "VmatSettings":
-        if sum(each is not None for each in (self.maps, self.cort, self.matrad, self.dicom)) != 1:
+        if sum(source is not None for source in (self.maps, self.cort, self.matrad, self.dicom)) != 1:
             raise ValueError(
                 "give either `maps`, a file of fluence maps, or one of `cort`, `matrad` and `dicom` to make them from"
             )
-        if self.anatomy and (keys := [key for key in MAP_KEYS if getattr(self, key) is not None]):
-            raise ValueError(f"`{keys[0]}` is only used with `maps`: remove it")
+        map_keys = [key for key in MAP_KEYS if getattr(self, key) is not None]
+        if self.anatomy and map_keys:
+            raise ValueError(f"`{map_keys[0]}` is only used with `maps`: remove it")
         if self.template_beam and not self.template_plan:
             raise ValueError("`template_beam` is only used with `template_plan`: remove it")
         if self.total_s is None and not (self.goals and self.refines):

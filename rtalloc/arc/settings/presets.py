@@ -4,22 +4,20 @@ import tomllib
 from importlib import resources
 from typing import Any
 
-from rtalloc.arc.maths.model import Machine
-from rtalloc.errors import InputError, suggestion
-
 PRESETS = ("truebeam", "truebeam-hd", "agility")
 
 
-def preset_keys(name: str) -> dict[str, Any]:
-    """Return a preset's file: the fields of `Machine`, its `source`, and the keys that are only `customary`."""
-    if name not in PRESETS:
-        raise InputError(f"There is no machine preset '{name}'. {suggestion(name, PRESETS)}")
-    return tomllib.loads(
-        (resources.files("rtalloc.arc.settings") / "machines" / f"{name}.toml").read_text(encoding="utf-8")
-    )
+def preset_limits(name: str) -> dict[str, Any]:
+    """Return a preset's keys of `[machine]`."""
+    return {key: value for key, value in _read(name).items() if key not in ("source", "customary")}
 
 
-def preset(name: str) -> Machine:
-    keys = preset_keys(name)
-    del keys["source"], keys["customary"]
-    return Machine(leaf_edges_mm=tuple(keys.pop("leaf_edges_mm")), **keys)
+def customary_limits(name: str) -> dict[str, Any]:
+    """Return those of its limits that no source backs."""
+    keys = _read(name)
+    return {key: keys[key] for key in keys["customary"]}
+
+
+def _read(name: str) -> dict[str, Any]:
+    file = resources.files("rtalloc.arc.settings") / "machines" / f"{name}.toml"
+    return tomllib.loads(file.read_text(encoding="utf-8"))

@@ -28,13 +28,14 @@ def arc(first_deg=-30, last_deg=30, collimator_deg=0):
     return Arc(np.linspace(first_deg, last_deg, 13), mu, left, right + 0.5, edges_mm, jaws_mm, collimator_deg)
 
 
-def fluence(each, sub_bixels=1):
-    return delivered_fluence(Trajectory(np.arange(13.0), each.mu, each.left_mm, each.right_mm), COLUMNS, 10, sub_bixels)
+def fluence(given, sub_bixels=1):
+    trajectory = Trajectory(np.arange(13.0), given.mu, given.left_mm, given.right_mm)
+    return delivered_fluence(trajectory, COLUMNS, 10, sub_bixels)
 
 
 def written(template=None, fractions=None, arcs=None):
     template = template or generic_template(arc().leaf_edges_mm)
-    arcs = [on_leaves(each, template.leaf_edges_mm, 0.5) for each in arcs or [arc()]]
+    arcs = [on_leaves(given, template.leaf_edges_mm, 0.5) for given in arcs or [arc()]]
     return pydicom.dcmread(io.BytesIO(arc_plan.dicom_bytes(arc_plan.plan_dataset(template, arcs, 600, fractions))))
 
 
@@ -204,11 +205,11 @@ def test_a_private_sop_class_is_read_and_a_standard_one_written(source, tmp_path
     assert written(template_of(source, tmp_path)).SOPClassUID == pydicom.uid.RTPlanStorage
 
 
-def test_the_position_carries_over_and_a_second_energy_is_flagged(source, tmp_path):
+def test_the_position_carries_over_with_the_first_of_several_energies(source, tmp_path):
     source.PatientSetupSequence[0].PatientPosition = "FFS"
     source.BeamSequence[2].ControlPointSequence[0].NominalBeamEnergy = 6
     template = template_of(source, tmp_path)
-    assert "10 MV" in template.doubts[0]
+    assert (template.energies_mv, template.energy_mv) == ([10, 6], 10)
     assert written(template).PatientSetupSequence[0].PatientPosition == "FFS"
 
 

@@ -5,16 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from rtalloc.arc.files.cort import (
-    Grid,
-    cort_role,
-    read_beamlets,
-    read_cort,
-    read_dose,
-    read_folder,
-    read_grid,
-    read_structure,
-)
+from rtalloc.arc.files.anatomy import Grid
+from rtalloc.arc.files.cort import cort_role, read_beamlets, read_cort, read_dose, read_folder, read_structure
+from rtalloc.arc.files.cort_grid import read_grid
 from rtalloc.arc.files.mat import list_variables
 from rtalloc.arc.sample.pelvis import grid_text, write_pelvis
 from rtalloc.errors import InputError

@@ -6,11 +6,19 @@ import openpyxl
 import pytest
 import scipy.io
 
-from rtalloc.arc.files.maps import maps_bytes, read_maps
+from rtalloc.arc.files.map_file import maps_bytes
+from rtalloc.arc.files.maps import read_maps
 from rtalloc.errors import InputError
+from rtalloc.notices import gathered
 
 FLUENCE = np.arange(24).reshape(2, 3, 4) / 2
 GEOMETRY = {"gantry_start_deg": [340, 350], "gantry_stop_deg": [350, 0], "bixel_mm": 5}
+
+
+@pytest.fixture(autouse=True)
+def notices():
+    with gathered() as found:
+        yield found
 
 
 def npz(folder, **arrays):
@@ -18,12 +26,12 @@ def npz(folder, **arrays):
     return [folder / "maps.npz"]
 
 
-def test_npz_and_mat_bring_their_geometry(tmp_path):
+def test_npz_and_mat_bring_their_geometry(tmp_path, notices):
     scipy.io.savemat(tmp_path / "maps.mat", {"fluence_mu": FLUENCE, **GEOMETRY})
     for paths in (npz(tmp_path, fluence_mu=FLUENCE, **GEOMETRY), [tmp_path / "maps.mat"]):
         maps = read_maps(paths)
         assert np.array_equal(maps.fluence_mu, FLUENCE)
-        assert (maps.turn_deg.tolist(), maps.bixel_mm, maps.assumed) == ([10, 10], 5, ())
+        assert (maps.turn_deg.tolist(), maps.bixel_mm, notices) == ([10, 10], 5, [])
     (tmp_path / "again.npz").write_bytes(maps_bytes(maps))
     assert read_maps([tmp_path / "again.npz"]).gantry_stop_deg.tolist() == [350, 360]
 
@@ -33,32 +41,36 @@ def test_an_anticlockwise_arc_passes_zero_the_short_way(tmp_path):
     assert maps.turn_deg.tolist() == [-10, -10]
 
 
-def test_sheets_give_the_same_maps_and_say_what_was_assumed(tmp_path):
+def test_sheets_give_the_same_maps_and_say_what_was_assumed(tmp_path, notices):
     book = openpyxl.Workbook()
-    for index, each in enumerate(FLUENCE):
+    for index, map_mu in enumerate(FLUENCE):
         sheet = book.create_sheet()
         sheet.append(["Fluence in MU"])
-        for row in each.tolist():
+        for row in map_mu.tolist():
             sheet.append(row)
-        text = "\r\n".join(";".join(str(mu).replace(".", ",") for mu in row) for row in each)
+        text = "\r\n".join(";".join(str(mu).replace(".", ",") for mu in row) for row in map_mu)
         (tmp_path / f"{index}.csv").write_text(text, encoding="utf-16")
     book.save(tmp_path / "maps.xlsx")
-    from_book = read_maps([tmp_path / "maps.xlsx"])
     from_text = read_maps([tmp_path / "0.csv", tmp_path / "1.csv"], bixel_mm=5, first_angle_deg=90, segment_deg=-4)
+    assert not notices
+    from_book = read_maps([tmp_path / "maps.xlsx"])
     assert np.array_equal(from_book.fluence_mu, FLUENCE) and np.array_equal(from_text.fluence_mu, FLUENCE)
-    assert len(from_book.assumed) == 2 and not from_text.assumed
+    size, angles = notices
+    assert "10 mm is assumed" in size.text and "taken to span 10°" in angles.text
     assert from_text.gantry_stop_deg.tolist() == [86, 82]
 
 
 def test_a_stack_with_another_name_needs_its_axis(tmp_path):
-    scipy.io.savemat(path := tmp_path / "maps.mat", {"F": np.moveaxis(FLUENCE, 0, -1)})
+    path = tmp_path / "maps.mat"
+    scipy.io.savemat(path, {"F": np.moveaxis(FLUENCE, 0, -1)})
     with pytest.raises(InputError, match="segment_axis"):
         read_maps([path])
     assert np.array_equal(read_maps([path], segment_axis="last").fluence_mu, FLUENCE)
 
 
 def test_a_single_leaf_pair_may_have_any_name(tmp_path):
-    scipy.io.savemat(path := tmp_path / "row.mat", {"row": FLUENCE[0, :1], "bixel_mm": 5})
+    path = tmp_path / "row.mat"
+    scipy.io.savemat(path, {"row": FLUENCE[0, :1], "bixel_mm": 5})
     assert np.array_equal(read_maps([path]).fluence_mu, FLUENCE[:1, :1])
 
 

@@ -23,26 +23,33 @@ def save_73(path, **variables):
 
     def write(parent, name, value):
         kind = "double"
+        if not sparse.issparse(value):
+            value = np.atleast_2d(value)
         if sparse.issparse(value):
-            node, value = parent.create_group(name), value.tocsc()
+            node = parent.create_group(name)
+            value = value.tocsc()
             node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
             node["jc"] = value.indptr.astype(np.uint64)
             if value.nnz:
-                node["data"], node["ir"] = value.data, value.indices.astype(np.uint64)
-        elif not (value := np.atleast_2d(value)).size:
+                node["data"] = value.data
+                node["ir"] = value.indices.astype(np.uint64)
+        elif not value.size:
             node = parent.create_dataset(name, data=np.zeros(2, np.uint64))
             node.attrs["MATLAB_empty"] = np.uint8(1)
         elif value.dtype.names:
-            node, kind = parent.create_group(name), "struct"
+            node = parent.create_group(name)
+            kind = "struct"
             for key in value.dtype.names:
                 if value.size == 1:
                     write(node, key, value[key].item())
                 else:
                     node[key] = references(value[key])
         elif value.dtype == object:
-            node, kind = parent.create_dataset(name, data=references(value)), "cell"
+            node = parent.create_dataset(name, data=references(value))
+            kind = "cell"
         elif value.dtype.kind == "U":
-            node, kind = parent.create_dataset(name, data=np.uint16([[ord(c)] for c in value.item()])), "char"
+            node = parent.create_dataset(name, data=np.uint16([[ord(c)] for c in value.item()]))
+            kind = "char"
         else:
             node = parent.create_dataset(name, data=value.T)
         node.attrs["MATLAB_class"] = np.bytes_(kind)
@@ -65,7 +72,8 @@ SAVERS = {
 
 @pytest.mark.parametrize("version", SAVERS)
 def test_every_version_gives_the_same_arrays(tmp_path, version):
-    path, cube = tmp_path / "ü.mat", np.arange(24, dtype=np.uint8).reshape(2, 3, 4)
+    path = tmp_path / "ü.mat"
+    cube = np.arange(24, dtype=np.uint8).reshape(2, 3, 4)
     values = {"dense": MATRIX, "sparse": sparse.csc_array(MATRIX), "zero": sparse.csc_array((3, 4)), "cube": cube}
     SAVERS[version](path, **values, empty=np.zeros((0, 0)))
     for name in ("dense", "sparse"):
@@ -93,7 +101,9 @@ def test_a_file_cut_short_is_refused(tmp_path, version):
 
 @pytest.mark.parametrize("version", ["5", "7"])
 def test_any_damaged_byte_gives_an_array_or_an_input_error(tmp_path, version):
-    path, rng, refused = tmp_path / "a.mat", np.random.default_rng(0), 0
+    path = tmp_path / "a.mat"
+    rng = np.random.default_rng(0)
+    refused = 0
     SAVERS[version](path, D=sparse.csc_array(MATRIX), x=MATRIX)
     whole = path.read_bytes()
     for at in range(124, len(whole)):

@@ -25,7 +25,8 @@ def workspace(**beam):
     common = {"couchAngle": 0, "bixelWidth": 5, "radiationMode": "photons", "isoCenter": np.ones(3), "ray": rays}
     matrix = sparse.csc_array(np.arange(48.0).reshape(12, 4))
     numbers = {"beamNum": np.array([1, 1, 2, 2]), "rayNum": np.array([1, 2, 2, 1])}
-    at_x2_y4_z1, between = 1 + 4 + 6 * 2 + 24, 2
+    at_x2_y4_z1 = 1 + 4 + 6 * 2 + 24
+    between = 2
     return {
         "cst": cells(0, "PTV", "TARGET", cells(np.array([between, at_x2_y4_z1])), columns=4),
         "stf": structs({"gantryAngle": 0} | common, {"gantryAngle": 90} | common | beam),

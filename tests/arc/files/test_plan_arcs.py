@@ -44,7 +44,7 @@ def test_a_plan_as_maps_is_binned_by_angle_and_cut_by_jaws_that_are_given_once(t
 def test_a_real_plan_has_the_fluence_that_pymedphys_finds(reference_data):
     path = reference_data / "dicom" / "plans" / "vmat_example.dcm"
     maps = read_maps([path])
-    assert [len(each) for each in maps.arcs] == [6, 6]
+    assert [len(segments) for segments in maps.arcs] == [6, 6]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         delivery = pytest.importorskip("pymedphys").Delivery.from_dicom(pydicom.dcmread(path, force=True))
@@ -68,7 +68,8 @@ def first_point(plan):
     ],
 )
 def test_what_is_no_plain_arc_is_refused(tmp_path, change, message):
-    change(plan := written())
+    plan = written()
+    change(plan)
     with pytest.raises(InputError, match=message):
         read_maps([saved(plan, tmp_path)])
 

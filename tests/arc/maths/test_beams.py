@@ -32,7 +32,8 @@ def test_180_beams_merge_into_36_segments_that_share_their_border_beams():
 
 def test_merged_matrices_give_the_dose_of_the_separate_beams():
     beams = beams_at([0, 90, 180, 270], [np.array(own) for own in ([2, 0, 1], [1, 2], [1, 3], [3, 2, 1, 0])])
-    borders, voxels = np.array([0.0, 90, 300]), np.array([0, 2, 3])
+    borders = np.array([0.0, 90, 300])
+    voxels = np.array([0, 2, 3])
     is_open = beams.open_bixels(borders)
     assert is_open.reshape(2, 4).tolist() == [[True, True, True, False], [True] * 4]
     fluence = np.random.default_rng(1).random(is_open.shape) * is_open

@@ -27,7 +27,8 @@ def error(segment, intervals, effort="standard"):
 
 def assert_deliverable(trajectory, segment):
     """With no allowance for rounding."""
-    machine, leaves_mm = segment.machine, np.array([trajectory.left_mm, trajectory.right_mm])
+    machine = segment.machine
+    leaves_mm = np.array([trajectory.left_mm, trajectory.right_mm])
     assert np.abs(leaves_mm).max() <= segment.fluence_mu.shape[1] * segment.bixel_mm / 2
     assert (trajectory.right_mm - trajectory.left_mm).min() >= machine.min_gap_mm
     assert np.abs(np.diff(leaves_mm, axis=1)).max() <= machine.leaf_speed_mm_s / machine.control_points_per_s
@@ -53,8 +54,10 @@ def test_closed_form_fluence_agrees_with_time_stepping():
 def test_error_and_gradient_agree_with_the_baseline(sub_bixels):
     random = np.random.default_rng(sub_bixels)
     search = Search(Segment(bumpy_map(1), 10.0, TOUCHING, sub_bixels), 6)
-    row, work = search.rows[0], search.work
-    leaves, rate = random.uniform(0, 8 * sub_bixels, 14), random.random(6)
+    row = search.rows[0]
+    work = search.work
+    leaves = random.uniform(0, 8 * sub_bixels, 14)
+    rate = random.random(6)
     expected, gradient = vmat_baseline.row_error.py_func(leaves, row.target, rate)
     assert descent.row_error(leaves, rate, row, work.residual) == pytest.approx(expected)
     descent.linearise(leaves, rate, row, work)
@@ -67,7 +70,8 @@ def test_every_limit_holds_exactly_on_odd_machines(seed):
     machine = Machine(*(random.choice(options) for options in ([3, 25, 1e5], [60, 600, 2400], [1, 2, 3], [0, 0.5, 5])))
     fluence_mu = bumpy_map(seed, columns=random.integers(2, 9), peak_mu=random.choice([0.01, 10, 1000]))
     fluence_mu[1] = 0
-    intervals, half_mm = int(random.integers(1, 9)), 2.5 * fluence_mu.shape[1]
+    intervals = int(random.integers(1, 9))
+    half_mm = 2.5 * fluence_mu.shape[1]
     borders = [None, None]
     if seed % 2:
         left_mm = random.uniform(-half_mm, half_mm - 5.1, 3)
@@ -117,9 +121,9 @@ def test_a_value_does_not_depend_on_earlier_calls():
 def test_the_compiler_may_not_reorder_arithmetic():
     """Else the process that compiles the matcher finds other values than those that load it from the cache."""
     modules = [module for name, module in sys.modules.items() if name.startswith("rtalloc.arc.maths.")]
-    compiled = [each for module in modules for each in vars(module).values() if hasattr(each, "targetoptions")]
+    compiled = [value for module in modules for value in vars(module).values() if hasattr(value, "targetoptions")]
     assert descent.descend in compiled
-    assert {each.py_func.__module__ for each in compiled if each.targetoptions.get("fastmath")} <= {
+    assert {kernel.py_func.__module__ for kernel in compiled if kernel.targetoptions.get("fastmath")} <= {
         "rtalloc.arc.maths.fluence"  # its two products are called from Python alone, so each is compiled in one way
     }
 

@@ -10,6 +10,7 @@ import pytest
 from scipy import sparse
 
 from rtalloc.arc.control_points import Arc
+from rtalloc.arc.load.machine import preset
 from rtalloc.arc.maths import refinement, shortest
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.delivery import beamlet_mu, course_dose
@@ -19,7 +20,7 @@ from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.maths.refinement import Refiner, Round
 from rtalloc.arc.maths.repair import within_limits
 from rtalloc.arc.maths.tracks import Motion, Tracks
-from rtalloc.arc.settings.presets import PRESETS, preset
+from rtalloc.arc.settings.presets import PRESETS
 from rtalloc.dose import parse_metric
 
 FRACTIONS = 30
@@ -42,10 +43,12 @@ def short_rounds(monkeypatch):
 
 
 def beams_of(columns=6, collimator_deg=0.0, lacks_corners=False):
-    angles, centres_mm = np.arange(0.0, 360, 15), (np.argwhere(np.ones((4, columns))) - [1.5, columns / 2 - 0.5]) * 10
+    angles = np.arange(0.0, 360, 15)
+    centres_mm = (np.argwhere(np.ones((4, columns))) - [1.5, columns / 2 - 0.5]) * 10
     bixels = np.arange(4 * columns)[slice(1, -1) if lacks_corners else slice(None)]
     x, y, z = PLACES_MM.T
-    turn, matrices = np.radians(collimator_deg), []
+    turn = np.radians(collimator_deg)
+    matrices = []
     for angle in np.radians(angles):
         across = x * np.cos(angle) - z * np.sin(angle)
         seen_mm = np.c_[y * np.cos(turn) - across * np.sin(turn), across * np.cos(turn) + y * np.sin(turn)]
@@ -58,7 +61,8 @@ BEAMS = beams_of()
 
 
 def open_arc(first_deg=-90, last_deg=90):
-    edge_mm, jaws_mm = np.full((2, 4), 20.0), np.tile([[-30.0, 30], [-20, 20]], (2, 1, 1))
+    edge_mm = np.full((2, 4), 20.0)
+    jaws_mm = np.tile([[-30.0, 30], [-20, 20]], (2, 1, 1))
     return Arc(np.array([first_deg, last_deg], float), np.arange(2.0), -edge_mm, edge_mm, BEAMS.edges_mm(1), jaws_mm)
 
 
@@ -89,7 +93,8 @@ def assert_within_limits(arcs, machine, total_s):
     """With no allowance for rounding, but for the sum of the times."""
     taken_s = 0
     for arc in arcs:
-        leaves_mm, turn_deg = np.array([arc.left_mm, arc.right_mm]), np.abs(np.diff(arc.gantry_deg))
+        leaves_mm = np.array([arc.left_mm, arc.right_mm])
+        turn_deg = np.abs(np.diff(arc.gantry_deg))
         assert np.array_equal(leaves_mm, leaves_mm.round(2))
         assert np.array_equal(arc.mu, arc.mu.round(3))
         assert not machine.leaf_edges_mm or tuple(arc.leaf_edges_mm) == machine.leaf_edges_mm
@@ -125,7 +130,8 @@ def same(first, second):
 @pytest.mark.parametrize("seed", range(40))
 def test_repair_holds_every_limit_and_leaves_a_sound_plan_alone(seed):
     random = np.random.default_rng(seed)
-    machine, arcs = random_machine(random), [wild_arc(random) for _ in range(1 + seed % 2)]
+    machine = random_machine(random)
+    arcs = [wild_arc(random) for _ in range(1 + seed % 2)]
     slowest_deg_s = min(machine.gantry_speed_deg_s, machine.dose_rate_mu_s / max(machine.min_mu_per_deg, 1e-9))
     total_s = sum(np.ptp(arc.gantry_deg) for arc in arcs) / slowest_deg_s * random.uniform(1.001, 2)
     repaired = within_limits(arcs, machine, total_s)
@@ -138,15 +144,16 @@ def test_repair_holds_every_limit_and_leaves_a_sound_plan_alone(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_every_round_holds_every_limit_and_states_its_own_objective(seed):
     random = np.random.default_rng(seed)
-    machine, start = random_machine(random), [wild_arc(random) for _ in range(1 + seed % 2)]
+    machine = random_machine(random)
+    start = [wild_arc(random) for _ in range(1 + seed % 2)]
     beams = [beams_of(lacks_corners=seed % 3 == 0), beams_of(8, 30)][: len(start)]
     refiner = refiner_of(machine=machine, beams=beams)
     total_s = Tracks(start, beams, machine).least_s.sum() * random.choice([1, 1.3, 10])
     rounds = list(islice(refiner.rounds(start, total_s), 3))
-    for each in rounds:
-        assert_within_limits(each.arcs, machine, total_s)
-        expected = dose_objective(dose_of(each.arcs, beams, machine.transmission), PENALTIES)
-        assert each.objective == pytest.approx(expected, rel=1e-2)  # of squared misses: far finer in dose
+    for latest in rounds:
+        assert_within_limits(latest.arcs, machine, total_s)
+        expected = dose_objective(dose_of(latest.arcs, beams, machine.transmission), PENALTIES)
+        assert latest.objective == pytest.approx(expected, rel=1e-2)  # of squared misses: far finer in dose
     assert rounds[-1].objective < rounds[0].objective
     for arc, given, own in zip(rounds[-1].arcs, start, beams, strict=True):
         assert arc.gantry_deg[[0, -1]] == pytest.approx(given.gantry_deg[[0, -1]], abs=1e-3)
@@ -155,9 +162,12 @@ def test_every_round_holds_every_limit_and_states_its_own_objective(seed):
 
 def test_the_slopes_by_leaves_and_mu_match_finite_differences():
     """The differences are of the reports' own dose, which shares no kernel with the optimiser."""
-    random, start, machine = np.random.default_rng(0), open_arc(0, 40), Machine(transmission=0.05)
+    random = np.random.default_rng(0)
+    start = open_arc(0, 40)
+    machine = Machine(transmission=0.05)
     goals = [goal_of(ORGAN, "Dmean", 5), goal_of(TARGET, "D80%", 70, at_least=True)]
-    tracks, sampled = Tracks([start], [BEAMS], machine), refiner_of(goals, machine).dose
+    tracks = Tracks([start], [BEAMS], machine)
+    sampled = refiner_of(goals, machine).dose
     shape = tracks.motion([start], 10).leaves.shape
     leaves = np.array([random.uniform(0.2, 2.5, shape[1:]), random.uniform(3.5, 5.8, shape[1:])])
     leaves[:, 3] = leaves[:, 4]  # leaves that stand still
@@ -241,7 +251,8 @@ def test_the_search_finds_the_shortest_time_to_its_resolution(needed_s):
         return Round([], total_s, 1.0, [], [max(needed_s / total_s - 1, 0)], 1.0, {})
 
     plans = shortest.search(plan_in, [], 60, 72)
-    times_s, best = [plan.time_s for plan in plans], shortest.best(plans)
+    times_s = [plan.time_s for plan in plans]
+    best = shortest.best(plans)
     assert min(times_s) >= 60
     assert len(set(times_s)) == len(times_s) <= 10
     if needed_s > max(times_s):

@@ -36,7 +36,8 @@ def test_the_spread_follows_toughness_within_the_limits():
 
 
 def test_nominal_times_fit_every_budget_and_change_seldom():
-    toughness, lower = np.linspace(4, 9, 36), np.full(36, 2)
+    toughness = np.linspace(4, 9, 36)
+    lower = np.full(36, 2)
     found = {budget: timing.nominal_steps(toughness, lower, budget) for budget in range(72, 400)}
     assert all(steps.sum() <= budget and steps.min() >= 2 for budget, steps in found.items())
     assert len({tuple(found[budget]) for budget in range(150, 400)}) <= 6
@@ -56,14 +57,14 @@ def test_machine_time_takes_the_slowest_part_of_each_interval():
 def test_free_segments_are_turned_for_the_least_beam_off_time():
     random = np.random.default_rng(0)
     leaves_mm = np.sort(random.uniform(-40, 40, (6, 2, 4, 2)), axis=1)  # [segment, side, point, row]
-    plans = [Trajectory(np.arange(4) / 2, np.r_[0, random.random(3).cumsum()], *each) for each in leaves_mm]
+    plans = [Trajectory(np.arange(4) / 2, np.r_[0, random.random(3).cumsum()], *own) for own in leaves_mm]
 
     def pause_s(arc):
         return sum(np.abs(after[:, 0] - before[:, -1]).max() for before, after in pairwise(arc)) / 30
 
-    least_s = min(map(pause_s, product(*([each, each[:, ::-1]] for each in leaves_mm))))
+    least_s = min(map(pause_s, product(*([own, own[:, ::-1]] for own in leaves_mm))))
     turned = timing.best_directions(plans, np.zeros(5), MACHINE)
-    assert pause_s(np.array([[each.left_mm, each.right_mm] for each in turned])) == pytest.approx(least_s)
+    assert pause_s(np.array([[path.left_mm, path.right_mm] for path in turned])) == pytest.approx(least_s)
     assert least_s < pause_s(leaves_mm)
     for plan, same in zip(plans, turned, strict=True):
         assert delivered_fluence(same, 8, 10, 4) == pytest.approx(delivered_fluence(plan, 8, 10, 4))
@@ -71,10 +72,11 @@ def test_free_segments_are_turned_for_the_least_beam_off_time():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_borders_are_within_the_map_the_gap_and_each_others_reach(seed):
-    random, machine = np.random.default_rng(seed), Machine(leaf_speed_mm_s=7, min_gap_mm=[0, 0.5, 3, 11][seed])
+    random = np.random.default_rng(seed)
+    machine = Machine(leaf_speed_mm_s=7, min_gap_mm=[0, 0.5, 3, 11][seed])
     maps = 20 * random.random((6, 3, 8)) * (random.random((6, 3, 1)) > 0.4) * (np.arange(6) != 2)[:, None, None]
     intervals = random.integers(1, 6, 6).tolist()
-    borders = choose_borders([Segment(each, 10.0, machine) for each in maps], intervals)
+    borders = choose_borders([Segment(map_mu, 10.0, machine) for map_mu in maps], intervals)
     assert borders.shape == (5, 2, 3) and np.abs(borders).max() <= 40
     assert np.diff(borders, axis=1).min() >= machine.min_gap_mm
     assert np.all(np.abs(np.diff(borders, axis=0)).max(axis=(1, 2)) < 3.5 * np.array(intervals[1:-1]))
