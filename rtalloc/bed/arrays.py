@@ -53,11 +53,20 @@ def best_schedule(
     >>> round(best.bed_gy, 1), best.held_by
     (78.7, ['Liver Dmean', 'highest dose per fraction'])
     """
-    case = {"kind": "proton-bed", "cohort": ".", "slots": max_protons, "target": target, "fractions": fractions}
-    settings = validate(Path("best_schedule"), case | {"limits": limits, "scenarios": scenarios}, ProtonBedSettings)
-    rules, patient = settings.protocol(""), _Arrays(structures)
+    case = {
+        "kind": "proton-bed",
+        "cohort": ".",
+        "slots": max_protons,
+        "target": target,
+        "fractions": fractions,
+        "limits": limits,
+        "scenarios": scenarios,
+    }
+    rules = validate(Path("best_schedule"), case, ProtonBedSettings).protocol("")
+    patient = _Arrays(structures)
     candidate = Candidate("", rules, reduce_plans(patient, rules), scenario_files=patient.scenarios)
-    return patient_record(candidate, candidate.oracle(min(int(max_protons), rules.max_total)), "")
+    best = candidate.oracle(min(int(max_protons), rules.max_total))
+    return patient_record(candidate, best, "")
 
 
 class _Arrays(Patient):
@@ -65,26 +74,29 @@ class _Arrays(Patient):
         super().__init__(Reading())
         self.structures = Names("structures", dict(enumerate(structures)), {}, self.note, geometry=False)
         self._rows = [_rows(name, voxels) for name, voxels in structures.items()]
-        if len(counts := {len(rows) for rows in self._rows}) != 1:
+        proton_dose_counts = {len(rows[2:]) for rows in self._rows}
+        if len(proton_dose_counts) != 1:
             raise InputError("structures: give at least one, and each of them the same number of proton doses.")
-        self.scenarios = [f"proton_gy[{row}]" for row in range(1, counts.pop() - 2)]
+        self.scenarios = [f"proton_gy[{row}]" for row in range(1, proton_dose_counts.pop())]
 
     def sample(self, expression: str, *, centred: bool = False) -> Samples:
-        volume_cc, photon_gy, proton_gy, *others = np.hstack(
-            [self._rows[n] for n in members(self._resolve(expression))]
-        )
-        return Samples(volume_cc, photon_gy, proton_gy, float(volume_cc.sum()), 1.0, tuple(others))
+        rows = np.hstack([self._rows[structure] for structure in members(self._resolve(expression))])
+        volume_cc, photon_gy, proton_gy, *scenario_gy = rows
+        return Samples(volume_cc, photon_gy, proton_gy, float(volume_cc.sum()), 1.0, tuple(scenario_gy))
 
 
 def _rows(name: str, voxels: Voxels) -> np.ndarray:
     """[volume, photon dose or each proton dose, voxel], without the voxels that have no volume."""
     try:
-        volume_cc, photon_gy, proton_gy = (np.asarray(each, float) for each in voxels)
+        volume_cc, photon_gy, proton_gy = (np.asarray(values, float) for values in voxels)
         rows = np.vstack([np.broadcast_to(volume_cc, photon_gy.size), photon_gy.reshape(1, -1), proton_gy])
     except (TypeError, ValueError):
         raise InputError(f"structures['{name}']: give (volume_cc, photon_gy, proton_gy), each of shape [n].") from None
-    if not (np.isfinite(rows).all() and (rows >= 0).all() and rows[0].any()) or rows[1:].max() > HIGHEST_COURSE_GY:
+    volume_cc = rows[0]
+    doses_gy = rows[1:]
+    are_amounts = np.isfinite(rows).all() and (rows >= 0).all()
+    if not are_amounts or not volume_cc.any() or doses_gy.max() > HIGHEST_COURSE_GY:
         raise InputError(
             f"structures['{name}']: give volumes in cc that are not all 0, and doses from 0 to {HIGHEST_COURSE_GY} Gy."
         )
-    return rows[:, rows[0] > 0]
+    return rows[:, volume_cc > 0]

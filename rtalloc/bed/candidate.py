@@ -28,9 +28,11 @@ def _searched(key: str) -> list[Schedule | None]:
 
 def evaluate(key: str, model: BedModel, amount: int) -> Point:
     if amount < max(model.min_proton, model.min_if_any):  # the photons-only baseline goes under them
-        key, model = f"{key} without minima", replace(model, min_proton=0, min_if_any=0)
+        key = f"{key} without minima"
+        model = replace(model, min_proton=0, min_if_any=0)
     detail = asdict(best_schedule(model, amount, _searched(key)))
-    return Point(detail.pop("bed_gy"), detail)
+    bed_gy = detail.pop("bed_gy")
+    return Point(bed_gy, detail)
 
 
 class Scenario(NamedTuple):
@@ -66,11 +68,14 @@ class Candidate:
     def scenarios(self) -> dict[str, Scenario]:
         rules = self.rules
         nominal = Scenario(0, rules.alpha_beta_gy, rules.organ_alpha_beta_gy, rules.organ_rbe_ratio)
-        found = {NOMINAL: nominal}
-        for each in rules.scenarios:
-            found[each.name] = nominal._replace(**each.model_dump(exclude={"name"}, exclude_none=True))
-        found |= {f"{PROTON_SCENARIO} {n}": nominal._replace(dose=n) for n in range(1, len(self.plans.measures))}
-        return {self.only: found.get(self.only, nominal)} if self.only else found
+        scenarios = {NOMINAL: nominal}
+        for stated in rules.scenarios:
+            scenarios[stated.name] = nominal._replace(**stated.model_dump(exclude={"name"}, exclude_none=True))
+        for dose in range(1, len(self.plans.measures)):
+            scenarios[f"{PROTON_SCENARIO} {dose}"] = nominal._replace(dose=dose)
+        if self.only:
+            return {self.only: scenarios.get(self.only, nominal)}
+        return scenarios
 
     def target_in(self, scenario: Scenario, metric: str) -> Measure:
         return self._measures[scenario.dose].target[metric].at(scenario.target_alpha_beta_gy)
@@ -78,7 +83,8 @@ class Candidate:
     def limits_in(self, scenario: Scenario) -> Iterator[Limit]:
         for place, measure in zip(self.plans.held, self._measures[scenario.dose].limits, strict=True):
             stated = self.rules.limits[place]
-            alpha_beta_gy, tolerance_gy = scenario.organ_alpha_beta_gy or stated.alpha_beta_gy, stated.bed_gy
+            alpha_beta_gy = scenario.organ_alpha_beta_gy or stated.alpha_beta_gy
+            tolerance_gy = stated.bed_gy
             if tolerance_gy is None:
                 assert stated.dose_gy and stated.in_fractions
                 mean = measure if parse_metric(stated.metric).kind == "mean" else None
@@ -87,24 +93,30 @@ class Candidate:
 
     @property
     def _measures(self) -> list[Measures]:
-        return self.plans.hopeful if self._hopes else self.plans.measures
+        return self.plans.hopeful if self._pairs_favourably else self.plans.measures
 
     @property
-    def _hopes(self) -> bool:
+    def _pairs_favourably(self) -> bool:
         return self.hopeful and bool(self.plans.hopeful)
 
     @cached_property
     def model(self) -> BedModel:
-        rules, scenarios = self.rules, self.scenarios.values()
-        targets = {(each.dose, each.target_alpha_beta_gy): self.target_in(each, rules.metric) for each in scenarios}
+        rules = self.rules
+        targets = {  # scenarios that differ only in the organs share a target
+            (scenario.dose, scenario.target_alpha_beta_gy): self.target_in(scenario, rules.metric)
+            for scenario in self.scenarios.values()
+        }
         return BedModel(
-            tuple(targets.values()),
-            tuple(limit for each in scenarios for limit in self.limits_in(each)),
-            *((rules.min_total, rules.max_total) if self.remaining is None else (self.remaining, self.remaining)),
-            **rules.model_dump(
-                include={"photon_dose_gy", "proton_dose_gy", "dose_step_gy", "min_bed_gy", "max_bed_gy"}
-            ),
-            clips=self._hopes,  # a course whose upper bound is over the cap may in truth be just under it
+            target=tuple(targets.values()),
+            limits=tuple(limit for scenario in self.scenarios.values() for limit in self.limits_in(scenario)),
+            min_total=rules.min_total if self.remaining is None else self.remaining,
+            max_total=rules.max_total if self.remaining is None else self.remaining,
+            photon_dose_gy=rules.photon_dose_gy,
+            proton_dose_gy=rules.proton_dose_gy,
+            dose_step_gy=rules.dose_step_gy,
+            min_bed_gy=rules.min_bed_gy,
+            max_bed_gy=rules.max_bed_gy,
+            clips=self._pairs_favourably,  # a course whose upper bound is over the cap may in truth be just under it
             min_proton=self.min_proton,
             min_if_any=self.min_if_any,
             delivered=self.delivered,
@@ -112,9 +124,27 @@ class Candidate:
 
     @cached_property
     def key(self) -> str:
-        """The store's key. Every word here is part of stored keys, and a later setting enters only where it is used."""
-        model, rules, (first, *others) = self.model, self.rules, self.scenarios.values()
-        course = {
+        """The store's key. Every word here and in `_course_key` is part of stored keys."""
+        first, *_ = self.scenarios.values()
+        held_limits = [self.rules.limits[place] for place in self.plans.held]
+        tolerances = [
+            {
+                "metric": limit.metric,
+                "alpha_beta_gy": first.organ_alpha_beta_gy or limit.alpha_beta_gy,
+                "bed_gy": limit.bed_gy,
+                "dose_gy": limit.dose_gy,
+                "in_fractions": limit.in_fractions,
+            }
+            for limit in held_limits
+        ]
+        biology = first.target_alpha_beta_gy, first.organ_rbe_ratio
+        course = self._course_key()
+        return content_key("proton-bed", ORACLE_VERSION, self.doses, self.plans.content, course, tolerances, biology)
+
+    def _course_key(self) -> dict[str, Any]:
+        model = self.model
+        first, *other_scenarios = self.scenarios.values()
+        course: dict[str, Any] = {
             "min_total": model.min_total,
             "max_total": model.max_total,
             "dose_gy": model.photon_dose_gy,
@@ -124,27 +154,20 @@ class Candidate:
             "min_if_any": model.min_if_any,
             "delivered": model.delivered,
         }
-        later = {
-            "proton_dose_gy": model.proton_dose_gy != model.photon_dose_gy and model.proton_dose_gy,
-            "dose_step_gy": model.dose_step_gy,
-            "metric": rules.metric != "Dmean" and rules.metric,
-            "proton_dose": first.dose,
-            "scenarios": others,
-            "hopeful": self._hopes,
-        }
-        course |= {word: value for word, value in later.items() if value}
-        tolerances = [
-            {
-                "metric": limit.metric,
-                "alpha_beta_gy": first.organ_alpha_beta_gy or limit.alpha_beta_gy,
-                "bed_gy": limit.bed_gy,
-                "dose_gy": limit.dose_gy,
-                "in_fractions": limit.in_fractions,
-            }
-            for limit in (rules.limits[place] for place in self.plans.held)
-        ]
-        biology = first.target_alpha_beta_gy, first.organ_rbe_ratio
-        return content_key("proton-bed", ORACLE_VERSION, self.doses, self.plans.content, course, tolerances, biology)
+        # A later setting enters only where it is used, so that older keys stay as they are.
+        if model.proton_dose_gy != model.photon_dose_gy:
+            course["proton_dose_gy"] = model.proton_dose_gy
+        if model.dose_step_gy:
+            course["dose_step_gy"] = model.dose_step_gy
+        if self.rules.metric != "Dmean":
+            course["metric"] = self.rules.metric
+        if first.dose:
+            course["proton_dose"] = first.dose
+        if other_scenarios:
+            course["scenarios"] = other_scenarios
+        if self._pairs_favourably:
+            course["hopeful"] = True
+        return course
 
     def oracle(self, amount: int) -> Point:
         """The best schedule with at most this many proton fractions."""
@@ -156,24 +179,29 @@ class Candidate:
         model = self.model
         try:
             # The calendar explains a minimum that is over the days left, and lets a baseline go under one that is not.
-            if 0 < model.min_proton <= model.max_total and (demanded := fewest_protons(model)) > model.min_proton:
-                return demanded
+            if 0 < model.min_proton <= model.max_total:
+                fewest = fewest_protons(model)
+                if fewest > model.min_proton:
+                    return fewest
             return fewest_protons(replace(model, min_proton=0))
         except InputError as error:
             raise InputError(f"Patient {self.name}: {error}") from error
 
     def player(self, **changes: Any) -> Player:
-        model, most = self.model, self.model.max_total
-        photons, protons = (
-            course_sums(most, model.photon_dose_gy[1], 0, 0),
-            course_sums(0, 0, most, model.proton_dose_gy[1]),
-        )
-        # A mean is linear in the counts, but a coverage can be highest for a mix.
-        courses = (photons, protons) if self.rules.metric == "Dmean" else (photons + protons,)
-        highest_gy = max(model.target[0].bed_gy(model.delivered + sums) for sums in courses)
-        value_range = 0.0, min(model.max_bed_gy, highest_gy * (1 + ROUNDING))
-        player = Player(self.name, self.lower, most, partial(evaluate, self.key, model), self.key, value_range)
+        oracle = partial(evaluate, self.key, self.model)
+        value_range = 0.0, self._highest_value_gy()
+        player = Player(self.name, self.lower, self.model.max_total, oracle, self.key, value_range)
         return replace(player, **changes)
+
+    def _highest_value_gy(self) -> float:
+        """A bound on the value: every fraction at the highest dose, whatever the organs get."""
+        model = self.model
+        photons = course_sums(model.max_total, model.photon_dose_gy[1], 0, 0)
+        protons = course_sums(0, 0, model.max_total, model.proton_dose_gy[1])
+        # A mean is linear in the counts, but a coverage can be highest for a mix.
+        courses = [photons, protons] if self.rules.metric == "Dmean" else [photons + protons]
+        highest_gy = max(model.target[0].bed_gy(model.delivered + sums) for sums in courses)
+        return min(model.max_bed_gy, highest_gy * (1 + ROUNDING))
 
     def limit_warnings(self) -> Iterator[str]:
         for place in self.plans.skipped:

@@ -8,8 +8,10 @@ from rtalloc.core.records.record import Finite, Record
 Modality = Literal["proton", "photon"]
 SHOWN_METRICS = ("Dmean", "D95%", "D98%")
 COVERAGES = SHOWN_METRICS[1:]
-NOMINAL, PROTON_SCENARIO = "nominal", "proton scenario"  # the second is followed by a number
-BED_CAP, HIGHEST_DOSE = "BED cap", "highest dose per fraction"
+NOMINAL = "nominal"
+PROTON_SCENARIO = "proton scenario"  # followed by a number
+BED_CAP = "BED cap"
+HIGHEST_DOSE = "highest dose per fraction"
 FAR_SCALE = 1.3  # a plan is scaled far beyond this factor, up or down
 LOST_COVERAGE_GY = 0.05  # less than this is no loss
 
@@ -93,17 +95,26 @@ class BedPatient(ScheduleDetail):
         """By metric, where the schedule covers the target less well than photons alone."""
         alone_gy = self.photons_alone_bed_gy or self.target_bed_gy
         lost_gy = {metric: alone_gy[metric] - self.target_bed_gy[metric] for metric in COVERAGES}
-        return {metric: each for metric, each in lost_gy.items() if each > LOST_COVERAGE_GY}
+        return {metric: loss_gy for metric, loss_gy in lost_gy.items() if loss_gy > LOST_COVERAGE_GY}
 
     @property
     def far_scales(self) -> dict[str, float]:
         """The factors that are far from 1: those of each modality's fraction to come, or else the whole course's."""
+        far_fractions: dict[str, float] = {
+            plan.modality: plan.fraction_scale
+            for plan in self.plans
+            if plan.fraction_scale and _is_far(plan.fraction_scale)
+        }
+        if far_fractions:
+            return far_fractions
+        course_scale = sum(plan.course_gy / plan.plan_gy for plan in self.plans)
+        if self.prescriptions and _is_far(course_scale):
+            return {"course": course_scale}
+        return {}
 
-        def far(scales: dict[str, float]) -> dict[str, float]:
-            return {what: scale for what, scale in scales.items() if not 1 / FAR_SCALE <= scale <= FAR_SCALE}
 
-        course = {"course": sum(plan.course_gy / plan.plan_gy for plan in self.plans)} if self.prescriptions else {}
-        return far({plan.modality: plan.fraction_scale for plan in self.plans if plan.fraction_scale}) or far(course)
+def _is_far(scale: float) -> bool:
+    return not 1 / FAR_SCALE <= scale <= FAR_SCALE
 
 
 class Regret(Record):

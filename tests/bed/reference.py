@@ -50,7 +50,8 @@ def random_voxels(rng, count):
 
 def random_patient(rng, coverage=False, scenarios=1, **rules):
     """The model, the target in each scenario, and the organs of all scenarios."""
-    volume, (photon, proton) = rng.uniform(0.2, 2, 9), rng.uniform(0.6, 1.2, (2, 9))
+    volume = rng.uniform(0.2, 2, 9)
+    photon, proton = rng.uniform(0.6, 1.2, (2, 9))
     target = Organ(Sparing(volume, photon / photon.mean(), proton / proton.mean()), rng.choice([1.5, 4.0, 10.0]))
     target.hot_cc = rng.choice([0.5, 0.8, 0.95]) * volume.sum() if coverage else None
     organs = []
@@ -62,7 +63,7 @@ def random_patient(rng, coverage=False, scenarios=1, **rules):
     targets = [target, *(target.shifted(rng) for _ in range(1, scenarios))]
     organs += [organ.shifted(rng) for organ in organs for _ in range(1, scenarios)]
     rules = {"min_total": 2, "max_total": 4, "photon_dose_gy": (1.5, 6.0), "proton_dose_gy": (2.0, 8.0)} | rules
-    model = BedModel(tuple(each.measure() for each in targets), tuple(organ.limit() for organ in organs), **rules)
+    model = BedModel(tuple(target.measure() for target in targets), tuple(organ.limit() for organ in organs), **rules)
     return model, targets, organs
 
 
@@ -78,14 +79,17 @@ def brute_force(model, targets, organs, photons, protons, delivered=()):
     def allowed(photon_gy, proton_gy):
         return value_if_allowed(model, targets, organs, (photons, photon_gy, protons, proton_gy), *delivered)
 
-    (left, right), (lowest, highest) = model.photon_dose_gy, model.proton_dose_gy
+    left, right = model.photon_dose_gy
+    lowest, highest = model.proton_dose_gy
     if model.dose_step_gy:
         doses = [count * model.dose_step_gy for count in range(100)]
-        grids = ([d for d in doses if a - 1e-9 <= d <= b + 1e-9] for a, b in ((left, right), (lowest, highest)))
-        return allowed(*np.array(list(itertools.product(*grids))).T).max()
+        photon_grid = [dose for dose in doses if left - 1e-9 <= dose <= right + 1e-9]
+        proton_grid = [dose for dose in doses if lowest - 1e-9 <= dose <= highest + 1e-9]
+        return allowed(*np.array(list(itertools.product(photon_grid, proton_grid))).T).max()
     best = -np.inf
     for points in (120, 30, 30) if photons else (1,):
-        photon_gy, proton_gy = np.linspace(left, right, points), np.full(points, lowest)
+        photon_gy = np.linspace(left, right, points)
+        proton_gy = np.full(points, lowest)
         for halvings in range(1, 17 if protons else 1):
             trial_gy = proton_gy + (highest - lowest) / 2**halvings
             proton_gy = np.where(allowed(photon_gy, trial_gy) > 0, trial_gy, proton_gy)

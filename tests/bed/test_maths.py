@@ -40,7 +40,9 @@ def test_the_oracle_equals_brute_force_and_keeps_every_limit(seed, coverage, ste
         max_bed_gy=rng.uniform(15, 60) if seed % 4 == 0 else np.inf,
         delivered=sum((course_sums(*course) for course in delivered), np.zeros(4)),
     )
-    model, reference, searched = patient[0], -np.inf, []
+    model, _, _ = patient
+    reference = -np.inf
+    searched = []
     for protons in range(5):
         for total in range(max(2, protons), 5):
             reference = max(reference, brute_force(*patient, total - protons, protons, delivered))
@@ -75,17 +77,23 @@ def test_a_target_of_many_blocks_gives_the_best_of_a_dense_search(step_gy):
     met = np.all([bed_gy(4 * a * x, 4, 3) + bed_gy(4 * b * y, 4, 3) <= 30 for a, b in ((0.7, 0.2), (0.2, 0.7))], axis=0)
     best_gy = max(coverage_gy(xs[0], ys[ok].max()) for xs, ys, ok in zip(x, y, met, strict=True) if ok.any())
     assert found.bed_gy == pytest.approx(coverage_gy(found.photon_dose_gy, found.proton_dose_gy))
-    assert found.bed_gy == pytest.approx(best_gy) if step_gy else best_gy < found.bed_gy < 1.03 * best_gy
+    if step_gy:
+        assert found.bed_gy == pytest.approx(best_gy)
+    else:
+        assert best_gy < found.bed_gy < 1.03 * best_gy
 
 
 @pytest.mark.parametrize("metric", ["Dmax", "Dmin", "D95%", "D50%", "D2cc", "DC2cc", "D40%"])
 def test_the_bounds_from_two_dvhs_are_the_extremes_over_all_pairings(metric):
-    rng, metric = np.random.default_rng(0), parse_metric(metric)
+    rng = np.random.default_rng(0)
+    metric = parse_metric(metric)
     for _ in range(4):
         photon, proton = rng.uniform(0, 1, (2, 5)).round(1)
-        voxels, sums = Sparing(np.ones(5), photon, proton), course_sums(2, 3.0, 3, rng.uniform(1, 5))
-        each_gy = sums[0] * photon + sums[1] * photon**2, sums[2] * proton + sums[3] * proton**2
-        paired_gy = [metric.evaluate(each_gy[0] + other) for other in itertools.permutations(each_gy[1])]
+        voxels = Sparing(np.ones(5), photon, proton)
+        sums = course_sums(2, 3.0, 3, rng.uniform(1, 5))
+        photon_gy = sums[0] * photon + sums[1] * photon**2
+        proton_gy = sums[2] * proton + sums[3] * proton**2
+        paired_gy = [metric.evaluate(photon_gy + shuffled_gy) for shuffled_gy in itertools.permutations(proton_gy)]
         assert voxels.measure(metric).bed_gy(sums) == pytest.approx(paired_gy[0])
         assert voxels.measure(metric, "upper").bed_gy(sums) == pytest.approx(max(paired_gy))
         assert voxels.measure(metric, "lower").bed_gy(sums) == pytest.approx(min(paired_gy))
@@ -94,8 +102,11 @@ def test_the_bounds_from_two_dvhs_are_the_extremes_over_all_pairings(metric):
 @pytest.mark.parametrize("seed", range(25))
 def test_a_schedule_from_bounds_keeps_its_word_on_the_voxels(seed):
     _, (target,), organs = random_patient(np.random.default_rng(seed), coverage=True)
-    held = [each for each in organs if each.hot_cc is not None]
-    limits = [Limit("", o.tolerance, o.voxels.hottest_bound(o.hot_cc, upper=True).at(o.alpha_beta)) for o in held]
+    held = [organ for organ in organs if organ.hot_cc is not None]
+    limits = [
+        Limit("", organ.tolerance, organ.voxels.hottest_bound(organ.hot_cc, upper=True).at(organ.alpha_beta))
+        for organ in held
+    ]
     model = simple(*limits, dose_gy=(0.1, 8), min_total=4, max_total=4, min_proton=2)
     coverage = target.voxels.hottest_bound(target.hot_cc, upper=False).at(target.alpha_beta)
     *course, promised_gy = astuple(best_schedule(replace(model, target=(coverage,)), 2))

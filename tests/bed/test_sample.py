@@ -8,7 +8,8 @@ from rtalloc.formats.patient import read_patient
 @pytest.mark.parametrize(("write", "number"), [(write_dicom, 1), (write_dicom, 2), (write_voxel_table, 3)])
 def test_the_files_hold_the_generated_patient(tmp_path, write, number):
     write(tmp_path, number)
-    patient, read = liver_patient(number), read_patient(tmp_path)
+    patient = liver_patient(number)
+    read = read_patient(tmp_path)
     tumour = patient.levels["GTV"] > 0
     means_gy = {}
     for name, mask in {"GTV": tumour, "Liver - GTV": (patient.levels["Liver"] > 0) & ~tumour}.items():

@@ -33,13 +33,14 @@ class Measure:
 
     @property
     def factors(self) -> np.ndarray:
-        """What the biology makes of each column of `terms`."""
+        """What the biology makes of each column of `terms`. Shape [4]."""
         return np.array([1, 1 / self.alpha_beta_gy, self.rbe_ratio, self.rbe_ratio**2 / self.alpha_beta_gy])
 
     def bed_gy(self, sums: np.ndarray) -> float:
-        """The value for a course. It is 0 if the allowance covers the whole structure."""
-        negated = self.terms @ (-self.factors * sums)
-        return max(0.0, -first_beyond(negated, self.volume_cc.astype(float), len(negated), float(self.allowance_cc)))
+        """The value for a course's sums [4]. It is 0 if the allowance covers the whole structure."""
+        negated_gy = self.terms @ (-self.factors * sums)  # so that the lowest is the hottest
+        volume_cc = self.volume_cc.astype(float)  # a copy, which is overwritten
+        return max(0.0, -first_beyond(negated_gy, volume_cc, len(negated_gy), float(self.allowance_cc)))
 
     def dose_gy(self, sums: np.ndarray) -> float:
         """The same metric of the summed dose, with no fractionation effect."""
@@ -50,9 +51,9 @@ class Measure:
 class Sparing:
     """A structure's voxels: their volumes, and their dose for each Gy of mean target dose in either plan."""
 
-    volume_cc: np.ndarray
-    photon: np.ndarray
-    proton: np.ndarray
+    volume_cc: np.ndarray  # [voxel]
+    photon: np.ndarray  # [voxel]
+    proton: np.ndarray  # [voxel]
 
     def measure(self, metric: Metric, bound: Literal["upper", "lower"] | None = None) -> Measure:
         """Any metric but a V. Ask for a `bound` where the two plans' voxels are not known to coincide."""
@@ -64,12 +65,16 @@ class Sparing:
             allowance_cc = total_cc - allowance_cc
         elif metric.kind == "min":
             allowance_cc = total_cc * (1 - 2 * VOLUME_SLACK)
-        return self.hottest_bound(allowance_cc, bound == "upper") if bound else self.hottest(allowance_cc)
+        if bound:
+            return self.hottest_bound(allowance_cc, upper=bound == "upper")
+        return self.hottest(allowance_cc)
 
     def mean(self) -> Measure:
         share = self.volume_cc / self.volume_cc.sum()
-        photon, proton = share * self.photon, share * self.proton
-        return Measure(np.array([[photon.sum(), photon @ self.photon, proton.sum(), proton @ self.proton]]), np.ones(1))
+        photon = share * self.photon
+        proton = share * self.proton
+        terms = np.array([[photon.sum(), photon @ self.photon, proton.sum(), proton @ self.proton]])
+        return Measure(terms, np.ones(1))
 
     def hottest(self, allowance_cc: float) -> Measure:
         """The BED outside the hottest `allowance_cc`, from only the voxels that can lie on that border.
@@ -96,23 +101,33 @@ class Sparing:
         each plan gives beyond them. The upper bound is the least such sum with a + b = allowance. The lower bound is
         the mirror image, on the coldest volumes. Both are attained by some pairing (Makarov's bounds).
         """
-        total_cc, allowance_cc = float(self.volume_cc.sum()), self._with_slack(allowance_cc)
+        total_cc = float(self.volume_cc.sum())
+        allowance_cc = self._with_slack(allowance_cc)
         if allowance_cc >= total_cc:
             return Measure(np.zeros((1, 4)), np.ones(1), 1.0)
-        aside_cc = allowance_cc if upper else total_cc - allowance_cc - VOLUME_SLACK * total_cc / 2
-        by_photon, by_proton = (np.argsort(-each if upper else each) for each in (self.photon, self.proton))
-        photon_cc, proton_cc = (np.r_[0, self.volume_cc[order].cumsum()[:-1]] for order in (by_photon, by_proton))
-        splits = np.flatnonzero(photon_cc <= max(aside_cc, 0))
-        partners = np.searchsorted(proton_cc, max(aside_cc, 0) - photon_cc[splits], side="right") - 1
-        pairs = np.unique([self.photon[by_photon[splits]], self.proton[by_proton[partners]]], axis=1)
+        aside_cc = allowance_cc if upper else max(total_cc - allowance_cc - VOLUME_SLACK * total_cc / 2, 0)
+        photon, photon_before_cc = self._sorted(self.photon, hottest_first=upper)
+        proton, proton_before_cc = self._sorted(self.proton, hottest_first=upper)
+        splits = np.flatnonzero(photon_before_cc <= aside_cc)
+        partners = np.searchsorted(proton_before_cc, aside_cc - photon_before_cc[splits], side="right") - 1
+        pairs = np.unique([photon[splits], proton[partners]], axis=1)
         count = pairs.shape[1]
-        return Measure(_terms(*pairs), np.ones(count), count - 1.0 if upper else 0.0)
+        rows_set_aside = count - 1.0 if upper else 0.0  # which leaves the least row, or the highest
+        return Measure(_terms(*pairs), np.ones(count), rows_set_aside)
+
+    def _sorted(self, sparing: np.ndarray, hottest_first: bool) -> tuple[np.ndarray, np.ndarray]:
+        """One plan's sparing factors [voxel] in order, and the volume in cc that comes before each."""
+        order = np.argsort(-sparing if hottest_first else sparing)
+        return sparing[order], np.r_[0, self.volume_cc[order].cumsum()[:-1]]
 
     def _with_slack(self, allowance_cc: float) -> float:
-        return allowance_cc + VOLUME_SLACK * float(self.volume_cc.sum()) if allowance_cc > 0 else 0.0
+        if allowance_cc > 0:
+            return allowance_cc + VOLUME_SLACK * float(self.volume_cc.sum())
+        return 0.0
 
 
 def _terms(photon: np.ndarray, proton: np.ndarray) -> np.ndarray:
+    """[voxel, 4], from both plans' sparing factors [voxel]."""
     return np.column_stack([photon, photon**2, proton, proton**2])
 
 
@@ -135,9 +150,10 @@ def tolerance_bed_gy(dose_gy: float, fractions: int, alpha_beta_gy: float, mean:
 
 
 def course_sums(photon_fractions: int, photon_gy: float, proton_fractions: int, proton_gy: float) -> np.ndarray:
-    """The four sums of a course with one dose per fraction in each modality."""
-    photon, proton = photon_fractions * photon_gy, proton_fractions * proton_gy
-    return np.array([photon, photon * photon_gy, proton, proton * proton_gy])
+    """The four sums of a course with one dose per fraction in each modality, in Gy, Gy², Gy and Gy²."""
+    photon_total_gy = photon_fractions * photon_gy
+    proton_total_gy = proton_fractions * proton_gy
+    return np.array([photon_total_gy, photon_total_gy * photon_gy, proton_total_gy, proton_total_gy * proton_gy])
 
 
 def dose_grid(range_gy: tuple[float, float], step_gy: float) -> np.ndarray:
@@ -171,6 +187,7 @@ class BedModel:
     @property
     def ranges_gy(self) -> np.ndarray:
         """[photon or proton, lowest or highest]: the doses per fraction that can be prescribed."""
-        ranges = self.photon_dose_gy, self.proton_dose_gy
-        step_gy = self.dose_step_gy
-        return np.array([dose_grid(each, step_gy)[[0, -1]] for each in ranges] if step_gy else ranges, dtype=float)
+        ranges_gy = [self.photon_dose_gy, self.proton_dose_gy]
+        if self.dose_step_gy:
+            return np.array([dose_grid(range_gy, self.dose_step_gy)[[0, -1]] for range_gy in ranges_gy], dtype=float)
+        return np.array(ranges_gy, dtype=float)

@@ -6,6 +6,8 @@ tolerance. A course is `(photons, photon dose, protons, proton dose)`. A row's e
 A table is `(cells[block, column, row], corners[least or most, column, block], starts, allowances)`. Measure k owns the
 blocks from `starts[k]` to `starts[k + 1]`, and is taken outside its hottest `allowances[k]`. The rows of a block are
 alike, so its two corners usually settle a question, and its rows are not read.
+
+Doses and BED are in Gy, and volumes in cc.
 """
 
 from collections.abc import Sequence
@@ -14,30 +16,42 @@ import numpy as np
 from numba import njit
 
 PHOTON, PROTON, BASE, VOLUME = 0, 2, 4, 5  # columns; a modality's squared term follows its linear one
-LEAST, MOST = 0, 1
-BLOCK = 64
+COLUMNS = 6
+LEAST, MOST = 0, 1  # corners
+ALLOWANCES = 3  # their place in a table
+BLOCK = 64  # rows
 
 
 def in_blocks(proton: np.ndarray) -> np.ndarray:
-    """For voxels sorted by photon dose: an order in which each BLOCK of them is close in both plans."""
+    """Return an order [voxel] in which each BLOCK of voxels is close in both plans. They come sorted by photon dose."""
     strip = BLOCK * int(np.sqrt(len(proton) / BLOCK) + 1)
     return np.lexsort([proton, np.arange(len(proton)) // strip])
 
 
 def table(measures: Sequence[np.ndarray], allowances: np.ndarray) -> tuple:
-    """Pack each measure's rows [row, column]. Its last block is filled with copies that have no volume."""
-    blocks = [np.empty((0, 6))]
-    for rows in measures:
-        blocks += [rows, np.tile(rows[-1] * (np.arange(6) != VOLUME), (-len(rows) % BLOCK, 1))]
-    cells = np.ascontiguousarray(np.concatenate(blocks).reshape(-1, BLOCK, 6).transpose(0, 2, 1))
+    """Pack each measure's rows [row, column], and the allowances [measure]."""
+    padded = [_padded(rows) for rows in measures]
+    all_rows = np.concatenate([np.empty((0, COLUMNS)), *padded])
+    cells = np.ascontiguousarray(all_rows.reshape(-1, BLOCK, COLUMNS).transpose(0, 2, 1))
     corners = np.ascontiguousarray([cells.min(axis=2).T, cells.max(axis=2).T])
     corners[:, VOLUME] = cells[:, VOLUME].sum(axis=1)
-    return cells, corners, np.cumsum([0, *(-(-len(rows) // BLOCK) for rows in measures)], dtype=np.int64), allowances
+    starts = np.cumsum([0, *(len(rows) // BLOCK for rows in padded)], dtype=np.int64)
+    return cells, corners, starts, allowances
+
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    """Fill the last block with copies of the last row that have no volume."""
+    filler = np.tile(rows[-1], (-len(rows) % BLOCK, 1))
+    filler[:, VOLUME] = 0
+    return np.concatenate([rows, filler])
 
 
 @njit(cache=True)
 def first_beyond(values: np.ndarray, volumes: np.ndarray, count: int, allowance: float) -> float:
-    """The lowest value with more than `allowance` of volume at or below it, by quickselect. Overwrites its input."""
+    """The lowest value with more than `allowance` of volume at or below it, by quickselect.
+
+    It reads the first `count` of `values` and `volumes`, and overwrites them.
+    """
     found = np.inf
     while count:
         pivot = values[count // 2]
@@ -45,13 +59,16 @@ def first_beyond(values: np.ndarray, volumes: np.ndarray, count: int, allowance:
         for place in range(count):
             volume += volumes[place] * (values[place] <= pivot)
         if volume > allowance:
-            side, found = -1.0, pivot
+            side = -1.0  # go on below the pivot
+            found = pivot
         else:
-            side, allowance = 1.0, allowance - volume
+            side = 1.0
+            allowance -= volume
         kept = 0
         for place in range(count):  # written without a branch, which could not be predicted
             value = values[place]
-            values[kept], volumes[kept] = value, volumes[place]
+            values[kept] = value
+            volumes[kept] = volumes[place]
             kept += side * value > side * pivot
         count = kept
     return found
@@ -59,7 +76,7 @@ def first_beyond(values: np.ndarray, volumes: np.ndarray, count: int, allowance:
 
 @njit(cache=True, inline="always")
 def excess(rows: np.ndarray, layer: int, row: int, course: tuple) -> float:
-    """That of a row of a block of cells, or of one of the two corners of a block."""
+    """That of `cells` at a block and a row, or of `corners` at a corner and a block."""
     photons, photon_gy, protons, proton_gy = course
     photon = photons * photon_gy * (rows[layer, 0, row] + rows[layer, 1, row] * photon_gy)
     proton = protons * proton_gy * (rows[layer, 2, row] + rows[layer, 3, row] * proton_gy)
@@ -71,24 +88,29 @@ def _is_over(table: tuple, measure: int, course: tuple, level: float) -> bool:
     """Whether a measure's excess is over a level, which is much quicker to tell than what it is."""
     cells, corners, starts, allowances = table
     blocks = range(np.uint64(starts[measure]), np.uint64(starts[measure + 1]))
-    surely = maybe = 0.0
+    surely_over = 0.0  # volumes
+    maybe_over = 0.0
     for block in blocks:
-        surely += corners[LEAST, VOLUME, block] * (excess(corners, LEAST, block, course) > level)
-        maybe += corners[MOST, VOLUME, block] * (excess(corners, MOST, block, course) > level)
-    if surely <= allowances[measure] < maybe:
+        surely_over += corners[LEAST, VOLUME, block] * (excess(corners, LEAST, block, course) > level)
+        maybe_over += corners[MOST, VOLUME, block] * (excess(corners, MOST, block, course) > level)
+    if surely_over <= allowances[measure] < maybe_over:
         for block in blocks:
             if excess(corners, LEAST, block, course) <= level < excess(corners, MOST, block, course):
                 for row in range(cells.shape[2]):
-                    surely += cells[block, VOLUME, row] * (excess(cells, block, row, course) > level)
-    return surely > allowances[measure]
+                    surely_over += cells[block, VOLUME, row] * (excess(cells, block, row, course) > level)
+    return surely_over > allowances[measure]
 
 
 @njit(cache=True)
 def _value(table: tuple, measure: int, course: tuple) -> float:
     """A measure's excess. The corners bracket it, and only the blocks that reach into the bracket are read."""
     cells, corners, starts, allowances = table
-    first, blocks, allowance = starts[measure], starts[measure + 1] - starts[measure], allowances[measure]
-    negated, volumes, bracket = np.empty(blocks * BLOCK), np.empty(blocks * BLOCK), np.empty(2)
+    first = starts[measure]
+    blocks = starts[measure + 1] - first
+    allowance = allowances[measure]
+    negated = np.empty(blocks * BLOCK)  # so that the lowest is the hottest
+    volumes = np.empty(blocks * BLOCK)
+    bracket = np.empty(2)
     for side in range(2):
         for place in range(blocks):
             negated[place] = -excess(corners, side, first + place, course)
@@ -100,7 +122,8 @@ def _value(table: tuple, measure: int, course: tuple) -> float:
             allowance -= corners[LEAST, VOLUME, block]
         elif excess(corners, MOST, block, course) >= bracket[LEAST]:
             for row in range(BLOCK):
-                negated[count], volumes[count] = -excess(cells, block, row, course), cells[block, VOLUME, row]
+                negated[count] = -excess(cells, block, row, course)
+                volumes[count] = cells[block, VOLUME, row]
                 count += 1
     return -first_beyond(negated, volumes, count, allowance)
 
@@ -108,25 +131,28 @@ def _value(table: tuple, measure: int, course: tuple) -> float:
 @njit(cache=True)
 def all_over(target: tuple, course: tuple, level: float) -> bool:
     """Whether the target is over a level in every scenario."""
-    measure = 0
-    while measure < len(target[3]) and _is_over(target, measure, course, level):
-        measure += 1
-    return measure == len(target[3])
+    scenarios = len(target[ALLOWANCES])
+    scenario = 0
+    while scenario < scenarios and _is_over(target, scenario, course, level):
+        scenario += 1
+    return scenario == scenarios
 
 
 @njit(cache=True)
 def worst(target: tuple, course: tuple) -> tuple[float, int]:
     """The target's value, and the scenario that sets it."""
-    value, scenario = np.inf, 0
-    for measure in range(len(target[3])):
+    value = np.inf
+    scenario = 0
+    for measure in range(len(target[ALLOWANCES])):
         if not _is_over(target, measure, course, value):
-            value, scenario = _value(target, measure, course), measure
+            value = _value(target, measure, course)
+            scenario = measure
     return value, scenario
 
 
 @njit(cache=True)
 def _is_allowed(limits: tuple, target: tuple, course: tuple, cap: float) -> bool:
-    for limit in range(len(limits[3])):
+    for limit in range(len(limits[ALLOWANCES])):
         if _is_over(limits, limit, course, 0.0):
             return False
     return cap == np.inf or not all_over(target, course, cap)
@@ -149,15 +175,20 @@ def best_on_grid(
     corners. Walking it takes one test for each dose of either grid.
     """
     best = (np.nan, np.nan)
-    across, down = 0, len(proton_grid) - 1
-    while across < len(photon_grid) and down >= 0:
-        first = across
-        while across < len(photon_grid):
-            if not _is_allowed(limits, target, (photons, photon_grid[across], protons, proton_grid[down]), cap):
+    photon_step = 0
+    proton_step = len(proton_grid) - 1
+    while photon_step < len(photon_grid) and proton_step >= 0:
+        proton_gy = proton_grid[proton_step]
+        first_step = photon_step
+        while photon_step < len(photon_grid):
+            if not _is_allowed(limits, target, (photons, photon_grid[photon_step], protons, proton_gy), cap):
                 break
-            across += 1
-        corner = (photons, photon_grid[across - 1], protons, proton_grid[down])
-        if across > first and all_over(target, corner, to_beat):
-            to_beat, best = worst(target, corner)[0], (corner[1], corner[3])
-        down -= 1
+            photon_step += 1
+        if photon_step > first_step:
+            photon_gy = photon_grid[photon_step - 1]
+            corner = (photons, photon_gy, protons, proton_gy)
+            if all_over(target, corner, to_beat):
+                to_beat, _ = worst(target, corner)
+                best = (photon_gy, proton_gy)
+        proton_step -= 1
     return best

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from rtalloc.bed.maths.model import BedModel, Measure, course_sums, dose_grid
-from rtalloc.bed.maths.rows import all_over, best_on_grid, table, worst
+from rtalloc.bed.maths.rows import COLUMNS, all_over, best_on_grid, table, worst
 from rtalloc.bed.maths.search import best_doses
 from rtalloc.errors import InputError
 
@@ -17,7 +17,9 @@ TIE = 1e-8  # schedules this close in relative BED are equal
 ROUNDING = 1e-12  # a course that sits exactly on a limit meets it
 BACK_OFF = 1e-11  # a dose that a limit sets is lowered by this share, so that rounding leaves it inside
 BINDING = 1e-6  # a limit binds when its relative margin is below this
-BED_CAP, HIGHEST_DOSE = "BED cap", "highest dose per fraction"  # as results spell them
+# As results spell them.
+BED_CAP = "BED cap"
+HIGHEST_DOSE = "highest dose per fraction"
 
 
 @dataclass(frozen=True)
@@ -39,14 +41,18 @@ def best_schedule(model: BedModel, max_protons: int, searched: list[Schedule | N
 
     `searched` holds this model's answers from 0 proton fractions up, and is extended.
     """
-    best, search = [] if searched is None else searched, _Search(model)
-    for protons in range(len(best), max_protons + 1):
-        incumbent = best[protons - 1] if protons else None
-        found = [incumbent, *search.improvements(protons, incumbent, enough_gy=np.inf)][-1]
-        best[protons : protons + 1] = [found]  # no append, since another thread may have got there first
-    if schedule := best[max_protons]:
-        return schedule
-    raise _no_schedule(model, max_protons)
+    if searched is None:
+        searched = []
+    search = _Search(model)
+    for protons in range(len(searched), max_protons + 1):
+        best = searched[protons - 1] if protons else None
+        for better in search.improvements(protons, best, enough_gy=np.inf):
+            best = better
+        searched[protons : protons + 1] = [best]  # no append, since another thread may have got there first
+    schedule = searched[max_protons]
+    if schedule is None:
+        raise _no_schedule(model, max_protons)
+    return schedule
 
 
 def fewest_protons(model: BedModel) -> int:
@@ -66,23 +72,34 @@ def held_by(model: BedModel, schedule: Schedule) -> list[str]:
     counts = schedule.photon_fractions, schedule.proton_fractions
     doses_gy = np.array([schedule.photon_dose_gy, schedule.proton_dose_gy])
     at_highest = doses_gy >= model.ranges_gy[:, 1] * (1 - BINDING)
+    at_cap = schedule.bed_gy >= model.max_bed_gy
     if model.dose_step_gy:
-        raised = (doses_gy + model.dose_step_gy * np.eye(2))[(doses_gy > 0) & ~at_highest]
-        courses, share = [_sums(model, counts, each) for each in raised], 1 + ROUNDING
-        capped = any(model.value_gy(sums) > model.max_bed_gy * share for sums in courses)
+        can_rise = (doses_gy > 0) & ~at_highest
+        one_raised_gy = doses_gy + model.dose_step_gy * np.eye(2)  # [which is raised, photon or proton]
+        courses = [_sums(model, counts, raised_gy) for raised_gy in one_raised_gy[can_rise]]
+        limits = _limits_over(model, courses, share=1 + ROUNDING)
+        at_cap = at_cap or any(model.value_gy(sums) > model.max_bed_gy * (1 + ROUNDING) for sums in courses)
     else:
-        courses, share, capped = [_sums(model, counts, doses_gy)], 1 - BINDING, False
-    limits = dict.fromkeys(
+        limits = _limits_over(model, [_sums(model, counts, doses_gy)], share=1 - BINDING)
+    if at_cap:
+        return [BED_CAP, *limits]
+    if at_highest.any():
+        return [*limits, HIGHEST_DOSE]
+    return limits
+
+
+def _limits_over(model: BedModel, courses: list[np.ndarray], share: float) -> list[str]:
+    """The labels of the limits that some course takes over this share of their tolerance, each label once."""
+    labels = [
         limit.label
         for limit in model.limits
         if any(limit.measure.bed_gy(sums) > limit.tolerance_gy * share for sums in courses)
-    )
-    if capped or schedule.bed_gy >= model.max_bed_gy:
-        return [BED_CAP, *limits]
-    return [*limits, HIGHEST_DOSE] if at_highest.any() else list(limits)
+    ]
+    return list(dict.fromkeys(labels))
 
 
 def _sums(model: BedModel, counts: tuple[int, int], doses_gy: np.ndarray) -> np.ndarray:
+    """The whole course's sums [4]. Counts and doses are those to come, of photons and then protons."""
     return model.delivered + course_sums(counts[0], doses_gy[0], counts[1], doses_gy[1])
 
 
@@ -90,32 +107,40 @@ def _photon_counts(model: BedModel, protons: int) -> range:
     """Those that may go with this many proton fractions, the preferred one among equals first."""
     if protons < model.min_proton or 0 < protons < model.min_if_any:
         return range(0)
-    return range(model.max_total - protons, max(model.min_total - protons, 0) - 1, -1)
+    most = model.max_total - protons
+    fewest = max(model.min_total - protons, 0)
+    return range(most, fewest - 1, -1)
 
 
 class _Search:
     """A model as the kernels take it. The tables are built when they are first needed."""
 
     def __init__(self, model: BedModel) -> None:
-        self.model, self.ranges_gy = model, model.ranges_gy
+        self.model = model
+        self.ranges_gy = model.ranges_gy
 
     def _rows(self, measure: Measure, room_gy: float) -> np.ndarray:
+        """[row, column], as rows.py describes them."""
         terms = measure.terms * measure.factors
-        return np.column_stack([terms, terms @ self.model.delivered - room_gy, measure.volume_cc])
+        base_gy = terms @ self.model.delivered - room_gy
+        return np.column_stack([terms, base_gy, measure.volume_cc])
 
     @cached_property
     def target(self) -> tuple:
-        measures = self.model.target
-        return table([self._rows(each, 0.0) for each in measures], np.array([each.allowance_cc for each in measures]))
+        rows = [self._rows(measure, 0.0) for measure in self.model.target]
+        allowances_cc = np.array([measure.allowance_cc for measure in self.model.target])
+        return table(rows, allowances_cc)
 
     @cached_property
     def limits(self) -> tuple:
-        held = sorted(self.model.limits, key=lambda limit: len(limit.measure.terms))  # small ones may spare the rest
-        rows = [self._rows(limit.measure, limit.tolerance_gy * (1 + ROUNDING)) for limit in held]
-        allowances = np.array([limit.measure.allowance_cc for limit in held], dtype=float)
+        """As `best_on_grid` takes them, or off a grid as `best_doses` does."""
+        limits = sorted(self.model.limits, key=lambda limit: len(limit.measure.terms))  # small ones may spare the rest
+        rows = [self._rows(limit.measure, limit.tolerance_gy * (1 + ROUNDING)) for limit in limits]
+        allowances_cc = np.array([limit.measure.allowance_cc for limit in limits], dtype=float)
         if self.model.dose_step_gy:
-            return table(rows, allowances)
-        return np.concatenate([np.empty((0, 6)), *rows]), np.cumsum([0, *map(len, rows)], dtype=np.int64), allowances
+            return table(rows, allowances_cc)
+        starts = np.cumsum([0, *map(len, rows)], dtype=np.int64)
+        return np.concatenate([np.empty((0, COLUMNS)), *rows]), starts, allowances_cc
 
     def improvements(self, protons: int, incumbent: Schedule | None, enough_gy: float) -> Iterator[Schedule]:
         """Yield each schedule with exactly this many proton fractions that beats all before it."""
@@ -131,33 +156,53 @@ class _Search:
                 yield schedule
 
     def _best_doses(self, photons: float, protons: float, to_beat_gy: float, enough_gy: float) -> tuple[float, float]:
+        """The photon and the proton dose, or NaN if none beat `to_beat_gy`."""
         cap_gy = np.inf if self.model.clips else self.model.max_bed_gy
-        fixed = self.limits, self.target, photons, protons
-        if step_gy := self.model.dose_step_gy:
-            photon_grid, proton_grid = (dose_grid(each, step_gy) for each in self.ranges_gy)
-            grids = photon_grid if photons else photon_grid[:1], proton_grid if protons else proton_grid[:1]
-            return best_on_grid(*fixed, *grids, to_beat_gy, cap_gy * (1 + ROUNDING))
-        if all_over(self.target, (photons, self.ranges_gy[0, 0], protons, self.ranges_gy[1, 0]), cap_gy * (1 + TIE)):
+        if self.model.dose_step_gy:
+            photon_grid, proton_grid = (dose_grid(range_gy, self.model.dose_step_gy) for range_gy in self.ranges_gy)
+            if not photons:
+                photon_grid = photon_grid[:1]
+            if not protons:
+                proton_grid = proton_grid[:1]
+            cap_gy *= 1 + ROUNDING
+            return best_on_grid(
+                self.limits, self.target, photons, protons, photon_grid, proton_grid, to_beat_gy, cap_gy
+            )
+        gentlest = (photons, self.ranges_gy[0, 0], protons, self.ranges_gy[1, 0])
+        if all_over(self.target, gentlest, cap_gy * (1 + TIE)):
             return np.nan, np.nan
-        return best_doses(*fixed, self.ranges_gy, to_beat_gy, enough_gy)
+        return best_doses(self.limits, self.target, photons, protons, self.ranges_gy, to_beat_gy, enough_gy)
 
     def _finish(self, photons: int, protons: int, doses_gy: np.ndarray) -> Schedule:
-        """Make a schedule of the highest doses. Over the BED cap, lower both towards the lowest until it is met."""
-        (lowest_gy, highest_gy), cap_gy = self.ranges_gy.T, float(self.model.max_bed_gy)
+        """Make a schedule of the highest doses [photon or proton] that the limits allow."""
+        lowest_gy, highest_gy = self.ranges_gy.T
+        cap_gy = float(self.model.max_bed_gy)
+        off_grid = not self.model.dose_step_gy
+        if off_grid:
+            backed_off_gy = np.maximum(lowest_gy, doses_gy * (1 - BACK_OFF))
+            doses_gy = np.where(doses_gy < highest_gy, backed_off_gy, doses_gy)
+        bed_gy = self._value_gy(photons, protons, doses_gy)
+        if off_grid and bed_gy > cap_gy:
+            doses_gy = self._lowered_to_cap(photons, protons, doses_gy)
+        photon_gy = float(doses_gy[0]) if photons else 0.0
+        proton_gy = float(doses_gy[1]) if protons else 0.0
+        return Schedule(photons, photon_gy, protons, proton_gy, min(bed_gy, cap_gy))
 
-        def value_gy(doses_gy: np.ndarray) -> float:
-            return worst(self.target, (float(photons), doses_gy[0], float(protons), doses_gy[1]))[0]
+    def _value_gy(self, photons: int, protons: int, doses_gy: np.ndarray) -> float:
+        value_gy, _ = worst(self.target, (float(photons), doses_gy[0], float(protons), doses_gy[1]))
+        return value_gy
+
+    def _lowered_to_cap(self, photons: int, protons: int, doses_gy: np.ndarray) -> np.ndarray:
+        """Lower both doses towards the lowest, until the BED cap is met."""
+        lowest_gy = self.ranges_gy[:, 0]
+        spans_gy = doses_gy - lowest_gy
+        goal_gy = self.model.max_bed_gy * (1 - ROUNDING)
 
         def over_gy(share: float) -> float:
-            return value_gy(lowest_gy + share * (doses_gy - lowest_gy)) - cap_gy * (1 - ROUNDING)
+            return self._value_gy(photons, protons, lowest_gy + share * spans_gy) - goal_gy
 
-        if not self.model.dose_step_gy:
-            doses_gy = np.where(doses_gy < highest_gy, np.maximum(lowest_gy, doses_gy * (1 - BACK_OFF)), doses_gy)
-        if (bed_gy := value_gy(doses_gy)) > cap_gy and not self.model.dose_step_gy:
-            share = brentq(over_gy, 0, 1, xtol=1e-15) if over_gy(0) < 0 else 0.0
-            doses_gy = lowest_gy + share * (doses_gy - lowest_gy)
-        photon_gy, proton_gy = np.where([photons, protons], doses_gy, 0.0).tolist()
-        return Schedule(photons, photon_gy, protons, proton_gy, min(bed_gy, cap_gy))
+        share = brentq(over_gy, 0, 1, xtol=1e-15) if over_gy(0) < 0 else 0.0
+        return lowest_gy + share * spans_gy
 
 
 def _no_schedule(model: BedModel, max_protons: int) -> InputError:
@@ -177,17 +222,25 @@ def _no_schedule(model: BedModel, max_protons: int) -> InputError:
             f"{start} reaches target.min_bed_gy = {model.min_bed_gy:g}: the best gives {relaxed.bed_gy:.2f} Gy, held "
             f"by {' and '.join(held_by(model, relaxed))}. Lower min_bed_gy, or relax that limit."
         )
-    fix = "Relax the limit for this patient, or lower fractions.dose_gy or the number of fractions."
+    return InputError(
+        f"{start} meets {_unmet_limits(model, gentlest)}. "
+        "Relax the limit for this patient, or lower fractions.dose_gy or the number of fractions."
+    )
+
+
+def _unmet_limits(model: BedModel, gentlest: list[np.ndarray]) -> str:
+    """Name a limit that all these courses break, or else those that some break. Each is given by its sums [4]."""
+    limits = [(limit.label, limit.tolerance_gy, limit.measure.bed_gy) for limit in model.limits]
+    limits.append(("target.max_bed_gy", model.max_bed_gy, model.value_gy))
     broken = []
-    held = [(limit.label, limit.tolerance_gy, limit.measure.bed_gy) for limit in model.limits]
-    for label, tolerance_gy, bed_gy in (*held, ("target.max_bed_gy", model.max_bed_gy, model.value_gy)):
-        values = [bed_gy(sums) for sums in gentlest]
-        if min(values) > tolerance_gy:
+    for label, tolerance_gy, bed_gy in limits:
+        values_gy = [bed_gy(sums) for sums in gentlest]
+        if min(values_gy) > tolerance_gy:
             past = f", {bed_gy(model.delivered):.2f} of them delivered" if model.delivered.any() else ""
-            return InputError(
-                f"{start} meets the limit {label}: it allows a BED of {tolerance_gy:.2f} Gy, and the "
-                f"gentlest schedule gives {min(values):.2f} Gy{past}. {fix}"
+            return (
+                f"the limit {label}: it allows a BED of {tolerance_gy:.2f} Gy, and the "
+                f"gentlest schedule gives {min(values_gy):.2f} Gy{past}"
             )
-        if max(values) > tolerance_gy:
+        if max(values_gy) > tolerance_gy:
             broken.append(label)
-    return InputError(f"{start} meets the limits {' and '.join(dict.fromkeys(broken))} at once. {fix}")
+    return f"the limits {' and '.join(dict.fromkeys(broken))} at once"

@@ -1,7 +1,11 @@
 """Compiled kernels of the BED oracle: the globally best two doses for fixed fraction counts, off any grid.
 
-Rows, courses and the target's table are those of `bed_rows`. The limits are `(rows[row, column], starts, allowances)`:
+Rows, courses and the target's table are those of rows.py. The limits are `(rows[row, column], starts, allowances)`:
 limit k owns the rows from `starts[k]` to `starts[k + 1]`, and `allowances[k]` of their volume may run out of room.
+
+A box of doses is `(left, right, bottom, top)`: the lowest and highest photon dose, then the same for protons. Of limit
+k, the rows `active[starts[k] : ends[k]]` are those that may or may not have room within the box. `work` is
+`(starts, active, roots, volumes)`, where the last two are scratch space [row].
 """
 
 import heapq
@@ -29,7 +33,10 @@ NARROWEST = 1e-13  # relative width below which a range is not halved, which cap
 
 @njit(cache=True)
 def hottest_layers(values: np.ndarray, volumes: np.ndarray, depth: float) -> np.ndarray:
-    """Mark the voxels that have at most `depth` of volume before them with a value as high as theirs."""
+    """Mark the voxels that have at most `depth` of volume before them with a value as high as theirs.
+
+    All arrays are [voxel].
+    """
     marked = np.zeros(len(values), np.bool_)
     highest = [(-np.inf, 0.0)]
     held = 0.0
@@ -56,6 +63,15 @@ def _slope(rows: np.ndarray, row: int, column: int, dose: float) -> float:
     return rows[row, column] + 2 * rows[row, column + 1] * dose
 
 
+@njit(cache=True)
+def _spans(target: np.ndarray, photons: float, protons: float, box: tuple) -> tuple[float, float]:
+    """The BED that the one row of `target` gains across a box, from photons and from protons."""
+    left, right, bottom, top = box
+    photon_span = _bed(target, 0, PHOTON, photons, right) - _bed(target, 0, PHOTON, photons, left)
+    proton_span = _bed(target, 0, PROTON, protons, top) - _bed(target, 0, PROTON, protons, bottom)
+    return photon_span, proton_span
+
+
 @njit(cache=True, error_model="numpy")
 def _highest_dose(
     rows: np.ndarray,
@@ -74,9 +90,11 @@ def _highest_dose(
         count = 0
         for row in active[starts[limit] : ends[limit]]:
             room = -rows[row, BASE] - _bed(rows, row, PROTON - column, other_fractions, other_dose)
-            linear, square = fractions * rows[row, column], fractions * rows[row, column + 1]
+            linear = fractions * rows[row, column]
+            square = fractions * rows[row, column + 1]
             root = 2 * room / (linear + np.sqrt(linear * linear + 4 * square * max(room, 0.0)))
-            roots[count], volumes[count] = root, rows[row, VOLUME]
+            roots[count] = root
+            volumes[count] = rows[row, VOLUME]
             count += root < highest  # a row that this modality misses has an infinite or NaN root
         highest = min(highest, first_beyond(roots, volumes, count, allowances[limit]))
     return highest
@@ -94,36 +112,41 @@ def _may_gain(
     box: tuple,
     gain: float,
 ) -> bool:
-    """Whether a box of doses may hold this much more target BED than its low corner. Retires the rows it decides.
+    """Whether a box of doses may hold this much more target BED than its low corner. Drops the rows that it settles.
 
-    A row's price is the BED that it takes for each Gy of target BED. That is monotone in the dose, so least at an
-    end. The gain costs the row at least what it would at those prices, with the cheaper modality used first. The
-    error is of second order in the box's size, so a flat optimum takes no longer than a sharp one.
+    A row's rate is the BED that it takes for each Gy of target BED. That is monotone in the dose, so least at an end.
+    The gain adds at least as much to the row as it would at those rates, with the modality of the lower rate used
+    first. The error is of second order in the box's size, so a flat optimum takes no longer than a sharp one.
     """
-    starts, active = work[0], work[1]
+    starts, active, _, _ = work
     left, right, bottom, top = box
-    photon_span = _bed(target, 0, PHOTON, photons, right) - _bed(target, 0, PHOTON, photons, left)
-    proton_span = _bed(target, 0, PROTON, protons, top) - _bed(target, 0, PROTON, protons, bottom)
+    photon_span, proton_span = _spans(target, photons, protons, box)
     if gain > photon_span + proton_span:
         return False
-    least_photon, most_photon = max(gain - proton_span, 0.0), min(gain, photon_span)
-    per_left, per_right = 1 / _slope(target, 0, PHOTON, left), 1 / _slope(target, 0, PHOTON, right)
-    per_bottom, per_top = 1 / _slope(target, 0, PROTON, bottom), 1 / _slope(target, 0, PROTON, top)
+    least_photon = max(gain - proton_span, 0.0)  # of the gain
+    most_photon = min(gain, photon_span)
+    per_left = 1 / _slope(target, 0, PHOTON, left)
+    per_right = 1 / _slope(target, 0, PHOTON, right)
+    per_bottom = 1 / _slope(target, 0, PROTON, bottom)
+    per_top = 1 / _slope(target, 0, PROTON, top)
     for limit in range(len(ends)):
-        end, always_over, too_dear = starts[limit], 0.0, 0.0
+        end = starts[limit]
+        always_over = 0.0  # volumes
+        over_with_gain = 0.0
         for place in range(starts[limit], ends[limit]):
             row = active[place]
             low = _bed(rows, row, PHOTON, photons, left) + _bed(rows, row, PROTON, protons, bottom)
             high = _bed(rows, row, PHOTON, photons, right) + _bed(rows, row, PROTON, protons, top)
-            photon = min(_slope(rows, row, PHOTON, left) * per_left, _slope(rows, row, PHOTON, right) * per_right)
-            proton = min(_slope(rows, row, PROTON, bottom) * per_bottom, _slope(rows, row, PROTON, top) * per_top)
-            cost = proton * gain + min((photon - proton) * least_photon, (photon - proton) * most_photon)
-            room, volume = -rows[row, BASE], rows[row, VOLUME]
-            always_over += volume * (low > room)
-            too_dear += volume * (low + cost > room)
+            photon_rate = min(_slope(rows, row, PHOTON, left) * per_left, _slope(rows, row, PHOTON, right) * per_right)
+            proton_rate = min(_slope(rows, row, PROTON, bottom) * per_bottom, _slope(rows, row, PROTON, top) * per_top)
+            extra_rate = photon_rate - proton_rate
+            added = proton_rate * gain + min(extra_rate * least_photon, extra_rate * most_photon)
+            room = -rows[row, BASE]
+            always_over += rows[row, VOLUME] * (low > room)
+            over_with_gain += rows[row, VOLUME] * (low + added > room)
             active[place], active[end] = active[end], row  # a swap, since the parent box still needs every row
             end += (low <= room) & (room < high)
-        if too_dear > allowances[limit]:
+        if over_with_gain > allowances[limit]:
             return False
         ends[limit] = end
         allowances[limit] -= always_over
@@ -137,7 +160,8 @@ def _steepest(target: tuple, scenario: int, low: tuple, high: tuple, value: floa
     Some row that is no higher than that value has to pass the goal. This one has the largest terms of all that could.
     """
     cells, corners, starts, _ = target
-    steepest, value = np.full((1, 4), 1e-30), value * (1 + NARROWEST)  # never 0, as its slopes are divided by
+    value *= 1 + NARROWEST
+    steepest = np.full((1, 4), 1e-30)  # never 0, as its slopes are divided by
     for block in range(starts[scenario], starts[scenario + 1]):
         if excess(corners, MOST, block, high) > goal and excess(corners, LEAST, block, low) <= value:
             for row in range(BLOCK):
@@ -154,15 +178,21 @@ def best_doses(
     """The photon and proton dose with the highest value, if that is over `to_beat`; otherwise NaN.
 
     Branch and bound on the photon dose, with the proton dose as high as the limits allow. It stops early at `enough`.
+    `ranges` is [photon or proton, lowest or highest dose].
     """
     rows, starts, allowances = limits
     work = (starts, np.arange(len(rows)), np.empty(len(rows)), np.empty(len(rows)))
-    ends, allowances = starts[1:].copy(), allowances.copy()
-    photon_column, proton_column = int(np.int64(PHOTON)), int(np.int64(PROTON))  # each literal would compile a copy
-    left, floor = ranges[0, 0], ranges[1, 0]
-    right, top = ranges[0, 1] if photons else left, ranges[1, 1] if protons else floor
+    ends = starts[1:].copy()
+    allowances = allowances.copy()
+    photon_column = int(np.int64(PHOTON))  # not a literal, for each of which numba would compile a copy
+    proton_column = int(np.int64(PROTON))
     best = (np.nan, np.nan)
 
+    # The smallest box that holds every allowed pair with the proton dose as high as it can be.
+    left = ranges[0, 0]
+    right = ranges[0, 1] if photons else left
+    floor = ranges[1, 0]
+    top = ranges[1, 1] if protons else floor
     top = _highest_dose(rows, work, ends, allowances, proton_column, protons, top, photons, left)
     if top < floor:
         return best
@@ -170,26 +200,33 @@ def best_doses(
     bottom = max(floor, _highest_dose(rows, work, ends, allowances, proton_column, protons, top, photons, right))
     for photon, proton in ((right, bottom), (left, top)):
         if all_over(target, (photons, photon, protons, proton), to_beat):
-            to_beat, best = worst(target, (photons, photon, protons, proton))[0], (photon, proton)
+            to_beat, _ = worst(target, (photons, photon, protons, proton))
+            best = (photon, proton)
 
     boxes = [((left, right, bottom, top), ends, allowances)]
     while boxes and to_beat < enough:
         box, ends, allowances = boxes.pop()
         left, right, bottom, top = box
-        low, high, goal = (photons, left, protons, bottom), (photons, right, protons, top), to_beat * (1 + PRECISION)
+        low = (photons, left, protons, bottom)
+        high = (photons, right, protons, top)
+        goal = to_beat * (1 + PRECISION)
         if right - left <= NARROWEST * right or top <= bottom or not all_over(target, high, goal):
             continue
         value, scenario = worst(target, low)
         steepest = _steepest(target, scenario, low, high, value, goal)
         if not _may_gain(rows, steepest, work, ends, allowances, photons, protons, box, goal - value):
             continue
+
         photon = (left + right) / 2
         proton = max(bottom, _highest_dose(rows, work, ends, allowances, proton_column, protons, top, photons, photon))
         if all_over(target, (photons, photon, protons, proton), to_beat):
-            to_beat, best = worst(target, (photons, photon, protons, proton))[0], (photon, proton)
-        first, second = (left, photon, proton, top), (photon, right, bottom, proton)
-        photon_span = _bed(steepest, 0, PHOTON, photons, right) - _bed(steepest, 0, PHOTON, photons, left)
-        if photon_span > _bed(steepest, 0, PROTON, protons, top) - _bed(steepest, 0, PROTON, protons, bottom):
+            to_beat, _ = worst(target, (photons, photon, protons, proton))
+            best = (photon, proton)
+
+        first = (left, photon, proton, top)
+        second = (photon, right, bottom, proton)
+        photon_span, proton_span = _spans(steepest, photons, protons, box)
+        if photon_span > proton_span:
             first, second = second, first
         boxes.append((second, ends.copy(), allowances.copy()))
         boxes.append((first, ends, allowances))

@@ -16,8 +16,10 @@ from rtalloc.formats.files import write_atomic
 SPACING_MM = 5.0
 X_MM, Y_MM, Z_MM = (np.arange(-half, half + 1, SPACING_MM) for half in (165, 115, 90))
 Z, Y, X = np.meshgrid(Z_MM, Y_MM, X_MM, indexing="ij", sparse=True)
-BODY_MM = (160, 110)
-PRESCRIPTION_GY, FRACTIONS, PROTON_RBE = 60.0, 15, 1.1
+BODY_MM = (160, 110)  # half its width and depth
+PRESCRIPTION_GY = 60.0
+FRACTIONS = 15
+PROTON_RBE = 1.1
 
 # Where tumours are centred, in turn, and their proton beams' gantry angles.
 SITES = (
@@ -42,12 +44,22 @@ def liver_patient(number: int) -> LiverPatient:
     """The same patient for the same number. Site, tumour size, liver size and proton margin vary."""
     rng = np.random.default_rng(number)
     site_mm, proton_angles_deg = SITES[number % len(SITES)]
-    centre_mm, radius_mm = site_mm + rng.uniform(-7, 7, 3), rng.uniform(23, 44)
+    centre_mm = site_mm + rng.uniform(-7, 7, 3)
+    radius_mm = rng.uniform(23, 44)
     tumour = _ellipsoid(centre_mm, np.full(3, radius_mm))
-    size = rng.uniform(0.85, 1.05)
-    lobes = _ellipsoid((-68, 0, 5), size * np.array([68, 70, 68])), _ellipsoid((-5, -42, 20), (55, 30, 35))
-    liver = np.maximum(np.maximum(*lobes), tumour + 3)
-    levels = {
+    levels = _structures(tumour, liver_scale=rng.uniform(0.85, 1.05))
+    proton_field_mm = radius_mm + rng.uniform(6, 14)
+    photon_beams = [_photon_beam(centre_mm, radius_mm + 11, angle_deg) for angle_deg in np.linspace(170, 410, 7)]
+    proton_beams = [_proton_beam(centre_mm, proton_field_mm, angle_deg) for angle_deg in proton_angles_deg]
+    return LiverPatient(levels, _course_gy(photon_beams, levels), _course_gy(proton_beams, levels))
+
+
+def _structures(tumour: np.ndarray, liver_scale: float) -> dict[str, np.ndarray]:
+    """Each structure's level [z, y, x], positive inside."""
+    right_lobe = _ellipsoid((-68, 0, 5), liver_scale * np.array([68, 70, 68]))
+    left_lobe = _ellipsoid((-5, -42, 20), (55, 30, 35))
+    liver = np.maximum(np.maximum(right_lobe, left_lobe), tumour + 3)
+    return {
         "Body": 100 * (1 - np.hypot(X / BODY_MM[0], Y / BODY_MM[1])) + 0 * Z,
         "Liver": liver,
         "GTV": tumour,
@@ -55,21 +67,26 @@ def liver_patient(number: int) -> LiverPatient:
         "Duodenum": np.minimum(_ellipsoid((-8, -5, -62), (42, 14, 16)), -liver - 4),
         "SpinalCord": 7 - np.hypot(X, Y - 65) + 0 * Z,
     }
-    photon = np.sum([_photon_beam(centre_mm, radius_mm + 11, angle) for angle in np.linspace(170, 410, 7)], axis=0)
-    field_mm = radius_mm + rng.uniform(6, 14)
-    proton = np.sum([_proton_beam(centre_mm, field_mm, angle) for angle in proton_angles_deg], axis=0)
+
+
+def _course_gy(beams: list[np.ndarray], levels: dict[str, np.ndarray]) -> np.ndarray:
+    """The beams' sum [z, y, x] within the body, scaled so that the tumour's mean is the prescription."""
+    dose = np.sum(beams, axis=0)
     in_body = levels["Body"] > 0
-    return LiverPatient(levels, *(PRESCRIPTION_GY * in_body * d / d[tumour > 0].mean() for d in (photon, proton)))
+    return PRESCRIPTION_GY * in_body * dose / dose[levels["GTV"] > 0].mean()
 
 
 def write_dicom(folder: Path, number: int) -> None:
     """Write a structure set, two plans and two doses. Every other proton dose is PHYSICAL, as exports vary."""
-    patient, patient_id = liver_patient(number), f"SYNTHETIC-{number:03}"
+    patient = liver_patient(number)
+    patient_id = f"SYNTHETIC-{number:03}"
     loops = {name: mask_loops(level, X_MM, Y_MM, Z_MM) for name, level in patient.levels.items()}
     structures = structure_dataset(patient_id, loops)
     save(structures, folder / "RS.dcm")
-    proton = (patient.proton_gy / PROTON_RBE, "PHYSICAL") if number % 2 else (patient.proton_gy, "EFFECTIVE")
-    for modality, (dose_gy, dose_type) in {"photon": (patient.photon_gy, "PHYSICAL"), "proton": proton}.items():
+    doses = {"photon": (patient.photon_gy, "PHYSICAL"), "proton": (patient.proton_gy, "EFFECTIVE")}
+    if number % 2:
+        doses["proton"] = patient.proton_gy / PROTON_RBE, "PHYSICAL"
+    for modality, (dose_gy, dose_type) in doses.items():
         plan = plan_dataset(patient_id, f"Synthetic {modality}", modality.upper(), FRACTIONS, structures)
         save(plan, folder / f"RP.{modality}.dcm")
         save(dose_dataset(plan, dose_gy, X_MM, Y_MM, Z_MM, dose_type=dose_type), folder / f"RD.{modality}.dcm")
@@ -91,25 +108,30 @@ def write_voxel_table(folder: Path, number: int, bin_gy: float = 8.0) -> None:
 
 
 def _ellipsoid(centre_mm: np.typing.ArrayLike, radii_mm: np.typing.ArrayLike) -> np.ndarray:
-    """Roughly the depth inside, in mm."""
-    (x, y, z), (a, b, c) = np.asarray(centre_mm), np.asarray(radii_mm)
+    """Roughly the depth inside [z, y, x], in mm."""
+    x, y, z = np.asarray(centre_mm)
+    a, b, c = np.asarray(radii_mm)
     return min(a, b, c) * (1 - np.sqrt(((X - x) / a) ** 2 + ((Y - y) / b) ** 2 + ((Z - z) / c) ** 2))
 
 
 def _beam_axes(centre_mm: np.ndarray, gantry_deg: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's distance past the tumour's centre along a beam, and from its axis."""
+    """Each voxel's distance past the tumour's centre along a beam, and from its axis. Both [z, y, x], in mm."""
     sine, cosine = np.sin(np.radians(gantry_deg)), np.cos(np.radians(gantry_deg))
     x, y, z = X - centre_mm[0], Y - centre_mm[1], Z - centre_mm[2]
-    return y * cosine - x * sine, np.hypot(x * cosine + y * sine, z)
+    along_mm = y * cosine - x * sine
+    across_mm = np.hypot(x * cosine + y * sine, z)
+    return along_mm, across_mm
 
 
 def _photon_beam(centre_mm: np.ndarray, field_mm: float, gantry_deg: float) -> np.ndarray:
+    """The dose [z, y, x] of a round field of radius `field_mm`, about 1 in the tumour."""
     along_mm, across_mm = _beam_axes(centre_mm, gantry_deg)
     scatter = 0.09 * np.exp(-across_mm / 70)
     return np.exp(-0.004 * along_mm) * (expit((field_mm - across_mm) / 2.5) + scatter)
 
 
 def _proton_beam(centre_mm: np.ndarray, field_mm: float, gantry_deg: float) -> np.ndarray:
+    """The dose [z, y, x] of a peak that is spread over a ball of radius `field_mm`, about 1 in the tumour."""
     along_mm, across_mm = _beam_axes(centre_mm, gantry_deg)
     half_peak_mm = np.sqrt(np.maximum(field_mm**2 - across_mm**2, 0))
     plateau = 0.45 + 0.55 * np.exp(np.minimum(along_mm + half_peak_mm, 0) / 20)
