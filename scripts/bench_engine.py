@@ -10,10 +10,9 @@ import psutil
 from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, optimum
 from measuring import header, row
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rtalloc import Constraint, Problem, Result, Study
-from rtalloc.engine.backends import silenced_stdout
+from rtalloc.engine import highs
 
 SAMPLED_STEPS = 8
 
@@ -36,19 +35,17 @@ def timed(problem: Problem, method: str) -> tuple[Result, float]:
 def highs_ms(problem: Problem, result: Result) -> float:
     """Time one plain ILP on the lower bounds, at steps spread evenly over the same run. The paper's SW-R needs two."""
     players, width = problem.players, problem.upper[0] + 1
-    rows = [
-        LinearConstraint(sparse.kron(sparse.eye_array(players), np.ones((1, width))), 1, 1),
-        LinearConstraint(np.tile(np.arange(width), players), problem.budget, problem.budget),
-    ]
+    one_each = sparse.kron(sparse.eye_array(players), np.ones((1, width)))
+    matrix = sparse.vstack([one_each, np.tile(np.arange(width), (1, players))])
+    totals = np.append(np.ones(players), problem.budget)
     points, seconds = list(result.points.items()), 0.0
     for sample in range(SAMPLED_STEPS):
         study = Study(problem, method="sw-a", known=dict(points[: int((sample + 0.5) / SAMPLED_STEPS * len(points))]))
         low = np.concatenate([study.bounds(player)[0] for player in range(players)])
         began = time.process_time()
-        with silenced_stdout():
-            answer = milp(low, constraints=rows, integrality=1, bounds=Bounds(0, 1), options={"mip_rel_gap": 0})
+        answer = highs.solve(highs.Model(low, matrix, totals, totals, whole=True))
         seconds += time.process_time() - began
-        np.testing.assert_allclose(answer.fun, study.result().bound, rtol=1e-7, atol=1e-5)
+        np.testing.assert_allclose(answer.objective, study.result().bound, rtol=1e-7, atol=1e-5)
     return 1e3 * seconds / SAMPLED_STEPS
 
 

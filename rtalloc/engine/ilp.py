@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from rtalloc.engine import backends
-from rtalloc.engine.backends import Model
+from rtalloc.engine.highs import Model
 from rtalloc.engine.problem import CONSTRAINT_RETRIES, TOO_FINE, Problem
 from rtalloc.errors import InputError
 
@@ -66,7 +66,7 @@ class Programme:
             return None
         model, unit = self._model(costs, budget)
         relaxation = backends.relax(model)
-        return None if relaxation is None else -unit * (relaxation.duals[: len(self._ends)] @ self._on_amounts)
+        return None if relaxation is None else -unit * (relaxation.row_duals[: len(self._ends)] @ self._on_amounts)
 
     def _model(self, costs: np.ndarray, budget: int) -> tuple[Model, float]:
         """Return the model, with a binary for each finite cost in reading order, and the unit of its objective."""
@@ -81,7 +81,7 @@ class Programme:
         ends = np.vstack([self._ends, np.ones((len(costs), 2))])
         ends[0] = budget if self._problem.spend == "all" else -np.inf, budget
         upper, binary = np.r_[np.ones(len(points)), self._auxiliary_upper], np.arange(len(objective)) < len(points)
-        return Model(objective, matrix, ends, upper, binary), unit
+        return Model(objective, matrix, ends[:, 0], ends[:, 1], upper, binary), unit
 
     def _solve(self, costs: np.ndarray, budget: int, slack: float) -> np.ndarray | None:
         usable = np.isfinite(costs)
@@ -93,14 +93,15 @@ class Programme:
             variables = self._run_pruned(model, gap) if self._is_auto else self._run(model, gap)
             if variables is None:
                 return None
-            chosen = model.binary & (variables > 0.5)
-            columns = np.nonzero(usable)[1][chosen[model.binary]]
+            chosen = np.asarray(model.whole) & (variables > 0.5)
+            columns = np.nonzero(usable)[1][chosen[np.asarray(model.whole)]]
             if all(constraint.holds(self._lower + columns) for constraint in self._problem.constraints):
                 return columns
             # The solver's tolerance let a constraint slip: cut this allocation off.
             model = model._replace(
                 matrix=sparse.vstack([model.matrix, sparse.csr_array(1.0 * chosen[None])], "csr"),
-                ends=np.vstack([model.ends, (-np.inf, len(costs) - 1)]),
+                low=np.append(model.low, -np.inf),
+                high=np.append(model.high, len(costs) - 1),
             )
         raise InputError(TOO_FINE)
 
@@ -109,19 +110,24 @@ class Programme:
         relaxation = backends.relax(model)
         if relaxation is None:
             return self._run(model, gap)
-        shares = relaxation.variables[model.binary]
+        shares = relaxation.values[np.asarray(model.whole)]
         if np.abs(shares - shares.round()).max() < 1e-12:
-            return relaxation.variables
-        reduced = np.where(model.binary, model.objective - relaxation.duals @ model.matrix, -np.inf)
-        cutoff = np.sort(reduced[model.binary])[: self._problem.players + _FIRST_RIVALS][-1]
-        kept = np.zeros_like(model.binary)
+            return relaxation.values
+        reduced = np.where(np.asarray(model.whole), model.objective - relaxation.row_duals @ model.matrix, -np.inf)
+        cutoff = np.sort(reduced[np.asarray(model.whole)])[: self._problem.players + _FIRST_RIVALS][-1]
+        kept = np.zeros_like(np.asarray(model.whole))
         while not kept[wanted := reduced <= cutoff + _MARGIN].all():
             kept |= wanted
             part = Model(
-                model.objective[kept], model.matrix[:, kept], model.ends, model.upper[kept], model.binary[kept]
+                model.objective[kept],
+                model.matrix[:, kept],
+                model.low,
+                model.high,
+                np.asarray(model.upper)[kept],
+                np.asarray(model.whole)[kept],
             )
             found = self._run(part, gap)
-            cutoff = np.inf if found is None else part.objective @ found.round() - gap - relaxation.value
+            cutoff = np.inf if found is None else part.objective @ found.round() - gap - relaxation.objective
         if found is None:
             return None
         variables = np.zeros(len(kept))
@@ -131,9 +137,9 @@ class Programme:
     def _run(self, model: Model, gap: float) -> np.ndarray | None:
         if self._backend == "gurobi":
             try:
-                return backends.gurobi(model, gap, self.deadline)
+                return backends.solve_in_gurobi(model, gap, self.deadline)
             except InputError:  # not installed, no licence, or too large for the licence
                 if not self._is_auto:
                     raise
                 self._backend = "highs"
-        return backends.highs(model, gap, self.deadline)
+        return backends.solve_in_highs(model, gap, self.deadline)

@@ -46,7 +46,7 @@ class Region:
         self.programme = None
         self._groups = groups.separate_groups(problem)
         if problem.has_side_constraints or solver in ("highs", "gurobi"):
-            from rtalloc.engine import ilp  # scipy.optimize is slow to import
+            from rtalloc.engine import ilp  # scipy.sparse and HiGHS are slow to import
 
             self.programme = ilp.Programme(problem, solver)
 

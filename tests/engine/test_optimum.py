@@ -1,3 +1,4 @@
+import ctypes
 import sys
 from dataclasses import replace
 
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rtalloc.engine import backends, knapsack
+from rtalloc.engine import backends, highs, knapsack
 from rtalloc.engine.optimum import Region, best_allocation
 from rtalloc.engine.problem import Constraint, Linkage, Problem
 from rtalloc.engine.starts import uniform
@@ -149,16 +150,12 @@ def test_a_model_over_the_licence_limit_is_explained():
         pytest.skip("this Gurobi licence has no size limit")
 
 
-def test_what_c_code_prints_during_a_solve_is_discarded(capfd):
-    import ctypes
-
-    c_library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    c_library.puts(b"before")
-    with backends.silenced_stdout():
-        c_library.puts(b"noise")
-    c_library.puts(b"after")
-    c_library.fflush(None)
-    assert capfd.readouterr().out.split() == ["before", "after"]
+def test_a_solve_prints_nothing(capfd):
+    for seed in range(10):
+        problem = random_problem(seed)
+        best_allocation(problem, curves(problem), "highs")
+    ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("at_most", [False, True])
@@ -186,6 +183,6 @@ def test_coefficients_of_widely_different_size_still_give_the_optimum(solver, ti
 
 
 def test_a_model_that_highs_refuses_is_not_called_infeasible():
-    matrix, ends = sparse.csr_array([[1.0, 1e16]]), np.array([[0.0, 1.0]])
+    model = highs.Model(np.ones(2), sparse.csr_array([[1.0, 1e16]]), np.zeros(1), np.ones(1), whole=True)
     with pytest.raises(InputError, match="HiGHS failed"):
-        backends.highs(backends.Model(np.ones(2), matrix, ends, np.ones(2), np.ones(2, bool)), 0, np.inf)
+        backends.solve_in_highs(model, 0, np.inf)

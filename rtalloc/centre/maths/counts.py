@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy import sparse
 
 from rtalloc.centre.maths.calendar import Calendar, incidence
 from rtalloc.centre.maths.flow import conflicts, deal
+from rtalloc.engine import highs
 
 BRANCHING_EFFORT = 200_000  # nodes times patients squared: branching pays only on small rosters
 MOST_NODES = 200
@@ -172,16 +173,15 @@ def _best_under_cuts(calendar: Calendar, costs: np.ndarray, cuts: list[np.ndarra
     needs = [calendar.needs(days, count, patient) - calendar.needs(days, first)[patient] for days in cuts]
     room = [calendar.slots[days].sum() - calendar.needs(days, first).sum() for days in cuts]
     objective = costs[patient, count] - costs[patient, first[patient]]
-    result = milp(
-        objective * 1e6 / (np.abs(objective).max() or 1),  # HiGHS's tolerances are absolute
-        constraints=[
-            LinearConstraint(incidence(patient, len(costs)), 1, 1),
-            LinearConstraint(np.array(needs), ub=room),
-        ],
-        integrality=1,
-        bounds=Bounds(0, 1),
-        options={"mip_rel_gap": 0},
+    one_each = np.ones(len(costs))
+    model = highs.Model(
+        objective=objective * 1e6 / (np.abs(objective).max() or 1),  # HiGHS's tolerances are absolute
+        matrix=sparse.vstack([incidence(patient, len(costs)), sparse.csr_array(np.array(needs))]),
+        low=np.r_[one_each, np.full(len(cuts), -np.inf)],
+        high=np.r_[one_each, room],
+        whole=True,
     )
-    if result.status != 0:  # the counts in hand are on the shortlist, so this is never infeasibility
-        raise RuntimeError(f"HiGHS gave no timetable: {result.message}")
-    return count[result.x > 0.5]
+    answer = highs.solve(model)
+    if answer.status != highs.Status.OPTIMAL:  # the counts in hand are on the shortlist, so this is never infeasibility
+        raise RuntimeError(f"HiGHS gave no timetable: {answer.message}")
+    return count[answer.values > 0.5]

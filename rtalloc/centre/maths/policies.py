@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from rtalloc.centre.maths.calendar import ROUNDING, Calendar, incidence
 from rtalloc.centre.maths.counts import relax
 from rtalloc.centre.maths.search import Effort, best_timetable
+from rtalloc.engine import highs
 
 
 @dataclass(frozen=True)
@@ -176,13 +176,15 @@ def hindsight_gain(year: Year) -> float:
     patient, day = np.nonzero(calendar.within_reach)
     picks, takes = incidence(who, len(patients)), incidence(patient, len(patients))
     loads = [incidence(day, len(room)) * uses for uses in calendar.uses[patient].T]
-    found = linprog(
-        np.concatenate([(costs - costs[:, :1])[who, count], np.zeros(len(day))])
-        * (scale := 1e3 / (np.ptp(costs) or 1)),
-        sparse.hstack([sparse.csr_array((room.size, len(who))), sparse.vstack(loads)]),
-        room.T.ravel(),
-        sparse.block_array([[picks, None], [picks * count, -takes]]),
-        np.repeat([1, 0], len(patients)),
-        (0, 1),
+    scale = 1e3 / (np.ptp(costs) or 1)  # HiGHS's tolerances are absolute
+    totals = np.repeat([1, 0], len(patients))
+    model = highs.Model(
+        objective=scale * np.r_[(costs - costs[:, :1])[who, count], np.zeros(len(day))],
+        matrix=sparse.block_array([[None, sparse.vstack(loads)], [picks, None], [picks * count, -takes]]),
+        low=np.r_[np.full(room.size, -np.inf), totals],
+        high=np.r_[room.T.ravel(), totals],
     )
-    return float(-found.fun / scale)
+    answer = highs.solve(model)
+    if answer.status != highs.Status.OPTIMAL:  # giving nobody protons always fits
+        raise RuntimeError(f"HiGHS gave no bound on the gain: {answer.message}")
+    return -answer.objective / scale

@@ -7,12 +7,13 @@ coefficients. Given those, what is left is a convex flow, which comes out whole 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from rtalloc.centre.maths.calendar import ROUNDING, Calendar
+from rtalloc.engine.highs import Model
 
 
 class Split(NamedTuple):
@@ -76,9 +77,12 @@ class Rows:
             )
         self.limits.append((low, high))
 
-    def matrix(self) -> Any:
+    def model(self) -> Model:
+        """Return the model, with no objective yet."""
         row, column, value = map(np.concatenate, zip(*self.entries, strict=True))
-        return sparse.csr_array((value, (row, column)), shape=(len(self.limits), len(self.upper)))
+        matrix = sparse.csr_array((value, (row, column)), shape=(len(self.limits), len(self.upper)))
+        low, high = np.array(self.limits, float).T
+        return Model(np.zeros(len(self.upper)), matrix, low, high, np.array(self.upper, float), np.array(self.whole))
 
 
 def _piece_starts(counts: np.ndarray, costs: np.ndarray, splits_at_zero: bool) -> list[int]:

@@ -202,7 +202,7 @@ class _Search:
             return None
 
         scale = LARGEST_COST / (programme.cost.max() or 1)
-        solver.aim(scale * programme.cost - KEPT_DATE * programme.kept(self.signed))
+        solver.set_objective(scale * programme.cost - KEPT_DATE * programme.kept(self.signed))
         # The relaxation decides nearly every patient, so a small search over the rest comes very close to the best.
         relaxed = solver.relax()
         if relaxed is not None:
@@ -228,9 +228,9 @@ class _Search:
             solver.may_give_up = True
             solver.limit(programme.broken, self.most_broken)
         elif programme.broken.any():
-            solver.aim(programme.broken)
+            solver.set_objective(programme.broken)
             solver.try_fixing(first_guess)
             if not solver.finish():
                 return False
-            solver.hold()
+            solver.hold_objective()
         return True

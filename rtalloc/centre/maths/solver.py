@@ -4,23 +4,16 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import highspy
 import numpy as np
 
 from rtalloc.centre.maths.programme import Programme
+from rtalloc.engine.highs import NO_HEURISTICS, Answer, LoadedModel, Option, Status
 
-# On these models the tree finds timetables sooner than the heuristics do, and its nodes are cheap without cuts.
-OPTIONS: dict[str, bool | float | str] = {
-    "output_flag": False,
-    "parallel": "off",
-    "mip_rel_gap": 0.0,
-    "mip_allow_restart": False,
-    "mip_pscost_minreliable": 0,
-    "mip_pool_soft_limit": 1,
-    **{f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rens", "rins", "root_reduced_cost")},
-}
+Report = Callable[[float, float], None]  # hears an objective and its bound
+
+# On these models the tree's nodes are cheap without cuts.
+OPTIONS = NO_HEURISTICS | {"mip_allow_restart": False, "mip_pscost_minreliable": 0, "mip_pool_soft_limit": 1}
 TRIAL_NODES = 200  # steps, not seconds, so that every machine gives one answer
-Status = highspy.HighsModelStatus
 
 
 def is_whole(values: Any) -> bool:
@@ -31,103 +24,91 @@ class Solver:
     """Only a proof counts as infeasibility. Any other failure of HiGHS raises a RuntimeError."""
 
     def __init__(self, programme: Programme) -> None:
-        rows, self.highs = programme.rows, highspy.Highs()
-        self.whole, self.upper = np.flatnonzero(rows.whole), np.array(rows.upper, float)
-        self.days = np.unique(programme.on_day[programme.on_day >= 0])
-        self.values: np.ndarray | None = None
+        model = programme.rows.model()
+        self._highs = LoadedModel(model, **OPTIONS)
+        self._upper = np.asarray(model.upper)
+        self._whole_variables = np.flatnonzero(model.whole)
+        self._day_variables = np.unique(programme.on_day[programme.on_day >= 0])
+        self._objective = model.objective
+        self._best: np.ndarray | None = None
+        self.bound = -math.inf  # on the present objective
+        self.is_done = False  # the search closed its gap
         self.must_stop: Callable[[], bool] = lambda: False  # heard only once there is a solution, unless `may_give_up`
         self.may_give_up = False
-        self.objective, self.bound, self.is_done = np.zeros(len(self.upper)), -math.inf, False
-        self.status, self.proved = Status.kNotset, -math.inf  # of the last run
-        for name, value in OPTIONS.items():
-            self.highs.setOptionValue(name, value)
-        matrix, (low, high) = rows.matrix(), np.array(rows.limits, float).T.copy()
-        self.highs.addVars(len(self.upper), 0 * self.upper, self.upper)
-        self.highs.addRows(len(low), low, high, matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
-        self._make_whole(self.whole)
 
-    def _make_whole(self, columns: np.ndarray) -> None:
-        self.highs.changeColsIntegrality(len(columns), columns.astype(np.int32), np.ones(len(columns), np.uint8))
+    def set_objective(self, objective: np.ndarray) -> None:
+        self._objective = objective
+        self.bound = -math.inf
+        self._highs.set_objective(objective)
 
-    def aim(self, objective: np.ndarray) -> None:
-        self.objective, self.bound = objective, -math.inf
-        self.highs.changeColsCost(len(objective), np.arange(len(objective), dtype=np.int32), objective)
-
-    def hold(self) -> None:
+    def hold_objective(self) -> None:
         """Keep the present objective, whose values are whole numbers, where it is."""
-        assert self.values is not None
-        self.limit(self.objective, round(self.objective @ self.values))
+        assert self._best is not None
+        self.limit(self._objective, round(self._objective @ self._best))
 
     def limit(self, coefficients: np.ndarray, most: float) -> None:
-        used = np.flatnonzero(coefficients).astype(np.int32)
-        if len(used):
-            self.highs.addRow(-math.inf, most, len(used), used, coefficients[used])
-
-    def _run(self, report: Callable[[float, float], None] | None = None, **options: Any) -> np.ndarray | None:
-        def watch(event: Any) -> None:
-            best = event.data_out.mip_primal_bound
-            if best < math.inf and report:
-                report(best, max(event.data_out.mip_dual_bound, self.bound))
-            event.interrupt((best < math.inf or self.values is not None or self.may_give_up) and self.must_stop())
-
-        usual = {name: self.highs.getOptionValue(name)[1] for name in options}
-        self.highs.cbMipInterrupt.subscribe(watch)
-        for name, value in options.items():
-            self.highs.setOptionValue(name, value)
-        self.highs.run()
-        self.highs.cbMipInterrupt.clear()
-        self.status, info = self.highs.getModelStatus(), self.highs.getInfo()
-        self.proved = info.mip_dual_bound if len(self.whole) else info.objective_function_value
-        is_found = info.primal_solution_status == highspy.kSolutionStatusFeasible
-        values = np.array(self.highs.getSolution().col_value) if is_found else None
-        for name, value in usual.items():
-            self.highs.setOptionValue(name, value)
-        return values
-
-    def _offer(self, values: np.ndarray | None) -> None:
-        if values is not None and (self.values is None or self.objective @ values < self.objective @ self.values):
-            self.values = values
+        self._highs.add_limit(coefficients, most)
 
     def relax(self) -> np.ndarray | None:
         """Return the best values if none had to be whole, which gives a bound."""
-        values = self._run(solve_relaxation=True)
-        if values is not None and self.status == Status.kOptimal:
-            self.bound = float(self.objective @ values)
-        return values
+        answer = self._run(solve_relaxation=True)
+        if not answer.is_feasible:
+            return None
+        if answer.status == Status.OPTIMAL:
+            self.bound = float(self._objective @ answer.values)
+        return answer.values
 
     def try_fixing(self, fixed: Mapping[int, float]) -> None:
         """Look briefly for a better solution with these variables fixed."""
-        if fixed:
-            columns, values = np.array([*fixed], np.int32), np.array([*fixed.values()], float)
-            self.highs.changeColsBounds(len(columns), columns, values, values)
-            self._offer(self._run(mip_max_nodes=TRIAL_NODES))
-            self.highs.changeColsBounds(len(columns), columns, 0 * values, self.upper[columns])
+        if not fixed:
+            return
+        variables = np.array(list(fixed))
+        values = np.array(list(fixed.values()), float)
+        self._highs.set_bounds(variables, values, values)
+        self._keep_if_better(self._run(mip_max_nodes=TRIAL_NODES))
+        self._highs.set_bounds(variables, np.zeros(len(variables)), self._upper[variables])
 
-    def finish(self, gap: float = 1e-6, report: Callable[[float, float], None] | None = None) -> bool:
+    def finish(self, gap: float = 1e-6, report: Report | None = None) -> bool:
         """Search until the gap is closed or `must_stop`, and tell whether there is a solution."""
-        if self.values is not None:
-            self.is_done = self.objective @ self.values - self.bound <= gap
+        if self._best is not None:
+            self.is_done = self._objective @ self._best - self.bound <= gap
             if self.is_done or self.must_stop():
                 return True
-            self.highs.setSolution(len(self.values), np.arange(len(self.values), dtype=np.int32), self.values)
-        self._offer(self._run(report, mip_abs_gap=gap))
-        if self.status in (Status.kInfeasible, Status.kInterrupt) and self.values is None:
+            self._highs.start_from(self._best)
+        answer = self._run(report, mip_abs_gap=gap)
+        self._keep_if_better(answer)
+        if self._best is None and answer.status in (Status.INFEASIBLE, Status.INTERRUPTED):
             return False
-        if self.status not in (Status.kOptimal, Status.kInterrupt) or self.values is None:
-            raise RuntimeError(f"HiGHS gave no timetable: {self.highs.modelStatusToString(self.status)}.")
-        self.bound, self.is_done = max(self.bound, self.proved), self.status == Status.kOptimal
+        if self._best is None or answer.status not in (Status.OPTIMAL, Status.INTERRUPTED):
+            raise RuntimeError(f"HiGHS gave no timetable: {answer.message}.")
+        self.bound = max(self.bound, answer.bound if len(self._whole_variables) else answer.objective)
+        self.is_done = answer.status == Status.OPTIMAL
         return True
 
     def whole_values(self) -> np.ndarray:
         """A solution between two equally good flows may split a fraction. One of those flows then replaces it."""
-        assert self.values is not None
-        if is_whole(self.values[self.days]):
-            return self.values
-        fixed, self.must_stop = self.values[self.whole].round(), lambda: False
-        self.highs.changeColsBounds(len(fixed), self.whole.astype(np.int32), fixed, fixed)
-        self._make_whole(self.days)
-        if (values := self._run()) is None:
-            raise RuntimeError(
-                f"HiGHS could not put the counts on days: {self.highs.modelStatusToString(self.status)}."
-            )
-        return values
+        assert self._best is not None
+        if is_whole(self._best[self._day_variables]):
+            return self._best
+        fixed = self._best[self._whole_variables].round()
+        self._highs.set_bounds(self._whole_variables, fixed, fixed)
+        self._highs.make_whole(self._day_variables)
+        answer = self._highs.run()
+        if not answer.is_feasible:
+            raise RuntimeError(f"HiGHS could not put the counts on days: {answer.message}.")
+        return answer.values
+
+    def _run(self, report: Report | None = None, **options: Option) -> Answer:
+        def watch(best: float, bound: float) -> bool:
+            has_found = best < math.inf
+            if has_found and report:
+                report(best, max(bound, self.bound))
+            return (has_found or self._best is not None or self.may_give_up) and self.must_stop()
+
+        return self._highs.run(watch, **options)
+
+    def _keep_if_better(self, answer: Answer) -> None:
+        if not answer.is_feasible:
+            return
+        if self._best is None or self._objective @ answer.values < self._objective @ self._best:
+            self._best = answer.values
