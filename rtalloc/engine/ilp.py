@@ -22,6 +22,7 @@ class Programme:
             backends.require_gurobi()
         self._problem, self._is_auto = problem, solver == "auto"
         self._backend = "highs" if solver == "highs" else "gurobi"
+        self.solver_used: str | None = None  # for an allocation. Prices do not count
         self.deadline = np.inf  # on time.monotonic(): a solve that runs past it raises TimeoutError
         self._lower = np.array(problem.lower)
         linkage = problem.linkage
@@ -107,6 +108,7 @@ class Programme:
 
     def _run_pruned(self, model: Model, gap: float) -> np.ndarray | None:
         """Leave out the points whose reduced cost is more than a known solution lies above the linear relaxation."""
+        self.solver_used = self.solver_used or "highs"
         relaxation = backends.relax(model)
         if relaxation is None:
             return self._run(model, gap)
@@ -135,11 +137,12 @@ class Programme:
         return variables
 
     def _run(self, model: Model, gap: float) -> np.ndarray | None:
+        self.solver_used = self._backend
         if self._backend == "gurobi":
             try:
                 return backends.solve_in_gurobi(model, gap, self.deadline)
             except InputError:  # not installed, no licence, or too large for the licence
                 if not self._is_auto:
                     raise
-                self._backend = "highs"
+                self._backend = self.solver_used = "highs"
         return backends.solve_in_highs(model, gap, self.deadline)

@@ -50,6 +50,15 @@ class Region:
 
             self.programme = ilp.Programme(problem, solver)
 
+    @property
+    def solver_used(self) -> str:
+        """The most general solver that has been needed so far."""
+        if self.solver != "auto":
+            return self.solver
+        if self.programme and self.programme.solver_used:
+            return self.programme.solver_used
+        return "dp"
+
     def _within_reach(self) -> np.ndarray:
         """Mark the columns that neither the budget nor any one constraint rules out, whatever the others get."""
         columns = np.arange(self.allowed.shape[1])

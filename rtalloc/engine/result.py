@@ -15,6 +15,7 @@ class Result:
     stop_reason: str | None
     gap: float
     method: str
+    solver: str  # "dp", "highs" or "gurobi": the most general one that the search used
     warnings: list[str]
     points: dict[tuple[int, int], float] = field(repr=False)  # in the order learnt
     shapes: list[str] = field(repr=False)  # weakened where the values contradict the declared ones

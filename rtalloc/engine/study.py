@@ -169,6 +169,7 @@ class Study:
             stop_reason=None if done else stop_reason or "waiting",
             gap=objective - bound,
             method=self.method,
+            solver=state.region.solver_used,
             warnings=state.warnings() + self._notes,
             points={self._public(point): state.values[point[0]].get(point[1], math.inf) for point in state.log},
             shapes=list(state.shapes),

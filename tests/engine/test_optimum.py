@@ -139,6 +139,34 @@ def test_missing_gurobi_is_explained_and_auto_falls_back(monkeypatch):
     assert best_allocation(problem, rows, "auto") == best_allocation(problem, rows, "highs")
 
 
+ROWS = np.random.default_rng(0).random((6, 6))
+GROUP_CAP = Constraint([1, 1, 1, 0, 0, 0], upper=4)
+SIZES = Constraint([3, 5, 7, 2, 9, 4], 41, 41)
+
+
+def solver_used(constraint, solver="auto"):
+    result, _ = run(from_rows(ROWS, 14, shape="any", constraints=[constraint]), method="exhaustive", solver=solver)
+    return result.solver
+
+
+def test_the_result_names_the_solver_that_ran(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gurobipy", None)
+    assert solver_used(GROUP_CAP) == "dp"
+    assert solver_used(GROUP_CAP, "highs") == "highs"
+    assert solver_used(SIZES) == "highs"
+
+
+def test_the_result_names_gurobi_only_if_it_took_the_model(monkeypatch):
+    pytest.importorskip("gurobipy")
+    assert solver_used(SIZES) == "gurobi"
+
+    def refuse(*arguments):
+        raise InputError("Gurobi refused this model.")
+
+    monkeypatch.setattr(backends, "solve_in_gurobi", refuse)
+    assert solver_used(SIZES) == "highs"
+
+
 def test_a_model_over_the_licence_limit_is_explained():
     pytest.importorskip("gurobipy")
     rows = np.tile(np.arange(30.0), (80, 1))
