@@ -16,7 +16,10 @@ def files_that_name(*wanted):
     """Return the package's files that import one of these names, or use it as an attribute."""
     found = set()
     for path in PACKAGE.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        source = path.read_text(encoding="utf-8")
+        if not any(name in source for name in wanted):
+            continue
+        for node in ast.walk(ast.parse(source)):
             match node:
                 case ast.alias(name=name) | ast.ImportFrom(module=str(name)) | ast.Attribute(attr=name):
                     if set(name.split(".")) & set(wanted):

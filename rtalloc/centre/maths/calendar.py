@@ -2,8 +2,8 @@
 
 Patients who use the same resources form a class. Given a class's slots on each day, its patients and the days are a
 flow network, and a flow with whole supplies has a whole solution. So with one class only each patient's *count* of
-proton fractions is an integer decision (`timetable_counts`), and the days follow afterwards (`timetable_days`).
-Several classes also share out each day, which is a knapsack (`timetable_programme`). `timetable_search` joins these.
+proton fractions is an integer decision (`counts`), and the days follow afterwards (`days`). Several classes also share
+out each day, which is a knapsack (`programme`). `search` joins these.
 """
 
 from dataclasses import dataclass, fields
@@ -28,11 +28,11 @@ class Calendar:
     treated: np.ndarray  # the patient has a fraction that day
     allowed: np.ndarray  # ... and it may be a proton fraction
     pinned: np.ndarray  # ... and it must be one
-    lower: np.ndarray  # at least the pinned days
-    most: np.ndarray
+    lower: np.ndarray  # the smallest count allowed: at least the pinned days
+    most: np.ndarray  # the largest count allowed, whether or not it fits
     least_if_any: np.ndarray  # counts between 0 and this are ruled out
     together: np.ndarray  # allowed days that come with any protons at all. A promised course may lose some
-    promised: np.ndarray
+    promised: np.ndarray  # a count that is kept before any cost is weighed
     constraints: tuple[Constraint, ...] = ()  # hard limits on the counts
 
     @classmethod
@@ -48,13 +48,26 @@ class Calendar:
         least_if_any: np.ndarray,
     ) -> "Calendar":
         """Return the calendar in which every fraction takes one of the day's slots, and nothing is promised."""
-        one_slot, rules = np.ones((len(lower), 1)), (lower, most, least_if_any)
-        no_days, no_promise = np.zeros_like(treated), np.zeros(len(lower), int)
-        return cls(days, slots[:, None], one_slot, treated, allowed, pinned, *rules, no_days, no_promise)
+        return cls(
+            days,
+            capacity=slots[:, None],
+            uses=np.ones((len(lower), 1)),
+            treated=treated,
+            allowed=allowed,
+            pinned=pinned,
+            lower=lower,
+            most=most,
+            least_if_any=least_if_any,
+            together=np.zeros_like(treated),
+            promised=np.zeros(len(lower), int),
+        )
 
     def only(self, patients: np.ndarray) -> "Calendar":
         """Return the calendar of some of the patients. In the constraints, the others have no protons."""
-        by_patient = {field.name: getattr(self, field.name)[patients] for field in fields(self)[2:-1]}
+        shared = ("days", "capacity", "constraints")
+        by_patient = {
+            field.name: getattr(self, field.name)[patients] for field in fields(self) if field.name not in shared
+        }
         constraints = tuple(
             Constraint(np.array(constraint.coefficients)[patients], *constraint.interval, constraint.name)
             for constraint in self.constraints
@@ -84,8 +97,10 @@ class Calendar:
 
     def fitting(self, amounts: np.ndarray, uses: np.ndarray) -> np.ndarray:
         """Return how many fractions with these uses fit in each day's [day, resource] amounts."""
-        fits = np.floor((amounts[:, uses > 0] + ROUNDING) / uses[uses > 0])
-        return (fits.min(axis=1) if uses.any() else np.full(len(amounts), len(self.uses))).astype(int)
+        if not uses.any():
+            return np.full(len(amounts), len(self.uses))
+        is_used = uses > 0
+        return np.floor((amounts[:, is_used] + ROUNDING) / uses[is_used]).min(axis=1).astype(int)
 
     @cached_property
     def slots(self) -> np.ndarray:
@@ -122,7 +137,8 @@ class Calendar:
         """The most that each patient could have with nobody else competing."""
         possible = self.pinned | self.within_reach
         upper = np.minimum(self.most, possible.sum(axis=1))
-        return np.where((upper < self.least) | (self.rigid & ~possible).any(axis=1), 0, upper)
+        lacks_a_rigid_day = (self.rigid & ~possible).any(axis=1)
+        return np.where((upper < self.least) | lacks_a_rigid_day, 0, upper)
 
     @cached_property
     def least(self) -> np.ndarray:
@@ -133,13 +149,14 @@ class Calendar:
     def excluded(self) -> frozenset[tuple[int, int]]:
         """The (patient, count) pairs inside the limits that none-or-at-least rules out."""
         ends = np.minimum(self.least, self.upper)
-        return frozenset((i, k) for i, end in enumerate(ends) for k in range(max(1, self.lower[i]), end))
+        starts = np.maximum(self.lower, 1)
+        return frozenset((patient, count) for patient, end in enumerate(ends) for count in range(starts[patient], end))
 
     def permits(self, patient: int, count: int) -> bool:
         return self.lower[patient] <= count <= self.upper[patient] and not 0 < count < self.least[patient]
 
     def needs(self, days: np.ndarray, counts: np.ndarray, patients: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return how many fractions of the patients' counts must fall on the marked days."""
+        """Return how many fractions of the patients' counts must fall on the days marked in a [day] mask."""
         elsewhere = self.allowed[:, ~days].sum(axis=1)[patients]
         return np.maximum(self.pinned[:, days].sum(axis=1)[patients], counts - elsewhere)
 

@@ -1,8 +1,8 @@
 """A calendar of several classes as an integer programme with as few integers as its structure allows.
 
-Only three things must be whole: which convex piece of its curve a patient is on, how many slots a class has on a day,
-and the days of a promised whole course. Constraints add a fourth: the total of the patients who have the same
-coefficients. Given those, what is left is a convex flow, which comes out whole by itself.
+Only these must be whole: which convex piece of its curve a patient is on, how many slots a class has on a day, the days
+of a promised whole course, and the total of the patients who count alike in the constraints. Given those, what is left
+is a convex flow, which comes out whole by itself.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,6 +23,7 @@ class Split(NamedTuple):
     costs: np.ndarray  # one axis a plan
 
     def cost(self, protons: np.ndarray) -> float:
+        """Return the cost of the proton days in a [day] mask."""
         return float(self.costs[tuple(np.bincount(self.plan[protons], minlength=self.costs.ndim))])
 
     @property
@@ -39,12 +40,16 @@ class _Choices(NamedTuple):
     """What one patient can get."""
 
     parts: np.ndarray  # [choice, plan]: proton fractions, by rising total
-    costs: np.ndarray
+    costs: np.ndarray  # [choice]
     plan: np.ndarray  # by day
 
     @property
     def counts(self) -> np.ndarray:
         return self.parts.sum(axis=1)
+
+    @property
+    def is_split(self) -> bool:
+        return self.parts.shape[1] > 1
 
 
 def _choices(costs: np.ndarray, days: int, split: Split | None) -> _Choices:
@@ -62,9 +67,10 @@ class Rows:
     upper: list[float] = field(default_factory=list)
     whole: list[bool] = field(default_factory=list)
     limits: list[tuple[float, float]] = field(default_factory=list)
-    entries: list[tuple[np.ndarray, ...]] = field(default_factory=list)
+    entries: list[tuple[np.ndarray, ...]] = field(default_factory=list)  # rows, variables, coefficients
 
     def variables(self, number: int, upper: float = 1, whole: bool = False) -> np.ndarray:
+        """Add so many variables, and return their numbers."""
         self.upper += [upper] * number
         self.whole += [whole] * number
         return np.arange(len(self.upper) - number, len(self.upper))
@@ -72,9 +78,8 @@ class Rows:
     def require(self, low: float, high: float, *terms: tuple[np.ndarray, np.ndarray | float]) -> None:
         """Each term is some variables and their coefficients."""
         for variables, coefficients in terms:
-            self.entries.append(
-                (np.full(len(variables), len(self.limits)), variables, np.ones(len(variables)) * coefficients)
-            )
+            row = np.full(len(variables), len(self.limits))
+            self.entries.append((row, variables, np.full(len(variables), coefficients, float)))
         self.limits.append((low, high))
 
     def model(self) -> Model:
@@ -87,12 +92,18 @@ class Rows:
 
 def _piece_starts(counts: np.ndarray, costs: np.ndarray, splits_at_zero: bool) -> list[int]:
     """Return the positions, after the first, at which a new run of consecutive counts with convex costs begins."""
-    starts, bends = [0], np.diff(costs, 2) < -1e-13 * np.abs(costs).max()
-    for at in range(1, len(counts)):
-        is_gap = counts[at] > counts[at - 1] + 1 or (splits_at_zero and counts[at - 1] == 0)
-        if is_gap or (at - starts[-1] >= 2 and bends[at - 2]):
-            starts.append(at)
+    is_concave = np.diff(costs, 2) < -1e-13 * np.abs(costs).max()
+    starts = [0]
+    for position in range(1, len(counts)):
+        previous = counts[position - 1]
+        is_gap = counts[position] > previous + 1 or (splits_at_zero and previous == 0)
+        if is_gap or (position - starts[-1] >= 2 and is_concave[position - 2]):
+            starts.append(position)
     return starts[1:]
+
+
+def is_whole(values: np.ndarray) -> bool:
+    return bool(np.abs(values - np.round(values)).max(initial=0) < 1e-5)
 
 
 def _fraction_weight(calendar: Calendar) -> int:
@@ -107,18 +118,30 @@ def broken_score(calendar: Calendar, protons: np.ndarray) -> int:
     return int(_fraction_weight(calendar) * lost.sum() + gaps[calendar.promised > 0].sum())
 
 
+class Step(NamedTuple):
+    """The binary variable that says: the patient has at least this count. A new piece of the curve begins there."""
+
+    patient: int
+    least_count: int
+    variable: int
+
+
 class Programme:
-    """`cost`, `broken` and `kept(signed)` are objectives over the variables of `rows`."""
+    """`cost`, `broken` and `kept(signed)` are objectives over the variables of `rows`.
+
+    Each of a patient's choices has a variable, its *pick*. A patient's picks add up to 1.
+    """
 
     def __init__(
         self, calendar: Calendar, costs: np.ndarray, splits: Mapping[int, Split], refused: Sequence[np.ndarray] = ()
     ) -> None:
         """Every patient has a finite cost at some count. The `refused` counts break a constraint, if only just."""
-        self.calendar, self.rows = calendar, Rows()
+        self.calendar = calendar
+        self.rows = Rows()
         self.on_day = np.full(calendar.allowed.shape, -1)  # the variable that puts a patient on a day, if any
-        self.steps: list[tuple[int, int, int]] = []  # patient, count, and the variable for "at least that count"
-        self._gaps: list[int] = []
-        choices = [_choices(own, len(calendar.days), splits.get(patient)) for patient, own in enumerate(costs)]
+        self.steps: list[Step] = []
+        self._gaps: list[int] = []  # the variables that count gaps in promised whole courses
+        choices = [_choices(curve, len(calendar.days), splits.get(patient)) for patient, curve in enumerate(costs)]
         picks = [self._add_patient(patient, own) for patient, own in enumerate(choices)]
         for day, room in enumerate(calendar.capacity - calendar.load(calendar.pinned)):
             self._add_day(day, room)
@@ -126,7 +149,8 @@ class Programme:
             self._add_constraints(picks, choices, refused)
 
         self.least = sum(own.costs.min() for own in choices)  # the total is this plus `cost`
-        self.cost, self.broken = np.zeros((2, len(self.rows.upper)))
+        self.cost = np.zeros(len(self.rows.upper))
+        self.broken = np.zeros(len(self.rows.upper))
         self.broken[self._gaps] = 1
         one_fraction = _fraction_weight(calendar)
         for pick, own, promised in zip(picks, choices, calendar.promised, strict=True):
@@ -134,48 +158,68 @@ class Programme:
             self.broken[pick] = one_fraction * np.maximum(promised - own.counts, 0)
 
     def _add_patient(self, patient: int, choices: _Choices) -> np.ndarray:
-        calendar, rows, counts = self.calendar, self.rows, choices.counts
-        pinned, together = calendar.pinned[patient], calendar.together[patient]
-        rigid, is_promised = calendar.rigid[patient] & ~pinned, calendar.promised[patient] > 0
-        is_split = choices.parts.shape[1] > 1
-        picks = rows.variables(len(counts), whole=is_split)
-        rows.require(1, 1, (picks, 1))
-        if not counts[-1]:
+        """Return the picks."""
+        calendar = self.calendar
+        picks = self.rows.variables(len(choices.counts), whole=choices.is_split)
+        self.rows.require(1, 1, (picks, 1))
+        if not choices.counts[-1]:
             return picks
-        starts = _piece_starts(counts, choices.costs * (not is_split), rigid.any())
-        steps = rows.variables(len(starts), whole=True)
-        for start, step in zip(starts, steps[:, None], strict=True):
-            rows.require(0, 0, (picks[start:], 1), (step, -1))
-            self.steps.append((patient, counts[start], step[0]))
-        if rigid.any():
-            self.on_day[patient, rigid] = picks_any = steps[:1] if counts[0] == 0 else rows.variables(1)
-            if counts[0]:
-                rows.require(1, 1, (picks_any, 1))
+        pinned = calendar.pinned[patient]
+        rigid = calendar.rigid[patient] & ~pinned
         loose = calendar.within_reach[patient] & ~rigid
-        self.on_day[patient, loose] = rows.variables(loose.sum(), whole=is_promised and together.any())
-        for plan, part in enumerate(choices.parts.T):
+        is_promised_whole = calendar.promised[patient] > 0 and calendar.together[patient].any()
+
+        steps = self._add_steps(patient, choices, picks, splits_at_zero=rigid.any())
+        if rigid.any():
+            self.on_day[patient, rigid] = steps[0] if choices.counts[0] == 0 else self._add_one()
+        self.on_day[patient, loose] = self.rows.variables(loose.sum(), whole=is_promised_whole)
+        for plan, fractions in enumerate(choices.parts.T):
             days = choices.plan == plan
-            taken, given = self.on_day[patient, days & (loose | rigid)], (days & pinned).sum()
-            rows.require(given, given, (picks, part), (taken, -1))
-        if is_promised and together.any():  # ordinary days without protons, beyond the fractions that it loses
-            gaps, lost = rows.variables(1, together.sum()), np.maximum(calendar.promised[patient] - counts, 0)
-            taken = self.on_day[patient, loose & together]
-            rows.require((together & ~pinned).sum(), np.inf, (gaps, 1), (picks, lost), (taken, 1))
-            self._gaps.append(gaps[0])
+            pins = (days & pinned).sum()
+            self.rows.require(pins, pins, (picks, fractions), (self.on_day[patient, days & (loose | rigid)], -1))
+        if is_promised_whole:
+            self._add_gaps(patient, choices, picks, loose)
         return picks
 
+    def _add_steps(self, patient: int, choices: _Choices, picks: np.ndarray, splits_at_zero: bool) -> np.ndarray:
+        """Return the steps' variables."""
+        costs = np.zeros(len(picks)) if choices.is_split else choices.costs  # whole picks need no convex pieces
+        starts = _piece_starts(choices.counts, costs, splits_at_zero)
+        steps = self.rows.variables(len(starts), whole=True)
+        for start, step in zip(starts, steps[:, None], strict=True):
+            self.rows.require(0, 0, (picks[start:], 1), (step, -1))
+            self.steps.append(Step(patient, choices.counts[start], step[0]))
+        return steps
+
+    def _add_one(self) -> int:
+        """Return a variable that is always 1."""
+        one = self.rows.variables(1)
+        self.rows.require(1, 1, (one, 1))
+        return one[0]
+
+    def _add_gaps(self, patient: int, choices: _Choices, picks: np.ndarray, loose: np.ndarray) -> None:
+        """Count a promised whole course's ordinary days without protons, beyond the fractions that it loses."""
+        together = self.calendar.together[patient]
+        gaps = self.rows.variables(1, together.sum())
+        lost = np.maximum(self.calendar.promised[patient] - choices.counts, 0)
+        taken = self.on_day[patient, loose & together]
+        wanted = (together & ~self.calendar.pinned[patient]).sum()
+        self.rows.require(wanted, np.inf, (gaps, 1), (picks, lost), (taken, 1))
+        self._gaps.append(gaps[0])
+
     def _add_day(self, day: int, room: np.ndarray) -> None:
-        calendar, rows = self.calendar, self.rows
+        """Share the day's [resource] room among the classes, in whole slots."""
         candidates = np.flatnonzero(self.on_day[:, day] >= 0)
-        scarce = calendar.uses[candidates].sum(axis=0) > room + ROUNDING
-        if not scarce.any():
+        uses = self.calendar.uses[candidates]
+        is_scarce = uses.sum(axis=0) > room + ROUNDING
+        if not is_scarce.any():
             return
-        classes, member = np.unique(calendar.uses[candidates][:, scarce], axis=0, return_inverse=True)
-        slots = np.concatenate([rows.variables(1, size, whole=True) for size in np.bincount(member)])
+        classes, class_of = np.unique(uses[:, is_scarce], axis=0, return_inverse=True)
+        slots = np.concatenate([self.rows.variables(1, size, whole=True) for size in np.bincount(class_of)])
         for number in range(len(classes)):
-            rows.require(0, 0, (self.on_day[candidates[member == number], day], 1), (slots[[number]], -1))
-        for uses, amount in zip(classes.T, room[scarce], strict=True):
-            rows.require(-np.inf, amount + ROUNDING, (slots, uses))
+            self.rows.require(0, 0, (self.on_day[candidates[class_of == number], day], 1), (slots[[number]], -1))
+        for by_class, amount in zip(classes.T, room[is_scarce], strict=True):
+            self.rows.require(-np.inf, amount + ROUNDING, (slots, by_class))
 
     def _add_constraints(self, picks: list[np.ndarray], choices: list[_Choices], refused: Sequence[np.ndarray]) -> None:
         """Patients with the same coefficients form a group. A whole total for each group keeps the rest a flow."""
@@ -212,9 +256,15 @@ class Programme:
 
     def steps_at(self, counts: np.ndarray) -> dict[int, float]:
         """Return the values of the steps' variables for these counts."""
-        return {variable: float(counts[patient] >= count) for patient, count, variable in self.steps}
+        return {step.variable: float(counts[step.patient] >= step.least_count) for step in self.steps}
+
+    def settled_steps(self, values: np.ndarray) -> dict[int, float]:
+        """Return the steps' variables that are whole in a relaxed solution, with their values."""
+        variables = (step.variable for step in self.steps)
+        return {variable: round(values[variable]) for variable in variables if is_whole(values[variable])}
 
     def kept(self, signed: np.ndarray) -> np.ndarray:
+        """Return the objective that counts the dates kept of a signed [patient, day] timetable."""
         return np.bincount(self.on_day[signed & (self.on_day >= 0)], minlength=len(self.cost)).astype(float)
 
     def protons(self, values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from rtalloc.centre.maths.days import assign_days
 from rtalloc.centre.maths.flow_search import attempt_by_flow
 from rtalloc.centre.maths.idle import bar_idle_counts, drop_idle_fractions
 from rtalloc.centre.maths.programme import Programme, Split, broken_score
-from rtalloc.centre.maths.solver import Solver, is_whole
+from rtalloc.centre.maths.solver import Report, Solver
 from rtalloc.engine.mixed import Found, least_mix
 from rtalloc.engine.problem import CONSTRAINT_RETRIES, TOO_FINE, combine
 from rtalloc.errors import InputError
@@ -35,7 +35,7 @@ class Effort:
     seconds: float = math.inf
     tolerance: float = 0.0  # a gap that counts as proved
     must_stop: Callable[[], bool] = lambda: False
-    report: Callable[[float, float], None] | None = None  # hears the objective and its bound as they improve
+    report: Report | None = None  # hears the objective and its bound as they improve
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +163,7 @@ class _Search:
             table[patient, : len(row)] = row
         return table
 
-    def least_sum(self, cap: float, report: Callable[[float, float], None] | None = None) -> Found | None:
+    def least_sum(self, cap: float, report: Report | None = None) -> Found | None:
         """Return the best timetable in which no patient's cost is above the cap."""
         costs = np.where(self.costs <= cap, self.costs, np.inf)
         costs[list(self.splits)] = self.costs[list(self.splits)]
@@ -192,9 +192,7 @@ class _Search:
             costs[patient] = split.cost(protons[patient])
         return Found(protons, costs, min(bound, float(costs.sum())))
 
-    def _solve(
-        self, programme: Programme, report: Callable[[float, float], None] | None
-    ) -> tuple[np.ndarray, float] | None:
+    def _solve(self, programme: Programme, report: Report | None) -> tuple[np.ndarray, float] | None:
         """Return a timetable and a bound on its sum, which is infinite if the timetable is the best."""
         solver = Solver(programme)
         first_guess = programme.steps_at(self.start) if self.start.any() else {}
@@ -206,7 +204,7 @@ class _Search:
         # The relaxation decides nearly every patient, so a small search over the rest comes very close to the best.
         relaxed = solver.relax()
         if relaxed is not None:
-            solver.try_fixing({step: round(relaxed[step]) for *_, step in programme.steps if is_whole(relaxed[step])})
+            solver.try_fixing(programme.settled_steps(relaxed))
         solver.try_fixing(first_guess)
 
         def report_unscaled(best: float, bound: float) -> None:

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
-from rtalloc.centre.maths.programme import Programme
+from rtalloc.centre.maths.programme import Programme, is_whole
 from rtalloc.engine.highs import NO_HEURISTICS, Answer, LoadedModel, Option, Status
 
 Report = Callable[[float, float], None]  # hears an objective and its bound
@@ -14,10 +13,6 @@ Report = Callable[[float, float], None]  # hears an objective and its bound
 # On these models the tree's nodes are cheap without cuts.
 OPTIONS = NO_HEURISTICS | {"mip_allow_restart": False, "mip_pscost_minreliable": 0, "mip_pool_soft_limit": 1}
 TRIAL_NODES = 200  # steps, not seconds, so that every machine gives one answer
-
-
-def is_whole(values: Any) -> bool:
-    return bool(np.abs(values - np.round(values)).max(initial=0) < 1e-5)
 
 
 class Solver:
