@@ -1,4 +1,4 @@
-"""The two errors that rtalloc raises on purpose."""
+"""The errors that rtalloc raises on purpose."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -7,6 +7,10 @@ from typing import Any
 
 class InputError(ValueError):
     """The input is wrong. The message names the file, the place and the fix."""
+
+
+class NewerFormat(InputError):
+    """The file is not damaged: a later rtalloc wrote it."""
 
 
 class OracleError(RuntimeError):

@@ -1,6 +1,6 @@
 """Size limits, set well above real use, so that absurd input is refused quickly and in little memory."""
 
-from rtalloc.errors import InputError
+from rtalloc.errors import InputError, NewerFormat
 
 CASE_FILE_BYTES = 4 * 2**20
 SHEET_FILE_BYTES = 256 * 2**20
@@ -50,3 +50,9 @@ def require_within(size: float, limit: int, what: str, fix: str) -> None:
     """Refuse a size over its limit. `what` names the file or setting, and what was counted."""
     if size > limit:
         raise InputError(f"{what}: {size:,.0f} is over the limit of {limit:,}. {fix}")
+
+
+def require_known_format(found: int, newest: int, what: str) -> None:
+    """Refuse a file that a later release wrote. `what` names it, as in "case.toml has case format"."""
+    if found > newest:
+        raise NewerFormat(f"{what} {found}, from a newer rtalloc, and is left as it is. Upgrade rtalloc to open it.")

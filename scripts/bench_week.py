@@ -12,6 +12,7 @@ from measuring import header, row, timed
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from rtalloc.centre.booking.problem import problem_of
 from rtalloc.centre.maths.calendar import incidence
 from rtalloc.centre.sample.head_neck import roster_csv
 from rtalloc.core.load import Options, load
@@ -49,12 +50,14 @@ def ours(loaded):
     return solved.objective
 
 
-def plain_milp(clinic):
+def plain_milp(centre):
     """A binary for each patient-day and each count. It takes any timetable, with no tie-break."""
-    calendar, patients = clinic.week.calendar, len(clinic.risks)
+    problem = problem_of(centre)
+    calendar = problem.calendar
+    patients = len(centre.patients)
     picks = [(i, count) for i in range(patients) for count in range(calendar.lower[i], calendar.upper[i] + 1)]
     owner, count = np.array(picks).T
-    values = np.array([clinic.risks[i].total[k] for i, k in picks])
+    values = np.array([problem.caseload.treatments[i].risks.total[k] for i, k in picks])
     patient, day = np.nonzero(calendar.allowed)
     one_each, days = incidence(owner, patients), len(calendar.days)
     matrix = sparse.block_array(

@@ -4,11 +4,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rtalloc.bed.maths.model import dose_grid
 from rtalloc.bed.records import NOMINAL, PROTON_SCENARIO
-from rtalloc.centre.settings.calendar import WeekSettings
-from rtalloc.core.settings import Budget, CasePath, Count, NonNegative, Positive, Settings
+from rtalloc.core.settings import Budget, CasePath, CaseSettings, Count, NonNegative, Positive, Settings
 from rtalloc.dose import parse_metric
+from rtalloc.dose.grid import dose_grid
 from rtalloc.formats.samples import MODALITIES
 from rtalloc.limits import COURSE_FRACTIONS, SCENARIOS
 
@@ -164,7 +163,7 @@ class Protocol(Settings):
     reading: dict[str, Any]  # the arguments of read_patient
 
 
-class BedRules(WeekSettings):
+class BedRules(CaseSettings):
     """All of a case but how many slots there are."""
 
     cohort: CasePath
@@ -235,7 +234,5 @@ class BedRules(WeekSettings):
 
 class ProtonBedSettings(BedRules):
     def _needed(self) -> dict[str, Any]:
-        if self.calendar and self.slots is not None:
-            raise ValueError("remove `slots`: with a calendar, `calendar.slots_per_day` sets them")
         totals = {f"fractions.{key}": getattr(self.fractions, key) for key in ("min_total", "max_total")}
-        return super()._needed() | ({} if self.calendar else totals | {"slots": self.slots})
+        return super()._needed() | totals | {"slots": self.slots}

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from rtalloc._version import __version__
-from rtalloc.cli import by_hand, cases, data, inspect, journal, models, run, store, verify, week
+from rtalloc.cli import by_hand, cases, data, inspect, journal, models, run, simulate, store, verify
 from rtalloc.cli.common import note
 from rtalloc.errors import InputError, OracleError
 
@@ -52,8 +52,9 @@ app = _group(
     "Share out proton slots or arc time with few evaluations, and prove the result. Start with `rtalloc demo`.",
     *(run.demo, cases.init, cases.check, inspect.inspect, models.models, run.run, by_hand.ask, by_hand.tell),
     *(journal.record, journal.whatif, journal.log, journal.serve),
-    *(verify.verify, verify.report, run.diff, week.roll, week.simulate, cases.schema),
+    *(verify.verify, verify.report, run.diff, simulate.simulate, cases.schema),
 )
+app.command("roll", hidden=True, context_settings={"ignore_unknown_options": True})(_explained(journal.roll))
 app.add_typer(
     _group(
         "List, export or forget stored points, or prune the cache.",

@@ -6,6 +6,7 @@ import typer
 
 from rtalloc.cli import common
 from rtalloc.cli.common import CaseArgument, JournalOption, JsonOption, SetOption, StoreOption
+from rtalloc.core.upgrades import WEEK_TO_WEEK
 from rtalloc.errors import InputError
 
 EventArgument = Annotated[
@@ -41,9 +42,9 @@ def record(
     as_json: JsonOption = False,
 ) -> None:
     """Record an event in a centre's journal, and print its number."""
-    from rtalloc.centre.recording import actions as api
+    from rtalloc.centre.recording import actions
 
-    number, proposal = api.record(case, event, _keys(keys), by, reason, common.options(overrides, journal=journal))
+    number, proposal = actions.record(case, event, _keys(keys), by, reason, common.options(overrides, journal=journal))
     for notice in proposal.notices:
         common.warn(notice)
     if as_json:
@@ -65,18 +66,18 @@ def whatif(
     as_json: JsonOption = False,
 ) -> None:
     """Show who would win and lose by an event. Records nothing."""
-    from rtalloc.centre.meeting import display
-    from rtalloc.centre.recording import actions as api
+    from rtalloc.centre.pages.journal import comparison_blocks
+    from rtalloc.centre.recording import actions
 
     with common.activity() as progress:
         options = common.options(overrides, journal=journal, store=store, time_limit_s=time_limit, progress=progress)
-        found, after, proposal = api.what_if(case, event, _keys(keys), options)
+        found, after, proposal = actions.what_if(case, event, _keys(keys), options)
     for notice in proposal.notices:
         common.warn(notice)
     if as_json:
         common.print_json(found)
     else:
-        common.show(display.comparison_blocks(found, after.saved.case.terms))
+        common.show(comparison_blocks(found, after.saved))
         common.say("Nothing was recorded.")
 
 
@@ -84,17 +85,17 @@ def log(
     case: CaseArgument, journal: JournalOption = None, overrides: SetOption = None, as_json: JsonOption = False
 ) -> None:
     """List a centre's events, with who recorded them, when and why."""
-    from rtalloc.centre.meeting import display
-    from rtalloc.centre.recording import actions as api
+    from rtalloc.centre.pages.journal import log_table
+    from rtalloc.centre.recording import actions
 
     options = common.options(overrides, journal=journal)
-    entries = api.log(case, options)
+    entries = actions.log(case, options)
     if as_json:
-        common.print_json(api.log_document(entries))
+        common.print_json(actions.log_document(entries))
     elif entries:
-        common.show([display.log_table(entries)])
+        common.show([log_table(entries)])
     else:
-        common.say(f"Nothing has been recorded in {api.journal_of(case, options)}.")
+        common.say(f"Nothing has been recorded in {actions.journal_of(case, options)}.")
 
 
 def serve(
@@ -113,3 +114,8 @@ def serve(
         common.note("Open this address in a browser. Whoever has it can read and record. Ctrl-C stops the server.")
 
     serve(case, common.options(overrides, journal=journal, store=store, time_limit_s=time_limit), port, announce)
+
+
+def roll(arguments: Annotated[list[str] | None, typer.Argument()] = None) -> None:
+    """Say what has taken its place."""
+    raise InputError(WEEK_TO_WEEK)

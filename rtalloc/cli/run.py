@@ -8,6 +8,7 @@ import typer
 from rtalloc.cli import common, journal
 from rtalloc.cli.common import CaseArgument, JournalOption, JsonOption, SetOption, StoreOption
 from rtalloc.core.kinds import DEMOS
+from rtalloc.core.upgrades import WEEK_TO_WEEK
 from rtalloc.errors import InputError, OracleError
 
 OutOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The result folder.")]
@@ -22,7 +23,7 @@ def run(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Evaluate on this Dask cluster.")] = None,
     max_evaluations: Annotated[int | None, typer.Option(metavar="N", min=0, help="Stop after N evaluations.")] = None,
     time_limit: Annotated[float | None, typer.Option(metavar="S", min=0, help="Stop after S seconds.")] = None,
-    previous: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep close to this timetable.")] = None,
+    previous: Annotated[Path | None, typer.Option(hidden=True)] = None,
     pseudonymise: Annotated[
         Path | None, typer.Option(metavar="KEYFILE", help="Replace IDs in every output, and keep the key here.")
     ] = None,
@@ -32,6 +33,8 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Find the best allocation and write the result folder. After a stop, the same command resumes."""
+    if previous:
+        raise InputError(WEEK_TO_WEEK)
     name = case.resolve().parent.name if case.stem == "case" else case.stem
     _run_and_print(
         case,
@@ -43,7 +46,6 @@ def run(
         scheduler=scheduler,
         max_evaluations=max_evaluations,
         time_limit_s=time_limit,
-        previous=previous,
         journal=journal,
         key_file=pseudonymise,
         analyse=not no_analysis,

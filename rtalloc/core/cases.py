@@ -13,7 +13,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from rtalloc.core.analysis.sensitivity import answer, evaluations_at_most
 from rtalloc.core.analysis.what_if import what_if
 from rtalloc.core.contract import search
-from rtalloc.core.kinds import DEMOS, KINDS, kind_named
+from rtalloc.core.kinds import DEMOS, KINDS, WITH_CALENDAR, kind_named
 from rtalloc.core.load import Options, load
 from rtalloc.core.records.saved import ResultDocument
 from rtalloc.core.solve import open_curves
@@ -85,17 +85,23 @@ def schema(name: str) -> dict[str, Any]:
         return dialect | ResultDocument.model_json_schema()
     if name != "case":
         raise InputError(f"There is no schema '{name}'. {suggestion(name, ['case', 'result'])}")
-    models = {kind: kind_named(kind).settings for kind in KINDS}
-    references, definitions = models_json_schema([(model, "validation") for model in models.values()])
+    plain_models = {name: kind_named(name).settings for name in KINDS}
+    calendar_models = {name: kind_named(name, with_calendar=True).settings for name in WITH_CALENDAR}
+    models = [*plain_models.values(), *calendar_models.values()]
+    references, definitions = models_json_schema([(model, "validation") for model in models])
+    by_kind = {name: references[model, "validation"] for name, model in plain_models.items()}
+    for name, model in calendar_models.items():
+        by_kind[name] = {
+            "if": {"required": ["calendar"]},
+            "then": references[model, "validation"],
+            "else": by_kind[name],
+        }
     return {
         **dialect,
         "title": "rtalloc case file",
         "type": "object",
         "required": ["kind"],
         "properties": {"kind": {"enum": list(KINDS)}},
-        "allOf": [
-            {"if": {"properties": {"kind": {"const": kind}}}, "then": references[model, "validation"]}
-            for kind, model in models.items()
-        ],
+        "allOf": [{"if": {"properties": {"kind": {"const": name}}}, "then": keys} for name, keys in by_kind.items()],
         **definitions,
     }

@@ -6,7 +6,6 @@ from importlib import resources
 from pathlib import Path
 from typing import Generic
 
-from rtalloc.centre.simulation.population import Population
 from rtalloc.core.checks.check import Checks
 from rtalloc.core.curves import Curves, Solution
 from rtalloc.core.inputs import D, Inputs, S, Source
@@ -25,7 +24,6 @@ class Solved(Generic[S, D]):
     curves: Curves[S, D]
     solution: Solution
     shares: Sequence[Share]  # under `curves.names`, which are pseudonyms if the user asked for them
-    conceded: float = 0.0  # of the objective, given up on purpose; it widens the result's tolerance
 
     @property
     def inputs(self) -> Inputs[S, D]:
@@ -87,7 +85,6 @@ class Kind(Generic[S, D]):
     checks: Checks = field(default_factory=Checks)
     sample: Callable[[Path], None] | None = None  # `rtalloc init`: writes a commented case.toml and its inputs
     demo: Callable[[Path, Callable[[str], None]], None] | None = None  # the same for `rtalloc demo`, with progress
-    population: Callable[[Inputs[S, D]], Population] | None = None  # what `rtalloc simulate` draws from
     people: bool = True  # False where the players' names need no pseudonyms
 
 

@@ -55,6 +55,7 @@ class Solution:
     bound: float
     status: str
     stop_reason: str | None = None
+    solver: str | None = None
     result: Result | None = None  # the engine's, in costs. None where a kind has its own solver
 
 
@@ -91,6 +92,11 @@ class Curves(Generic[S, D]):
     def allowed(self, player: int) -> list[int]:
         span = range(self.problem.lower[player], self.problem.upper[player] + 1)
         return [amount for amount in span if self.problem.allows(player, amount)]
+
+    def nearest_allowed(self, player: int, amount: int) -> list[int]:
+        """Return the next allowed amount below, and the next above, where there is one."""
+        allowed = self.allowed(player)
+        return [k for k in allowed if k < amount][-1:] + [k for k in allowed if k > amount][:1]
 
     def unknown(self) -> list[Key]:
         return [
@@ -132,6 +138,18 @@ class Curves(Generic[S, D]):
         """Return how much better `after` is, whichever way the goal points."""
         return self.stated.sign * (before - after) + 0.0
 
+    def whole_gains(self, players: Iterable[int]) -> list[float] | None:
+        """Return each player's weighted gain from its lower limit to its upper. None if a value stays unknown."""
+        ends = [(player, self.problem.lower[player], self.problem.upper[player]) for player in players]
+        points = [(player, amount) for player, *amounts in ends for amount in amounts]
+        self.fetch(points)
+        if any(amount not in self.known(player) for player, amount in points):
+            return None
+        return [
+            self.problem.weights[player] * self.gain(self.known(player)[lower].value, self.known(player)[upper].value)
+            for player, lower, upper in ends
+        ]
+
     def equal_shares(self) -> list[int]:
         return starts.uniform(self.problem, self.inputs.settings.solver)
 
@@ -162,7 +180,15 @@ class Curves(Generic[S, D]):
     def solution(self, result: Result) -> Solution:
         objective, bound = (self.stated.sign * cost + 0.0 for cost in (result.objective, result.bound))
         status = "heuristic" if result.status == "optimal" and self._refuted else result.status
-        return Solution(list(result.allocation), objective, bound, status, result.stop_reason, result)
+        return Solution(
+            list(result.allocation),
+            objective,
+            bound,
+            status,
+            result.stop_reason,
+            getattr(result, "solver", None),
+            result,
+        )
 
     def _record(self, player: int, amount: int, answer: Point) -> float:
         point, store = Point(oracle_number(answer.value), plain(answer.detail)), self.evaluator.store

@@ -57,9 +57,7 @@ def assemble(
         return evaluator.pseudonyms.hide(value, foreign) if evaluator.pseudonyms else value
 
     def fields(record: Record | None) -> dict[str, Any]:
-        return (
-            {name: plain(value) for name, value in hidden(record) if name in record.model_fields_set} if record else {}
-        )
+        return plain(hidden(record).set_fields()) if record else {}
 
     notices = [each.model_copy(update={"player": each.player and evaluator.shown(each.player)}) for each in notices]
     notices += [Notice(text=text) for text in (solution.result.warnings if solution.result else ())]
@@ -71,12 +69,13 @@ def assemble(
         {
             "kind": settings.kind,
             "method": settings.method,
+            "solver": solution.solver,
             "goal": curves.stated.goal,
             "status": solution.status,
             "stop_reason": solution.stop_reason,
             "objective": objective,
             "bound": objective if is_rounding else solution.bound,
-            "tolerance": settings.tolerance + solved.conceded,
+            "tolerance": settings.tolerance,
             "unused": curves.stated.budget - sum(solved.amounts),
             "evaluations": len(points),
             "computed": computed,
@@ -135,7 +134,7 @@ def _problem_record(solved: Solved) -> ProblemRecord:
             "max_weight": problem.max_share,
             "players": players,
             "constraints": [vars(constraint) for constraint in problem.constraints],
-            "calendar": problem.linkage is not None,
+            "calendar": curves.stated.has_calendar,
             "padded": problem.padded,
         }
     )

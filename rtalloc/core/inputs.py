@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from rtalloc.core.cache import Cache
-from rtalloc.core.records.saved import InputFile, Saved
+from rtalloc.core.records.saved import InputFile
 from rtalloc.core.settings import CaseSettings
 from rtalloc.formats.files import file_sha256, path_from, require_unicode
 from rtalloc.notices import Notice
@@ -22,7 +22,6 @@ class Context:
 
     case_file: Path
     cache: Cache
-    previous: Saved | None = None  # --previous, with its real names
     out: Path | None = None  # the result folder, which may hold an earlier result
     journal: Path | None = None  # --journal
     check_only: bool = False  # `rtalloc check`: skip slow optimisation. Only the Statement is made

@@ -13,14 +13,12 @@ from rtalloc.core.cache import Cache, cache_folder
 from rtalloc.core.case_file import read_case, validate
 from rtalloc.core.contract import Kind
 from rtalloc.core.inputs import Context, Inputs, Source
-from rtalloc.core.kinds import KINDS, kind_named
+from rtalloc.core.kinds import KINDS, kind_of
 from rtalloc.core.overrides import sensitivity_changes
-from rtalloc.core.pseudonyms import read_revealed
 from rtalloc.core.settings import CaseSettings
+from rtalloc.core.upgrades import upgraded_case
 from rtalloc.errors import InputError, suggestion
 from rtalloc.notices import gathered
-
-CASE_FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,6 @@ class Options:
     overrides: Sequence[str] = ()
     store: Path | None = None
     keeps: bool = True  # False: a store or a cache that exists is read, but nothing is written to either
-    previous: Path | None = None
     journal: Path | None = None
     key_file: Path | None = None
     analyse: bool = True
@@ -59,13 +56,12 @@ def load_settings(case_file: Path, overrides: Sequence[str] = ()) -> CaseSetting
     return _settings(case_file, read_case(case_file, overrides))
 
 
-def _settings(case_file: Path, case: Mapping[str, Any], changes: Mapping[str, Any] = {}) -> CaseSettings:
-    if isinstance(version := case.get("format"), int) and version > CASE_FORMAT:
-        raise InputError(f"{case_file} has case format {version}, from a newer rtalloc. Upgrade to run it.")
+def _settings(case_file: Path, case: dict[str, Any], changes: Mapping[str, Any] = {}) -> CaseSettings:
+    case = upgraded_case(case_file, case)
     if not isinstance(name := case.get("kind"), str) or name not in KINDS:
         found = "the key `kind` is missing from the top" if name is None else f"there is no kind '{name}'"
         raise InputError(f"{case_file}: {found}. {suggestion(str(name or ''), KINDS)}")
-    return validate(case_file, case, kind_named(name).settings, changes)
+    return validate(case_file, case, kind_of(case).settings, changes)
 
 
 def load(case_file: Path, options: Options, out: Path | None = None) -> Loaded:
@@ -83,9 +79,8 @@ def load(case_file: Path, options: Options, out: Path | None = None) -> Loaded:
         options.progress(activity.partition(" ")[0] if options.key_file and not activity[:1].isdigit() else activity)
 
     cache = Cache(cache_folder(options.store_of(case_file)), options.keeps and not options.check_only)
-    previous = read_revealed(options.previous, options.key_file, "--pseudonymise") if options.previous else None
-    context = Context(case_file, cache, previous, out, options.journal, options.check_only, progress)
-    kind, memory = kind_named(settings.kind), dict[str, Any]()
+    context = Context(case_file, cache, out, options.journal, options.check_only, progress)
+    kind, memory = kind_of(case), dict[str, Any]()
 
     def inputs_of(settings: CaseSettings) -> Inputs:
         source = Source(context, memory)

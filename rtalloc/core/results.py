@@ -12,13 +12,14 @@ from rtalloc.core import folder as folders
 from rtalloc.core.checks import files as records
 from rtalloc.core.checks import verify as frame
 from rtalloc.core.checks.check import Check, Checks
+from rtalloc.core.contract import Kind
 from rtalloc.core.diff import compare
 from rtalloc.core.kinds import kind_named
 from rtalloc.core.load import load_settings
 from rtalloc.core.pages.report import build_report
 from rtalloc.core.pseudonyms import restore
-from rtalloc.core.records.saved import NewerFormat, Saved, read_saved
-from rtalloc.errors import InputError, suggestion
+from rtalloc.core.records.saved import Saved, read_saved
+from rtalloc.errors import InputError, NewerFormat, suggestion
 from rtalloc.formats.plain import dotted, plain
 from rtalloc.notices import gathered
 from rtalloc.report.blocks import Figure
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
 
 Place = str | PathLike[str]
 MOST_PANELS = 36
-_RELEASE_1_NAMES = {"DVH of this course": "dvh", "Dose-volume histograms": "dvh"}  # its figures had only titles
 
 
 class Run:
@@ -74,7 +74,7 @@ class Run:
 
     @cached_property
     def report(self) -> Report:
-        return build_report(self.saved, kind_named(self.saved.result.kind).pages)
+        return build_report(self.saved, _kind_of(self.saved).pages)
 
     def _figures(self) -> Iterator[tuple[str, str | None, Figure]]:
         report = self.report
@@ -85,8 +85,7 @@ class Run:
         for player, blocks in [(None, shared), *((page.title, page.blocks) for page in report.pages)]:
             for block in blocks:
                 if isinstance(block, Figure):
-                    name = block.name or _RELEASE_1_NAMES.get(block.title)
-                    yield name or re.sub(r"\W+", "_", block.title.lower()).strip("_"), player, block
+                    yield block.name or re.sub(r"\W+", "_", block.title.lower()).strip("_"), player, block
 
     @property
     def figures(self) -> list[str]:
@@ -117,6 +116,10 @@ class Run:
         folders.replace_result(self.saved.folder, {**self.files, **self.report_files()}, inputs)
 
 
+def _kind_of(saved: Saved) -> Kind:
+    return kind_named(saved.result.kind, with_calendar=saved.case.problem.calendar)
+
+
 def read_result(folder: Place) -> Run:
     """Open a result folder of this or any earlier release. It needs neither the inputs nor the store.
 
@@ -142,7 +145,7 @@ def verify(folder: Path, key_file: Path | None = None, journal: Path | None = No
     """Check a result against its inputs, with code apart from the optimisers."""
     try:
         saved = read_saved(folder)
-        own: Checks = kind_named(saved.result.kind).checks
+        own: Checks = _kind_of(saved).checks
     except InputError as error:
         if isinstance(error, NewerFormat) or not any(
             (folder / name).is_file() for name in ("result.json", "case.json")
@@ -156,7 +159,7 @@ def verify(folder: Path, key_file: Path | None = None, journal: Path | None = No
 
 
 def diff(before: Run, after: Run) -> dict[str, Any]:
-    fields = kind_named(after.saved.result.kind).settings.model_fields
+    fields = _kind_of(after.saved).settings.model_fields
     defaults = {
         name: plain(field.get_default(call_default_factory=True))
         for name, field in fields.items()

@@ -13,6 +13,7 @@ from rtalloc.core.load import Loaded, Options, load
 from rtalloc.core.results import Place, Run
 from rtalloc.core.solve import solve_and_analyse
 from rtalloc.core.solve_problem import require_limits
+from rtalloc.core.upgrades import WEEK_TO_WEEK
 from rtalloc.errors import InputError, OracleError
 
 __all__ = ["Options", "run", "run_case", "run_loaded"]
@@ -26,7 +27,6 @@ def run(
     workers: int = 1,
     max_evaluations: int | None = None,
     time_limit_s: float | None = None,
-    previous: Place | None = None,
     journal: Place | None = None,
     pseudonymise: Place | None = None,
     progress: Callable[[str], None] = lambda activity: None,
@@ -45,8 +45,10 @@ def run(
     >>> run.status, sum(row["amount"] for row in run.records())
     ('optimal', 7)
     """
+    if keys.pop("previous", None) is not None:
+        raise InputError(WEEK_TO_WEEK)
     require_limits(max_evaluations, time_limit_s)
-    places = {"store": store, "previous": previous, "journal": journal, "key_file": pseudonymise}
+    places = {"store": store, "journal": journal, "key_file": pseudonymise}
     paths: dict[str, Any] = {name: Path(place) for name, place in places.items() if place is not None}
     options = Options(
         overrides=[each for key, value in keys.items() for each in _overrides(key, value)],

@@ -21,7 +21,6 @@ from rtalloc.core.pseudonyms import Pseudonyms
 from rtalloc.core.records.analysis import Analysis
 from rtalloc.core.records.saved import Saved
 from rtalloc.engine.loop import Loop
-from rtalloc.errors import InputError
 from rtalloc.notices import Notice, gathered, warn, warn_again
 from rtalloc.oracles.store import Store
 from rtalloc.oracles.workers import open_workers
@@ -43,10 +42,6 @@ def open_curves(loaded: Loaded, options: Options, began: float | None = None) ->
     limit_s = math.inf if options.time_limit_s is None else options.time_limit_s
     deadline = (began or time.monotonic()) + limit_s
     stated = loaded.kind.state(inputs)
-    if inputs.context.previous and stated.linkage is None:
-        raise InputError(
-            f"{case_file} has no calendar, so --previous has nothing to keep. Compare with `rtalloc diff`."
-        )
     path, store = options.store_of(case_file), None
     dispensable = stated.free and options.store is None and not os.access(path.parent, os.W_OK)
     with ExitStack() as stack:
@@ -112,7 +107,7 @@ def _analyse(loaded: Loaded, solved: Solved, options: Options) -> tuple[Descript
     if baselines := list(questions.baselines(solved, description.baselines, ask)):
         found["baselines"] = baselines
     questions.evaluate_neighbours(solved)
-    if asks and curves.stated.linkage is None:  # a calendar has no one budget
+    if asks and not curves.stated.has_calendar:  # a calendar has no one budget
         found["budget_margin"] = list(questions.budget_margin(solved, ask))
     if asks and loaded.changes:
         most = evaluations_at_most(loaded.kind, curves, loaded.changes) if curves.may_evaluate else 0

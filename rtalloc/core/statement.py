@@ -38,6 +38,7 @@ class Statement:
     # "outside" ones, from a command or a person, are never spent on what-ifs unasked.
     values: Literal["known", "free", "computed", "outside"] = "computed"
     padded: bool = False  # an amount is worth the best value known at or below it
+    has_calendar: bool = False  # the amounts must also fit one, which the kind's own `solve` sees to
     linkage: Linkage | None = None
     start: Sequence[int] | Sequence[tuple[int, int]] | None = None  # an allocation, or points to evaluate first
     retries: int = 0  # further tries of a failed evaluation
@@ -70,7 +71,7 @@ def build_problem(inputs: Inputs, stated: Statement, names: list[str]) -> tuple[
         if unknown := sorted(set(listed) - {player.name for player in players}):
             # No "did you mean": the nearest ID is another patient's.
             raise InputError(f"{case_file}, {key}: there is no {terms.player} '{unknown[0]}'. Check the spelling.")
-    if stated.budget < (needed := sum(player.lower for player in players)) and stated.linkage is None:
+    if stated.budget < (needed := sum(player.lower for player in players)) and not stated.has_calendar:
         needs = ", ".join(f"{player.name} {player.lower}" for player in players[:40] if player.lower)
         raise InputError(
             f"{case_file}: the budget is {stated.budget}, but the {terms.player}s need at least {needed} "

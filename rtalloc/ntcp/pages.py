@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from rtalloc.core.pages.dose_pictures import dose_blocks
 from rtalloc.ntcp.records import Judgement, ModelRecord, Place, RiskRecord, Robustness
-from rtalloc.report.blocks import Block, Cell, Column, Concern, Plot, Section, Series, Table, Text
+from rtalloc.report.blocks import Block, Cell, Cells, Column, Concern, Plot, Section, Series, Table, Text, table
 from rtalloc.report.text import capitalised, counted, digits_apart, listed
 
 MODELS_TITLE = "Complication models"
@@ -15,7 +15,7 @@ ASSUMPTIONS = [
     "That takes equal prescriptions and a constant RBE, and no range or motion uncertainty.",
     "The models were fitted to whole courses of one modality, and are applied here to mixed ones.",
 ]
-ALLOCATION_NOTE = (
+SUMS_NOTE = (
     "NTCP sum: the whole course's complication probabilities in %, weighted and added up. A point is one percentage "
     "point. Gain here is what this course gains over photons alone."
 )
@@ -34,19 +34,18 @@ def spelt(key: str) -> str:
     return _ORGANS.get(key) or " ".join(_WORDS.get(word, word) for word in key.split("_"))
 
 
-def allocation_columns(records: Sequence[RiskRecord]) -> list[Column]:
-    """Those of `allocation_cells`."""
-    columns = [Column(label="NTCP sum", unit="points", digits=2), Column(label="Gain here", unit="points", digits=2)]
-    if any(record.judgements for record in records):
-        columns.append(Column(label="Qualifies for a whole course"))
-    return columns
+def spell_verdict(record: RiskRecord | None) -> str | None:
+    """Whether a whole proton course meets a threshold. None where the case has none."""
+    return _VERDICTS[record.qualifies] if record and record.judgements else None
 
 
-def allocation_cells(record: RiskRecord | None, columns: Sequence[Column]) -> list[Cell]:
-    if record is None:
-        return [None] * len(columns)
-    verdict = _VERDICTS[record.qualifies] if record.judgements else None
-    return [100 * record.total, _points(record.gain), verdict][: len(columns)]
+def _sums_table(records: Sequence[RiskRecord]) -> Table:
+    cells: Cells = {
+        "Patient": [record.name for record in records],
+        "NTCP sum (points)": [100 * record.total for record in records],
+        "Gain here (points)": [_points(record.gain) for record in records],
+    }
+    return table("Each course's weighted sum", cells, SUMS_NOTE, digits=2)
 
 
 def _points(probability: float | None) -> float | None:
@@ -71,7 +70,8 @@ def sections(
     if robustness:
         found.append(Section(title=UNCERTAINTY_TITLE, blocks=_robustness_blocks(robustness, records)))
     if models:
-        blocks: list[Block] = [*_threshold_tables(records, required), *_pairing_table(records), _models_table(models)]
+        blocks: list[Block] = [_sums_table(records), *_threshold_tables(records, required)]
+        blocks += [*_pairing_table(records), _models_table(models)]
         found.append(Section(title=MODELS_TITLE, blocks=blocks))
     return found
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from rtalloc.errors import InputError
 from rtalloc.formats.plain import plain
+from rtalloc.limits import require_known_format
 from rtalloc.oracles.point import Point
 
 FORMAT = 1
@@ -76,11 +77,7 @@ class Store:
                 raise InputError(
                     f"{self.path} is another program's database, and is left as it is. Name another store."
                 )
-            if (version := int(self._pragma("user_version"))) > FORMAT:
-                raise InputError(
-                    f"{self.path} has store format {version}, from a newer rtalloc, and is left as it is. "
-                    "Upgrade rtalloc, or name another store."
-                )
+            require_known_format(int(self._pragma("user_version")), FORMAT, f"{self.path} has store format")
 
     def check(self) -> None:
         """Read the whole file, so that damage shows before anything is added to it."""

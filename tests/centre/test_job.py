@@ -171,7 +171,7 @@ def change_evidence(change):
 @pytest.mark.parametrize(
     ("tamper", "message"),
     [
-        (change_detail(0, delivered_proton=1), "delivered counts"),
+        (change_detail(0, delivered_proton=1), "delivered_proton is saved as"),
         (change_detail(0, promised_proton=3), "10 were promised"),
         (change_detail(2, proton_dates=[str(day(3))]), "cannot hold A, B, C"),
         (change_evidence(lambda it: it["patients"][1]["past"][0].update(modality="photon")), "neither a signature"),

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from rtalloc.bed.records import Prescription
-from rtalloc.centre.checks.timetable import file_differences, overloads
+from rtalloc.centre.checks.timetable import file_differences
 from rtalloc.centre.files.timetable import timetable_files
 from rtalloc.centre.pages import timetable as pages
 from rtalloc.centre.records.timetable import Booking, Resource, Timetable
@@ -97,11 +97,6 @@ def test_the_files_hold_names_as_text_and_are_checked_against_the_timetable(open
     assert {text.split()[1] for text in file_differences(tmp_path, other)} == set(files)
     longer = timetable(table.bookings[0], booking("007", "PPxx", 30), opens_at=opens_at)
     assert len(list(file_differences(tmp_path, longer))) == bool(opens_at)
-
-
-def test_the_reserve_counts_against_a_load():
-    table = timetable(booking("A", "PxPx", 40), booking("B", "PxPP", 40))
-    assert list(overloads(table)) == ["2027-03-15: 80 booked, 70 gantry_min."]
 
 
 @pytest.mark.parametrize("promised", [False, True])

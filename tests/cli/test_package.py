@@ -34,7 +34,10 @@ def test_help_loads_no_numerical_library(arguments):
 
 def test_the_public_names_are_those_of_the_manual_and_have_docstrings():
     manual = (
-        (ROOT / "docs" / "python.md").read_text(encoding="utf-8").partition("## What is public")[2].split("\n## ")[0]
+        (ROOT / "docs" / "research" / "python.md")
+        .read_text(encoding="utf-8")
+        .partition("## What is public")[2]
+        .split("\n## ")[0]
     )
     listed = {
         name for row in re.findall(r"^\| (`.*?) \|", manual, re.MULTILINE) for name in re.findall(r"`(\w+)`", row)

@@ -7,13 +7,15 @@ d74af22, and 0.2 is commit b196e7a. Never write one again: when a released numbe
 import json
 import shutil
 import zipfile
+from datetime import date, timedelta
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
 
 import rtalloc
-from tests.running import cli
+from tests.running import cli, refusal
+from tests.tampering import edit_result
 
 # Each is RELEASE/CASE/RESULT_FOLDER.
 ARCS = ["0.1/vmat-free/result", "0.1/vmat-linked/result", "0.1/vmat-cort/result", "0.2/vmat/result"]
@@ -61,6 +63,9 @@ CORRECTIONS = [
     ("0.2/vmat/*", "analysis.quality_by_time.*.bound", "None: a run that begins with a full store has tighter bounds."),
     ("0.1/ntcp-week/*", "analysis.one_more_slot.6.*", "One more slot every day counted a day of downtime."),
     ("0.1/pseudonymised/*", "analysis.one_more_slot.6.*", "The same."),
+    ("0.2/*", "analysis.calendar.carried*", "Only --previous filled them in."),
+    ("0.2/*", "analysis.timetable.bookings.*.promised", "A short form can now be signed, and so makes promises."),
+    ("0.2/week*", "analysis.held_back*", "None: the same reasons in the centre's order, which a test here compares."),
 ]
 
 # Leaf paths and fluence maps are where a descent stopped, which another CPU's rounding moves.
@@ -176,6 +181,45 @@ def test_the_old_result_is_verified_and_reported(old):
 @pytest.mark.parametrize("old", ["0.1/bed-voxels/result", "0.1/vmat-cort/result", "0.2/bed/result"], indirect=True)
 def test_the_old_result_has_its_dvh_under_that_name(old):
     assert rtalloc.read_result(old.folder).figure("dvh").axes[0].get_xlabel() == "Dose (Gy)"
+
+
+@pytest.mark.parametrize("old", [f"0.2/week{case}/result" for case in ("", "-rolled", "-worst")], indirect=True)
+def test_the_old_week_gets_the_same_reasons(old, no_reports):
+    reasons = [result["analysis"]["held_back"] for result in (old.result, old.run_again())]
+    assert sorted(map(json.dumps, reasons[0])) == sorted(map(json.dumps, reasons[1]))
+
+
+@pytest.mark.parametrize("old", SAVED_WITH_PREVIOUS, indirect=True)
+def test_a_result_saved_with_previous_still_shows_who_changed(old):
+    report = rtalloc.read_result(old.folder).report
+    blocks = [*report.decision, *(block for section in report.sections for block in section.blocks)]
+    rows = [row for block in blocks if getattr(block, "title", "") == "Who changed" for row in block.rows]
+    expected = [[change["name"], change["reasons"]] for change in old.result["analysis"]["changes"]]
+    assert [[row[0], row[-1]] for row in rows] == expected
+
+
+@pytest.mark.parametrize("old", ["0.2/week-rolled/result", "0.2/bed-rolled/result"], indirect=True)
+def test_a_rolled_case_goes_on_with_the_journal(old, no_reports):
+    signing = "record", old.case_file, "sign", "--by", "Duty physicist"
+    assert "Run the case again" in refusal(*signing, f"result={old.folder}")
+    first = old.run_again("--no-analysis")
+    succeeds(*signing, f"result={old.new_folder}")
+    monday = date.fromisoformat(first["analysis"]["calendar"]["week"]) + timedelta(weeks=1)
+    second = old.run_again("--no-analysis", "--set", f"calendar.week={monday}")
+    old.assert_verifies(old.new_folder)
+    for before, after in zip(first["allocation"], second["allocation"], strict=True):
+        given = sum(day < str(monday) for day in before["detail"]["proton_dates"])
+        assert after["detail"]["delivered_proton"] == before["detail"]["delivered_proton"] + given
+
+
+@pytest.mark.parametrize("old", ["0.2/week-retyped/previous", "0.2/bed-week/previous"], indirect=True)
+def test_an_old_week_is_still_checked_and_not_only_opened(old):
+    def raise_a_value(result):
+        result["allocation"][1]["value"] += 1
+
+    edit_result(old.folder, raise_a_value)
+    failed = [subject for subject, check in old.checks(old.folder).items() if check["status"] == "failed"]
+    assert any("NTCP" in subject or "tumour BED" in subject for subject in failed)
 
 
 @pytest.mark.parametrize("old", ["0.2/centre/result"], indirect=True)

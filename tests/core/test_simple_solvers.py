@@ -3,7 +3,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from rtalloc.core.checks.bounds import contradiction, highest_cost, lowest_costs
 from rtalloc.core.checks.optimum import least_objective
@@ -53,14 +52,6 @@ def test_least_objective_equals_brute_force(max_weight, constrained):
         budget, spend = int(random.integers(count, 3 * count)), str(random.choice(["all", "at-most"]))
         record = problem(players, budget, spend, max_weight, limits if constrained else [])
         assert least_objective(record, costs) == pytest.approx(brute_force(record, costs), rel=1e-9, abs=0)
-
-
-def test_a_calendar_restricts_the_amounts():
-    # Both players can come on the first day only, which has one slot.
-    matrix = sparse.csr_array([[1, 0, -1, 0], [0, 1, 0, -1], [0, 0, 1, 1]])
-    calendar = matrix, np.array([0, 0, -np.inf]), np.array([0, 0, 1]), np.ones(2)
-    record, costs = problem([player(0, 1)] * 2, 2, "at-most"), [np.array([5.0, 1]), np.array([5.0, 2])]
-    assert (least_objective(record, costs), least_objective(record, costs, calendar)) == (3, 6)
 
 
 @pytest.mark.parametrize("shape", ["convex", "monotone", "any"])

@@ -99,7 +99,7 @@ def test_a_reason_that_names_another_patient_stays_off_the_page(tmp_path):
     own, other = [share["name"] for share in run(case, tmp_path, "--no-analysis")["allocation"][-2:]]
     decision = f'\n[[decisions]]\nid = "{own}"\nmax_proton = 0\nreason = "{own} makes way for {other}."\n'
     case.write_text(case.read_text(encoding="utf-8") + decision, encoding="utf-8")
-    run(case, tmp_path / "next", "--no-analysis", "--previous", tmp_path / "out")
+    run(case, tmp_path / "next", "--no-analysis")
     page = read_result(tmp_path / "next" / "out").report.pages[-2].model_dump_json()
     assert f"{own} makes way for [withheld]." in page
     assert other not in page

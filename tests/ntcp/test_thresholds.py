@@ -79,7 +79,7 @@ def test_qualifying_is_apart_from_what_this_allocation_gives(tmp_path):
     a, b = details(run).values()
     assert (a["amount"], a["qualifies"], b["amount"], b["qualifies"]) == (3, True, 2, False)
     assert a["gain"] < 0.015 < 0.1 < a["whole_course_gain"]["xerostomia_2"]
-    assert run.report.allocation.rows[0][-2:] == [pytest.approx(100 * a["gain"]), "yes"]
+    assert run.report.allocation.rows[0][-3:-1] == [pytest.approx(100 * a["gain"]), "yes"]
     assert "not about what this allocation gives" in table(run.report.pages[0].blocks, "Qualifies").note
     assert "meets no threshold: B." in concerns(run)
     edit_result(tmp_path / "out", lambda result: result["allocation"][1]["detail"].update(qualifies=True))

@@ -35,7 +35,7 @@ def _values(saved: Saved) -> Iterator[Check]:
         taken = "The ideal maps and their dose" if "dose.dcm" in files else "The maps and the DVHs"
         yield trusted(taken, "They come from the fluence optimisation, and maps.npz is taken as saved.")
     beams = read_beams(saved.folder / "plan.dcm") if "plan.dcm" in files else []
-    if saved.findings.format == 1:  # from before there were presets and refinement
+    if not saved.findings.evidence:  # from before there were presets and refinement
         machine = MachineLimits(**{key: settings["machine"][key] for key in _FIRST_LIMITS})
         yield from check_matching(saved, Matching(maps, machine, settings["step_s"]), beams)
         return
@@ -51,7 +51,7 @@ def _values(saved: Saved) -> Iterator[Check]:
 def _plan_alone(saved: Saved) -> Iterator[Check]:
     plan = ArcAnalysis(**saved.result.analysis).plan
     has_file = "plan.dcm" in saved.result.hashes
-    if saved.findings.format > 1 and (plan or has_file):
+    if saved.findings.evidence and (plan or has_file):
         beams = read_beams(saved.folder / "plan.dcm") if has_file else []
         machine = ArcEvidence(**saved.findings.evidence).machine
         yield compared("plan.dcm keeps every limit of the machine", broken_limits(beams, machine))

@@ -1,41 +1,33 @@
 """The second check of a `proton-bed` result."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from rtalloc.bed.checks.schedules import SLACK, Claim, check_schedules, cohort_folders, roster_course
+from rtalloc.bed.checks.schedules import SLACK, Claim, check_schedules, cohort_folders
 from rtalloc.bed.records import NOMINAL, BedAnalysis, BedEvidence, BedPatient
-from rtalloc.centre.week.checks import Course, check_calendar, least_objective, read_courses
 from rtalloc.core.checks.check import Check, Checks, close, compared
 from rtalloc.core.records.saved import Saved
 
 
 def _values(saved: Saved) -> Iterator[Check]:
-    settings, shares, has_records = saved.case.settings, saved.result.allocation, saved.findings.format > 1
-    records = (
-        {each.name: each for each in BedEvidence.model_validate(saved.findings.evidence).patients}
-        if has_records
-        else {}
-    )
-    courses = {course.name: _past(course) for course in read_courses(saved)} if settings["calendar"] else {}
-    claims = [Claim(s.name, s.amount, s.value, s.detail, records.get(s.name), *courses.get(s.name, ())) for s in shares]
-    yield from check_schedules(settings, saved.case_file.parent, claims)
-    if has_records:
-        missing = [f"{each.name} has no page." for each in claims if each.bed_gy is not None and not each.record]
-        yield compared("The pages and the regrets are those of these schedules", missing or _regrets(saved, records))
-    if settings["calendar"]:
-        yield from check_calendar(saved)
-    else:
-        yield compared("The patients and slots are those of the case", _case_differences(saved))
+    patients = BedEvidence.model_validate(saved.findings.evidence).patients if saved.findings.evidence else []
+    records = {record.name: record for record in patients}
+    claims = [
+        Claim(share.name, share.amount, share.value, share.detail, records.get(share.name))
+        for share in saved.result.allocation
+    ]
+    yield from check_schedules(saved.case.settings, saved.case_file.parent, claims)
+    if saved.findings.evidence:
+        yield check_pages(saved, records)
+    yield compared("The patients and slots are those of the case", _case_differences(saved))
 
 
-def _past(course: Course) -> tuple:
-    since = [(each.modality, 1, each.dose_gy, (each.dose_gy or 0) ** 2) for each in course.carried]
-    protons = sum(each.modality == "proton" for each in course.carried)
-    listed = course.delivered_photon - (len(since) - protons), course.delivered_proton - protons
-    return len(course.days), roster_course(course.row, *listed) + since
+def check_pages(saved: Saved, records: dict[str, BedPatient]) -> Check:
+    """For a result whose values are BEDs."""
+    valued = [share.name for share in saved.result.allocation if share.value is not None]
+    missing = [f"{name} has no page." for name in valued if name not in records]
+    return compared("The pages and the regrets are those of these schedules", missing or _regrets(saved, records))
 
 
 def _regrets(saved: Saved, records: dict[str, BedPatient]) -> Iterator[str]:
@@ -67,8 +59,5 @@ def _case_differences(saved: Saved) -> Iterator[str]:
             yield f"{player.name} may have {most} proton fractions, but the proof went to {player.upper}."
 
 
-def _problem(settings: dict[str, Any]) -> dict[str, Any]:
-    return {"goal": "max", "spend": "at-most", "padded": False, "calendar": settings["calendar"] is not None}
-
-
-CHECKS = Checks(_values, _problem, gives_back=True, least_objective=least_objective)
+_PROBLEM = {"goal": "max", "spend": "at-most", "padded": False, "calendar": False}
+CHECKS = Checks(_values, lambda settings: _PROBLEM, gives_back=True)

@@ -15,7 +15,6 @@ from rtalloc.bed.candidate import Candidate
 from rtalloc.bed.load.plans import Plans, reduce_plans, sampling_rules
 from rtalloc.bed.settings import BedRules, Protocol
 from rtalloc.core.cache import Cache
-from rtalloc.core.case_file import read_case, validate
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.formats.files import content_key
@@ -48,14 +47,6 @@ class _ReducedPatient:
     scenario_names: list[str]
     notices: list[Notice]
     notes: list[str]
-
-
-def read_bed_rules(path: Path, encoding: str | None) -> BedRules:
-    """Read another case's rules, by default in the naming case's code page. Its slots and calendar are passed over."""
-    case = {"encoding": encoding} | read_case(path, (), encoding)
-    if case.get("kind") != "proton-bed":
-        raise InputError(f'{path} is not a case of kind = "proton-bed". Name one that is.')
-    return validate(path, case, BedRules)
 
 
 def read_cohort(

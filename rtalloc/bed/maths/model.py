@@ -4,7 +4,6 @@ A course enters every formula only through four sums over its fractions: of the 
 the proton doses and of their squares. BED is linear in them, so delivered and planned fractions simply add.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -13,6 +12,7 @@ import numpy as np
 from rtalloc.bed.maths.rows import first_beyond, in_blocks
 from rtalloc.bed.maths.search import hottest_layers
 from rtalloc.dose import Metric
+from rtalloc.dose.grid import dose_grid
 
 # A volume that equals its allowance must pass, however its sum was rounded.
 VOLUME_SLACK = 1e-9
@@ -154,12 +154,6 @@ def course_sums(photon_fractions: int, photon_gy: float, proton_fractions: int, 
     photon_total_gy = photon_fractions * photon_gy
     proton_total_gy = proton_fractions * proton_gy
     return np.array([photon_total_gy, photon_total_gy * photon_gy, proton_total_gy, proton_total_gy * proton_gy])
-
-
-def dose_grid(range_gy: tuple[float, float], step_gy: float) -> np.ndarray:
-    """The multiples of the step within a range, as they are printed: 0.3, and not 0.30000000000000004."""
-    first, last = math.ceil(range_gy[0] / step_gy - 1e-9), math.floor(range_gy[1] / step_gy + 1e-9)
-    return (np.arange(first, last + 1) * step_gy).round(10)
 
 
 @dataclass(frozen=True)

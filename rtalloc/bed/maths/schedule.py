@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from rtalloc.bed.maths.model import BedModel, Measure, course_sums, dose_grid
+from rtalloc.bed.maths.model import BedModel, Measure, course_sums
 from rtalloc.bed.maths.rows import COLUMNS, all_over, best_on_grid, table, worst
 from rtalloc.bed.maths.search import best_doses
+from rtalloc.dose.grid import dose_grid
 from rtalloc.errors import InputError
 
 ORACLE_VERSION = 1  # part of the store key: raise it with any change that can move a value

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 from rtalloc.bed.pages.patient import dose_digits, patient_blocks
 from rtalloc.bed.records import BED_CAP, HIGHEST_DOSE, SHOWN_METRICS, BedAnalysis, BedEvidence, BedPatient, Regret
-from rtalloc.centre.week.pages import with_week
 from rtalloc.core.pages.dose_pictures import approval_concerns
 from rtalloc.core.records.saved import Saved
 from rtalloc.report.blocks import Block, Cells, Concern, Findings, Section, Table, Text, table
@@ -15,21 +14,20 @@ SLIGHT_GY = 0.5  # of tumour BED
 
 
 def pages(saved: Saved) -> Findings:
-    shares, analysis = saved.result.allocation, BedAnalysis.model_validate(saved.result.analysis)
+    shares = saved.result.allocation
     patients = BedEvidence.model_validate(saved.findings.evidence).patients
     by_name, allocation = {patient.name: patient for patient in patients}, schedule_table(patients)
     blank = [None] * (len(allocation.columns) - 2)
     allocation.rows += [[share.name, share.amount, *blank] for share in shares if share.name not in by_name]
     unknown: list[Block] = [Text(text="The run stopped before this schedule was found.")]
     findings = Findings(
-        headline="" if saved.case.problem.calendar else _headline(saved, patients),
+        headline=_headline(saved, patients),
         proof_scope="The proof is about sharing the slots by rescaling these plans within your limits, and not about "
         "whether the plans, the limits or the BED model are right.",
         concerns=[
             *concerns(patients),
             *approval_concerns(saved),
-            *_what_if_concerns(saved, analysis),
-            *_idle_slots(saved),
+            *what_if_concerns(saved),
         ],
         allocation=allocation,
         sections=[coverage_section(patients)] if patients else [],
@@ -39,9 +37,13 @@ def pages(saved: Saved) -> Findings:
         ],
         assumptions=list(assumptions(patients)),
     )
-    if analysis.scenarios:
-        findings.sections.append(Section(title=SCENARIOS_TITLE, blocks=[_regret_table(saved, analysis.scenarios)]))
-    return with_week(findings, saved) if saved.case.problem.calendar else findings
+    findings.sections += scenario_sections(saved)
+    return findings
+
+
+def scenario_sections(saved: Saved) -> list[Section]:
+    regrets = BedAnalysis.model_validate(saved.result.analysis).scenarios
+    return [Section(title=SCENARIOS_TITLE, blocks=[_regret_table(saved, regrets)])] if regrets else []
 
 
 def _headline(saved: Saved, patients: Sequence[BedPatient]) -> str:
@@ -138,7 +140,9 @@ def _moved(saved: Saved, amounts: Sequence[int]) -> list[str]:
     ]
 
 
-def _what_if_concerns(saved: Saved, analysis: BedAnalysis) -> Iterator[Concern]:
+def what_if_concerns(saved: Saved) -> Iterator[Concern]:
+    """For a result whose values are BEDs."""
+    analysis = BedAnalysis.model_validate(saved.result.analysis)
     if (pairing := analysis.pairing) and pairing.gain_gy >= 0.05 and (moved := _moved(saved, pairing.amounts)):
         text = f"The slots of {listed(moved)} rest on bounds from DVHs: with the most favourable pairing of voxels "
         text += f"they change, and the total is {pairing.gain_gy:.1f} Gy higher. DICOM exports would settle it."
@@ -148,6 +152,7 @@ def _what_if_concerns(saved: Saved, analysis: BedAnalysis) -> Iterator[Concern]:
         text = f"Planning for every scenario costs up to {worst.regret_gy:.1f} Gy of tumour BED, against the "
         text += f"{worst.best_gy:.1f} Gy of planning for “{worst.scenario}” alone."
         yield Concern(text=text, severity="low", link=SCENARIOS_TITLE)
+    yield from _idle_slots(saved)
 
 
 def _idle_slots(saved: Saved) -> Iterator[Concern]:

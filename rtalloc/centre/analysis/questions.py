@@ -1,158 +1,143 @@
-"""What the meeting asks: what holds a patient back, what a decision costs, and how far the exchange rate can move."""
+"""What the meeting asks: a decision's price, a slot's worth, and how far doses and the worth of a Gy can move."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
 
-from rtalloc.centre.analysis.reasons import Trial, held_back
+from rtalloc.centre.analysis.trials import TIE, Trials, gains, moved_fractions, weighted_costs
+from rtalloc.centre.booking.caseload import Caseload
 from rtalloc.centre.booking.solve import Booked
-from rtalloc.centre.records.reasons import Cause, Held
-from rtalloc.centre.records.result import DecisionRecord, WorthRange
-from rtalloc.centre.settings.calendar import Rules
-from rtalloc.core.contract import Solved, WhatIf
-from rtalloc.errors import InputError
+from rtalloc.centre.records.reasons import Cause
+from rtalloc.centre.records.result import DecisionRecord, ExtraSlot, WorthRange
+from rtalloc.centre.settings.calendar import Rules, next_monday
+from rtalloc.core.contract import Solved
 from rtalloc.ntcp.describe import robustness
 from rtalloc.ntcp.records import Robustness
 from rtalloc.ntcp.risks import Risks
 
-TRIAL_S, TRIAL_SOLVES = 30.0, 3  # a trial may take the longer of this time and so many times the search itself
-# These bear a little on most patients, so they are named only where the other patients are not the cause.
-STANDING_RULES = ("downtime", "whole_course", "min_if_any")
 WORTH_FACTOR = 100
-TIE = 1e-10
 
 
-@dataclass
-class Questions:
-    """Each answer is a proved optimum of changed inputs. Records carry the names that outputs use."""
-
-    solved: Booked
-    what_if: WhatIf | None
-    untested: list[Cause] = field(default_factory=list)
-    _answers: dict[tuple[Cause, ...], Solved | None] = field(default_factory=dict)
-
-    def _ask(self, weights: dict[str, float] | None = None, **changes: Any) -> Solved | None:
-        """None: there is no timetable. The answer may lack its proof."""
-        solved, inputs = self.solved, self.solved.inputs
-        start = {
-            player.name: share.amount for player, share in zip(solved.curves.stated.players, solved.shares, strict=True)
-        }
-        seconds = min(max(TRIAL_S, TRIAL_SOLVES * solved.seconds), max(inputs.settings.search_limit_s, 1e-3))
-        settings = inputs.settings.model_copy(update={"weights": weights}) if weights else inputs.settings
-        data = replace(inputs.data, start=start, trial_s=seconds, **changes)
-        try:
-            return self.what_if(replace(inputs, settings=settings, data=data)) if self.what_if else None
-        except InputError:  # what was taken away is what made the demands fit
-            return None
-
-    def without(self, *causes: Cause) -> Solved | None:
-        if causes not in self._answers:
-            self.solved.inputs.context.progress("Testing the reasons")
-            answer = None if self.solved.curves.evaluator.loop.must_stop() else self._ask(without=causes)
-            if self.solved.curves.evaluator.loop.stop_reason or (answer and not _proved(answer)):
-                self.untested.append(causes[0] if len(causes) == 1 else Cause(type="rules"))
-            self._answers[causes] = _proved(answer)
-        return self._answers[causes]
-
-    def held(self, wanting: Sequence[int]) -> list[Held]:
-        def amounts(*causes: Cause) -> list[int] | None:
-            """More fractions that gain nothing are a tie, and no reason."""
-            if (other := self.without(*causes)) is None or (not self._differs(other) and causes[0].type != "others"):
-                return None
-            pairs = zip(self.solved.shares, other.shares, strict=True)
-            return [(new if (new.value or 0) < (old.value or 0) else old).amount for old, new in pairs]
-
-        # A protons-only course is one of the other patients, and no rule that the meeting could lift.
-        plan, others = self.solved.search.pool.plan, Cause(type="others")
-        causes = {
-            cause: set(whom) & set(wanting) for cause, whom in plan.causes.items() if cause.type != "protons_only"
-        }
-        trials = [
-            Trial(cause, whom, partial(amounts, cause), cause.type in STANDING_RULES) for cause, whom in causes.items()
-        ]
-        trials.append(Trial(others, wanting, partial(amounts, others), last_resort=True))
-        trials.sort(key=lambda trial: trial.cause.type in STANDING_RULES)
-        short = [i for i in wanting if self.solved.amounts[i] < plan.places[i].open_days]
-        for cause, whom in causes.items():
-            together = cause.model_copy(update={"with_others": True})
-            trials.append(Trial(together, whom & set(short), partial(amounts, others, cause), last_resort=True))
-        trials.append(
-            Trial(Cause(type="rules", with_others=True), short, partial(amounts, others, *causes), last_resort=True)
+def priced_decisions(solved: Booked, trials: Trials | None) -> Iterator[DecisionRecord]:
+    """Without trials, the decisions have no price."""
+    caseload = solved.problem.caseload
+    for cause, decision in caseload.conditions.decisions:
+        i = list(caseload.centre.patients).index(decision.id)
+        yield DecisionRecord(
+            name=solved.shares[i].name,
+            demands=Rules(**decision.demands),
+            reason=decision.reason,
+            event=cause.event,
+            **(_price(trials, cause, i) if trials else {}),
         )
-        return held_back(self.solved.curves.names, self.solved.amounts, trials)
 
-    def _differs(self, other: Solved) -> bool:
-        """An equally good timetable may favour another of two like patients, whatever was taken away."""
-        return abs(other.solution.objective - self.solved.solution.objective) > TIE
 
-    def decisions(self) -> Iterator[DecisionRecord]:
-        solved, plan = self.solved, self.solved.search.pool.plan
-        for cause, decision in plan.decisions:
-            i, price = list(plan.centre.patients).index(decision.id), dict[str, Any]()
-            if free := self.what_if and (self.without(cause) if cause in plan.causes else solved):
-                free = free if self._differs(free) else solved
-                gains, moves = _terms(free) - _terms(solved), np.subtract(solved.amounts, free.amounts)
-                price = {"own_gain": gains[i], "cost_to_others": gains[i] - gains.sum()}
-                price["changes"] = {solved.curves.names[j]: moves[j] for j in np.flatnonzero(moves)}
-            demands = Rules(**decision.demands)
-            yield DecisionRecord(
-                name=solved.curves.names[i], demands=demands, reason=decision.reason, event=cause.event, **price
+def _price(trials: Trials, decision: Cause, i: int) -> dict[str, Any]:
+    solved = trials.solved
+    is_active = solved.problem.caseload.treatments[i].course.days
+    free = trials.best_without(decision) if is_active else solved
+    if free is None:
+        return {}
+    if trials.is_tie(free):
+        free = solved
+    gained = gains(free, solved)
+    return {
+        "own_gain": gained[i],
+        "cost_to_others": gained[i] - gained.sum(),
+        "net_cost": solved.curves.gain(solved.solution.objective, free.solution.objective),
+        "changes": moved_fractions(free, solved),
+    }
+
+
+def slot_size(caseload: Caseload) -> np.ndarray:
+    """Return, by resource, room for one proton fraction of any patient who could also have photons."""
+    choosers = [own for own in caseload.treatments if own.course.days and own.patient.rule != "proton-only"]
+    return np.max([np.zeros(len(caseload.centre.settings.resources)), *(own.patient.uses for own in choosers)], axis=0)
+
+
+def one_more_slot(trials: Trials) -> Iterator[ExtraSlot]:
+    """A day on which the gantry is down cannot have one."""
+    solved = trials.solved
+    caseload = solved.problem.caseload
+    slot = slot_size(caseload)
+    if not slot.any():
+        return
+    working = [day for day in caseload.days if not caseload.conditions.gantry.is_down(day, slot)]
+    this_week = [day for day in working if day < next_monday(caseload.centre.today)]
+    options: list[tuple[str, date | None, list[date]]] = [(f"{day:%A} {day}", day, [day]) for day in this_week]
+    options += [("Every day this week", None, this_week), ("Every day from now on", None, working)]
+    for when, day, days in options:
+        if solved.curves.evaluator.loop.must_stop():
+            return
+        solved.inputs.context.progress("Trying one more slot")
+        other = trials.best_with(extra_capacity=dict.fromkeys(days, slot)) if days else solved
+        if other:
+            other = solved if trials.is_tie(other) else other
+            gain = solved.curves.gain(solved.solution.objective, other.solution.objective)
+            yield ExtraSlot(when=when, day=day, slots=len(days), gain=gain, changes=moved_fractions(solved, other))
+
+
+def worth_ranges(trials: Trials) -> Iterator[WorthRange]:
+    """Only a sum is a line in the worth, and only beside other diagnoses is the worth a choice."""
+    solved = trials.solved
+    centre = solved.inputs.data
+    if centre.settings.maximises_bed or solved.curves.problem.max_share:
+        return
+    for name, diagnosis in centre.settings.diagnoses.items():
+        own = np.array([patient.diagnosis == name for patient in centre.patients.values()])
+        worth = diagnosis.worth_per_gy
+        if not (worth and own.any()):
+            continue
+        solved.inputs.context.progress("Varying the worth of a Gy")
+        down = _breakpoint(trials, own, 1 / WORTH_FACTOR)
+        up = _breakpoint(trials, own, WORTH_FACTOR)
+        if down != 0 and up != 0:
+            yield WorthRange(
+                diagnosis=name,
+                worth_per_gy=worth,
+                lowest=down and down * worth,
+                highest=up and up * worth,
+                tried=(worth / WORTH_FACTOR, worth * WORTH_FACTOR),
             )
 
-    def worth_ranges(self) -> Iterator[WorthRange]:
-        places = self.solved.search.pool.plan.places
-        for name, diagnosis in self.solved.inputs.settings.diagnoses.items():
-            own = np.array([place.patient.diagnosis == name for place in places])
-            if (worth := diagnosis.worth_per_gy) and own.any():
-                self.solved.inputs.context.progress("Varying the worth of a Gy")
-                ends = [self._breakpoint(own, factor) for factor in (1 / WORTH_FACTOR, WORTH_FACTOR)]
-                if all(end != 0 for end in ends):
-                    lowest, highest = (end and end * worth for end in ends)
-                    tried = worth / WORTH_FACTOR, worth * WORTH_FACTOR
-                    yield WorthRange(diagnosis=name, worth_per_gy=worth, lowest=lowest, highest=highest, tried=tried)
 
-    def _breakpoint(self, own: np.ndarray, farthest: float) -> float | None:
-        """Return the factor on these patients' terms at which another timetable takes over; 0 if no proof came.
+def _breakpoint(trials: Trials, own: np.ndarray, farthest: float) -> float | None:
+    """Return the factor on these patients' scores at which another timetable takes over; 0 if no proof came.
 
-        Each timetable's total is a line in the factor. So step to where the best rival's line crosses ours, until
-        no rival is better there.
-        """
-        solved, factor, players = self.solved, farthest, self.solved.curves.stated.players
-        while True:
-            scales = np.where(own, factor, 1)
-            weights = dict(
-                zip((player.name for player in players), (scales * solved.search.weights).tolist(), strict=True)
-            )
-            if (rival := _proved(self._ask(weights))) is None:
-                return 0
-            extra = _terms(rival) / scales - _terms(solved)
-            if extra @ scales > -TIE - solved.inputs.settings.tolerance:
-                return None if factor == farthest else factor
-            if (factor := float(-extra[~own].sum() / extra[own].sum())) == 1 or (factor > 1) != (farthest > 1):
-                return 1.0
+    Each timetable's total is a line in the factor. So step to where the best rival's line crosses ours, until
+    no rival is better there. None: there is no rival as far as `farthest`.
+    """
+    solved = trials.solved
+    factor = farthest
+    while True:
+        scales = np.where(own, factor, 1)
+        weights = (scales * solved.search.weights).tolist()
+        rival = trials.best_with(dict(zip(solved.inputs.data.patients, weights, strict=True)))
+        if rival is None:
+            return 0
+        extra = weighted_costs(rival) / scales - weighted_costs(solved)
+        if extra @ scales > -TIE - solved.inputs.settings.tolerance:
+            return None if factor == farthest else factor
+        factor = float(-extra[~own].sum() / extra[own].sum())
+        if factor == 1 or (factor > 1) != (farthest > 1):
+            return 1.0
 
-    def robustness(self) -> Robustness | None:
-        centre, shown = self.solved.inputs.data, self.solved.curves.evaluator.shown
 
-        def solve_again(risks: dict[str, Risks]) -> dict[str, int] | None:
-            patients = {name: replace(each, risks=risks.get(shown(name))) for name, each in centre.patients.items()}
-            answer = _proved(self._ask(patients=patients))
-            return _amounts(answer) if answer else None
+def dose_robustness(trials: Trials) -> Robustness | None:
+    centre = trials.solved.inputs.data
+    shown = trials.solved.curves.evaluator.shown
 
-        risks = {shown(name): each.risks for name, each in centre.patients.items() if each.risks}
-        return robustness(centre.settings, risks, _amounts(self.solved), solve_again)
+    def solve_again(risks: Mapping[str, Risks]) -> dict[str, int] | None:
+        patients = {name: replace(patient, risks=risks.get(shown(name))) for name, patient in centre.patients.items()}
+        answer = trials.best_with(patients=patients)
+        return _amounts(answer) if answer else None
+
+    risks = {shown(own.name): own.risks for own in trials.solved.problem.caseload.treatments if own.risks}
+    return robustness(centre.settings, risks, _amounts(trials.solved), solve_again)
 
 
 def _amounts(solved: Solved) -> dict[str, int]:
     return {share.name: share.amount for share in solved.shares}
-
-
-def _proved(answer: Solved | None) -> Solved | None:
-    return answer if answer and answer.solution.status == "optimal" else None
-
-
-def _terms(solved: Solved) -> np.ndarray:
-    return np.array([share.value for share in solved.shares]) * solved.curves.problem.weights

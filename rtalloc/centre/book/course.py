@@ -4,24 +4,11 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from rtalloc.centre.settings.calendar import Decision, Rules
-from rtalloc.formats.sheets import Row
 from rtalloc.formats.spelling import spell_days
-
-
-@dataclass(frozen=True)
-class Delivery:
-    day: date
-    modality: Literal["proton", "photon"]
-    dose_gy: float | None = None  # None: as planned
-
-
-def count_protons(deliveries: Iterable[Delivery]) -> int:
-    return sum(each.modality == "proton" for each in deliveries)
 
 
 @dataclass(frozen=True)
@@ -29,7 +16,6 @@ class Course:
     """Derived counts (`lower`, `most`, `least_if_any`) are of proton fractions still to come."""
 
     name: str
-    row: Row
     start: date
     fractions: int
     delivered_proton: int
@@ -37,9 +23,7 @@ class Course:
     today: date
     ready: date | None
     rules: Sequence[Rules]  # the first that states a count wins: decisions, then the roster's, then defaults
-    closed: Collection[date] = ()  # days on which nobody can have protons
-    carried: Sequence[Delivery] = ()  # past fractions that are counted here, though the roster does not hold them yet
-    carried_since: date | None = None  # from then until today, they are all that was given
+    closed: Collection[date]  # those of its days that cannot hold one proton fraction of this patient
 
     @property
     def remaining(self) -> int:
@@ -55,25 +39,29 @@ class Course:
 
     def rule(self, key: str) -> int | None:
         """Return a count for the whole course."""
-        return next((value for layer in self.rules if (value := getattr(layer, key)) is not None), None)
-
-    def _dates(self, key: str) -> set[date]:
-        return {day for layer in self.rules for day in getattr(layer, key)}
+        return first_stated(self.rules, key)
 
     @property
     def stray_dates(self) -> set[date]:
         """Past days that never were in the course, as a mistyped year gives."""
-        stated = self._dates("pinned_dates") | self._dates("blocked_dates")
+        stated = all_dates(self.rules, "pinned_dates") | all_dates(self.rules, "blocked_dates")
         return {day for day in stated if day < min(self.start, self.today)}
 
     @cached_property
     def pinned(self) -> set[date]:
-        return {day for day in self._dates("pinned_dates") if day >= self.today}
+        return {day for day in all_dates(self.rules, "pinned_dates") if day >= self.today}
 
     @cached_property
     def allowed(self) -> list[date]:
-        blocked = self._dates("blocked_dates")
-        return [day for day in self.days if day not in blocked and day >= (self.ready or day)]
+        """The days on which the rules permit protons."""
+        blocked = all_dates(self.rules, "blocked_dates")
+        ready = self.ready or date.min
+        return [day for day in self.days if day >= ready and day not in blocked]
+
+    @property
+    def usable_days(self) -> int:
+        """How many allowed days could hold a proton fraction."""
+        return sum(day not in self.closed for day in self.allowed)
 
     @cached_property
     def most(self) -> int:
@@ -85,52 +73,66 @@ class Course:
         return 0 if self.delivered_proton else self.rule("min_if_any") or 0
 
     @cached_property
-    def owed(self) -> int | None:
+    def short_of_least(self) -> int | None:
         """What a course that has begun on protons lacks of min_if_any; None if that is out of reach."""
-        owed = max(0, (self.rule("min_if_any") or 0) - self.delivered_proton) if self.delivered_proton else 0
-        if owed and owed > min(self.most, sum(day not in self.closed for day in self.allowed)):
-            return None
-        return owed
+        lacking = (self.rule("min_if_any") or 0) - self.delivered_proton
+        if not self.delivered_proton or lacking <= 0:
+            return 0
+        return lacking if lacking <= min(self.most, self.usable_days) else None
+
+    @property
+    def closures_that_bar_protons(self) -> list[date]:
+        """The closed days, if they alone put min_if_any out of reach."""
+        is_barred = self.usable_days < self.least_if_any <= self.most
+        return [day for day in self.allowed if day in self.closed] if is_barred else []
 
     @cached_property
     def lower(self) -> int:
-        lower = max((self.rule("min_proton") or 0) - self.delivered_proton, len(self.pinned), self.owed or 0)
-        return lower and max(lower, self.least_if_any)
+        short_of_minimum = (self.rule("min_proton") or 0) - self.delivered_proton
+        demanded = max(short_of_minimum, len(self.pinned), self.short_of_least or 0)
+        return max(demanded, self.least_if_any) if demanded else 0
 
     @property
     def demanded_by(self) -> str:
         """The keys that ask for protons, for a message."""
         demands = [f"{key} = {self.rule(key)}" for key in ("min_proton", "min_if_any") if self.rule(key)]
-        demands += ["pinned_dates"] * bool(self.pinned) + ["a decision"] * bool(self.decisions)
+        if self.pinned:
+            demands.append("pinned_dates")
+        if self.decisions:
+            demands.append("a decision")
         return ", ".join(demands) or "to meet the dose limits"
 
     def conflict(self, lower: int = 0) -> str | None:
         """Say why the course's own demands cannot all be met, if so, where it also needs `lower` proton fractions."""
-        name, lower = self.name, max(lower, self.lower)
-        span = f"the course's remaining days are {spell_days(self.days)}" if self.days else "the course is over"
-        if outside := self.pinned - set(self.days):
-            return f"{name} is pinned to {spell_days(outside)} but has no fraction then: {span}."
-        if closed := self.pinned - set(self.allowed):
-            return f"{name} is pinned to {spell_days(closed)}, which is blocked or before proton_ready_date."
+        lower = max(lower, self.lower)
+        if outside := self.pinned.difference(self.days):
+            return f"{self.name} is pinned to {spell_days(outside)} but has no fraction then: {self._span}."
+        if barred := self.pinned.difference(self.allowed):
+            return f"{self.name} is pinned to {spell_days(barred)}, which is blocked or before proton_ready_date."
         if lower > len(self.allowed):
             return (
-                f"{name} needs {lower} more proton fractions ({self.demanded_by}) but has {len(self.allowed)} "
-                f"days open to protons: {span}."
+                f"{self.name} needs {lower} more proton fractions ({self.demanded_by}) but has {len(self.allowed)} "
+                f"days open to protons: {self._span}."
             )
         if lower > self.most:
             return (
-                f"{name} has had {self.delivered_proton} proton fractions"
-                + (f" and needs {lower} more ({self.demanded_by})" if lower else "")
-                + f", which is over max_proton = {self.rule('max_proton')}."
+                f"{self.name} has had {self.delivered_proton} proton fractions and needs {lower} more "
+                f"({self.demanded_by}), which is over max_proton = {self.rule('max_proton')}."
             )
         return None
 
-    def warnings(self) -> Iterable[str]:
-        if self.owed is None:
-            yield "protons have begun but can no longer reach min_if_any, so that rule is dropped."
-        if self.stray_dates:
-            stray = spell_days(self.stray_dates)
-            yield f"pinned or blocked days before the course have no effect: {stray}. Check them."
+    @property
+    def _span(self) -> str:
+        return f"the course's remaining days are {spell_days(self.days)}" if self.days else "the course is over"
+
+
+def first_stated(layers: Iterable[Rules], key: str) -> int | None:
+    counts = (getattr(layer, key) for layer in layers)
+    return next((count for count in counts if count is not None), None)
+
+
+def all_dates(layers: Iterable[Rules], key: str) -> set[date]:
+    return {day for layer in layers for day in getattr(layer, key)}
 
 
 def day_table(days: Sequence[date], rows: Sequence[Iterable[date]]) -> np.ndarray:

@@ -113,6 +113,15 @@ _Date = date
 Event = Annotated[Delivered | Capacity | Withdraw | Decided | Signed | Undo, Field(discriminator="type")]
 
 
+class CountsBefore(_Stored):
+    """What the roster says that a course had been given when a replan came into force."""
+
+    replan: Day
+    proton: int
+    photon: int | None = None  # None: what the dates leave
+    missed: int = 0
+
+
 class SeenCourse(_Stored):
     """What the roster said of a course that had begun."""
 
@@ -121,6 +130,7 @@ class SeenCourse(_Stored):
     protons_only: bool = False
     delivered_proton: int | None = None
     missed: int = 0
+    counts_before: tuple[CountsBefore, ...] = ()
     doses_gy: dict[str, dict[str, float]] = {}  # by column, for each plan: by its from_date, or "" for the first
 
 
@@ -129,6 +139,7 @@ class Seen(_Stored):
 
     today: Day
     treatment_days: tuple[str, ...]
+    past_treatment_days: tuple[str, ...] | None = None  # before the journal began
     holidays: tuple[Day, ...] = ()
     downtime: tuple[Day, ...] = ()
     courses: dict[str, SeenCourse] = {}  # only those that the journal did not hold in this form yet

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from rtalloc.centre.book.events import Entry
 from rtalloc.errors import InputError
+from rtalloc.limits import require_known_format
 
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"rtjn")
@@ -90,8 +91,7 @@ def _is_new(connection: sqlite3.Connection, path: Path) -> bool:
     )
     if schema and application != _APPLICATION_ID:
         raise sqlite3.DatabaseError("it is another kind of database")
-    if version > FORMAT:
-        raise InputError(f"{path} has journal format {version}, from a newer rtalloc, and is left as it is. Upgrade.")
+    require_known_format(version, FORMAT, f"{path} has journal format")
     return not schema
 
 

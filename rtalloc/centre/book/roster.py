@@ -1,16 +1,21 @@
 """The roster's course columns, as typed: who is treated from when, what they have had, and what is demanded."""
 
-from collections.abc import Callable, Collection, Iterable
+from bisect import bisect_right
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import date
 from difflib import get_close_matches
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Literal
 
 from rtalloc import limits
+from rtalloc.centre.book.events import CountsBefore
 from rtalloc.centre.settings.calendar import Rules
 from rtalloc.errors import InputError
 from rtalloc.formats.sheets import Row, Sheet, read_sheet
+from rtalloc.notices import warn
 
 REQUIRED = ("id", "start_date", "fractions")
 COUNTS = ("delivered_proton", "delivered_photon", "missed")
@@ -35,9 +40,35 @@ class Listing:
     def row(self) -> Row:
         return self.rows[-1]
 
-    def row_on(self, day: date) -> Row:
-        """Return the row of the plan in force."""
-        return self.rows[sum(row.date("from_date") <= day for row in self.rows[1:])]
+    @property
+    def has_demands(self) -> bool:
+        return bool(self.rules.min_proton or self.rules.pinned_dates)
+
+    @cached_property
+    def replan_dates(self) -> list[date]:
+        return [row.date("from_date") for row in self.rows[1:]]
+
+    @property
+    def plan_names(self) -> list[str]:
+        """What the journal calls each row's plan."""
+        return ["", *map(str, self.replan_dates)]
+
+    def plan_on(self, day: date) -> int:
+        """Return the place among `rows` of the plan in force."""
+        return bisect_right(self.replan_dates, day)
+
+    def counts_before_replans(self, blank_is_zero: bool) -> tuple[CountsBefore, ...]:
+        """A replaced plan's row counts the fractions that were given before the replan."""
+        return tuple(
+            CountsBefore(
+                replan=following.date("from_date"),
+                proton=read_count(row, "delivered_proton") or 0,
+                photon=read_count(row, "delivered_photon"),
+                missed=read_count(row, "missed") or 0,
+            )
+            for row, following in pairwise(self.rows)
+            if blank_is_zero or not row.blank("delivered_proton")
+        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +90,6 @@ def read_roster(
     path: Path,
     own_columns: Collection[str],
     date_order: Literal["dmy", "mdy"] | None,
-    warn: Callable[[str], None],
     encoding: str | None = None,
 ) -> Roster:
     """`own_columns` are those that the kind reads itself."""

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from rtalloc.bed.describe import schedule_detail
-from rtalloc.centre.booking.pool import Pool, pool_of
-from rtalloc.centre.load import Centre
+from rtalloc.centre.book.centre import Centre
+from rtalloc.centre.booking.problem import BookingProblem, problem_of
 from rtalloc.centre.maths.programme import Split
 from rtalloc.centre.maths.search import Effort, Timetable, best_timetable, tidied
 from rtalloc.centre.records.result import CentreDetail
-from rtalloc.centre.settings.case import CentreSettings
+from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.contract import Solved
 from rtalloc.core.curves import Curves, Solution
 from rtalloc.core.records.saved import Share
@@ -27,41 +27,44 @@ from rtalloc.oracles.point import Point
 
 
 class Search:
-    """Costs are weighted terms, as a [patient, count] table."""
+    """A cost is a weighted value, with the sign that makes less better. Costs come as a [patient, count] table."""
 
-    def __init__(self, curves: Curves[CentreSettings, Centre]) -> None:
-        inputs, self.curves, self.pool = curves.inputs, curves, pool_of(curves.inputs.data)
-        self.calendar, self.weights = self.pool.calendar, np.array(curves.problem.weights)
-        self.began, self.limit_s = time.monotonic(), inputs.data.trial_s or inputs.settings.search_limit_s
-        self._beds = {i: self._bed_curve(i) for i in self.pool.beds}
+    def __init__(self, curves: Curves[ClinicSettings, Centre]) -> None:
+        self.curves = curves
+        self.centre = curves.inputs.data
+        self.problem = problem_of(self.centre)
+        self.calendar = self.problem.calendar
+        self.weights = np.array(curves.problem.weights)
+        self.began = time.monotonic()
+        self._beds = {i: self._bed_curve(i) for i in self.problem.beds}
         for i, player in enumerate(curves.stated.players):
             if self._beds and i not in self._beds and player.oracle:
                 curves.known(i).update({count: player.oracle(count) for count in curves.allowed(i)})
         self.evaluate(())
 
     def _bed_curve(self, i: int) -> Curves:
-        """The patient's BEDs, under the store key that a proton-bed case gives them."""
-        inputs, own = self.curves.inputs, self.curves.stated.players[i]
-        player = self.pool.beds[i].candidate.player(lower=own.lower, upper=own.upper)
-        settings = inputs.settings.model_copy(update={"weights": {}, "shape": "monotone"})
-        return Curves(
-            replace(inputs, settings=settings), Statement([player], own.upper, goal="max"), self.curves.evaluator
-        )
+        inputs = self.curves.inputs
+        valued = self.curves.stated.players[i]
+        statement = Statement([self.problem.beds[i].bed_player(valued.lower, valued.upper)], valued.upper, goal="max")
+        settings = inputs.settings.model_copy(update={"weights": {}, "shape": "monotone", "constraints": []})
+        return Curves(replace(inputs, settings=settings), statement, self.curves.evaluator)
 
     def bed(self, i: int, count: int) -> Point:
         return self._beds[i].known(0)[count]
 
     def evaluate(self, points: Iterable[tuple[int, int]]) -> None:
         """Learn the BEDs among these (patient, count), if the run may."""
+        curves = self.curves
         wanted = list(points)
+        shapes = list(curves.problem.shape)
         for i, beds in self._beds.items():
             beds.fetch((0, count) for patient, count in wanted if patient == i)
-            allowed = set(self.curves.allowed(i))
-            terms = {count: self.pool.beds[i].term(bed) for count, bed in beds.known(0).items() if count in allowed}
-            self.curves.known(i).update(terms)
-            shapes = list(self.curves.problem.shape)
-            shapes[i] = weakest_shape(shapes[i], {count: point.value for count, point in terms.items()})
-            self.curves.problem = replace(self.curves.problem, shape=tuple(shapes))
+            counts = beds.known(0).keys() & curves.allowed(i)
+            values = {count: self.problem.beds[i].value_of(self.bed(i, count)) for count in counts}
+            curves.known(i).update(values)
+            shapes[i] = weakest_shape(shapes[i], {k: curves.stated.sign * point.value for k, point in values.items()})
+        if shapes != list(curves.problem.shape):
+            curves.problem = replace(curves.problem, shape=tuple(shapes))
 
     def unusable(self, i: int) -> list[int]:
         """A timetable cannot book days for which the best schedule has no proton fraction."""
@@ -70,113 +73,164 @@ class Search:
 
     def costs(self, hopeful: bool) -> np.ndarray:
         """Take what is not known at its best or at its worst."""
+        sign = self.curves.stated.sign
         costs = np.full((len(self.weights), len(self.calendar.days) + 1), np.inf)
         for i, player in enumerate(self.curves.stated.players):
             if i in self._beds:
-                costs[i, player.lower : player.upper + 1] = self.curves.bounds(i)[not hopeful]
+                ends = sign * np.array(self.curves.bounds(i))
+                costs[i, player.lower : player.upper + 1] = ends.min(axis=0) if hopeful else ends.max(axis=0)
                 costs[i, self.unusable(i)] = np.inf
             else:
-                costs[i, [*self.curves.known(i)]] = [point.value for point in self.curves.known(i).values()]
+                known = self.curves.known(i)
+                costs[i, list(known)] = [sign * point.value for point in known.values()]
         return costs * self.weights[:, None]
 
-    def best(self, costs: np.ndarray, start: np.ndarray | None) -> Timetable:
-        inputs, terms, loop = self.curves.inputs, self.curves.stated.terms, self.curves.evaluator.loop
+    def _effort(self) -> Effort:
+        inputs = self.curves.inputs
+        terms = self.curves.stated.terms
 
         def report(objective: float, bound: float) -> None:
-            if not inputs.data.trial_s:
+            if not self.centre.trial_s:
                 inputs.context.progress(f"Proving: gap {terms.shown(objective - bound):.3g} {terms.unit}")
 
-        effort = Effort(self.began + self.limit_s - time.monotonic(), inputs.settings.tolerance, loop.must_stop, report)
-        splits = {i: Split(plan, own * self.weights[i]) for i, (plan, own) in self.pool.splits.items()}
+        left_s = self.began + (self.centre.trial_s or inputs.settings.search_limit_s) - time.monotonic()
+        return Effort(left_s, inputs.settings.tolerance, self.curves.evaluator.loop.must_stop, report)
+
+    def _best(self, costs: np.ndarray, start: np.ndarray | None) -> Timetable:
         found = best_timetable(
-            self.calendar, costs, self.pool.plan.signed, effort, start=start, splits=splits, tidy=False
+            self.calendar,
+            costs,
+            self.problem.caseload.signed,
+            self._effort(),
+            start=start,
+            splits={i: Split(split.plan, split.costs * self.weights[i]) for i, split in self.problem.splits.items()},
+            max_share=self.curves.problem.max_share,
+            tidy=False,
         )
         if found is None:
             names = ", ".join(self.curves.names[i] for i in self._beds if self.unusable(i))
             raise InputError(
-                f"{inputs.data.case_file}: no BED schedule of {names} uses the proton fractions that are left to it. "
-                "Demand a number with min_proton in a decision, or record more capacity."
+                f"{self.centre.case_file}: no BED schedule of {names} uses the proton fractions that the rules and "
+                "the days leave to it. Demand a number with min_proton in a decision, or add capacity."
             )
         return found
 
-    def run(self) -> tuple[Timetable, bool]:
-        """Return a timetable, and whether it is proved best."""
-        known, begin = self.curves.known, self.curves.inputs.data.start
-        start = np.array([begin.get(player.name, 0) for player in self.curves.stated.players]) if begin else None
-        self.evaluate((i, end[i]) for i in self._beds for end in (self.curves.problem.lower, self.curves.problem.upper))
-        self.evaluate(self.curves.unknown() if self.curves.inputs.settings.method == "exhaustive" else ())
-        # From the promised count on, a schedule must use that many, which can be worse than one fewer.
-        owed = {
-            i: bed.candidate.min_proton for i, bed in self.pool.beds.items() if bed.candidate.min_proton > bed.lower
-        }
-        self.evaluate((i, k) for i, count in owed.items() for k in (count - 1, count) if self.calendar.permits(i, k))
+    def run(self) -> Timetable:
+        self._evaluate_first_points()
+        start = None
+        if self.centre.start:
+            start = np.array([self.centre.start.get(name, 0) for name in self.centre.patients])
         while True:
-            found = self.best(self.costs(hopeful=True), start)
+            found = self._best(self.costs(hopeful=True), start)
             start = found.counts
-            if not (unknown := [(i, int(start[i])) for i in self._beds if start[i] not in known(i)]):
-                return found, found.proved
+            unknown = [(i, int(start[i])) for i in self._beds if start[i] not in self.curves.known(i)]
+            if not unknown:
+                return found
             if not self.curves.may_evaluate:
-                return replace(self.best(self.costs(hopeful=False), start), bound=found.bound), False
+                return replace(self._best(self.costs(hopeful=False), start), bound=found.bound, proved=False)
             self.evaluate((i, self._halfway(i, count)) for i, count in unknown)
+
+    def _evaluate_first_points(self) -> None:
+        curves = self.curves
+        if self.centre.settings.method == "exhaustive":
+            self.evaluate(curves.unknown())
+        points = []
+        for i, bed in self.problem.beds.items():
+            counts = [curves.problem.lower[i], curves.problem.upper[i]]
+            # From the promised count on, a schedule must use that many, which can be worse than one fewer.
+            promised = bed.candidate.min_proton
+            if promised > bed.lower:
+                counts += [count for count in (promised - 1, promised) if self.calendar.permits(i, count)]
+            points += [(i, count) for count in counts]
+        self.evaluate(points)
 
     def _halfway(self, i: int, count: int) -> int:
         """Hope always picks the first count of a gap, so evaluating its pick would creep up one count a round."""
-        known, allowed = self.curves.known(i), self.curves.allowed(i)
-        end = min((k for k in known if k > count), default=count + 1)
-        gap = [k for k in allowed if count <= k < end]
+        end = min((k for k in self.curves.known(i) if k > count), default=count + 1)
+        gap = [k for k in self.curves.allowed(i) if count <= k < end]
         return gap[(len(gap) - 1) // 2]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Booked(Solved[CentreSettings, Centre]):
+class Booked(Solved[ClinicSettings, Centre]):
     search: Search
     timetable: Timetable
+    has_fewest_switches: bool  # as proved
     seconds: float
 
+    @property
+    def problem(self) -> BookingProblem:
+        return self.search.problem
 
-def solve(curves: Curves[CentreSettings, Centre]) -> Booked:
+
+def solve(curves: Curves[ClinicSettings, Centre]) -> Booked:
     search = Search(curves)
-    found, proved = search.run()
-    pool, seconds, is_trial = search.pool, time.monotonic() - search.began, curves.inputs.data.trial_s is not None
+    found = search.run()
+    seconds = time.monotonic() - search.began
+    problem = search.problem
+    is_trial = search.centre.trial_s is not None
+    has_fewest_switches = False
     if not is_trial:
-        found = replace(found, protons=tidied(pool.calendar, found.protons, pool.plan.signed, pool.splits)[0])
+        protons, has_fewest_switches = tidied(problem.calendar, found.protons, problem.caseload.signed, problem.splits)
+        found = replace(found, protons=protons)
     shares = []
     for i, (name, count) in enumerate(zip(curves.names, found.counts.tolist(), strict=True)):
-        if i in pool.splits:
-            curves.known(i)[count] = Point(pool.splits[i].cost(found.protons[i]))
+        if i in problem.splits:
+            curves.known(i)[count] = Point(problem.splits[i].cost(found.protons[i]))
         point = curves.known(i).get(count)
         detail = {} if is_trial else _detail(search, found, i)
         shares.append(Share(name=name, amount=count, value=point.value if point else None, detail=detail))
-    objective = curves.score([curves.span(i, share.amount)[1] for i, share in enumerate(shares)])
-    bound = objective if math.isclose(found.bound, objective, rel_tol=1e-12, abs_tol=1e-14) else found.bound
-    status, reason = ("optimal", None) if proved else ("stopped", curves.evaluator.loop.stop_reason or "limit")
-    solution = Solution(found.counts.tolist(), objective, bound, status, reason)
-    return Booked(curves, solution, shares, search=search, timetable=found, seconds=seconds)
+    return Booked(
+        curves,
+        _solution(curves, found),
+        shares,
+        search=search,
+        timetable=found,
+        has_fewest_switches=has_fewest_switches,
+        seconds=seconds,
+    )
 
 
-def by_plan(pool: Pool, found: Timetable, i: int) -> Amount:
+def _solution(curves: Curves, found: Timetable) -> Solution:
+    """A value that is not known counts at its worst."""
+    amounts = found.counts.tolist()
+    worst = max if curves.stated.goal == "min" else min
+    objective = curves.score([worst(curves.span(i, amount)) for i, amount in enumerate(amounts)])
+    bound = curves.stated.sign * found.bound
+    if math.isclose(bound, objective, rel_tol=1e-12, abs_tol=1e-14):
+        bound = objective
+    if found.proved:
+        return Solution(amounts, objective, bound, "optimal", solver=found.solver)
+    return Solution(amounts, objective, bound, "stopped", curves.evaluator.loop.stop_reason or "limit", found.solver)
+
+
+def protons_by_plan(problem: BookingProblem, found: Timetable, i: int) -> Amount:
     """Return a patient's proton fractions to come: under each plan, where more than one has days left."""
-    if split := pool.splits.get(i):
-        return np.bincount(split.plan[found.protons[i]], minlength=split.costs.ndim).tolist()
-    return int(found.counts[i])
+    if i not in problem.splits:
+        return int(found.protons[i].sum())
+    split = problem.splits[i]
+    return np.bincount(split.plan[found.protons[i]], minlength=split.costs.ndim).tolist()
 
 
 def _detail(search: Search, found: Timetable, i: int) -> dict[str, Any]:
-    pool, count = search.pool, int(found.counts[i])
-    place, days = pool.plan.places[i], pool.plan.days
+    problem = search.problem
+    treatment = problem.caseload.treatments[i]
+    days = problem.caseload.days
+    protons = found.protons[i]
     detail = CentreDetail(
-        diagnosis=place.patient.diagnosis,
-        proton_dates=list(compress(days, found.protons[i])),
-        photon_dates=list(compress(days, pool.calendar.treated[i] & ~found.protons[i])),
-        delivered_proton=place.course.delivered_proton,
-        delivered_photon=place.course.delivered_photon,
-        promised_proton=place.promised,
+        diagnosis=treatment.patient.diagnosis,
+        proton_dates=list(compress(days, protons.tolist())),
+        photon_dates=list(compress(days, (problem.calendar.treated[i] & ~protons).tolist())),
+        delivered_proton=treatment.course.delivered_proton,
+        delivered_photon=treatment.course.delivered_photon,
+        promised_proton=treatment.promised,
         lost_proton=found.lost[i],
-        unconfirmed_dates=[each.day for each in place.past.days if not each.confirmed],
+        unconfirmed_dates=[past.day for past in treatment.past.unconfirmed],
     ).model_dump(mode="json")
-    if place.risks:
-        return detail | risk_detail(place.risks, by_plan(pool, found, i))
-    if i in pool.beds and count in search.curves.known(i):
+    if treatment.risks:
+        return detail | risk_detail(treatment.risks, protons_by_plan(problem, found, i))
+    count = int(protons.sum())
+    if i in problem.beds and count in search.curves.known(i):
         bed = search.bed(i, count)
-        return detail | dict(schedule_detail(pool.beds[i].candidate, bed)) | {"bed_gy": bed.value}
+        return detail | dict(schedule_detail(problem.beds[i].candidate, bed)) | {"bed_gy": bed.value}
     return detail

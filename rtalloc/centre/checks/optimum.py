@@ -1,99 +1,162 @@
-"""The centre as a plain integer programme: a binary for each count and each patient-day."""
+"""The centre as a plain integer programme: a binary for each count, and a variable for each patient-day."""
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import date
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from rtalloc.centre.checks.books import SLACK, Books, Course
-from rtalloc.core.checks.optimum import TooLarge
+from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.rebuilt import SLACK, RebuiltCentre
+from rtalloc.centre.checks.values import risk_evidence
+from rtalloc.core.checks.optimum import TooLarge, scaled_constraint
 from rtalloc.errors import InputError
+from rtalloc.ntcp.checks.risks import read_models, weighted_sums
 
 SECONDS = 120
 SCALE = 1e4  # HiGHS's tolerances are absolute
 Options = Mapping[tuple[int, ...], float]  # a cost, by the proton fractions to come under each row of the roster
 
 
-def plan_on(course: Course, day: date) -> int:
-    return course.listing.rows.index(course.listing.row_on(day))
+def least_objective(centre: RebuiltCentre, costs: list[Any]) -> float:
+    """Return the least cost of the timetables that keep the promises best, or the saved bound if none costs less.
+
+    `costs` are the lowest that the saved evaluations allow, one array a patient from its lower limit.
+    """
+    result = centre.saved.result
+    claimed = (result.bound or 0.0) * (1 if result.goal == "min" else -1)
+    model = _Model(centre, _options(centre, costs))
+    for what, objective, saved in (
+        ("promised fractions lost", model.lost, sum(course.lost for course in centre.courses)),
+        ("gaps in promised whole courses", model.gaps, sum(map(_gaps, centre.courses))),
+    ):
+        fewest = model.least(objective) if saved else 0
+        if fewest < saved:
+            raise InputError(f"The result has {saved} {what}, but a timetable with {fewest:g} exists.")
+        model.limit(objective, saved)
+    if not model.is_flow:  # a flow's search is quicker without
+        model.limit(SCALE * model.cost, SCALE * claimed - 1e-3)
+    return min(claimed, model.least(model.cost))
 
 
-def gaps(course: Course) -> int:
+def _options(centre: RebuiltCentre, costs: list[Any]) -> list[Options]:
+    saved = centre.saved
+    models = read_models(saved) if any(course.diagnosis.endpoints for course in centre.courses) else {}
+    options: list[Options] = []
+    for course, player, row in zip(centre.courses, saved.case.problem.players, costs, strict=True):
+        plans = [course.listing.plan_on(day) for day in course.days]
+        sizes = [plans.count(plan) for plan in range(len(course.listing.rows))]
+        ways = [parts for parts in product(*(range(size + 1) for size in sizes)) if sum(parts) in course.counts]
+        if course.diagnosis.endpoints:  # for every count that the rules permit, whichever the run considered
+            evidence = risk_evidence(centre, course, [])
+            older_plans = [0] * (len(evidence.rows) - len(sizes))
+            values = weighted_sums(saved, evidence, models, ([*older_plans, *parts] for parts in ways))
+            options.append({parts: player.weight * value for parts, value in zip(ways, values, strict=True)})
+        else:
+            unusable = course.record.unusable if course.record else []
+            known = {k: cost for k, cost in enumerate(row, player.lower) if k not in unusable and cost < math.inf}
+            options.append({parts: known[sum(parts)] for parts in ways if sum(parts) in known})
+    return options
+
+
+def _gaps(course: Course) -> int:
     """The ordinary days without protons in a promised whole course, beyond the fractions that it loses."""
-    lost = max(0, course.owed - course.share.amount)
-    return max(0, len(course.together - set(course.booked)) - lost) if course.owed else 0
+    return max(0, len(course.together - set(course.booked)) - course.lost) if course.owed else 0
+
+
+class _Column(NamedTuple):
+    lower: float = 0
+    upper: float = 1
+    is_whole: bool = True
+    cost: float = 0
+    lost: int = 0  # promised fractions
+    gaps: int = 0
 
 
 class _Model:
-    def __init__(self, books: Books, options: Sequence[Options]) -> None:
-        self.columns: list[tuple[float, ...]] = []  # lower, upper, cost, fractions lost, gaps
-        self.rows: list[tuple[float, float, dict[int, float]]] = []
-        self.deadline, on_day = time.monotonic() + SECONDS, dict[date, list[tuple[int, Course]]]()
-        for course, own in zip(books.courses, options, strict=True):
-            for day, column in self._add(course, own).items():
-                on_day.setdefault(day, []).append((column, course))
-        for day, users in on_day.items():
-            for resource in books.resources:
-                uses = {column: course.uses[resource] for column, course in users}
-                self.rows.append((0, books.bookable(day, resource) + SLACK, uses))
-        self.lower, self.upper, self.cost, self.lost, self.gaps = np.array(self.columns).T
+    def __init__(self, centre: RebuiltCentre, options: Sequence[Options]) -> None:
+        courses = centre.courses
+        self._deadline = time.monotonic() + SECONDS
+        self._columns: list[_Column] = []
+        self._rows: list[tuple[float, float, dict[int, float]]] = []  # lowest, highest, and coefficients by column
+        self._max_weight = centre.saved.case.problem.max_weight
+        # With equal fractions and no whole course, whole counts that fit fractional days fit whole days too.
+        self.is_flow = all(course.uses == courses[0].uses and not course.together for course in courses)
+        self._on_day: dict[date, dict[int, Course]] = defaultdict(dict)
+        picks = [self._add_course(course, own) for course, own in zip(courses, options, strict=True)]
+        self._add_capacities(centre)
+        for coefficients, lowest, highest in map(scaled_constraint, centre.saved.case.problem.constraints):
+            factors = zip(coefficients, picks, strict=True)
+            terms = {column: factor * sum(parts) for factor, own in factors for parts, column in own.items()}
+            self._rows.append((lowest, highest, terms))
+        if self._max_weight:
+            worst = self._add(_Column(-math.inf, math.inf, is_whole=False, cost=self._max_weight / SCALE))
+            for own, columns in zip(options, picks, strict=True):
+                self._rows.append((0, math.inf, {worst: 1} | {columns[parts]: -SCALE * own[parts] for parts in own}))
+        self._lower, self._upper, self._is_whole, self.cost, self.lost, self.gaps = np.array(self._columns, float).T
 
-    def _column(self, lower: float = 0, upper: float = 1, cost: float = 0, lost: int = 0, gaps: int = 0) -> int:
-        self.columns.append((lower, upper, cost, lost, gaps))
-        return len(self.columns) - 1
+    def _add(self, column: _Column) -> int:
+        self._columns.append(column)
+        return len(self._columns) - 1
 
-    def _add(self, course: Course, options: Options) -> dict[date, int]:
+    def _add_course(self, course: Course, options: Options) -> dict[tuple[int, ...], int]:
+        """Return the column of each option."""
         lost = {parts: max(0, course.owed - sum(parts)) for parts in options}
-        picks = {parts: self._column(cost=cost, lost=lost[parts]) for parts, cost in options.items()}
-        days = {day: self._column(lower=day in course.pinned) for day in sorted(course.allowed)}
-        self.rows.append((1, 1, dict.fromkeys(picks.values(), 1)))
+        sum_weight = 1 - self._max_weight
+        picks = {parts: self._add(_Column(cost=sum_weight * cost, lost=lost[parts])) for parts, cost in options.items()}
+        days = {
+            day: self._add(_Column(lower=day in course.pinned, is_whole=not self.is_flow))
+            for day in sorted(course.allowed)
+        }
+        self._rows.append((1, 1, dict.fromkeys(picks.values(), 1)))
         for plan in range(len(course.listing.rows)):
-            taken = {column: -1.0 for day, column in days.items() if plan_on(course, day) == plan}
-            self.rows.append((0, 0, taken | {column: parts[plan] for parts, column in picks.items()}))
+            taken = {column: -1.0 for day, column in days.items() if course.listing.plan_on(day) == plan}
+            self._rows.append((0, 0, taken | {column: parts[plan] for parts, column in picks.items()}))
         if course.owed and course.together:
+            gaps = self._add(_Column(upper=len(days), gaps=1))
             covered = {days[day]: 1 for day in course.together} | {picks[parts]: lost[parts] for parts in picks}
-            self.rows.append((len(course.together), math.inf, {**covered, self._column(upper=len(days), gaps=1): 1}))
+            self._rows.append((len(course.together), math.inf, {**covered, gaps: 1}))
         else:
-            some = {column: -1.0 for parts, column in picks.items() if any(parts)}
-            self.rows += [(0, 0, some | {days[day]: 1}) for day in course.together]
-        return days
+            has_protons = {column: -1.0 for parts, column in picks.items() if any(parts)}
+            self._rows += [(0, 0, has_protons | {days[day]: 1}) for day in course.together]
+        for day, column in days.items():
+            self._on_day[day][column] = course
+        return picks
+
+    def _add_capacities(self, centre: RebuiltCentre) -> None:
+        for day, users in self._on_day.items():
+            for resource in centre.settings.resources:
+                uses = {column: course.uses[resource] for column, course in users.items()}
+                room = centre.bookable(day, resource) + SLACK
+                one_fraction = max(uses.values())
+                if self.is_flow and one_fraction:
+                    room = one_fraction * (room // one_fraction)
+                self._rows.append((0, room, uses))
 
     def limit(self, objective: np.ndarray, most: float) -> None:
-        self.rows.append((-math.inf, most, {int(column): objective[column] for column in np.flatnonzero(objective)}))
+        self._rows.append((-math.inf, most, {int(column): objective[column] for column in np.flatnonzero(objective)}))
 
     def least(self, objective: np.ndarray) -> float:
         """Infinite if nothing is feasible."""
-        entries = [(value, row, column) for row, (*_, terms) in enumerate(self.rows) for column, value in terms.items()]
+        lowest, highest, coefficients = zip(*self._rows, strict=True)
+        entries = [(value, row, column) for row, terms in enumerate(coefficients) for column, value in terms.items()]
         values, *places = zip(*entries, strict=True)
-        matrix = sparse.csr_array((np.array(values, float), tuple(places)), shape=(len(self.rows), len(objective)))
+        matrix = sparse.csr_array((np.array(values, float), tuple(places)), shape=(len(self._rows), len(objective)))
         found = milp(
             SCALE * objective,
-            constraints=LinearConstraint(matrix, [row[0] for row in self.rows], [row[1] for row in self.rows]),
-            integrality=1,
-            bounds=Bounds(self.lower, self.upper),
-            options={"mip_rel_gap": 0, "time_limit": max(1, self.deadline - time.monotonic())},
+            constraints=LinearConstraint(matrix, lowest, highest),
+            integrality=self._is_whole,
+            bounds=Bounds(self._lower, self._upper),
+            options={"mip_rel_gap": 0, "time_limit": max(1, self._deadline - time.monotonic())},
         )
         if found.status == 2 and "infeasible" in found.message.lower():
             return math.inf
         if found.status != 0:
             raise TooLarge
-        return float(objective @ found.x.round())
-
-
-def least_cost(books: Books, options: Sequence[Options], claimed: float) -> float:
-    """Return the least cost of the timetables that keep the promises best, or `claimed` if none costs less."""
-    model = _Model(books, options)
-    lost = sum(max(0, course.owed - course.share.amount) for course in books.courses)
-    for what, objective, saved in (
-        ("promised fractions lost", model.lost, lost),
-        ("gaps in promised whole courses", model.gaps, sum(map(gaps, books.courses))),
-    ):
-        if saved and (fewest := model.least(objective)) < saved:
-            raise InputError(f"The result has {saved} {what}, but a timetable with {fewest:g} exists.")
-        model.limit(objective, saved)
-    model.limit(SCALE * model.cost, SCALE * claimed - 1e-3)
-    return min(claimed, model.least(model.cost))
+        return float(objective @ np.where(self._is_whole, found.x.round(), found.x))

@@ -1,66 +1,81 @@
-"""The second check of a centre's result."""
+"""The second check of a centre's result, in order."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import date
 from functools import partial
-from itertools import product
-from pathlib import Path
 from typing import Any
 
-from rtalloc.bed.checks.schedules import Claim, check_schedules, roster_course
-from rtalloc.centre.book.events import recorded_fractions
-from rtalloc.centre.checks import past
-from rtalloc.centre.checks.books import Books, Course
-from rtalloc.centre.checks.optimum import Options, least_cost, plan_on
+from rtalloc.bed.settings import BedRules
+from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.journal import check_journal
+from rtalloc.centre.checks.optimum import least_objective
+from rtalloc.centre.checks.past import past_differences
+from rtalloc.centre.checks.rebuilt import RebuiltCentre
 from rtalloc.centre.checks.timetable import file_differences
-from rtalloc.centre.records.result import CentreAnalysis
+from rtalloc.centre.checks.values import check_values
+from rtalloc.centre.records.result import CentreEvidence
+from rtalloc.centre.records.timetable import Booking, Timetable
+from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.checks.check import Check, Checks, close, compared, skipped, trusted
 from rtalloc.core.records.saved import Saved
 from rtalloc.formats.plain import plain
-from rtalloc.ntcp.checks.risks import Evidence, check_risks, read_models, weighted_sums
-
-BedSettings = Callable[[Path, str | None], Any]
 
 
-def checks(bed_settings: BedSettings) -> Checks:
-    """`bed_settings` reads a BED case in a code page."""
-    problem = {"goal": "min", "spend": "at-most", "padded": False, "calendar": True}
-    return Checks(partial(_values, bed_settings), lambda settings: problem, least_objective=_least_objective)
+def checks_for(keys: type[ClinicSettings]) -> Checks:
+    return Checks(
+        values=lambda saved: _checks(RebuiltCentre(saved, keys)),
+        problem=_problem,
+        gives_back=issubclass(keys, BedRules),
+        least_objective=partial(_least_objective, keys),
+    )
 
 
-def _values(bed_settings: BedSettings, saved: Saved) -> Iterator[Check]:
-    books = Books(saved)
-    yield past.check_journal(saved, books)
-    yield compared("The past is what was recorded, or else signed or assumed", past.differences(books))
-    yield compared("Every fraction lies in its course, and keeps the course's rules", _breaches(books))
-    yield compared("No day exceeds any resource", _overloads(books))
-    yield compared("The promises are the signed ones, and each broken one is named", _promises(saved, books))
-    yield compared("The saved timetable is the shares' on the case's calendar", _record(saved, books))
+def _problem(settings: dict[str, Any]) -> dict[str, Any]:
+    goal = "max" if settings["kind"] == "proton-bed" else "min"
+    return {"goal": goal, "spend": "at-most", "padded": False, "calendar": True}
+
+
+def _least_objective(keys: type[ClinicSettings], saved: Saved, costs: list[Any]) -> float:
+    return least_objective(RebuiltCentre(saved, keys), costs)
+
+
+def _checks(centre: RebuiltCentre) -> Iterator[Check]:
+    saved = centre.saved
+    evidence = centre.evidence
+    if evidence:
+        yield check_journal(saved, evidence)
+    past = past_differences(centre.events, centre.courses)
+    yield compared("The past is what was recorded, or else signed or assumed", past)
+    if any(course.carried_over for course in centre.courses):
+        yield trusted("Fractions and doses that came from an earlier result", "Neither roster nor journal holds them.")
+    yield compared("Every fraction lies in its course, and keeps the course's rules", _breaches(centre))
+    yield compared("The proof covers every count that the rules and the days permit", _uncovered_counts(centre))
+    yield compared("No day exceeds any resource", _overloads(centre))
+    if evidence and evidence.to_promise is not None:
+        yield compared("The promises are the signed ones, and each broken one is named", _promises(centre, evidence))
+    timetable = evidence.timetable if evidence else _booked_timetable(centre)
+    yield compared("The saved timetable is the shares' on the case's calendar", _record_differences(centre))
     subject = "The exported sheets and calendar are the timetable"
     if saved.case.pseudonymised:
         yield skipped(subject, "They hold pseudonyms. Their hashes are checked.")
     else:
-        yield compared(subject, file_differences(saved.folder, books.evidence.timetable))
-    if patients := [_risks(saved, books, course) for course in books.courses if course.diagnosis["endpoints"]]:
-        yield from check_risks(saved, patients)[0]
-    for diagnosis in books.settings["diagnoses"].values():
-        if own := [course for course in books.courses if course.diagnosis is diagnosis and course.has_schedule]:
-            case_file = saved.path(diagnosis["bed"])
-            yield from check_schedules(
-                plain(bed_settings(case_file, books.settings["encoding"])), case_file.parent, list(map(_schedule, own))
-            )
-    yield compared("The other terms follow from the exchange rate, or are 0", _terms(saved, books))
-    yield trusted("The choice among equally good days", "Which signed dates are kept changes no value.")
+        yield compared(subject, file_differences(saved.folder, timetable))
+    yield from check_values(centre)
+    yield trusted("The choice among equally good days", "Which days are taken or kept changes no value.")
 
 
-def _breaches(books: Books) -> Iterator[str]:
-    for course in books.courses:
-        name, amount, booked = course.name, course.share.amount, set(course.booked)
+def _breaches(centre: RebuiltCentre) -> Iterator[str]:
+    for course in centre.courses:
+        name = course.name
+        amount = course.share.amount
+        booked = set(course.booked)
         if not len(course.booked) == len(booked) == amount:
             yield f"{name}: an amount of {amount}, with {len(course.booked)} dates, {len(booked)} distinct."
         for day in sorted(booked - course.allowed):
             yield f"{name}: {day} is not a remaining day of the course that is open to protons."
-        for day in sorted((course.pinned | (course.together if booked and not course.owed else set())) - booked):
+        required = course.pinned | course.together if booked and not course.owed else course.pinned
+        for day in sorted(required - booked):
             yield f"{name}: {day} must be on protons, and is not."
         if course.share.detail["photon_dates"] != [str(day) for day in course.days if day not in booked]:
             yield f"{name}: the photon dates are not the rest of the course."
@@ -68,109 +83,88 @@ def _breaches(books: Books) -> Iterator[str]:
             yield f"{name}: {amount} proton fractions to come, where the rules permit {course.counts}."
 
 
-def _overloads(books: Books) -> Iterator[str]:
-    booked = [(course, set(course.booked)) for course in books.courses]
-    for day in sorted({day for _, days in booked for day in days}):
-        if not books.fit(day, users := [course for course, days in booked if day in days]):
+def _uncovered_counts(centre: RebuiltCentre) -> Iterator[str]:
+    """A BED patient's dose limits can raise the lowest count, so only the highest is compared."""
+    pinned: dict[date, list[Course]] = defaultdict(list)
+    for course in centre.courses:
+        for day in course.pinned:
+            pinned[day].append(course)
+    for course, player in zip(centre.courses, centre.saved.case.problem.players, strict=True):
+        within_reach = {day for day in course.allowed - course.pinned if centre.fit(day, [*pinned[day], course])}
+        within_reach |= course.pinned
+        if course.together <= within_reach:
+            counts = [count for count in course.counts if count <= len(within_reach)]
+            if counts and player.upper < counts[-1]:
+                span = f"{player.lower} to {player.upper}"
+                yield f"{course.name}: the proof is for {span}, where the rules permit {counts}."
+
+
+def _overloads(centre: RebuiltCentre) -> Iterator[str]:
+    for day in sorted({day for course in centre.courses for day in course.booked}):
+        users = [course for course in centre.courses if day in course.booked]
+        if not centre.fit(day, users):
             yield f"{day} cannot hold {', '.join(course.name for course in users)}."
 
 
-def _promises(saved: Saved, books: Books) -> Iterator[str]:
-    named = {
-        each.name: each.lost_proton for each in CentreAnalysis.model_validate(saved.result.analysis).broken_promises
-    }
-    firm_until, to_promise = books.evidence.timetable.firm_until, {}
-    for course in books.courses:
-        detail, lost = course.share.detail, max(0, course.owed - course.share.amount)
-        if (detail["promised_proton"], detail["lost_proton"], named.get(course.name, 0)) != (
-            course.promised,
-            lost,
-            lost,
-        ):
-            yield f"{course.name}: {course.promised} were promised and {lost} are lost, which is not what was saved."
-        if course.days and (course.given or course.days[0] < firm_until):
+def _promises(centre: RebuiltCentre, evidence: CentreEvidence) -> Iterator[str]:
+    broken = centre.saved.result.analysis["broken_promises"]
+    if broken != plain(evidence.analysis.broken_promises):
+        yield "The pages' broken promises are not those of result.json."
+    named = {promise["name"]: promise["lost_proton"] for promise in broken}
+    to_promise = {}
+    for course, record in zip(centre.courses, evidence.patients, strict=True):
+        detail = course.share.detail
+        is_promised_so = detail["promised_proton"] == record.promised_proton == course.promised
+        is_lost_so = detail["lost_proton"] == named.get(course.name, 0) == course.lost
+        if not (is_promised_so and is_lost_so):
+            yield f"{course.name}: {course.promised} were promised and {course.lost} are lost, which was not saved so."
+        if course.days and (course.given or course.days[0] < evidence.timetable.firm_until):
             to_promise[course.name] = course.delivered + course.share.amount
-    if to_promise != books.evidence.to_promise:
+    if to_promise != evidence.to_promise:
         yield "What signing would promise is not the totals of those who have begun or soon will."
 
 
-def _record(saved: Saved, books: Books) -> Iterator[str]:
-    timetable = books.evidence.timetable
-    if (timetable.today, timetable.days) != (books.today, sorted({day for each in books.courses for day in each.days})):
+def _bookings(centre: RebuiltCentre) -> list[Booking]:
+    """Only the proton dates are the result's."""
+    return [
+        Booking(
+            name=course.name,
+            diagnosis=course.share.detail.get("diagnosis", ""),
+            fractions=len(course.given) + len(course.days),
+            delivered_proton=course.delivered,
+            delivered_photon=len(course.given) - course.delivered,
+            proton_dates=course.booked,
+            photon_dates=course.share.detail["photon_dates"],
+            uses={resource: use for resource, use in course.uses.items() if use},
+        )
+        for course in centre.courses
+    ]
+
+
+def _booked_timetable(centre: RebuiltCentre) -> Timetable:
+    """Stand in for a timetable that the result does not hold, as far as the exported files are compared with it."""
+    return Timetable(today=centre.today, firm_until=centre.today, days=[], resources=[], bookings=_bookings(centre))
+
+
+def _record_differences(centre: RebuiltCentre) -> Iterator[str]:
+    analysis = centre.saved.result.analysis
+    days = sorted({day for course in centre.courses for day in course.days})
+    if centre.settings.is_short_form:
+        [slots] = centre.settings.resources
+        calendar = {"week": str(centre.today), "slots": {str(day): centre.bookable(day, slots) for day in days}}
+        if any(analysis["calendar"][key] != value for key, value in calendar.items()):
+            yield "The saved week or its slots are not the case's."
+    if centre.evidence is None:
+        return
+    timetable = centre.evidence.timetable
+    if "timetable" in analysis and Timetable.model_validate(analysis["timetable"]) != timetable:
+        yield "The pages' timetable is not that of result.json."
+    if (timetable.today, timetable.days) != (centre.today, days):
         yield "The saved timetable's days are not the case's."
     for resource in timetable.resources:
-        if not all(map(close, resource.bookable, (books.bookable(day, resource.name) for day in timetable.days))):
+        if not all(map(close, resource.bookable, (centre.bookable(day, resource.name) for day in timetable.days))):
             yield f"The saved capacity of {resource.name} is not the case's."
-    for course, booking in zip(books.courses, timetable.bookings, strict=True):
-        own = course.share.detail | {"name": course.name, "uses": {key: use for key, use in course.uses.items() if use}}
-        if keys := [key for key, value in booking.model_dump(mode="json").items() if own.get(key, value) != value]:
-            yield f"{course.name}: the saved timetable differs in {', '.join(keys)}."
-
-
-def _risks(saved: Saved, books: Books, course: Course) -> Evidence:
-    """A past fraction counts with the doses that the journal saw for its plan, where it saw any."""
-    rows, recorded = course.listing.rows, recorded_fractions(books.evidence.entries)
-    names = ["", *(str(row.date("from_date")) for row in rows[1:])]
-    stages: dict[tuple[int, tuple], list[int]] = {}
-    for day, modality in course.given:
-        _, recorded_in = recorded.get((course.name, day), (None, math.inf))
-        doses_gy = past.seen_doses_gy(books, course.name, day, names[plan_on(course, day)], recorded_in)
-        stages.setdefault((plan_on(course, day), tuple(doses_gy.items())), [0, 0, 0])[modality == "proton"] += 1
-    present = {(plan, ()): stages.pop((plan, ()), [0, 0, 0]) for plan in range(len(rows))}
-    for day in course.days:
-        present[plan_on(course, day), ()][2] += 1
-    parts = [sum(plan_on(course, day) == plan for day in course.booked) for plan in range(len(rows))]
-    points = [(k, value) for name, k, value in saved.points if name == course.name and k != course.share.amount]
-    return Evidence(
-        course.name,
-        [rows[plan] for plan, _ in stages | present],
-        course.listing.fractions,
-        course.diagnosis["endpoints"],
-        [(photons, protons, to_come) for photons, protons, to_come in (stages | present).values()],
-        [0] * len(stages) + parts,
-        course.share.value,
-        course.share.detail,
-        course.record.risks,
-        points,
-        [dict(doses_gy) for _, doses_gy in stages | present],
-    )
-
-
-def _schedule(course: Course) -> Claim:
-    share, record = course.share, course.record
-    brought = [modality for _, modality in course.given[: len(record.brought)]]
-    delivered = roster_course(course.listing.row, brought.count("photon"), brought.count("proton"))
-    delivered += [(each.modality, 1, each.dose_gy, each.dose_gy**2) for each in record.past if each.dose_gy]
-    return Claim(
-        course.name, share.amount, share.detail.get("bed_gy"), share.detail, record.bed, len(course.days), delivered
-    )
-
-
-def _terms(saved: Saved, books: Books) -> Iterator[str]:
-    recorded = recorded_fractions(books.evidence.entries)
-    for course in books.courses:
-        share, worth = course.share, course.diagnosis["worth_per_gy"]
-        if course.diagnosis["endpoints"] or share.value is None:
-            continue
-        term = worth * (course.record.no_further_protons_gy - share.detail["bed_gy"]) if course.has_schedule else 0.0
-        if not close(share.value, term):
-            yield f"{course.name}: the term is saved as {share.value}, but is {term}."
-        for each in course.record.past:
-            if each.confirmed and recorded[course.name, each.day][0].dose_gy not in (None, each.dose_gy):
-                yield f"{course.name}: the dose of {each.day} is not the recorded one."
-
-
-def _least_objective(saved: Saved, costs: list[Any]) -> float:
-    books, models, options = Books(saved), read_models(saved), list[Options]()
-    for course, player, row in zip(books.courses, saved.case.problem.players, costs, strict=True):
-        sizes = [sum(plan_on(course, day) == plan for day in course.days) for plan in range(len(course.listing.rows))]
-        ways = [parts for parts in product(*(range(size + 1) for size in sizes)) if sum(parts) in course.counts]
-        if course.diagnosis["endpoints"]:  # for every count that the rules permit, whichever the run considered
-            evidence = _risks(saved, books, course)
-            older = [0] * (len(evidence.rows) - len(sizes))
-            values = weighted_sums(saved, evidence, models, ([*older, *parts] for parts in ways))
-            options.append({parts: player.weight * value for parts, value in zip(ways, values, strict=True)})
-        else:
-            known = {k: cost for k, cost in enumerate(row, player.lower) if k not in course.record.unusable}
-            options.append({parts: known[sum(parts)] for parts in ways if known.get(sum(parts), math.inf) < math.inf})
-    return least_cost(books, options, saved.result.bound or 0.0)
+    for stated, own in zip(timetable.bookings, _bookings(centre), strict=True):
+        keys = [key for key, value in own.set_fields().items() if getattr(stated, key) != value]
+        if keys:
+            yield f"{own.name}: the saved timetable differs in {', '.join(keys)}."

@@ -1,4 +1,4 @@
-"""A timetable's own sums, and the files that repeat it."""
+"""Whether the exported files are the timetable."""
 
 import re
 from collections import Counter
@@ -14,19 +14,6 @@ from rtalloc.formats.sheets import read_sheet
 from rtalloc.limits import SAVED_FILE_BYTES
 
 Fraction = tuple[str, date, str]  # name, day, modality
-
-
-def overloads(timetable: Timetable) -> Iterator[str]:
-    """Yield each day on which a resource is overbooked."""
-    for resource in timetable.resources:
-        booked: dict[date, float] = {}
-        for booking in timetable.bookings:
-            for day in booking.proton_dates:
-                booked[day] = booked.get(day, 0) + booking.uses.get(resource.name, 0)
-        room = {day: resource.capacity[index] - resource.reserve[index] for index, day in enumerate(timetable.days)}
-        for day, amount in sorted(booked.items()):
-            if amount > room.get(day, 0) + 1e-9:
-                yield f"{day}: {amount:g} booked, {room.get(day, 0):g} {resource.name}."
 
 
 def _plain(name: str) -> str:

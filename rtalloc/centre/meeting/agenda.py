@@ -6,11 +6,11 @@ from datetime import date, timedelta
 from functools import cached_property
 from typing import NamedTuple
 
+from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.events import Fraction, recorded_fractions
-from rtalloc.centre.load import Centre
 from rtalloc.centre.pages.reasons import spell_held
 from rtalloc.centre.pages.timetable import resource_label
-from rtalloc.centre.records.result import CentreAnalysis, CentreEvidence
+from rtalloc.centre.records.result import CentreEvidence
 from rtalloc.centre.records.timetable import Timetable
 from rtalloc.centre.settings.calendar import iso_date
 from rtalloc.core.results import Run
@@ -69,7 +69,7 @@ class Agenda:
 
     def held_by_others(self, name: str) -> str:
         """A patient's page names nobody else, but the meeting must hear whose decision is in the way."""
-        held = CentreAnalysis.model_validate(self.run.saved.result.analysis).held
+        held = self.evidence.analysis.held
         return spell_held(each for each in held if each.name == name and each.cause.patient not in (None, name))
 
     def day(self, day: date) -> Day:
@@ -92,8 +92,7 @@ class Agenda:
         """How many patients have other proton days to come than were signed. None if nothing is signed."""
         if not self.centre.history.signs:
             return None
-        pairs = zip(self.evidence.patients, self.timetable.bookings, strict=True)
-        return sum((patient.signed_dates or []) != booking.proton_dates for patient, booking in pairs)
+        return sum(bool(change.amount_change or change.details) for change in self.evidence.changes_since_signing())
 
     @property
     def weeks(self) -> list[list[Day]]:

@@ -4,11 +4,10 @@ import calendar
 from datetime import date, timedelta
 from importlib import resources
 
+from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.events import in_force
-from rtalloc.centre.load import Centre
 from rtalloc.centre.pages.journal import comparison_blocks, log_table, spell_event
-from rtalloc.centre.pages.meeting import patient_list
-from rtalloc.centre.pages.report import signed_changes
+from rtalloc.centre.pages.meeting import patient_list, signed_changes
 from rtalloc.centre.pages.timetable import by_day, by_patient, clock_times, day_cell, picture, resource_label
 from rtalloc.centre.recording.signing import signatures
 from rtalloc.centre.records.comparison import compare
@@ -39,7 +38,7 @@ __all__ = [
 
 
 def answer_blocks(before: Run | None, after: Run) -> list[Block]:
-    return comparison_blocks(compare(before.saved if before else None, after.saved), after.saved.case.terms)
+    return comparison_blocks(compare(before.saved if before else None, after.saved), after.saved)
 
 
 def days_to_ask(centre: Centre) -> tuple[date, date]:

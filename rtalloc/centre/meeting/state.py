@@ -127,7 +127,7 @@ class Meeting:
         def is_current() -> bool:
             return (
                 marks == [_mark(self.case_file), _mark(self.journal)]
-                and (inputs.settings.calendar.today is not None or day == date.today())
+                and (centre.data.settings.calendar.today is not None or day == date.today())
                 and all((mark := _mark(path)) and _sha256(path, mark) == digest for path, digest in hashes.items())
             )
 

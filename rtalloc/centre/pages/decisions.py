@@ -1,13 +1,14 @@
-"""The clinicians' decisions and their prices, for the week and the centre."""
+"""The clinicians' decisions and their prices."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
 
-from rtalloc.centre.records.timetable import Booking, Timetable
+from rtalloc.centre.pages.view import MEETING, View
+from rtalloc.centre.records.result import DecisionRecord
+from rtalloc.core.pages.shares import value_column
 from rtalloc.core.records.saved import Terms
 from rtalloc.formats.spelling import spell_days, spell_some
-from rtalloc.report.blocks import Column, Concern, Table, Text
+from rtalloc.report.blocks import Cell, Column, Concern, Table, Text
 
 NAMES_SHOWN = 8
 DEMANDS = {
@@ -19,60 +20,51 @@ DEMANDS = {
 }
 
 
-class Priced(Protocol):
-    name: str
-    reason: str
-    own_gain: float | None
-    cost_to_others: float | None
-    changes: dict[str, int] | None
-
-
-Decided = Sequence[tuple[Priced, str]]  # each with its demands in words
-
-
-def spell_demands(decision: Mapping[str, Any]) -> str:
-    stated = {key: value for key in DEMANDS if (value := decision[key]) not in (None, [])}
-    return " and ".join(
-        DEMANDS[key].format(spell_days(it) if isinstance(it, list) else it) for key, it in stated.items()
+def spell_demands(decision: DecisionRecord) -> str:
+    stated = decision.demands.model_dump(exclude_defaults=True)
+    demands = " and ".join(
+        DEMANDS[key].format(spell_days(value) if isinstance(value, list) else value) for key, value in stated.items()
     )
+    return f"{demands} (event {decision.event})" if decision.event else demands
 
 
 def spell_moves(moves: Mapping[str, int]) -> str:
-    largest_first = sorted(moves, key=lambda name: -abs(moves[name]))
+    largest_first = sorted(moves, key=lambda name: (-abs(moves[name]), -moves[name]))
     return spell_some((f"{name} ({moves[name]:+d})" for name in largest_first), NAMES_SHOWN) or "nobody"
 
 
-def spell_value(value: float, terms: Terms) -> str:
-    return f"{terms.shown(value):z.{terms.digits}f} {terms.unit}".strip()
+def _spell_effect(whom: str, gain: float, terms: Terms) -> str:
+    size = f"{terms.shown(abs(gain)):.{terms.digits}f} {terms.unit}"
+    return f"{'gains' if gain >= 0 else 'costs'} {whom} {size}"
 
 
-def value_column(label: str, terms: Terms) -> Column:
-    return Column(label=label, unit=terms.unit, digits=terms.digits)
-
-
-def decision_concerns(decided: Decided, terms: Terms, link: str) -> Iterator[Concern]:
-    for each, demands in decided:
-        if each.changes and each.own_gain is not None and each.cost_to_others is not None:
-            own, others = (
-                f"{'gains' if gain >= 0 else 'costs'} {whom} {spell_value(abs(gain), terms)}"
-                for whom, gain in (("that patient", each.own_gain), ("the others", -each.cost_to_others))
+def decision_concerns(view: View) -> Iterator[Concern]:
+    for decision in view.analysis.decisions:
+        if decision.changes and decision.own_gain is not None and decision.cost_to_others is not None:
+            own = _spell_effect("that patient", decision.own_gain, view.terms)
+            others = _spell_effect("the others", -decision.cost_to_others, view.terms)
+            text = (
+                f"The decision for {decision.name}, {spell_demands(decision)}, {own} and {others}. "
+                f"Proton fractions moved: {spell_moves(decision.changes)}."
             )
-            moved = f"Proton fractions moved: {spell_moves(each.changes)}."
-            yield Concern(text=f"The decision for {each.name}, {demands}, {own} and {others}. {moved}", link=link)
+            yield Concern(text=text, link=MEETING)
 
 
-def decisions_table(decided: Decided, terms: Terms) -> Table:
-    rows: list[list[Any]] = []
-    for each, demands in decided:
-        own, others = each.own_gain, each.cost_to_others
-        prices = own, others, None if own is None or others is None else others - own
-        moves = None if each.changes is None else spell_moves(each.changes)
-        rows.append([each.name, demands, each.reason, *map(terms.shown, prices), moves])
+def decisions_table(view: View) -> Table:
+    terms = view.terms
+    rows: list[list[Cell]] = []
+    for decision in view.analysis.decisions:
+        own = decision.own_gain
+        others = decision.cost_to_others
+        net = None if own is None or others is None else others - own
+        moves = None if decision.changes is None else spell_moves(decision.changes)
+        prices = map(terms.shown, (own, others, net))
+        rows.append([decision.name, spell_demands(decision), decision.reason, *prices, moves])
     return Table(
         title="What each decision costs",
         columns=[
             *(Column(label=label) for label in ("Patient", "Decision", "Reason")),
-            *(value_column(label, terms) for label in ("Gain to the patient", "Cost to the others", "Net cost")),
+            *(value_column(terms, label) for label in ("Gain to the patient", "Cost to the others", "Net cost")),
             Column(label="Proton fractions moved"),
         ],
         rows=rows,
@@ -81,16 +73,15 @@ def decisions_table(decided: Decided, terms: Terms) -> Table:
     )
 
 
-def own_decisions(decided: Decided, booking: Booking, timetable: Timetable) -> Iterator[Text]:
-    for each, demands in decided:
-        if each.name == booking.name:
-            yield Text(text=f"Decision: {demands}. Reason: {_without_others(each.reason, booking, timetable)}")
+def own_decisions(view: View, name: str) -> Iterator[Text]:
+    for decision in view.analysis.decisions:
+        if decision.name == name:
+            reason = _without_others(decision.reason, name, [person.name for person in view.people])
+            yield Text(text=f"Decision: {spell_demands(decision)}. Reason: {reason}")
 
 
-def _without_others(reason: str, booking: Booking, timetable: Timetable) -> str:
-    """A reason is free text, such as "swapped with H04", but a page goes into one patient's file."""
-    names = sorted(
-        (each.name for each in timetable.bookings if each.name.lower() in reason.lower()), key=len, reverse=True
-    )
-    named = rf"(?i)(?<!\w)(?:{'|'.join(map(re.escape, names)) or '(?!)'})(?!\w)"
-    return re.sub(named, lambda found: found[0] if found[0].lower() == booking.name.lower() else "[withheld]", reason)
+def _without_others(reason: str, reader: str, names: Sequence[str]) -> str:
+    """A reason is the user's free text, such as "swapped with H04", but a page goes into one patient's file."""
+    longest_first = sorted((name for name in names if name.lower() in reason.lower()), key=len, reverse=True)
+    named = rf"(?i)(?<!\w)(?:{'|'.join(map(re.escape, longest_first)) or '(?!)'})(?!\w)"
+    return re.sub(named, lambda found: found[0] if found[0].lower() == reader.lower() else "[withheld]", reason)

@@ -8,7 +8,8 @@ from typing import Any
 from rtalloc.centre.book.events import Capacity, Decided, Delivered, Entry, Event, Signed, Undo, Withdraw
 from rtalloc.centre.pages.timetable import resource_label
 from rtalloc.centre.records.comparison import Change, Comparison
-from rtalloc.core.records.saved import Terms
+from rtalloc.core.pages.verdict import objective_name
+from rtalloc.core.records.saved import Saved, Terms
 from rtalloc.formats.spelling import spell_days
 from rtalloc.report.blocks import Block, Column, Table, Text, table
 from rtalloc.report.text import cell_text, counted, digits_apart, listed, with_unit
@@ -74,8 +75,9 @@ def log_table(entries: Sequence[Entry]) -> Table:
     return Table(title="The log", columns=columns, rows=rows)
 
 
-def comparison_blocks(found: Comparison, terms: Terms) -> list[Block]:
+def comparison_blocks(found: Comparison, after: Saved) -> list[Block]:
     """Broken promises come first, then who loses and who wins."""
+    terms = after.case.terms
     changes = sorted([*found.changes, *found.recounted], key=lambda each: -abs(each.course_after - each.course_before))
     losers = [each for each in changes if each.course_after < each.course_before]
     winners = [each for each in changes if each.course_after > each.course_before]
@@ -90,7 +92,7 @@ def comparison_blocks(found: Comparison, terms: Terms) -> list[Block]:
         blocks: list[Block] = [Text(text=opening, style="lead"), Text(text=text, style="warning")]
     else:
         blocks = [Text(text=f"{opening} It breaks no promise.", style="lead")]
-    blocks.append(Text(text=_totals(found, terms)))
+    blocks.append(Text(text=_totals(found, objective_name(after), terms)))
     if not found.proved:
         text = "Not proved best: a change below may come from where a search stopped, and not from this event."
         blocks.append(Text(text=text, style="warning"))
@@ -103,9 +105,12 @@ def comparison_blocks(found: Comparison, terms: Terms) -> list[Block]:
         }
         blocks.append(table("Promises", cells))
     for title, some in {"Who loses": losers, "Who wins": winners}.items():
-        blocks += [_changes_table(title, some, found.resized, terms)] if some else []
+        blocks += [_changes_table(title, some, found, terms)] if some else []
     if losers or winners:
-        text = "The fractions are those of the whole course, delivered ones too. Gain is how far the score falls."
+        direction = "falls" if found.goal == "min" else "rises"
+        text = (
+            f"The fractions are the whole course's, delivered ones too. Gain is how far the {terms.value} {direction}."
+        )
         blocks.append(Text(text=text, style="note"))
     if found.moved:
         blocks.append(Text(text=f"The same number of protons on other days: {listed(found.moved, 20)}."))
@@ -116,37 +121,41 @@ def _names(changes: list[Change]) -> str:
     return listed([each.name for each in changes]) or "nobody"
 
 
-def _totals(found: Comparison, terms: Terms) -> str:
+def _totals(found: Comparison, name: str, terms: Terms) -> str:
     before, after = found.objective_before, found.objective_after
     if after is None:
-        return f"The total {terms.value} is not known yet."
+        return f"The {name} is not known yet."
     digits = terms.digits if before is None else digits_apart(terms.shown(before), terms.shown(after), terms.digits)
 
     def spelt(value: float) -> str:
         return with_unit(cell_text(terms.shown(value), digits), terms.unit)
 
     if before is None or math.isclose(before, after, rel_tol=1e-9):
-        text = f"The total {terms.value} {'is' if before is None else 'stays'} {spelt(after)}."
+        text = f"The {name} {'is' if before is None else 'stays'} {spelt(after)}."
     else:
-        text = f"The total {terms.value} goes from {spelt(before)} to {spelt(after)}"
+        text = f"The {name} goes from {spelt(before)} to {spelt(after)}"
         if found.resized:
             text += f", but is not like for like: the course of {listed(found.resized)} changes in length."
         else:
-            text += f", so all patients together {'lose' if after > before else 'gain'} {spelt(abs(after - before))}."
-    if not found.proved and found.bound_after is not None and found.bound_after < after:
-        text += f" No timetable goes below {spelt(found.bound_after)}, a gap of {spelt(after - found.bound_after)}."
+            verb = "lose" if found.gain(before, after) < 0 else "gain"
+            text += f", so all patients together {verb} {spelt(abs(after - before))}."
+    if not found.proved and found.bound_after is not None and found.gain(after, found.bound_after) > 0:
+        side = "below" if found.goal == "min" else "above"
+        text += (
+            f" No timetable goes {side} {spelt(found.bound_after)}, a gap of {spelt(abs(after - found.bound_after))}."
+        )
     return text
 
 
-def _changes_table(title: str, changes: list[Change], resized: list[str], terms: Terms) -> Table:
+def _changes_table(title: str, changes: list[Change], found: Comparison, terms: Terms) -> Table:
     def gain(each: Change) -> float | None:
-        if each.value_before is None or each.value_after is None or each.name in resized:
+        if each.value_before is None or each.value_after is None or each.name in found.resized:
             return None
-        return terms.shown(each.value_before - each.value_after)
+        return terms.shown(found.gain(each.value_before, each.value_after))
 
     cells: dict[str, list[Any]] = {
         "Patient": [each.name for each in changes],
-        "Diagnosis": [each.diagnosis.replace("_", " ") for each in changes],
+        "Diagnosis": [each.diagnosis.replace("_", " ") or None for each in changes],
         "Protons before": [each.course_before for each in changes],
         "Protons after": [each.course_after for each in changes],
         f"Gain ({terms.unit})": list(map(gain, changes)),

@@ -1,24 +1,23 @@
 """One patient's place in a few words, and their own page, which names nobody else."""
 
 from collections.abc import Iterator
-from typing import Any
 
-from rtalloc.bed.pages import patient as bed_patient
+from rtalloc.bed.pages import patient as bed_pages
 from rtalloc.centre.pages.decisions import own_decisions
 from rtalloc.centre.pages.reasons import spell_cause, spell_held
-from rtalloc.centre.pages.timetable import patient_days, resource_label
+from rtalloc.centre.pages.timetable import day_cell, patient_days, spell_uses
 from rtalloc.centre.pages.view import Person, View
-from rtalloc.centre.records.reasons import CauseType
-from rtalloc.ntcp import pages as ntcp
-from rtalloc.report.blocks import Block, Text
-from rtalloc.report.text import capitalised, counted, digits_apart, listed
+from rtalloc.centre.records.reasons import Cause, CauseType
+from rtalloc.ntcp import pages as ntcp_pages
+from rtalloc.report.blocks import Block, Cells, Text, table
+from rtalloc.report.text import capitalised, counted, digits_apart
 
 COURSES = {
     "mixed": "Any share of the course can be on protons",
     "whole": "Protons on every remaining day, or on none",
     "proton-only": "There is no photon plan",
 }
-SHORT: dict[CauseType, str] = {
+IN_BRIEF: dict[CauseType, str] = {
     "others": "others need the same days",
     "min_if_any": "least number of fractions",
     "whole_course": "whole-course rule",
@@ -41,14 +40,68 @@ def place_in_words(view: View, person: Person) -> str:
     if person.amount == person.record.open_days > 0:
         return "Has every day that the gantry runs"
     if person.held:
-        causes = [
-            (not each.cause.with_others and SHORT.get(each.cause.type)) or spell_cause(each.cause)
-            for each in person.held
-        ]
-        return capitalised("; ".join(causes))
+        return capitalised("; ".join(_in_brief(reason.cause) for reason in person.held))
     if not person.record.would_gain:
         return "More would not help"
-    return "No single cause" if view.has_reasons and not view.analysis.untested else "Not tested"
+    return "No single cause" if view.are_all_reasons_tested else "Not tested"
+
+
+def _in_brief(cause: Cause) -> str:
+    return IN_BRIEF[cause.type] if cause.type in IN_BRIEF and not cause.with_others else spell_cause(cause)
+
+
+def page(view: View, person: Person) -> Iterator[Block]:
+    record = person.record
+    yield Text(text=" ".join(_counts(person)), style="lead")
+    yield Text(text=_course(person))
+    promises = list(_promises(view, person))
+    if promises:
+        yield Text(text=" ".join(promises))
+    if person.booking.photon_dates:
+        yield Text(text=" ".join(["Why not more protons?", _why_not_more(view, person), *_whole_gain(view, person)]))
+    yield from own_decisions(view, person.name)
+    days = patient_days(view.timetable, person.booking)
+    yield from days[:1]
+    if record.risks:
+        yield from ntcp_pages.patient_blocks(record.risks)
+    if record.bed:
+        yield from _bed_gain(view, person)
+        yield from bed_pages.patient_blocks(record.bed)
+    yield from days[1:]
+    yield from _past(person)
+
+
+def _counts(person: Person) -> Iterator[str]:
+    booking = person.booking
+    yield f"{person.protons} of {counted(booking.fractions, 'fraction')} on protons."
+    if booking.delivered_proton or booking.delivered_photon:
+        yield f"Delivered: {booking.delivered_proton} on protons and {booking.delivered_photon} on photons."
+        if person.is_active:
+            yield f"To come: {person.amount} on protons and {len(booking.photon_dates)} on photons."
+    if person.record.withdrawn:
+        yield f"Withdrawn from {person.record.withdrawn}."
+
+
+def _course(person: Person) -> str:
+    record = person.record
+    if person.diagnosis is None:
+        return f"The course begins on {record.start}."
+    return (
+        f"{capitalised(person.diagnosis)}, from {record.start}. {COURSES[record.course]}. "
+        f"A proton fraction takes {spell_uses(person.booking.uses)}."
+    )
+
+
+def _promises(view: View, person: Person) -> Iterator[str]:
+    to_promise = view.evidence.to_promise
+    if person.promised:
+        yield f"Promised so far: {counted(person.promised, 'proton fraction')}."
+    if to_promise is None:
+        return
+    if to_promise.get(person.name):
+        yield f"Signing promises {to_promise[person.name]} for the whole course."
+    elif person.amount:
+        yield "The course begins too late for a promise, so these proton fractions are provisional."
 
 
 def _why_not_more(view: View, person: Person) -> str:
@@ -58,59 +111,43 @@ def _why_not_more(view: View, person: Person) -> str:
         return "On the other days of the course, the gantry is down or has too little capacity for one fraction."
     if not person.record.would_gain:
         return "More proton fractions would be no better for this patient."
-    if view.has_reasons and not view.analysis.untested:
+    if view.are_all_reasons_tested:
         return "No cause was found that, lifted alone, gives this patient more."
     return "That was not tested."
 
 
-def page(view: View, person: Person) -> Iterator[Block]:
-    record, booking = person.record, person.booking
-    text = f"{person.protons} of {counted(booking.fractions, 'fraction')} on protons."
-    if booking.delivered_proton or booking.delivered_photon:
-        text += f" Delivered: {booking.delivered_proton} on protons and {booking.delivered_photon} on photons."
-        text += f" To come: {person.amount} on protons and {len(booking.photon_dates)} on photons." * person.is_active
-    yield Text(text=text + f" Withdrawn from {record.withdrawn}." * bool(record.withdrawn), style="lead")
-    uses = listed([f"{amount:g} of {resource_label(name).lower()}" for name, amount in booking.uses.items()])
-    yield Text(
-        text=f"{capitalised(booking.diagnosis.replace('_', ' '))}, from {record.start}. {COURSES[record.course]}. "
-        f"A proton fraction takes {uses.replace(' of gantry', ' gantry')}."
-    )
-    promises = [f"Promised so far: {counted(person.promised, 'proton fraction')}."] if person.promised else []
-    if total := view.evidence.to_promise.get(person.name):
-        promises.append(f"Signing promises {total} for the whole course.")
-    elif person.amount:
-        promises.append("The course begins too late for a promise, so these proton fractions are provisional.")
-    yield from [Text(text=" ".join(promises))] * bool(promises)
-    if booking.photon_dates:
-        text = f"Why not more protons? {_why_not_more(view, person)}"
-        if record.gain is not None and record.whole_gain is not None and record.would_gain:
-            gain, whole = 100 * record.gain, 100 * record.whole_gain
-            digits = digits_apart(gain, whole, view.terms.digits)
-            text += f" Every day on protons would gain {whole:.{digits}f} points, against {gain:z.{digits}f} here."
-        yield Text(text=text)
-    yield from own_decisions(view.decided, booking, view.timetable)
-    days = patient_days(view.timetable, booking)
-    yield from days[:1]
-    yield from ntcp.patient_blocks(record.risks) if record.risks else ()
+def _whole_gain(view: View, person: Person) -> Iterator[str]:
+    terms = view.terms
+    gain = terms.shown(person.record.gain)
+    whole = terms.shown(person.record.whole_gain)
+    if gain is not None and whole is not None and person.record.would_gain:
+        digits = digits_apart(gain, whole, terms.digits)
+        yield f"Every day on protons would gain {whole:.{digits}f} {terms.unit}, against {gain:z.{digits}f} here."
+
+
+def _bed_gain(view: View, person: Person) -> Iterator[Text]:
+    record = person.record
     if record.bed and record.no_further_protons_gy is not None and record.gain is not None:
-        yield Text(
-            text=f"Tumour BED is {record.bed.bed_gy:.1f} Gy, against {record.no_further_protons_gy:.1f} Gy with "
-            f"the fewest further protons. The centre counts that as {100 * record.gain:z.2f} points."
+        text = (
+            f"Tumour BED is {record.bed.bed_gy:.1f} Gy, against {record.no_further_protons_gy:.1f} Gy with the fewest "
+            "further protons."
         )
-        yield from bed_patient.patient_blocks(record.bed)
-    yield from (*days[1:], *_past(person))
+        if not view.values_are_beds:
+            text += f" The centre counts that as {view.terms.shown(record.gain):z.2f} points."
+        yield Text(text=text)
 
 
 def _past(person: Person) -> Iterator[Block]:
-    past, brought = person.record.past, len(person.record.brought)
-    cells: dict[str, list[Any]] = {
-        "Date": [f"{each.day} {each.day:%a}" for each in past],
-        "Fraction": [each.modality for each in past],
-        "Dose (Gy)": [each.dose_gy for each in past],
-        "Record": ["confirmed" if each.confirmed else "unconfirmed" for each in past],
-    }
-    earlier = f"The roster gives only counts for the first {counted(brought, 'fraction')}." * bool(brought)
-    if past:
-        yield bed_patient.table("Past days", cells, earlier, digits=2)
-    elif brought:
-        yield Text(text=earlier, style="note")
+    days = person.record.past
+    prior = person.record.prior_fractions
+    note = f"The roster gives only counts for the first {counted(prior, 'fraction')}." if prior else ""
+    if days:
+        cells: Cells = {
+            "Date": [day_cell(past.day) for past in days],
+            "Fraction": [past.modality for past in days],
+            "Dose (Gy)": [past.dose_gy for past in days],
+            "Record": ["confirmed" if past.confirmed else "unconfirmed" for past in days],
+        }
+        yield table("Past days", cells, note, digits=2)
+    elif note:
+        yield Text(text=note, style="note")

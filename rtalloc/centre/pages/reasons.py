@@ -1,7 +1,6 @@
 """The tested reasons why a patient does not get more protons, in words."""
 
-from collections.abc import Iterable, Sequence
-from itertools import chain, repeat
+from collections.abc import Iterable, Mapping
 
 from rtalloc.centre.records.reasons import Cause, CauseType, Held
 from rtalloc.report.blocks import Column, Table
@@ -32,34 +31,41 @@ CAUSES: dict[CauseType, str] = {
 
 def spell_cause(cause: Cause, reader: str | None = None) -> str:
     """With a `reader`, for that patient's own page, which names nobody else."""
-    tail = f" (event {cause.event})" * bool(cause.event) + f" and {CAUSES['others']}, together" * cause.with_others
+    text = CAUSES[cause.type]
     if cause.patient is not None and reader in (None, cause.patient):
         what = "the decision for" if cause.type == "decision" else "the protons-only course of"
-        return f"{what} {'this patient' if reader else cause.patient}{tail}"
-    return CAUSES[cause.type] + tail
+        text = f"{what} {'this patient' if reader else cause.patient}"
+    if cause.event:
+        text += f" (event {cause.event})"
+    if cause.with_others:
+        text += f" and {CAUSES['others']}, together"
+    return text
 
 
 def spell_held(reasons: Iterable[Held], own_page: bool = False) -> str:
     """Return a sentence for each of one patient's reasons."""
-    wordings = chain(
-        ["Held by {}: solved again without that, this patient gets {} to come."],
-        repeat("Also by {}: without that, {}."),
-    )
-    return " ".join(
-        wording.format(spell_cause(each.cause, each.name if own_page else None), each.amount_without)
-        for each, wording in zip(reasons, wordings, strict=False)
-    )
+    sentences: list[str] = []
+    for reason in reasons:
+        cause = spell_cause(reason.cause, reason.name if own_page else None)
+        if sentences:
+            sentences.append(f"Also by {cause}: without that, {reason.amount_without}.")
+        else:
+            sentences.append(
+                f"Held by {cause}: solved again without that, this patient gets {reason.amount_without} to come."
+            )
+    return " ".join(sentences)
 
 
-def reasons_table(reasons: Iterable[Held], names: Sequence[str], amounts: Sequence[int]) -> Table:
-    place = {name: index for index, name in enumerate(names)}
+def reasons_table(reasons: Iterable[Held], amounts: Mapping[str, int]) -> Table:
+    """`amounts` are by patient, in the order of the rows."""
+    place = {name: index for index, name in enumerate(amounts)}
     labels = ("Patient", "Protons to come", "Held by", "Protons without it")
     return Table(
         title="Who would get more, and what holds them back",
         columns=[Column(label=label) for label in labels],
         rows=[
-            [each.name, amounts[place[each.name]], spell_cause(each.cause), each.amount_without]
-            for each in sorted(reasons, key=lambda each: place[each.name])
+            [reason.name, amounts[reason.name], spell_cause(reason.cause), reason.amount_without]
+            for reason in sorted(reasons, key=lambda reason: place[reason.name])
         ],
         note="Each row was tested by solving the case again without that cause.",
     )

@@ -1,138 +1,173 @@
 """A centre's report: who has protons, what must be judged before signing, and why each patient has their place."""
 
 from collections.abc import Iterator
-from typing import Any
 
-from rtalloc.bed.pages import cohort as proton_bed
-from rtalloc.centre.pages import attention, timetable
-from rtalloc.centre.pages.decisions import decision_concerns, decisions_table
+from rtalloc.bed.pages import cohort as bed_pages
+from rtalloc.bed.records import BedPatient
+from rtalloc.centre.pages import changes, decisions, idle, promises, timetable, worth
 from rtalloc.centre.pages.patient import page, place_in_words
-from rtalloc.centre.pages.reasons import reasons_table
+from rtalloc.centre.pages.reasons import reasons_table, spell_cause
 from rtalloc.centre.pages.view import CHANGES, IDLE, MEETING, PAST, PROMISES, TIMETABLE, WORTH, View
+from rtalloc.core.pages.dose_pictures import approval_concerns
+from rtalloc.core.pages.verdict import objective_name
 from rtalloc.core.records.saved import Saved
-from rtalloc.ntcp import pages as ntcp
-from rtalloc.report.blocks import Block, Concern, Findings, Section, Table, Text, table
+from rtalloc.ntcp import pages as ntcp_pages
+from rtalloc.ntcp.records import RiskRecord
+from rtalloc.report.blocks import Block, Cells, Concern, Findings, Section, Table, Text, table
 from rtalloc.report.text import counted, listed
-
-__all__ = ["Concern", "pages", "signed_changes"]
-
-
-def signed_changes(saved: Saved) -> list[Block]:
-    return attention.change_blocks(View(saved))
 
 
 def pages(saved: Saved) -> Findings:
     view = View(saved)
-    evidence, analysis, days = view.evidence, view.analysis, view.timetable.days
-    risks = [each.risks for each in evidence.patients if each.risks]
-    active = [
-        each.record.risks for each in view.people if each.record.risks and each.is_active and not each.record.withdrawn
-    ]
-    beds = [each.bed for each in evidence.patients if each.bed]
-    sections: dict[str, list[Block]] = {
-        PROMISES: attention.promise_blocks(view),
-        CHANGES: attention.change_blocks(view) if view.signature else [],
-        PAST: attention.past_blocks(view),
-        TIMETABLE: [
-            timetable.picture(view.timetable),
-            *timetable.loads(view.timetable),
-            timetable.by_day(view.timetable),
-            timetable.by_patient(view.timetable),
-        ]
-        if days
-        else [],
-        MEETING: list(_meeting(view)),
-        IDLE: attention.idle_blocks(view),
-        WORTH: [Text(text=attention.spell_worth(each)) for each in analysis.worth_ranges],
-        "BED prescriptions": [proton_bed.schedule_table(beds)] if beds else [],
-    }
-    required = saved.case.settings["thresholds"]["required"]
+    risks = [patient.risks for patient in view.evidence.patients if patient.risks]
+    beds = [patient.bed for patient in view.evidence.patients if patient.bed]
     return Findings(
         headline=" ".join(_headline(view)),
         proof_scope="The proof compares timetables for these patients within the resources, rules and decisions, "
-        "first by promised fractions kept and then by score. It takes the doses, models and weights as given.",
-        concerns=[
-            *attention.concerns(view),
-            *decision_concerns(view.decided, view.terms, MEETING),
-            *ntcp.concerns(active, evidence.models, analysis.robustness),
-            *proton_bed.concerns(beds),
-            *proton_bed.approval_concerns(saved),
-        ],
+        f"first by promised fractions kept and then by the {objective_name(saved)}. "
+        "It takes the doses, models and weights as given.",
+        concerns=list(_concerns(view, beds)),
         allocation=_allocation(view),
-        decision=[timetable.clock_times(view.timetable, day) for day in _first_proton_day(view)],
-        sections=[
-            *(Section(title=title, blocks=blocks) for title, blocks in sections.items() if blocks),
-            *([proton_bed.coverage_section(beds)] if beds else []),
-            *ntcp.sections(risks, evidence.models, required, analysis.robustness),
-        ],
-        pages=[Section(title=each.name, blocks=list(page(view, each))) for each in view.people],
+        decision=list(_first_screen(view, beds)),
+        sections=[*_sections(view), *_bed_sections(view, beds), *_risk_sections(view, risks)],
+        pages=[Section(title=person.name, blocks=list(page(view, person))) for person in view.people],
         assumptions=[
             "Every patient has one fraction on each treatment day of the course, and photon capacity is unlimited. "
             "Under one plan, only the number of proton fractions affects the outcome, and not their order.",
             "Only the patients on the roster are planned for. The reserve is all that is kept for later arrivals.",
-            *(ntcp.ASSUMPTIONS if risks else ()),
-            *(proton_bed.assumptions(beds) if beds else ()),
+            *(ntcp_pages.ASSUMPTIONS if risks else ()),
+            *(bed_pages.assumptions(beds) if beds else ()),
         ],
     )
 
 
-def _first_proton_day(view: View) -> list:
-    return sorted(day for each in view.timetable.bookings for day in each.proton_dates[:1])[:1]
-
-
 def _headline(view: View) -> Iterator[str]:
-    booked, active = view.timetable, [each for each in view.people if each.is_active]
-    served, firm = sum(each.amount > 0 for each in active), sum(day < booked.firm_until for day in booked.days)
+    booked = view.timetable
+    today = f"{booked.today:%A} {booked.today}"
+    active = [person for person in view.people if person.is_active]
     if not active:
-        yield f"On {booked.today:%A} {booked.today}, no patient on the roster has a fraction to come."
+        yield f"On {today}, no patient on the roster has a fraction to come."
         return
-    yield (
-        f"From {booked.today:%A} {booked.today}, protons go to {served} of {counted(len(active), 'patient')}, "
-        f"in {counted(sum(each.amount for each in active), 'fraction')}."
-    )
-    if firm:
+    served = sum(person.amount > 0 for person in active)
+    fractions = counted(sum(person.amount for person in active), "fraction")
+    yield f"From {today}, protons go to {served} of {counted(len(active), 'patient')}, in {fractions}."
+    firm_days = sum(day < booked.firm_until for day in booked.days)
+    if firm_days:
         resource = booked.resources[0]
         yield (
-            f"{timetable.resource_label(resource.name)} until {booked.days[firm - 1]}: "
-            f"{sum(booked.load(resource.name)[:firm]):g} booked of {sum(resource.bookable[:firm]):g}."
+            f"{timetable.resource_label(resource.name)} until {booked.days[firm_days - 1]}: "
+            f"{sum(booked.load(resource.name)[:firm_days]):g} booked of {sum(resource.bookable[:firm_days]):g}."
         )
-    if broken := view.analysis.broken_promises:
-        lost = counted(sum(each.lost_proton for each in broken), "promised fraction")
-        yield f"{lost} cannot be given, to {listed([each.name for each in broken])}."
-    elif any(each.promised for each in active):
+    broken = view.analysis.broken_promises
+    if broken:
+        lost = counted(sum(promise.lost_proton for promise in broken), "promised fraction")
+        yield f"{lost} cannot be given, to {listed([promise.name for promise in broken])}."
+    elif any(person.promised for person in active):
         yield "Every promise is kept."
-    names = {each.name for each in active if not each.record.is_overtaken}
-    if newest := {each.name: f"{each.name} has {demands}" for each, demands in view.decided if each.name in names}:
-        yield f"By decision, {listed(list(newest.values()), 3)}."
+    held_in_full = {person.name for person in active if not person.record.is_overtaken}
+    newest = {decision.name: decision for decision in view.analysis.decisions if decision.name in held_in_full}
+    if newest:
+        decided = [f"{name} has {decisions.spell_demands(decision)}" for name, decision in newest.items()]
+        yield f"By decision, {listed(decided, 3)}."
+
+
+def _concerns(view: View, beds: list[BedPatient]) -> Iterator[Concern]:
+    yield from promises.promise_concerns(view)
+    yield from changes.unconfirmed_concerns(view)
+    yield from changes.change_concerns(view)
+    yield from promises.stopped_protons_concerns(view)
+    yield from idle.idle_concerns(view)
+    yield from worth.worth_concerns(view)
+    if view.analysis.untested:
+        causes = listed([spell_cause(cause) for cause in view.analysis.untested])
+        yield Concern(text=f"These possible reasons were not tested in time: {causes}.", severity="low", link=MEETING)
+    yield from decisions.decision_concerns(view)
+    under_treatment = (person.record for person in view.people if person.is_active and not person.record.withdrawn)
+    risks = [record.risks for record in under_treatment if record.risks]
+    yield from ntcp_pages.concerns(risks, view.evidence.models, view.analysis.robustness)
+    yield from bed_pages.concerns(beds)
+    yield from approval_concerns(view.saved)
+    if view.values_are_beds:
+        yield from bed_pages.what_if_concerns(view.saved)
 
 
 def _allocation(view: View) -> Table:
     people = view.people
-    cells: dict[str, list[Any]] = {
-        "Patient": [each.name for each in people],
-        "Diagnosis": [each.booking.diagnosis.replace("_", " ") for each in people],
-        "Protons to come": [each.amount for each in people],
-        "Protons in the course": [f"{each.protons} of {each.booking.fractions}" for each in people],
-        "Promised so far": [each.promised for each in people],
-        "Gain": [
-            None if each.record.course == "proton-only" else view.terms.shown(each.record.gain) for each in people
-        ],
-        "Why not more": [place_in_words(view, each) for each in people],
+    cells: Cells = {
+        "Patient": [person.name for person in people],
+        "Diagnosis": [person.diagnosis for person in people],
+        "Protons to come": [person.amount for person in people],
+        "Protons in the course": [f"{person.protons} of {person.booking.fractions}" for person in people],
+        "Promised so far": [person.promised for person in people],
+        "Gain": [view.shown_gain(person, person.record.gain) for person in people],
     }
-    note = (
-        "A patient's score is the weighted sum of their complication probabilities, in percentage points"
-        + ", or else minus the centre's worth of the tumour BED gained" * any(each.record.bed for each in people)
-        + ". Gain is how far the protons to come lower it. Each reason was tested by solving again without it."
-    )
-    found = table("Who gets protons", cells, note, digits=view.terms.digits)
-    columns = [each.model_copy(update={"unit": view.terms.unit * (each.label == "Gain")}) for each in found.columns]
-    return found.model_copy(update={"columns": columns})
+    note = f"{view.gain_note} Each reason was tested by solving again without it."
+    verdicts = [ntcp_pages.spell_verdict(person.record.risks) for person in people]
+    if any(verdicts) and not view.has_diagnoses:  # one protocol's thresholds compare everybody
+        cells["Qualifies for a whole course"] = verdicts
+        note += f" {ntcp_pages.QUALIFIES_NOTE}"
+    cells["Why not more"] = [place_in_words(view, person) for person in people]
+    allocation = table("Who gets protons", cells, note, digits=view.terms.digits)
+    for column in allocation.columns:
+        if column.label == "Gain":
+            column.unit = view.terms.unit
+    return allocation
 
 
-def _meeting(view: View) -> Iterator[Block]:
-    if view.decided:
-        yield decisions_table(view.decided, view.terms)
+def _first_screen(view: View, beds: list[BedPatient]) -> Iterator[Block]:
+    """Equal slots are signed a week at a time. A centre's days differ too much for that, so its first one is shown."""
+    booked = view.timetable
+    proton_days = [booking.proton_dates[0] for booking in booked.bookings if booking.proton_dates]
+    if view.values_are_beds and beds:
+        yield bed_pages.schedule_table(beds)
+    if not proton_days:
+        return
+    if view.has_diagnoses or min(proton_days) >= booked.firm_until:
+        yield timetable.clock_times(booked, min(proton_days))
+    else:
+        yield timetable.by_day(booked, booked.firm_until, "The week's proton slots")
+
+
+def _sections(view: View) -> list[Section]:
+    blocks: dict[str, list[Block]] = {
+        PROMISES: list(promises.promise_blocks(view)),
+        CHANGES: changes.change_blocks(view) if view.signature else [],
+        PAST: changes.unconfirmed_blocks(view),
+        TIMETABLE: _timetable_blocks(view),
+        MEETING: list(_meeting_blocks(view)),
+        IDLE: idle.idle_blocks(view),
+        WORTH: [Text(text=worth.spell_worth(tried)) for tried in view.analysis.worth_ranges],
+    }
+    return [Section(title=title, blocks=own) for title, own in blocks.items() if own]
+
+
+def _timetable_blocks(view: View) -> list[Block]:
+    booked = view.timetable
+    if not booked.days:
+        return []
+    return [timetable.picture(booked), *timetable.loads(booked), timetable.by_day(booked), timetable.by_patient(booked)]
+
+
+def _meeting_blocks(view: View) -> Iterator[Block]:
+    if view.analysis.decisions:
+        yield decisions.decisions_table(view)
     if view.analysis.held:
-        yield reasons_table(
-            view.analysis.held, [each.name for each in view.people], [each.amount for each in view.people]
-        )
+        yield reasons_table(view.analysis.held, {person.name: person.amount for person in view.people})
+    if view.analysis.one_more_slot:
+        yield worth.slots_table(view)
+
+
+def _bed_sections(view: View, beds: list[BedPatient]) -> list[Section]:
+    if not beds:
+        return []
+    if view.values_are_beds:
+        return [bed_pages.coverage_section(beds), *bed_pages.scenario_sections(view.saved)]
+    prescriptions = Section(title="BED prescriptions", blocks=[bed_pages.schedule_table(beds)])
+    return [prescriptions, bed_pages.coverage_section(beds)]
+
+
+def _risk_sections(view: View, risks: list[RiskRecord]) -> list[Section]:
+    if not risks:
+        return []
+    is_required = view.saved.case.settings["thresholds"]["required"]
+    return ntcp_pages.sections(risks, view.evidence.models, is_required, view.analysis.robustness)

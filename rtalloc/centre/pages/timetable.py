@@ -1,4 +1,4 @@
-"""A timetable as blocks, for the week, the centre and the meeting's pages."""
+"""A timetable as blocks, for the reports and the meeting's pages."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Booking, Timetable
 from rtalloc.report.blocks import Block, Column, Grid, Plot, Series, Table
-from rtalloc.report.text import capitalised
+from rtalloc.report.text import capitalised, listed
 
 PICTURE_DAYS = 60
 LEGEND = ["Protons", "Photons", "Protons, pinned", "Protons, provisional", "Photons, provisional"]
@@ -16,6 +16,15 @@ LEGEND = ["Protons", "Photons", "Protons, pinned", "Protons, provisional", "Phot
 
 def resource_label(name: str) -> str:
     return "Gantry minutes" if name == CLOCK_RESOURCE else capitalised(name.replace("_", " "))
+
+
+def spell_uses(uses: Mapping[str, float]) -> str:
+    """As in "50 gantry minutes and 1 of anaesthesia"."""
+    amounts = [
+        f"{amount:g} gantry minutes" if name == CLOCK_RESOURCE else f"{amount:g} of {resource_label(name).lower()}"
+        for name, amount in uses.items()
+    ]
+    return listed(amounts)
 
 
 def day_cell(day: date) -> str:

@@ -1,25 +1,29 @@
 """A centre's saved result, parsed once for all its pages."""
 
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date
 
 from rtalloc.centre.book.events import Signed, in_force
-from rtalloc.centre.pages.decisions import spell_demands
 from rtalloc.centre.records.reasons import Held
-from rtalloc.centre.records.result import CentreAnalysis, CentreEvidence, CentrePatient
+from rtalloc.centre.records.result import CentreEvidence, CentrePatient
 from rtalloc.centre.records.timetable import Booking
 from rtalloc.core.records.saved import Saved
 
-PROMISES, CHANGES, PAST, TIMETABLE = "Promises", "Since the signed timetable", "Unconfirmed fractions", "Timetable"
-IDLE, MEETING, WORTH = "Capacity that stays empty", "For the meeting", "The worth of a Gy"
+# The sections' titles, which concerns link to.
+PROMISES = "Promises"
+CHANGES = "Since the signed timetable"
+PAST = "Unconfirmed fractions"
+TIMETABLE = "Timetable"
+IDLE = "Capacity that stays empty"
+MEETING = "For the meeting"
+WORTH = "The worth of a Gy"
 
 
 @dataclass(frozen=True)
 class Person:
     record: CentrePatient
     booking: Booking
-    promised: int | None
     held: list[Held]
 
     @property
@@ -27,41 +31,71 @@ class Person:
         return self.booking.name
 
     @property
+    def diagnosis(self) -> str | None:
+        """None in a short form, which has only one."""
+        return self.booking.diagnosis.replace("_", " ") or None
+
+    @property
     def amount(self) -> int:
+        """The proton fractions to come."""
         return len(self.booking.proton_dates)
 
     @property
     def protons(self) -> int:
+        """The proton fractions of the whole course."""
         return self.booking.delivered_proton + self.amount
 
     @property
+    def promised(self) -> int | None:
+        return self.record.promised_proton
+
+    @property
     def is_active(self) -> bool:
-        return bool(self.booking.proton_dates or self.booking.photon_dates)
+        return self.booking.is_active
 
     @property
     def unconfirmed(self) -> list[date]:
-        return [each.day for each in self.record.past if not each.confirmed]
+        return [past.day for past in self.record.past if not past.confirmed]
 
 
 class View:
     def __init__(self, saved: Saved) -> None:
-        self.saved, self.terms = saved, saved.case.terms
+        self.saved = saved
+        self.terms = saved.case.terms
         self.evidence = CentreEvidence.model_validate(saved.findings.evidence)
-        self.analysis = CentreAnalysis.model_validate(saved.result.analysis)
-        self.timetable, self.people = self.evidence.timetable, list(self._people())
-        self.decided = [
-            (each, spell_demands(dict(each.demands)) + f" (event {each.event})" * bool(each.event))
-            for each in self.analysis.decisions
-        ]
-        signs = [each for each in in_force(self.evidence.entries) if isinstance(each.event, Signed)]
-        self.signature = signs[-1] if signs else None
-
-    def _people(self) -> Iterator[Person]:
-        parts = zip(self.evidence.patients, self.evidence.timetable.bookings, self.saved.result.allocation, strict=True)
-        for record, booking, share in parts:
-            held = [each for each in self.analysis.held if each.name == share.name]
-            yield Person(record, booking, share.detail["promised_proton"], held)
+        self.analysis = self.evidence.analysis
+        self.timetable = self.evidence.timetable
+        held = defaultdict(list)
+        for reason in self.analysis.held:
+            held[reason.name].append(reason)
+        pairs = zip(self.evidence.patients, self.timetable.bookings, strict=True)
+        self.people = [Person(record, booking, held[record.name]) for record, booking in pairs]
+        signatures = [entry for entry in in_force(self.evidence.entries) if isinstance(entry.event, Signed)]
+        self.signature = signatures[-1] if signatures else None
 
     @property
-    def has_reasons(self) -> bool:
-        return "held" in self.analysis.model_fields_set
+    def values_are_beds(self) -> bool:
+        """Otherwise they are scores, in points."""
+        return self.saved.result.goal == "max"
+
+    @property
+    def has_diagnoses(self) -> bool:
+        """A short form names none."""
+        return any(person.diagnosis for person in self.people)
+
+    @property
+    def are_all_reasons_tested(self) -> bool:
+        return self.evidence.has_reasons and not self.analysis.untested
+
+    def shown_gain(self, person: Person, gain: float | None) -> float | None:
+        """A patient with no photon plan has nothing to gain over."""
+        return None if person.record.course == "proton-only" else self.terms.shown(gain)
+
+    @property
+    def gain_note(self) -> str:
+        if self.values_are_beds:
+            return f"Gain is how far the protons to come raise the {self.terms.value}."
+        score = "the weighted sum of their complication probabilities, in percentage points"
+        if any(person.record.bed for person in self.people):
+            score += ", or else minus the centre's worth of the tumour BED gained"
+        return f"A patient's {self.terms.value} is {score}. Gain is how far the protons to come lower it."

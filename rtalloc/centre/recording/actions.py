@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from rtalloc.centre.book import events
+from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.deliveries import read_deliveries
 from rtalloc.centre.book.events import Decided, Delivered, Entry, Event, Undo
 from rtalloc.centre.book.journal import append, default_journal, read_journal
-from rtalloc.centre.load import Centre
 from rtalloc.centre.pages.journal import spell_event, undone_by
-from rtalloc.centre.recording.admission import with_entries
+from rtalloc.centre.recording.admission import admitted
 from rtalloc.centre.recording.signing import keep_copy, read_whole, signature, signed_folder
 from rtalloc.centre.records.comparison import Comparison, compare
+from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.load import Loaded, Options, load, load_settings
 from rtalloc.core.results import Run
 from rtalloc.core.run import run_loaded
@@ -87,7 +88,7 @@ class OpenCentre:
         if isinstance(event, Undo):
             events.require_undoable(entries, event.event)
         entry = Entry(number=len(entries) + 1, by=by, at=now, reason=reason, event=event, seen=self.data.seen())
-        return self._with(with_entries(self.data, (*entries, entry)))
+        return self._with(admitted(self.data, (*entries, entry)))
 
     def starting_from(self, run: Run | None) -> "OpenCentre":
         """Begin the search at another answer. That saves time, and may choose another of equally good timetables."""
@@ -131,8 +132,8 @@ def _person_and_reason(event: Event | None, by: str, reason: str) -> tuple[str, 
 
 
 def journal_of(case_file: Path, options: Options) -> Path:
-    if (kind := load_settings(case_file, options.overrides).kind) != "centre":
-        raise InputError(f'{case_file} is a {kind} case, and only kind = "centre" has a journal. Name such a case.')
+    if not isinstance(load_settings(case_file, options.overrides), ClinicSettings):
+        raise InputError(f"{case_file} is no centre, and only a centre or a case with a [calendar] has a journal.")
     if options.journal and options.journal.is_dir():
         raise InputError(f"--journal {options.journal} is a folder. Name the journal's file.")
     return options.journal or default_journal(case_file)

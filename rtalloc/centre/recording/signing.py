@@ -10,12 +10,13 @@ from rtalloc.centre.recording.admission import signed_event
 from rtalloc.centre.records.result import CentreEvidence
 from rtalloc.core import folder as folders
 from rtalloc.core.checks import files as records
+from rtalloc.core.diff import differences
 from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Saved
 from rtalloc.core.results import Run, read_result
 from rtalloc.errors import InputError
 from rtalloc.formats.files import read_bytes
-from rtalloc.formats.plain import dotted, plain
+from rtalloc.formats.plain import plain
 from rtalloc.formats.spelling import spell_some
 
 
@@ -39,8 +40,12 @@ def read_whole(folder: Path) -> Run:
 def signature(run: Run, inputs: Inputs) -> Signed:
     """Return the event that makes this timetable the promise."""
     saved = run.saved
-    if saved.result.kind != "centre" or saved.case.pseudonymised:
-        raise InputError(f"{saved.folder} is not a centre's result under its real IDs. Run this case, and sign that.")
+    if saved.result.kind != inputs.settings.kind or not saved.case.problem.calendar or saved.case.pseudonymised:
+        raise InputError(
+            f"{saved.folder} is not this case's timetable under its real IDs. Run this case, and sign that."
+        )
+    if not saved.findings.evidence:
+        raise InputError(f"{saved.folder} is from before its case had a journal. Run the case again, and sign that.")
     if changes := _changes(saved, inputs):
         raise InputError(
             f"{saved.folder} is out of date: {'; '.join(changes)}. "
@@ -51,8 +56,8 @@ def signature(run: Run, inputs: Inputs) -> Signed:
 
 def _changes(saved: Saved, inputs: Inputs) -> list[str]:
     evidence, changes = CentreEvidence.model_validate(saved.findings.evidence), []
-    then, now = dict(dotted(saved.case.settings)), dict(dotted(plain(inputs.settings)))
-    if keys := [key for key in then | now if then.get(key) != now.get(key)]:
+    keys = [difference["key"] for difference in differences(saved.case.settings, plain(inputs.settings))]
+    if keys:
         changes.append(f"the case has changed in {spell_some(keys)}")
     elif evidence.timetable.today != inputs.data.today:
         changes.append(f"it was made on {evidence.timetable.today}, and today is {inputs.data.today}")

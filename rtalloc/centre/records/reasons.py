@@ -16,7 +16,7 @@ CauseType = Literal[
     "reserve",
     "downtime",
     "constraints",
-    "earlier",  # the price of changing the earlier timetable
+    "earlier",  # in older results: the price of changing the timetable before
     "promises",
     "whole_course",
     "capacity",  # one `event` that cut it

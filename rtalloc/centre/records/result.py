@@ -8,7 +8,9 @@ from rtalloc.centre.book.events import Entry, Modality
 from rtalloc.centre.records.reasons import Cause, CauseType, Held
 from rtalloc.centre.records.timetable import Timetable
 from rtalloc.centre.settings.calendar import Rules
+from rtalloc.core.diff import ShareChange, changed_shares
 from rtalloc.core.records.record import Finite, Record
+from rtalloc.core.records.saved import Share
 from rtalloc.ntcp.records import ModelRecord, RiskRecord, Robustness
 
 CourseRule = Literal["mixed", "whole", "proton-only"]
@@ -33,24 +35,47 @@ class CentreDetail(Record):
     lost_proton: int  # of those
     unconfirmed_dates: list[date]
 
+    @property
+    def fractions(self) -> int:
+        return self.delivered_proton + self.delivered_photon + len(self.proton_dates) + len(self.photon_dates)
+
+
+class TypedOver(Record):
+    """A plan whose doses the roster no longer holds. The counts are the course's when it was replaced."""
+
+    until: date
+    photon: int
+    proton: int
+    doses_gy: dict[str, float]
+
+
+class CarriedOver(Record):
+    """What an older result took from the result before it, where today's have the journal."""
+
+    since: date | None  # from then on, the record's past days are all that was given
+    typed_over: list[TypedOver]
+
 
 class CentrePatient(Record):
     name: str
     course: CourseRule
     start: date
     withdrawn: date | None
-    brought: list[date]  # the fractions before the journal knew the patient, for which the roster gives only counts
+    prior_fractions: int  # before the journal knew the patient. The roster only counts them
     past: list[PastDay]  # since then
+    carried_over: CarriedOver | None = None
     signed_dates: list[date] | None  # proton days to come; None if the signed timetable does not list the patient
+    promised_proton: int | None  # in the whole course
     most_proton: int  # the highest course total that the days allow
     open_days: int  # of the course to come, on which the gantry could take the patient
+    barring_closures: list[date] = []  # days with no room, if they alone put min_if_any out of reach
     would_gain: bool  # from more proton fractions, were there no rule against them
-    gain: Finite  # of the term, over no further protons
+    gain: Finite  # in value, over no further protons
     whole_gain: Finite  # the same, with protons on every remaining day
     is_overtaken: bool = False  # a decision asks for more than the days still allow
     risks: RiskRecord | None = None
     bed: BedPatient | None = None
-    no_further_protons_gy: float | None = None  # the BED that the term is measured from
+    no_further_protons_gy: float | None = None  # the BED that the gain is measured from
     unusable: list[int] = []  # counts whose best BED schedule has fewer proton fractions
 
 
@@ -91,17 +116,30 @@ class DecisionRecord(Record):
     event: int | None  # None: it is in the case file
     own_gain: Finite = None
     cost_to_others: Finite = None
+    net_cost: Finite = None  # in the objective
     changes: dict[str, int] | None = None
 
 
+class ExtraSlot(Record):
+    """The best timetable with room for one more fraction on some days, against this one."""
+
+    when: str
+    day: date | None = None  # where it is one day
+    slots: int
+    gain: float  # in the objective
+    changes: dict[str, int]  # in proton fractions, by patient
+
+
 class CentreAnalysis(Record):
-    """Joins `analysis` in result.json."""
+    """The fields that were worked out join `analysis` in result.json."""
 
     broken_promises: list[BrokenPromise] = []
     held: list[Held] = []
     untested: list[Cause] = []  # no proof came in time
     idle: list[IdleDay] = []
     decisions: list[DecisionRecord] = []
+    one_more_slot: list[ExtraSlot] = []
+    slot: dict[str, float] = {}  # what one more slot is, by resource
     worth_ranges: list[WorthRange] = []
     robustness: Robustness | None = None
 
@@ -111,5 +149,22 @@ class CentreEvidence(Record):
     is_default_journal: bool
     timetable: Timetable
     patients: list[CentrePatient]
-    to_promise: dict[str, int]  # the course totals that signing would promise
+    to_promise: dict[str, int] | None  # the course totals that signing would promise. None: it cannot be signed
+    analysis: CentreAnalysis  # a short form's result.json holds part of it in other shapes
+    has_reasons: bool  # they were tested
     models: list[ModelRecord] = []
+
+    def changes_since_signing(self) -> list[ShareChange]:
+        """Compare the proton days to come with the signed ones. A patient whom those do not list is new."""
+        signed = []
+        booked = []
+        for patient, booking in zip(self.patients, self.timetable.bookings, strict=True):
+            if patient.signed_dates is not None:
+                signed.append(_proton_days(booking.name, patient.signed_dates))
+            if patient.signed_dates is not None or booking.is_active:
+                booked.append(_proton_days(booking.name, booking.proton_dates))
+        return changed_shares(signed, booked)
+
+
+def _proton_days(name: str, days: list[date]) -> Share:
+    return Share(name=name, amount=len(days), value=None, detail={"proton_dates": days})

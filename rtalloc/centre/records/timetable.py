@@ -1,4 +1,4 @@
-"""A timetable as data: who has which modality on which day, and what that uses. The week and the centre share it."""
+"""A timetable as data: who has which modality on which day, and what that uses."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -28,6 +28,10 @@ class Booking(Record):
     prescriptions: list[Prescription] = []
     had_protons_today: bool = False  # so that appointment is over, and not cancelled
     promised: bool = False  # then none of its days is provisional
+
+    @property
+    def is_active(self) -> bool:
+        return bool(self.proton_dates or self.photon_dates)
 
 
 class Resource(Record):

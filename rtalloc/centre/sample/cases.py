@@ -1,4 +1,4 @@
-"""The cases of `rtalloc init centre` and `rtalloc demo centre`."""
+"""The cases of `rtalloc init` and `rtalloc demo`, for a centre and for its NTCP short form."""
 
 from collections.abc import Callable
 from datetime import date
@@ -7,13 +7,16 @@ from pathlib import Path
 import tomlkit
 
 from rtalloc.centre.book.journal import default_journal
+from rtalloc.centre.sample import head_neck
 from rtalloc.centre.sample.roster import CHILDREN_IN, roster_csv
 from rtalloc.core.contract import copy_sample
 from rtalloc.errors import InputError
 from rtalloc.formats.files import write_atomic
 
 TODAY = date(2027, 3, 8)  # as in the sample case
-SAMPLE_PATIENTS, MINUTES_A_PATIENT = 15, 10
+SAMPLE_PATIENTS = 15
+NTCP_SAMPLE_PATIENTS = 20
+MINUTES_A_PATIENT = 10
 
 
 def write_demo(folder: Path, progress: Callable[[str], None] = print, patients: int = 30, seed: int = 0) -> None:
@@ -33,3 +36,8 @@ def write_demo(folder: Path, progress: Callable[[str], None] = print, patients: 
 
 def write_sample(folder: Path) -> None:
     write_demo(folder, patients=SAMPLE_PATIENTS)
+
+
+def write_ntcp_sample(folder: Path) -> None:
+    copy_sample("rtalloc.centre.sample", "proton-ntcp", folder)
+    write_atomic(folder / "roster.csv", head_neck.roster_csv(NTCP_SAMPLE_PATIENTS, TODAY))

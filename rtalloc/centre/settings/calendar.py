@@ -1,14 +1,14 @@
-"""The case keys of a calendar and of the clinicians' decisions, for the week and the centre."""
+"""The case keys of a calendar and of the clinicians' decisions."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import date, time, timedelta
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
 
-from rtalloc.core.settings import CasePath, CaseSettings, Count, NonNegative, Settings
+from rtalloc.core.settings import Count, Settings
 
 
 def iso_date(value: Any) -> date:
@@ -19,7 +19,8 @@ def iso_date(value: Any) -> date:
 
 
 def _clock_time(value: Any) -> time:
-    if not (found := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(value).strip())):
+    found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(value).strip())
+    if not found:
         raise ValueError(f"'{value!s:.40}' is not a time of day. Write it as \"08:00\"")
     return time(int(found[1]), int(found[2]))
 
@@ -38,70 +39,34 @@ def next_monday(day: date) -> date:
 
 
 class OpenDays(Settings):
+    today: Day | None = None
+    """Earlier days are past. The real date if left out."""
     treatment_days: Weekdays = MONDAY_TO_FRIDAY
+    past_treatment_days: Weekdays | None = None
+    """The weekdays with treatment before the journal began, if they were others."""
     holidays: list[Day] = []
     """Nobody is treated, and courses run longer."""
     downtime: list[Day] = []
     """No protons: everybody has photons."""
 
-    def open_days(self, weekdays: Iterable[str] | None = None) -> np.busdaycalendar:
-        names = set(weekdays or self.treatment_days)
-        return np.busdaycalendar([name in names for name in WEEKDAYS], self.holidays)
+    def _open_days(self) -> np.busdaycalendar:
+        return np.busdaycalendar([name in self.treatment_days for name in WEEKDAYS], self.holidays)
 
     def days_from(self, first: date, count: int) -> list[date]:
         """Return so many treatment days, from the first one on or after `first`."""
-        return np.busday_offset([first], np.arange(count), "forward", busdaycal=self.open_days()).tolist()
+        return np.busday_offset([first], np.arange(count), "forward", busdaycal=self._open_days()).tolist()
 
-    def days_between(self, first: date, end: date, weekdays: Iterable[str] | None = None) -> list[date]:
+    def days_between(self, first: date, end: date) -> list[date]:
         """Return the treatment days from `first` to the day before `end`."""
         days = np.arange(np.datetime64(first), np.datetime64(end))
-        return days[np.is_busday(days, busdaycal=self.open_days(weekdays))].tolist()
+        return days[np.is_busday(days, busdaycal=self._open_days())].tolist()
 
 
 class CentreCalendar(OpenDays):
-    today: Day | None = None
-    """Earlier days are past. The real date if left out."""
-    firm_days: Count = 5
+    firm_days: Count | None = 5  # None, as a short form has it: within today's week
     """Signing makes a promise to those who begin within this many treatment days."""
     opens_at: Annotated[time, BeforeValidator(_clock_time)] | None = None
     """Gives the proton fractions clock times, from their gantry_min."""
-
-
-class CalendarSettings(OpenDays):
-    week: Day
-    """The Monday being planned. Earlier days are past."""
-    slots_per_day: Count
-    reserve_per_day: Count = 0
-    """Slots held for patients not yet known, from the week after the planned one."""
-    past_treatment_days: Weekdays | None = None
-    """The weekdays with treatment before `week`."""
-    slots_on: dict[DayKey, Count] = {}
-    """A day's slots, before the reserve is taken."""
-    min_if_any: Count = 0
-    """A course has no proton fractions, or at least this many."""
-    change_threshold: NonNegative | None = None
-    """With --previous, what changing one patient's count must gain."""
-    unconfirmed_since: Day | None = None
-    """Set by `rtalloc roll` when it takes deliveries from a timetable."""
-
-    @model_validator(mode="after")
-    def _is_consistent(self) -> "CalendarSettings":
-        if self.reserve_per_day > self.slots_per_day:
-            raise ValueError("reserve_per_day is more than slots_per_day. Lower it")
-        if both := [day for day in self.downtime if self.slots_on.get(day.isoformat())]:
-            raise ValueError(f"{both[0]} is in `downtime`, and has slots in `slots_on`. Keep one of them")
-        return self
-
-    @property
-    def next_week(self) -> date:
-        return next_monday(self.week)
-
-    def machine_slots(self, day: date) -> int:
-        return 0 if day in self.downtime else self.slots_on.get(day.isoformat(), self.slots_per_day)
-
-    def slots(self, day: date) -> int:
-        """Return the slots that the timetable may use."""
-        return max(0, self.machine_slots(day) - (self.reserve_per_day if day >= self.next_week else 0))
 
 
 class Rules(Settings):
@@ -144,18 +109,3 @@ def _without_rivals(decisions: Sequence[Decision]) -> Sequence[Decision]:
 
 
 Decisions = Annotated[list[Decision], AfterValidator(_without_rivals)]
-
-
-class WeekSettings(CaseSettings):
-    roster: CasePath | None = None
-    """A sheet with one row a patient."""
-    date_order: Literal["dmy", "mdy"] | None = None
-    """How to read a date such as 02/03/2027 in a sheet."""
-    calendar: CalendarSettings | None = None
-    decisions: Decisions = []
-
-    @model_validator(mode="after")
-    def _has_both(self) -> "WeekSettings":
-        if (self.roster is None) != (self.calendar is None) or (self.decisions and self.calendar is None):
-            raise ValueError("a weekly run needs both `roster` and a [calendar] table. Add the missing one")
-        return self

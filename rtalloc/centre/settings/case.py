@@ -1,6 +1,8 @@
 """The case keys of a centre."""
 
 import re
+from abc import abstractmethod
+from datetime import time
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -9,12 +11,14 @@ from rtalloc.centre.book.deliveries import DeliveriesSettings
 from rtalloc.centre.book.roster import COLUMNS
 from rtalloc.centre.records.result import CourseRule
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE
-from rtalloc.centre.settings.calendar import CentreCalendar, Decisions
-from rtalloc.core.settings import CasePath, Count, NonNegative, Positive, Settings
+from rtalloc.centre.settings.calendar import CentreCalendar, DayKey, Decisions
+from rtalloc.core.settings import CasePath, CaseSettings, Count, NonNegative, Positive, Settings
 from rtalloc.errors import suggestion
 from rtalloc.ntcp.settings import Endpoints, RiskSettings
 
-MINUTES_A_DAY = 24 * 60
+
+def minutes_to_midnight(opens_at: time) -> int:
+    return 60 * (24 - opens_at.hour) - opens_at.minute
 
 
 def _resource_name(name: str) -> str:
@@ -28,6 +32,8 @@ class ResourceSettings(Settings):
     per_day: NonNegative
     reserve: NonNegative = 0.0
     """Held for patients not yet known, from the week after today's."""
+    on: dict[DayKey, NonNegative] = {}
+    """Single treatment days with another amount than `per_day`, before the reserve is taken."""
 
     @model_validator(mode="after")
     def _leaves_something(self) -> Self:
@@ -64,20 +70,42 @@ class Diagnosis(Settings):
         return self
 
 
-class CentreSettings(RiskSettings):
+class ClinicSettings(CaseSettings):
+    """The keys that a centre and its short forms have alike."""
+
     roster: CasePath
     """A sheet with one row a patient, and one more for each replan."""
     date_order: Literal["dmy", "mdy"] | None = None
     """How to read a date such as 02/03/2027 in a sheet."""
+    decisions: Decisions = []
+    deliveries: DeliveriesSettings = DeliveriesSettings()
+    search_limit_s: NonNegative = 300.0
+    """After this long, take the best timetable found, and report its gap."""
+
+    @abstractmethod
+    def as_centre(self) -> "CentreSettings":
+        """Return the case in a centre's own keys."""
+
+
+class CentreSettings(RiskSettings, ClinicSettings):
     calendar: CentreCalendar = CentreCalendar()
     resources: Annotated[dict[Annotated[str, AfterValidator(_resource_name)], ResourceSettings], Field(min_length=1)]
     diagnoses: Annotated[dict[str, Diagnosis], Field(min_length=1)]
-    decisions: Decisions = []
-    deliveries: DeliveriesSettings = DeliveriesSettings()
     method: Literal["guided", "exhaustive"] = "guided"
     """`exhaustive` works out every BED schedule, and not only those that the proof needs."""
-    search_limit_s: NonNegative = 300.0
-    """After this long, take the best timetable found, and report its gap."""
+
+    def as_centre(self) -> Self:
+        return self
+
+    @property
+    def is_short_form(self) -> bool:
+        """Its roster names no diagnosis and no resource, and an empty count in it is 0."""
+        return self.kind != "centre"
+
+    @property
+    def maximises_bed(self) -> bool:
+        """Every value is a patient's tumour BED in Gy, in place of a score."""
+        return self.kind == "proton-bed"
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -85,16 +113,16 @@ class CentreSettings(RiskSettings):
             for resource in diagnosis.uses.keys() - self.resources.keys():
                 hint = suggestion(resource, self.resources)
                 raise ValueError(f"diagnoses.{name}.uses: there is no resource '{resource}'. {hint.rstrip('.')}")
-        if self.objective != "sum" or self.max_weight or self.constraints:
-            raise ValueError(
-                "a centre minimises the sum of its patients' terms, within its resources. "
-                "Remove `objective`, `max_weight` and `constraints`, and use [resources], `weights` or decisions"
-            )
-        if opens_at := self.calendar.opens_at:
-            if CLOCK_RESOURCE not in self.resources:
-                raise ValueError(
-                    f"calendar.opens_at needs a resource called {CLOCK_RESOURCE}. Add it, or remove the key"
-                )
-            if self.resources[CLOCK_RESOURCE].per_day > MINUTES_A_DAY - 60 * opens_at.hour - opens_at.minute:
-                raise ValueError(f"resources.{CLOCK_RESOURCE} runs past midnight from calendar.opens_at. Lower one")
+        for name, amounts in self.resources.items():
+            if both := [day for day in self.calendar.downtime if amounts.on.get(day.isoformat())]:
+                raise ValueError(f"{both[0]} is in calendar.downtime, and in resources.{name}.on. Keep one of them")
+        if self.calendar.opens_at:
+            self._require_clock(self.calendar.opens_at)
         return self
+
+    def _require_clock(self, opens_at: time) -> None:
+        if CLOCK_RESOURCE not in self.resources:
+            raise ValueError(f"calendar.opens_at needs a resource called {CLOCK_RESOURCE}. Add it, or remove the key")
+        gantry = self.resources[CLOCK_RESOURCE]
+        if max([gantry.per_day, *gantry.on.values()]) > minutes_to_midnight(opens_at):
+            raise ValueError(f"resources.{CLOCK_RESOURCE} runs past midnight from calendar.opens_at. Lower one")

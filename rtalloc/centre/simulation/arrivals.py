@@ -1,48 +1,79 @@
-"""The centre as `rtalloc simulate` sees it: its roster as fresh arrivals, and its gantry."""
+"""A centre as `rtalloc simulate` sees it: its roster as fresh arrivals, and its gantry."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from rtalloc.centre.load import Centre, Patient
+from rtalloc.bed.candidate import Candidate
+from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE
 from rtalloc.centre.settings.case import CentreSettings
 from rtalloc.centre.simulation.population import Newcomer, Population
-from rtalloc.centre.week.arrivals import bed_newcomer
-from rtalloc.core.inputs import Inputs
+
+WEEK_DAYS = 5
 
 
-def population(inputs: Inputs[CentreSettings, Centre]) -> Population:
-    centre, settings = inputs.data, inputs.settings
-    gantry, patients = centre.history.gantry, centre.patients.values()
-    has_demands = any(each.listing.rules.min_proton or each.listing.rules.pinned_dates for each in patients)
-    decided = has_demands or settings.decisions or any(each.event.type == "decision" for each in gantry.entries)
+def population_of(centre: Centre, progress: Callable[[str], None]) -> Population:
+    settings = centre.settings
+    gantry = centre.history.gantry
     names = list(settings.resources)
     order = sorted(range(len(names)), key=lambda index: names[index] != CLOCK_RESOURCE)  # its reserve is varied
+    newcomers = []
+    for patient in centre.patients.values():
+        if patient.bed:
+            progress(f"Working out the schedules of {patient.name}")
+        newcomers.append(_newcomer(settings, patient, patient.uses[order].tolist()))
+    has_decisions = settings.decisions or any(entry.event.type == "decision" for entry in gantry.entries)
     return Population(
-        newcomers=[_newcomer(settings, patient, order) for patient in patients],
+        newcomers=newcomers,
         calendar=settings.calendar,
         today=centre.today,
         resources=[names[index] for index in order],
-        usual=gantry.usual[order].tolist(),
-        reserve=[settings.resources[names[index]].reserve for index in order],
+        usual=[_whole_if_possible(amount) for amount in gantry.usual[order].tolist()],
+        reserve=[_whole_if_possible(settings.resources[names[index]].reserve) for index in order],
         capacity=lambda day: gantry.capacity(day)[order].tolist(),
-        keeps_promises=True,
-        firm_days=settings.calendar.firm_days,
-        has_demands=bool(decided),
+        keeps_promises=not settings.is_short_form,
+        firm_days=WEEK_DAYS if settings.calendar.firm_days is None else settings.calendar.firm_days,
+        unit="Gy" if settings.maximises_bed else "points",
+        scale=1 if settings.maximises_bed else 100,
+        has_demands=bool(has_decisions) or any(patient.listing.has_demands for patient in centre.patients.values()),
     )
 
 
-def _newcomer(settings: CentreSettings, patient: Patient, order: list[int]) -> Newcomer:
-    listing, diagnosis = patient.listing, settings.diagnoses[patient.diagnosis]
-    weight, fields = (
-        settings.weights.get(patient.name, 1),
-        dict[str, Any](uses=patient.uses[order], course=patient.rule),
+def _whole_if_possible(amount: float) -> float:
+    """So that a number of slots is printed as one."""
+    return int(amount) if amount.is_integer() else amount
+
+
+def _newcomer(settings: CentreSettings, patient: Patient, uses: list[float]) -> Newcomer:
+    listing = patient.listing
+    rules = listing.rules
+    diagnosis = settings.diagnoses[patient.diagnosis]
+    weight = settings.weights.get(patient.name, 1)
+    newcomer = Newcomer(
+        start=listing.start,
+        costs=np.zeros(listing.fractions + 1),
+        most=listing.fractions if rules.max_proton is None else min(listing.fractions, rules.max_proton),
+        least_if_any=diagnosis.min_if_any if rules.min_if_any is None else rules.min_if_any,
+        uses=uses,
+        course=patient.rule,
     )
     if patient.bed and diagnosis.worth_per_gy:
-        return bed_newcomer(listing, patient.bed, weight * diagnosis.worth_per_gy, diagnosis.min_if_any, **fields)
-    costs = np.zeros(listing.fractions + 1)
-    if risks := patient.risks:
-        costs = weight * risks.fresh.total
-        fields |= {"qualifies": risks.qualifies, "barred": settings.thresholds.required and not risks.qualifies}
-    return Newcomer.listed(listing, costs, diagnosis.min_if_any, **fields)
+        return _valued_by_bed(newcomer, patient.bed, weight * diagnosis.worth_per_gy)
+    if patient.risks:
+        qualifies = patient.risks.qualifies
+        most = 0 if settings.thresholds.required and not qualifies else newcomer.most
+        return replace(newcomer, costs=weight * patient.risks.fresh.total, most=most, qualifies=qualifies)
+    return newcomer
+
+
+def _valued_by_bed(newcomer: Newcomer, candidate: Candidate, worth_per_gy: float) -> Newcomer:
+    """A whole course has no more proton fractions than the best schedule uses."""
+    fractions = len(newcomer.costs) - 1
+    fresh = candidate.under_way(fractions, np.zeros(4), min_if_any=newcomer.least_if_any)
+    if fresh.lower:
+        return replace(newcomer, costs=np.full(fractions + 1, np.inf))
+    points = [fresh.oracle(count) for count in range(fractions + 1)]
+    costs = -worth_per_gy * np.array([point.value for point in points])
+    return replace(newcomer, costs=costs, most=points[newcomer.most].detail["proton_fractions"])

@@ -3,11 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
-from typing import Any, Self
 
 import numpy as np
 
-from rtalloc.centre.book.roster import Listing
 from rtalloc.centre.settings.calendar import OpenDays
 
 
@@ -22,15 +20,6 @@ class Newcomer:
     uses: Sequence[float] = (1,)  # by resource
     course: str = "mixed"
     qualifies: bool | None = None  # by the case's thresholds
-
-    @classmethod
-    def listed(
-        cls, listing: Listing, costs: np.ndarray, min_if_any: int, *, barred: bool = False, **fields: Any
-    ) -> Self:
-        """`min_if_any` holds where the roster gives none. A `barred` patient may have no protons."""
-        rules = listing.rules
-        most = 0 if barred else min(len(costs) - 1, len(costs) if rules.max_proton is None else rules.max_proton)
-        return cls(listing.start, costs, most, min_if_any if rules.min_if_any is None else rules.min_if_any, **fields)
 
 
 @dataclass(frozen=True)

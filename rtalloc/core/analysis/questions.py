@@ -36,8 +36,7 @@ def evaluate_neighbours(solved: Solved) -> None:
     """Learn each player's nearest allowed amount either way, where the bounds leave it open and the run may."""
     curves, wanted = solved.curves, []
     for player, share in enumerate(solved.shares):
-        allowed = curves.allowed(player) if share.value is not None else []
-        nearest = [k for k in allowed if k < share.amount][-1:] + [k for k in allowed if k > share.amount][:1]
+        nearest = curves.nearest_allowed(player, share.amount) if share.value is not None else []
         wanted += [(player, k) for k in nearest if curves.stated.free or len(set(curves.span(player, k))) > 1]
     curves.fetch(wanted)
 

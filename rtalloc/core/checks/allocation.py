@@ -36,7 +36,7 @@ def _problem_differences(saved: Saved, stated: dict[str, Any]) -> Iterator[str]:
         ("The rule on spending", problem.spend, stated.get("spend", problem.spend)),
         ("The goal", result.goal, stated.get("goal", result.goal)),
     ]
-    if not problem.calendar:  # keeping an earlier timetable widens it
+    if not problem.calendar:  # an older result widened it, to keep the timetable before
         pairs.append(("The tolerance", result.tolerance, settings["tolerance"]))
     listed = {entry["name"]: entry for entry in settings.get("players", [])}
     if listed:

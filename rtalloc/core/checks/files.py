@@ -47,8 +47,8 @@ def check_reports(saved: Saved) -> Iterator[Check]:
     for name in present:
         if drawn and (found := _changed(saved.folder / name, drawn["hashes"][name])):
             differences.append(f"{name} {found}. Keep a signed or annotated copy under another name.")
-        # A PDF drawn with findings of format 1 holds the hash only as glyphs.
-        if not _quotes(saved.folder / name, own) and (saved.findings.format > 1 or name != "report.pdf"):
+        # The PDF of a result with finished pages may hold the hash only as glyphs.
+        if not _quotes(saved.folder / name, own) and (not saved.findings.finished_pages or name != "report.pdf"):
             differences.append(f"{name} belongs to another result: it does not quote the hash {own[:12]}.")
     if present and drawn and drawn["result_hash"] != own:
         differences.append(f"They show the result {drawn['result_hash'][:12]}, not {own[:12]}.")

@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from rtalloc.core.records.saved import ProblemRecord
+from rtalloc.core.records.saved import ConstraintRecord, ProblemRecord
 
 DP_STEPS = 5e10  # about a minute
 MILP_TIME_S = 300.0
 _WIDEST_ROW = 1e7
-Calendar = tuple[Any, np.ndarray, np.ndarray, np.ndarray]  # matrix, lower, upper, and the auxiliaries' upper limits
 Costs = list[np.ndarray]  # a player's costs from lower to upper; +inf bars an amount
 Solver = Callable[[Costs], list[int] | None]  # returns places in those arrays, or None if nothing is feasible
 
@@ -22,14 +20,14 @@ class TooLarge(Exception):
     """The simple solvers cannot finish in a reasonable time."""
 
 
-def least_objective(problem: ProblemRecord, costs: Costs, calendar: Calendar | None = None) -> float:
+def least_objective(problem: ProblemRecord, costs: Costs) -> float:
     """Minimise (1 - max_weight) * sum + max_weight * max over weighted costs, which may be -inf."""
 
     def solve(table: Costs) -> list[int] | None:
         if any(np.all(row == math.inf) for row in table):
             return None
-        if problem.constraints or calendar:
-            return _integer_programme(problem, table, calendar)
+        if problem.constraints:
+            return _integer_programme(problem, table)
         return _dynamic_programme(problem, table)
 
     if problem.max_weight < 1 and any(np.any(row == -math.inf) for row in costs):
@@ -107,36 +105,37 @@ def _dynamic_programme(problem: ProblemRecord, costs: Costs) -> list[int] | None
     return places[::-1]
 
 
-def _integer_programme(problem: ProblemRecord, costs: Costs, calendar: Calendar | None) -> list[int] | None:
-    """One binary a player and amount, then the calendar's continuous variables."""
+def scaled_constraint(constraint: ConstraintRecord) -> tuple[np.ndarray, float, float]:
+    """Return the coefficients and the two ends, with the small coefficients in sight of HiGHS's absolute tolerances."""
+    sizes = [abs(factor) for factor in constraint.coefficients if factor] or [1.0]
+    unit = max(min(sizes), max(sizes) / _WIDEST_ROW)
+    lowest = -math.inf if constraint.lower is None else constraint.lower
+    highest = math.inf if constraint.upper is None else constraint.upper
+    return np.array(constraint.coefficients) / unit, lowest / unit, highest / unit
+
+
+def _integer_programme(problem: ProblemRecord, costs: Costs) -> list[int] | None:
+    """One binary a player and amount."""
     options = [np.flatnonzero(row < math.inf) for row in costs]
-    owners, places = np.repeat(np.arange(len(costs)), list(map(len, options))), np.concatenate(options)
-    auxiliary_upper = np.asarray(calendar[3] if calendar else [], dtype=float)
-    binaries, auxiliaries = len(places), len(auxiliary_upper)
-    shape, entries = (len(costs), binaries + auxiliaries), (owners, np.arange(binaries))
+    owners = np.repeat(np.arange(len(costs)), list(map(len, options)))
+    places = np.concatenate(options)
+    entries = owners, np.arange(len(places))
     lowers = np.array([player.lower for player in problem.players])
-    amounts = sparse.csr_array((lowers[owners] + places, entries), shape=shape, dtype=float)
+    amounts = sparse.csr_array((lowers[owners] + places, entries), dtype=float)
 
     most = _spare(problem) + lowers.sum()
     rows = [
-        LinearConstraint(sparse.csr_array((np.ones(binaries), entries), shape=shape), 1, 1),
+        LinearConstraint(sparse.csr_array((np.ones(len(places)), entries)), 1, 1),
         LinearConstraint(np.ones(len(costs)) @ amounts, most if problem.spend == "all" else 0, most),
     ]
-    for each in problem.constraints:
-        # HiGHS's tolerances are absolute, so the small coefficients are kept in its sight as far as the largest allows.
-        sizes = [abs(factor) for factor in each.coefficients if factor] or [1.0]
-        size = max(min(sizes), max(sizes) / _WIDEST_ROW)
-        ends = -math.inf if each.lower is None else each.lower, math.inf if each.upper is None else each.upper
-        rows.append(LinearConstraint(np.array(each.coefficients) @ amounts / size, ends[0] / size, ends[1] / size))
-    if calendar:
-        variables = sparse.vstack([amounts, sparse.eye_array(auxiliaries, shape[1], k=binaries)])
-        rows.append(LinearConstraint(sparse.csr_array(calendar[0]) @ variables, calendar[1], calendar[2]))
+    for coefficients, lowest, highest in map(scaled_constraint, problem.constraints):
+        rows.append(LinearConstraint(coefficients @ amounts, lowest, highest))
 
     excess = np.concatenate([row[option] - row[option].min() for row, option in zip(costs, options, strict=True)])
     solution = milp(
-        np.concatenate([1e6 * (excess / (excess.max() or 1.0)), np.zeros(auxiliaries)]),
-        integrality=np.concatenate([np.ones(binaries), np.zeros(auxiliaries)]),
-        bounds=Bounds(0, np.concatenate([np.ones(binaries), auxiliary_upper])),
+        1e6 * (excess / (excess.max() or 1.0)),
+        integrality=1,
+        bounds=Bounds(0, 1),
         constraints=rows,
         options={"mip_rel_gap": 0, "time_limit": MILP_TIME_S, "presolve": False},  # it costs more than it saves
     )
@@ -144,4 +143,4 @@ def _integer_programme(problem: ProblemRecord, costs: Costs, calendar: Calendar 
         return None
     if not solution.success:
         raise TooLarge
-    return places[solution.x[:binaries] > 0.5].tolist()
+    return places[solution.x > 0.5].tolist()

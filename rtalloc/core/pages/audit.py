@@ -70,6 +70,7 @@ def _run(saved: Saved) -> Table:
         ["Changed with --set", "\n".join(case.overrides) or "nothing"],
         ["Kind", result.kind],
         ["Method", result.method],
+        ["Solver that ran", result.solver or "not recorded"],
         ["Status", result.status + (f" ({result.stop_reason})" if result.stop_reason else "")],
         [capitalised(objective_name(saved)) + unit, case.terms.shown(result.objective)],
         [f"Bound on the best possible{unit}", case.terms.shown(result.bound)],

@@ -19,13 +19,15 @@ MOST_PAGES = 2000  # more would take minutes to draw, and no browser would open 
 
 
 def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
-    """`pages` is the kind's. A result with findings of format 1 brings its finished pages instead."""
-    case, verdict = saved.case, judge(saved)
-    if saved.findings.format == 1:
-        findings = Findings.model_validate(saved.findings.model_extra)
-        notices = [Notice(text=warning) for warning in saved.result.warnings]
+    """`pages` is the kind's."""
+    case = saved.case
+    verdict = judge(saved)
+    notices = saved.findings.notices
+    if saved.findings.finished_pages:
+        findings = Findings.model_validate(saved.findings.finished_pages)
     else:
-        findings, notices = _with_analysis(saved, pages(saved)), saved.findings.notices
+        findings = _with_analysis(saved, pages(saved))
+    findings.sections += map(Section.model_validate, saved.findings.finished_sections)
     if findings.stage:
         verdict = replace(verdict, headline=f"{findings.stage}: {verdict.headline.lower()}")
     summed_up = {concern.topic for concern in findings.concerns if concern.topic}

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from rtalloc.core.records.analysis import Curve
 from rtalloc.core.records.record import Detail, Finite, Record
-from rtalloc.errors import InputError
+from rtalloc.core.upgrades import RESULT_FORMATS, upgraded_result
+from rtalloc.errors import InputError, NewerFormat
 from rtalloc.formats.files import absolute_name, content_key, decode_text, read_bytes
 from rtalloc.formats.sheets import unguard
 from rtalloc.limits import SAVED_FILE_BYTES
@@ -19,10 +20,6 @@ from rtalloc.notices import Notice
 
 REPORTS = ("report.html", "report.pdf", "report.xlsx")
 Document = TypeVar("Document", bound=BaseModel)
-
-
-class NewerFormat(InputError):
-    """The folder is not damaged: a later rtalloc wrote it."""
 
 
 class _Sealed(BaseModel):
@@ -46,12 +43,13 @@ class ResultDocument(_Sealed):
     format: Literal[1] = 1
     kind: str
     method: str
+    solver: str | None = None  # the one that ran, which `solver = "auto"` leaves open
     goal: Literal["min", "max"]
     status: Literal["optimal", "heuristic", "stopped"]
     stop_reason: Literal["limit", "interrupt", "waiting", "oracle-failed"] | None
     objective: Finite
     bound: Finite
-    tolerance: float  # the gap that `optimal` allows, including what was given up to keep an earlier timetable
+    tolerance: float  # the gap that `optimal` allows
     unused: int
     evaluations: int
     computed: int
@@ -143,12 +141,15 @@ class CaseDocument(BaseModel):
 
 
 class FindingsDocument(_Sealed):
-    """findings.json: what the pages need beyond the other documents. Format 1 held the finished pages instead."""
+    """findings.json: what the pages need beyond the other documents."""
 
-    format: Literal[1, 2] = 2
+    format: Literal[3] = 3
     curves: list[Curve] = []  # one a player
     notices: list[Notice] = []
     evidence: Detail = {}  # the kind's own record
+    # Blocks that an older result saved in place of numbers. Only an upgrade fills them in.
+    finished_pages: Detail | None = Field(default=None, exclude=True)
+    finished_sections: list[Detail] = Field(default=[], exclude=True)
 
 
 @dataclass(frozen=True)
@@ -176,32 +177,46 @@ class Saved:
 def read_saved(folder: Path) -> Saved:
     if not (folder / "result.json").is_file():
         raise InputError(f"{folder} holds no result.json. Name a folder that `rtalloc run` wrote.")
+    as_saved = {name: _read_json(folder / name) for name in RESULT_FORMATS}
+    try:
+        documents = upgraded_result(folder, as_saved)
+    except NewerFormat:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise _damaged(folder, f"{error!r:.200}") from None
     return Saved(
         folder,
-        _read_document(folder / "result.json", ResultDocument),
-        _read_document(folder / "case.json", CaseDocument),
+        _validated(ResultDocument, documents["result.json"], folder / "result.json"),
+        _validated(CaseDocument, documents["case.json"], folder / "case.json"),
         _read_points(folder / "points.csv"),
-        _read_document(folder / "findings.json", FindingsDocument),
+        _validated(FindingsDocument, documents["findings.json"], folder / "findings.json"),
     )
+
+
+def _damaged(path: Path, problem: str) -> InputError:
+    return InputError(f"{path} is damaged or was edited ({problem}). Restore it, or run the case again.")
 
 
 def _read_text(path: Path) -> str:
     return decode_text(read_bytes(path, SAVED_FILE_BYTES), path)
 
 
-def _read_document(path: Path, model: type[Document]) -> Document:
+def _read_json(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(_read_text(path))
-        newest = model.model_fields["format"].default
-        if isinstance(content, dict) and isinstance(content.get("format"), int) and content["format"] > newest:
-            raise NewerFormat(f"{path} has format {content['format']}, from a newer rtalloc. Upgrade to open it.")
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise _damaged(path, str(error)) from None
+    if not isinstance(content, dict):
+        raise _damaged(path, "it is no JSON object")
+    return content
+
+
+def _validated(model: type[Document], content: dict[str, Any], path: Path) -> Document:
+    try:
         return model.model_validate(content)
     except ValidationError as error:
         first = error.errors()[0]
-        problem = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
-    except (json.JSONDecodeError, RecursionError) as error:
-        problem = str(error)
-    raise InputError(f"{path} is damaged or was edited ({problem}). Restore it, or run the case again.")
+        raise _damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
 
 
 def _read_points(path: Path) -> list[tuple[str, int, float]]:

@@ -1,12 +1,13 @@
-"""Small weekly cases with a one-organ model whose values a test can work out: NTCP = expit(-3 + dose / 10)."""
+"""Small short forms with a one-organ model whose values a test can work out: NTCP = expit(-3 + dose / 10)."""
 
-import csv
 import math
 from datetime import date
 
 import tomli_w
 
 from rtalloc.formats.sheets import csv_bytes
+from tests.running import cli, run
+from tests.tampering import failures
 
 MODEL = {"name": "risk_2", "title": "Risk", "source": "Made up", "grade": 2, "threshold_points": 10}
 FORMULA = {"logistic": [{"intercept": -3, "dose": {"organ": 0.1}}]}
@@ -37,15 +38,17 @@ def days(result):
     return {share["name"]: [int(day[-2:]) for day in share["detail"]["proton_dates"]] for share in result["allocation"]}
 
 
-def read_roster(folder):
-    rows = csv.DictReader((folder / "roster.csv").read_text("utf-8-sig").splitlines())
-    return {row["id"]: row for row in rows}
+def record(case, *event, week=None):
+    """Record an event, with the case's calendar moved on to `week`."""
+    moved = ["--set", f"calendar.week={week}"] if week else []
+    done = cli("record", case, *event, "--by", "Duty physicist", "--reason", "A reason", *moved)
+    assert done.exit_code == 0, done.output
 
 
-def record(folder, **weeks):
-    """A sheet of deliveries, with a mark for each day from Monday the 11th."""
-    words = {"P": "proton", "x": "Photons", "-": "missed"}
-    marks = [(name, 11 + i, mark) for name, own in weeks.items() for i, mark in enumerate(own) if mark != " "]
-    rows = [f"{name};2027-01-{day};{words[mark]}" for name, day, mark in marks]
-    (folder / "record.csv").write_text("\n".join(["ID;Date;Modality", *rows]), encoding="utf-8")
-    return folder / "record.csv"
+def sign(case, week=None):
+    """Run the case and sign its result, which must verify. Return result.json."""
+    moved = ["--set", f"calendar.week={week}"] if week else []
+    result = run(case, case.parent, "--no-analysis", *moved)
+    assert failures(case.parent / "out") == ""
+    record(case, "sign", f"result={case.parent / 'out'}", week=week)
+    return result

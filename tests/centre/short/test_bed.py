@@ -1,9 +1,11 @@
 import itertools
+import json
 
 import pytest
 
 import rtalloc
 from tests.bed.cohort import bed, dose_for, players, write_week
+from tests.centre.short.clinic import record, sign
 from tests.running import cli, refusal, run
 from tests.tampering import failures
 
@@ -59,42 +61,51 @@ def test_a_decision_that_replaces_a_minimum_is_priced(tmp_path, demand):
     assert decided["analysis"]["decisions"][0]["net_cost"] == pytest.approx(plain["objective"] - decided["objective"])
 
 
-def test_the_worst_patients_ties_go_to_the_best_sum_so_a_rerun_changes_nothing(tmp_path):
+def test_the_worst_patients_ties_go_to_the_best_sum(tmp_path):
     case, worst = write_week(tmp_path, ROSTER), ("--set", "objective=max", "--no-analysis")
     first = run(case, tmp_path / "1", *worst)
     everything = run(case, tmp_path / "2", *worst, "--method", "exhaustive")
     assert first["allocation"] == everything["allocation"]
-    again = run(case, tmp_path / "2", *worst, "--previous", tmp_path / "1" / "out")
-    assert again["analysis"]["changes"] == []
 
 
 def test_the_weeks_of_a_course_add_up_to_its_plan(tmp_path):
-    rows = ["A,2027-01-14,5,0,,", "B,2027-01-13,5,0,,", "C,2027-01-11,3,0,,"]
-    case = write_week(tmp_path, rows)
-    first = run(case, tmp_path, "--no-analysis")
-    assert (
-        run(case, tmp_path / "again", "--previous", tmp_path / "out", "--no-analysis")["allocation"]
-        == first["allocation"]
-    )
-    assert cli("roll", case, tmp_path / "out", "--out", tmp_path / "next").exit_code == 0
-    second = run(tmp_path / "next/case.toml", tmp_path / "next", "--previous", tmp_path / "out", "--no-analysis")
-    assert [share["name"] for share in second["allocation"]] == ["A", "B"]
-    for before, after in zip(first["allocation"], second["allocation"], strict=False):
-        assert after["value"] == pytest.approx(before["value"], rel=1e-6)
-        assert after["detail"]["proton_dates"] == [d for d in before["detail"]["proton_dates"] if d > "2027-01-17"]
-    assert failures(tmp_path / "next/out") == ""
+    case = write_week(tmp_path, ["A,2027-01-14,5,0,,", "B,2027-01-13,5,0,,", "C,2027-01-11,3,0,,"])
+    first = sign(case)
+    second = sign(case, "2027-01-18")
+    for before, after in zip(first["allocation"], second["allocation"], strict=True):
+        assert after["value"] == pytest.approx(before["value"], abs=0.1)  # signed doses are rounded down
+        assert after["detail"]["proton_dates"] == [
+            day for day in before["detail"]["proton_dates"] if day > "2027-01-17"
+        ]
+
+
+def test_a_newcomer_takes_nothing_that_was_promised(tmp_path):
+    under_way = "B,2027-01-14,5,0,,"
+    [planned] = sign(write_week(tmp_path, [under_way]))["allocation"]
+    case = write_week(tmp_path, [under_way, "A,2027-01-18,3,0,,"])
+    kept, newcomer = sign(case, "2027-01-18")["allocation"]
+    assert (kept["amount"], newcomer["amount"]) == (3, 0)
+    assert kept["value"] == pytest.approx(planned["value"], abs=0.1)
+
+
+def test_a_what_if_counts_a_higher_bed_as_a_gain(tmp_path):
+    case = write_week(tmp_path, ROSTER)
+    event = "capacity", "date=2027-01-11", "until=2027-01-15", "slots=2"
+    found = json.loads(cli("whatif", case, *event, "--json").stdout)
+    assert found["objective_after"] == pytest.approx(rtalloc.run(case, calendar={"slots_per_day": 2}).objective)
+    gain_gy = found["objective_after"] - found["objective_before"]
+    assert f"all patients together gain {gain_gy:.1f} Gy" in " ".join(cli("whatif", case, *event).stdout.split())
 
 
 def test_unequal_delivered_doses_keep_their_bed(tmp_path):
     case = write_week(tmp_path, ["B,2027-01-14,5,0,,"], "slots_per_day = 0")
-    run(case, tmp_path, "--no-analysis")
-    record = tmp_path / "delivered.csv"
-    record.write_text("id,date,modality,dose_gy\nB,2027-01-14,photon,2\nB,2027-01-15,photon,4", encoding="utf-8")
-    assert cli("roll", case, tmp_path / "out", "--out", tmp_path / "next", "--delivered", record).exit_code == 0
+    sign(case)
+    sheet = tmp_path / "delivered.csv"
+    sheet.write_text("id,date,modality,dose_gy\nB,2027-01-14,photon,2\nB,2027-01-15,photon,4", encoding="utf-8")
+    record(case, "delivered", f"sheet={sheet}", week="2027-01-18")
     room_gy = 15 - bed(1, 0.6 * 2, 3) - bed(1, 0.6 * 4, 3)
     expected = bed(1, 2, 10) + bed(1, 4, 10) + bed(3, dose_for(room_gy, 3, 3) / 0.6, 10)
-    assert run(tmp_path / "next/case.toml", tmp_path / "next", "--no-analysis")["objective"] == pytest.approx(expected)
-    assert failures(tmp_path / "next/out") == ""
+    assert sign(case, "2027-01-18")["objective"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +113,7 @@ def test_unequal_delivered_doses_keep_their_bed(tmp_path):
     [
         ("A,2027-01-07,5,1,,2", ["delivered_proton_dose_gy", "row 2"]),
         ("A,2027-01-07,5,0,3,2", ["no proton fraction is past"]),
+        ("A,2027-01-11,5,0,,2", ["no photon fraction is past"]),
         ("A,2027-01-07,5,0,,30", ["per fraction"]),
         ("A,2027-01-07,5,0,,8", ["Patient A", "Liver Dmean", "delivered"]),
         ("A,2027-01-11,9,0,,", ["fractions", "3 to 5"]),
@@ -121,14 +133,6 @@ def test_a_constraint_cannot_book_days_that_no_schedule_uses(tmp_path):
 def test_protons_that_a_limit_demands_must_fit_the_calendar(tmp_path):
     case = write_week(tmp_path, ["A,2027-01-11,5,0,,"], "slots_per_day = 0")
     assert "cannot be met" in refusal("check", case, "--set", "target.min_bed_gy=40")
-
-
-def test_a_midweek_rerun_counts_the_doses_of_the_days_before(tmp_path):
-    case = write_week(tmp_path, ["A,2027-01-11,5,0,,", "B,2027-01-11,5,0,,"])
-    monday = rtalloc.run(case, tmp_path / "monday")
-    wednesday = rtalloc.run(case, tmp_path / "out", previous=tmp_path / "monday", calendar={"week": "2027-01-13"})
-    assert [row["value"] for row in wednesday.records()] == pytest.approx([row["value"] for row in monday.records()])
-    assert failures(tmp_path / "out") == ""
 
 
 def test_the_timetable_carries_the_prescription(tmp_path):

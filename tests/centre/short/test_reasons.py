@@ -11,7 +11,8 @@ from rtalloc.core.kinds import kind_named
 from rtalloc.core.load import Options
 from rtalloc.core.run import run_case
 from tests.bed import cohort
-from tests.centre.short.clinic import patient, risk, write_case
+from tests.centre.short.clinic import patient, risk, sign, write_case
+from tests.running import cli
 
 
 def quick(case, *overrides):
@@ -60,7 +61,7 @@ def test_one_more_slot_every_day_leaves_out_the_downtime(demo):
 
 def test_the_first_screen_names_the_decision_and_counts_the_slots_that_can_be_booked(demo):
     report = demo[1].report
-    assert "164 of the 171 slots that can be booked" in report.headline
+    assert "in 164 fractions. Slots until 2027-03-12: 23 booked of 23." in report.headline
     assert "H17 has at least 15 proton fractions" in report.headline
     assert any("decision for H17" in each.text and "H12 (-5)" in each.text for each in report.concerns)
 
@@ -103,7 +104,8 @@ def test_a_case_edited_to_lack_a_stated_cause_gives_that_patient_what_was_claime
         lacking = [*stated, "decision", *(calendar if with_others else ["min_if_any"])] if cause == "rules" else [cause]
         without = amounts(solved(*lacking, *["others"] * with_others))
         assert without[each["name"]] == each["amount_without"] > amounts(run)[each["name"]]
-    assert all(name in {each["name"] for each in held} for name, amount in amounts(run).items() if amount < 5)
+    explained = {reason["name"] for reason in held}
+    assert {name for name, amount in amounts(run).items() if amount < 5} <= explained
 
 
 def test_the_other_patients_are_blamed_only_when_they_are_the_cause(tmp_path):
@@ -127,14 +129,14 @@ def test_the_other_patients_are_blamed_only_when_they_are_the_cause(tmp_path):
         ({"blocked_dates": "2027-01-12"}, {}, "1 of the 5", "blocks"),
         ({"proton_ready_date": "2027-01-13"}, {}, "2 of the 5", "the wait for the proton plan"),
         ({"proton_organ_gy": 29}, {"thresholds": {"required": True}}, "5 of the 5", "must qualify"),
-        ({}, {"decisions": [{"id": "A", "max_proton": 0, "reason": "x"}]}, "5 of the 5", "the decision for A"),
+        ({}, {"decisions": [{"id": "A", "max_proton": 0, "reason": "x"}]}, "5 of the 5", "their own decisions"),
         ({}, {"constraints": [{"coefficients": {"A": 1}, "upper": 1}]}, "4 of the 5", "constraints"),
     ],
 )
 def test_slots_that_idle_while_somebody_would_gain_are_explained(columns, keys, slots, cause, analyse, tmp_path):
     case = write_case(tmp_path, [patient("A", **columns), patient("Worse", 30, 31, max_proton=0)], **keys)
     (warning,) = run_case(case, None, Options(analyse=analyse, keeps=False)).warnings
-    assert warning.startswith(f"{slots} slots that can be booked stay empty, on days when A could use them")
+    assert warning.startswith(f"Slots: {slots} that can be booked stay empty on days when A would fit and gain")
     assert cause in warning
 
 
@@ -144,16 +146,31 @@ def test_a_constraint_in_minutes_is_not_taken_for_a_daily_limit(tmp_path):
     assert any("no single day: 2027-01-11 carries 220" in warning for warning in run.warnings)
 
 
-def test_fractions_taken_back_lead_the_concerns_with_their_true_cause(tmp_path):
-    patients = [patient("A", 30, 10), patient("B", 30, 25)]
-    rtalloc.run(write_case(tmp_path, patients), out=tmp_path / "out")
-    decided = write_case(tmp_path, patients, decisions=[{"id": "B", "min_proton": 2, "reason": "Swapped with a"}])
-    run = rtalloc.run(decided, previous=tmp_path / "out")
-    assert run.report.concerns[0].text.endswith("taken back: A 5 to 3.")
-    change = run.data["analysis"]["changes"][0]
-    assert change["reasons"] == "Held by a decision for another patient. Traded days with B."
-    assert change["value_change"] == pytest.approx(risk(30, 10, 3, 5) - risk(30, 10, 5, 5))
+def test_a_decision_that_breaks_a_promise_leads_the_concerns_as_its_cause(tmp_path):
+    case = write_case(tmp_path, [patient("A", 30, 10), patient("B", 30, 25)])
+    sign(case)
+    assert (
+        cli("record", case, "decision", "id=B", "min_proton=2", "--by", "Chair", "--reason", "Swapped with a").stdout
+        == "2\n"
+    )
+    run = rtalloc.run(case)
+    assert run.report.concerns[0].text == (
+        "The promise to A breaks: 2 of the 5 promised proton fractions cannot be given. "
+        "The cause is the decision for B (event 2)."
+    )
     assert "Swapped with [withheld]" in page(run, "B")
+
+
+def test_one_more_slot_is_asked_of_the_timetable_that_keeps_the_promises(tmp_path):
+    """Planned afresh, the newcomer would have every slot and A the further one. But A was promised them."""
+    promised = patient("A", 30, 25)
+    sign(write_case(tmp_path, [promised], {"min_if_any": 3}))
+    run = rtalloc.run(write_case(tmp_path, [promised, patient("New", 30, 10)], {"min_if_any": 3}))
+    assert amounts(run) == {"A": 5, "New": 0}
+    *single_days, every_day, _ = run.data["analysis"]["one_more_slot"]
+    assert [(slot["gain"], slot["changes"]) for slot in single_days] == [(0, {})] * 5
+    assert every_day["changes"] == {"New": 5}
+    assert every_day["gain"] == pytest.approx(risk(30, 10, 0, 5) - risk(30, 10, 5, 5))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The weekly run from the command line: the calendar's rules, its refusals, and what the meeting asks."""
+"""A short form from the command line: the calendar's rules, its refusals, and what the meeting asks."""
 
 import itertools
 import json
@@ -76,6 +76,8 @@ def test_small_rosters_equal_brute_force(seed, tmp_path):
         ({}, {"treatment_days": ["Monday", "sat"]}, [11, 16, 18, 23, 25]),
         ({}, {"slots_per_day": 0}, []),
         ({"proton_organ_gy": 30}, {}, []),
+        ({"start_date": "2027-01-06", "delivered_proton": 3, "max_proton": 2}, {}, []),
+        ({"diagnosis": "larynx", "slots": 2}, {}, [11, 12, 13, 14, 15]),
         ({"proton_organ_gy": 40, "min_proton": 1}, {"min_if_any": 2}, [11, 12]),
         ({"proton_organ_gy": 40, "start_date": "2027-01-08", "delivered_proton": 1}, {"min_if_any": 3}, [11, 12]),
         ({"proton_organ_gy": 40, "start_date": "2027-01-05", "delivered_proton": 1}, {"min_if_any": 3}, []),
@@ -114,13 +116,12 @@ def test_a_conflict_names_its_days_and_patients_and_nobody_else(tmp_path):
     [
         ({"min_proton": 6}, {}, "A needs 6 more proton fractions (min_proton = 6) but has 5 days"),
         ({"min_proton": 3, "max_proton": 2}, {}, "over max_proton = 2"),
-        ({"start_date": "2027-01-06", "delivered_proton": 3, "max_proton": 2}, {}, "A has had 3"),
         ({"pinned_dates": "2027-01-18"}, {}, "A is pinned to 2027-01-18 but has no fraction then"),
         ({"pinned_dates": "2027-01-12", "blocked_dates": "2027-01-12"}, {}, "which is blocked"),
         ({"pinned_dates": "2027-01-12"}, {"calendar": {"downtime": [date(2027, 1, 12)]}}, "slots on 2027-01-12: 0"),
         ({"pinned_dates": "soon"}, {}, "column 'pinned_dates'"),
         ({"delivered_proton": 1}, {}, "row 2, column 'delivered_proton'"),
-        ({"start_date": "2027-01-06", "delivered_photon": 2}, {}, "do not make 3"),
+        ({"start_date": "2027-01-06", "delivered_photon": 2}, {}, "the calendar has 3"),
         ({"missed": 1}, {}, "column 'missed'"),
         ({"fractions": 10**9}, {}, "column 'fractions'"),
         ({"start_date": "2072-01-11"}, {}, "column 'start_date'"),
@@ -130,6 +131,12 @@ def test_a_conflict_names_its_days_and_patients_and_nobody_else(tmp_path):
         ({}, {"decisions": [{"id": "A", "min_proton": 1, "reason": " "}]}, "reason"),
         ({}, {"decisions": [{"id": "A", "reason": "x"}]}, "give at least one of"),
         ({}, {"decisions": [{"id": "A", "min_proton": 1, "reason": "x"}] * 2}, "two decisions"),
+        (
+            {},
+            {"constraints": [{"coefficients": {"A": 1}, "lower": 6}]},
+            "No timetable on this calendar meets constraint 1",
+        ),
+        ({}, {"method": "sw-x"}, "Unknown method"),
         ({}, {"calendar": {"reserve_per_day": 2}}, "reserve_per_day"),
         ({}, {"calendar": {"slots_on": {"13/01/2027": 1}}}, "Write it as 2027-01-31"),
     ],

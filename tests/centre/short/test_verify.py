@@ -1,4 +1,4 @@
-"""`verify` on a weekly result that was changed and sealed again."""
+"""`verify` on a short form's result that was changed and sealed again."""
 
 import shutil
 
@@ -39,15 +39,18 @@ def move_a_day(result, day):
     ("change", "found"),
     [
         (lambda result: move_a_day(result, "2027-01-08"), "2027-01-08 is not a remaining day"),
-        (lambda result: move_a_day(result, "2027-01-15"), "2027-01-15: 2 booked, 1 slots"),
+        (lambda result: move_a_day(result, "2027-01-15"), "2027-01-15 cannot hold A, B"),
         (lambda result: move_a_day(result, "2027-01-12"), "with 3 dates, 2 distinct"),
         (lambda result: detail(result, 1)["ntcp"].update(risk_2=0.1), "risk_2"),
-        (lambda result: detail(result).update(delivered_proton=3), "delivered_proton is saved as 3, but is 0"),
+        (
+            lambda result: detail(result).update(delivered_proton=3),
+            "delivered_proton is saved as 3, but the past days give 0",
+        ),
         (lambda result: detail(result, 1)["photon_dates"].pop(), "photon dates"),
-        (lambda result: booking(result).update(delivered_photon=1), "differs in delivered_photon"),
-        (lambda result: booking(result)["proton_dates"].pop(), "differs in proton_dates"),
+        (lambda result: booking(result).update(delivered_photon=1), "timetable is not that of"),
+        (lambda result: booking(result)["proton_dates"].pop(), "timetable is not that of"),
         (lambda result: result["analysis"]["calendar"]["slots"].update({"2027-01-11": 2}), "its slots"),
-        (lambda result: result["analysis"]["timetable"].update(firm_until="2027-02-01"), "timetable's days"),
+        (lambda result: result["analysis"]["timetable"].update(firm_until="2027-02-01"), "timetable is not that of"),
     ],
 )
 def test_a_changed_result(change, found, out):

@@ -1,0 +1,114 @@
+"""What is doubtful about a timetable, its patients and its journal."""
+
+import numpy as np
+
+from rtalloc.bed.describe import warn_of_schedule
+from rtalloc.centre.book.centre import Centre
+from rtalloc.centre.booking.solve import Booked
+from rtalloc.centre.booking.treatment import Treatment
+from rtalloc.centre.pages.idle import spell_idle
+from rtalloc.centre.pages.promises import spell_broken
+from rtalloc.centre.records.result import CentreEvidence
+from rtalloc.centre.settings.calendar import Rules
+from rtalloc.formats.spelling import spell_days, spell_some
+from rtalloc.notices import warn
+
+
+def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
+    problem = solved.problem
+    treatments = problem.caseload.treatments
+    for promise in evidence.analysis.broken_promises:
+        warn(spell_broken(promise, own_page=True), promise.name, "high", topic="promises")
+    for treatment in treatments:
+        _warn_of_rules(treatment)
+        _warn_of_days(treatment, problem.caseload.conditions.gantry.usual)
+    for text, is_large in spell_idle(evidence):
+        warn(text, severity="medium" if is_large else "low", topic="idle")
+    _warn_of_constraints(solved)
+    if solved.inputs.context.journal and not evidence.entries:
+        warn("The journal that was named holds no event. If it should, check its path.", severity="low")
+    _warn_of_journal(solved.inputs.data)
+    for i in sorted(problem.bed_courses.keys() - problem.beds.keys()):
+        text = "The course is over, and its doses lie outside the BED case's limits. Check those that were recorded."
+        warn(text, treatments[i].name, "high")
+    for treatment, record in zip(treatments, evidence.patients, strict=True):
+        if record.bed:
+            warn_of_schedule(record.bed, treatment.name)
+
+
+def _warn_of_rules(treatment: Treatment) -> None:
+    course = treatment.course
+    if course.short_of_least is None:
+        warn("protons have begun but can no longer reach min_if_any, so that rule is dropped.", course.name)
+    if course.stray_dates:
+        stray = spell_days(course.stray_dates)
+        warn(f"pinned or blocked days before the course have no effect: {stray}. Check them.", course.name)
+    if treatment.overtaken:
+        demands = _spell_overtaken(treatment.overtaken)
+        warn(
+            f"A decision asks for {demands}, which the days no longer allow. The rest of it holds.", course.name, "high"
+        )
+
+
+def _spell_overtaken(asked: Rules) -> str:
+    demands = []
+    if asked.min_proton:
+        demands.append(f"{asked.min_proton} proton fractions in the course")
+    if asked.pinned_dates:
+        demands.append(f"protons on {spell_days(asked.pinned_dates)}")
+    return " and ".join(demands)
+
+
+def _warn_of_days(treatment: Treatment, usual_capacity: np.ndarray) -> None:
+    name = treatment.name
+    course = treatment.course
+    if treatment.waits:
+        text = f"No treatment on {spell_days(treatment.waits)}: other protons-only courses leave no room."
+        warn(f"{text} The course runs longer.", name, "high")
+    stated = treatment.patient.listing.delivered_proton or 0
+    if stated > course.delivered_proton:
+        text = f"The roster gives {stated} proton fractions as delivered, but {course.delivered_proton} are counted."
+        warn(f"{text} Record the others.", name, "high")
+    if course.days and not treatment.open_days and (treatment.patient.uses > usual_capacity).any():
+        warn("One proton fraction takes more than a whole day holds. Check its uses.", name)
+    if treatment.past.unconfirmed:
+        days = spell_days([past.day for past in treatment.past.unconfirmed])
+        warn(f"What was delivered is unconfirmed for {days}. Record it.", name, topic="unconfirmed")
+
+
+def _warn_of_constraints(solved: Booked) -> None:
+    calendar = solved.problem.calendar
+    protons = solved.timetable.protons
+    treatments = solved.problem.caseload.treatments
+    for number, constraint in enumerate(calendar.constraints, 1):
+        coefficients = np.array(constraint.coefficients)
+        if set(np.abs(coefficients)) - {0, 1} and protons.size:  # these are often meant as a day's minutes
+            loads = coefficients @ protons
+            warn(
+                f"Constraint {number} limits a total over all the days to come, and no single day: "
+                f"{calendar.days[loads.argmax()]} carries {loads.max():g} of it. "
+                "To share out each day's minutes, use the [resources] of a centre.",
+                severity="high",
+            )
+        given = [sum(past.modality == "proton" for past in treatment.past.days) for treatment in treatments]
+        if coefficients @ given:
+            warn(
+                f"Constraint {number} counts only the proton fractions still to come. Those given since the journal "
+                f"began come to {coefficients @ given:g} more. If its limits are for whole courses, lower them by that."
+            )
+
+
+def _warn_of_journal(centre: Centre) -> None:
+    sign = centre.history.last_sign
+    gone = [
+        name
+        for name, days in (sign.proton_dates.items() if sign else ())
+        if name not in centre.patients and name not in centre.history.withdrawn and days and max(days) >= centre.today
+    ]
+    if gone:
+        text = f"Signed for protons from today on, but no longer on the roster: {spell_some(gone)}. Restore the rows."
+        warn(text, severity="high")
+    later = [entry.number for entry in centre.entries if entry.seen and entry.seen.today > centre.today]
+    if later:
+        text = f"The journal runs past today, {centre.today}, from event {later[0]} on. Check the case's date."
+        warn(text, severity="high")

@@ -1,0 +1,223 @@
+"""One patient's treatment from today on: the days of the course, its rules and its promise."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
+from itertools import islice, takewhile
+
+import numpy as np
+
+from rtalloc.centre.book.centre import Patient
+from rtalloc.centre.book.course import Course, all_dates
+from rtalloc.centre.book.past import Past
+from rtalloc.centre.booking.conditions import Conditions
+from rtalloc.centre.booking.rules import after_the_past, dropped_demands, overruled, within_days
+from rtalloc.centre.maths.calendar import ROUNDING
+from rtalloc.centre.records.reasons import Cause
+from rtalloc.centre.settings.calendar import Decision, Rules
+from rtalloc.ntcp.risks import Risks, Stage
+
+Loads = dict[date, np.ndarray]  # by resource
+
+
+@dataclass(frozen=True)
+class Treatment:
+    patient: Patient
+    past: Past
+    course: Course
+    promised: int | None  # proton fractions in the whole course
+    signed: list[date] | None  # proton days from today on
+    signed_past: Sequence[date]  # and those that are over
+    withdrawn: date | None
+    risks: Risks | None  # with each fraction under the plan in force on its day
+    overtaken: Rules | None  # what recorded decisions demand, and the days no longer allow
+    waits: Sequence[date]  # days that a protons-only course leaves to others like it
+
+    @property
+    def name(self) -> str:
+        return self.patient.name
+
+    @property
+    def open_days(self) -> int:
+        """Those to come on which the gantry could take this patient."""
+        return self.course.remaining - len(self.course.closed)
+
+    @property
+    def owed(self) -> int:
+        """The promised proton fractions that are still to be given."""
+        return max(0, (self.promised or 0) - self.course.delivered_proton)
+
+
+@dataclass
+class Commitments:
+    """What the courses that have their days so far need of each day."""
+
+    protons_only: Loads = field(default_factory=dict)
+    with_promised: Loads = field(default_factory=dict)
+    overrun: set[date] = field(default_factory=set)  # a protons-only course has them because it runs late
+
+
+def lay_out(patient: Patient, conditions: Conditions, commitments: Commitments) -> Treatment:
+    """Give a course its days, in the room that the commitments leave, and add its own to them."""
+    return _Layout(patient, conditions, commitments).treatment()
+
+
+class _Layout:
+    def __init__(self, patient: Patient, conditions: Conditions, commitments: Commitments) -> None:
+        self.patient = patient
+        self.conditions = conditions
+        self.commitments = commitments
+        self.centre = conditions.centre
+        self.past = self.centre.pasts[patient.name]
+        self.done = {past.day for past in self.past.days}
+        self.withdrawn = self.centre.history.withdrawn.get(patient.name)
+        self.ready = None if conditions.lacks("not_ready") else patient.listing.ready
+        self.sign = self.centre.history.last_sign
+        self.promised = self.sign.promised.get(patient.name) if self.sign else None
+        self.signed = self.sign.proton_dates.get(patient.name) if self.sign else None
+        self.is_owed = (self.promised or 0) > self.past.protons
+        self.asked = self._rules()
+        self.blocked = all_dates(self.asked, "blocked_dates")
+        self.waits: list[date] = []
+
+    def treatment(self) -> Treatment:
+        patient = self.patient
+        today = self.centre.today
+        days = self._days()
+        rules = self.asked if days else []  # a course that is over can be asked for nothing more
+        overtaken = None
+        if any(isinstance(layer, Decision) for layer in rules):
+            rules = self._rules({day for day in days if self._is_allowed(day) and not self._is_crowded_out(day)})
+            overtaken = dropped_demands(self.asked, rules, today)
+        if patient.rule == "proton-only":
+            rules = [*rules, Rules(pinned_dates=days)]
+        self._commit(days)
+        course = Course(
+            name=patient.name,
+            start=patient.listing.start,
+            fractions=self.past.fractions + len(days),
+            delivered_proton=self.past.protons,
+            days=days,
+            today=today,
+            ready=self.ready,
+            rules=rules,
+            closed=self.conditions.closed_among(days, patient.uses),
+        )
+        signed_past = [day for day in self.signed or () if day < today or day in self.done]
+        return Treatment(
+            patient=patient,
+            past=self.past,
+            course=course,
+            promised=self._standing_promise(course),
+            signed=None if self.signed is None else [day for day in self.signed if day not in signed_past],
+            signed_past=signed_past,
+            withdrawn=self.withdrawn,
+            risks=self._staged_risks(days) if patient.risks else None,
+            overtaken=overtaken,
+            waits=self.waits,
+        )
+
+    def _days(self) -> list[date]:
+        left = self.patient.listing.fractions - self.past.fractions
+        if left <= 0 or Cause(type="protons_only", patient=self.patient.name) in self.centre.without:
+            return []
+        open_days = self.conditions.open_days(max(self.centre.today, self.patient.listing.start))
+        if self.withdrawn:
+            open_days = takewhile(self.withdrawn.__gt__, open_days)
+        if self.done:
+            open_days = (day for day in open_days if day not in self.done)
+        if self.patient.rule == "proton-only":
+            open_days = self._days_with_protons(open_days)
+        elif self.is_owed:
+            open_days = filter(self._costs_no_promised_fraction, open_days)
+        return list(islice(open_days, left))
+
+    def _days_with_protons(self, open_days: Iterator[date]) -> Iterator[date]:
+        for day in filter(self._is_allowed, open_days):
+            if not self._is_crowded_out(day):
+                yield day
+            elif self._has_room(day, {}):
+                self.waits.append(day)
+
+    def _costs_no_promised_fraction(self, day: date) -> bool:
+        """A patient with a promise comes on an extra day only if it has room for their protons."""
+        assert self.sign
+        if not self.conditions.gantry.is_opened(day):
+            return True
+        if self.centre.history.is_opened_since(self.sign, day):
+            return self._has_room(day, self.commitments.with_promised)
+        return day in (*(self.signed or ()), *self.sign.photon_dates.get(self.patient.name, ()))
+
+    def _is_allowed(self, day: date) -> bool:
+        return day >= (self.ready or day) and day not in self.blocked
+
+    @cached_property
+    def _due_end(self) -> date:
+        """The course's last day, had none been lost."""
+        listing = self.patient.listing
+        return self.centre.settings.calendar.days_from(listing.start, listing.fractions)[-1]
+
+    def _is_crowded_out(self, day: date) -> bool:
+        """A day that is as planned crowds nobody out: too many demands on it are for the centre to settle."""
+        taken = self.commitments.protons_only
+        is_partly_used = day == self.centre.today and self.conditions.used_today.any()
+        is_short = is_partly_used or self.conditions.gantry.is_cut(day, self.patient.uses)
+        is_late = day in self.commitments.overrun or (day in taken and day > self._due_end)
+        return (is_short or is_late) and not self._has_room(day, taken)
+
+    def _has_room(self, day: date, taken: Loads) -> bool:
+        return bool((taken.get(day, 0) + self.patient.uses <= self.conditions.bookable(day) + ROUNDING).all())
+
+    def _commit(self, days: Sequence[date]) -> None:
+        commitments = self.commitments
+        uses = self.patient.uses
+        if self.patient.rule == "proton-only":
+            commitments.protons_only |= {day: commitments.protons_only.get(day, 0) + uses for day in days}
+            commitments.overrun |= {day for day in days if day > self._due_end}
+        if self.patient.rule == "proton-only" or self.is_owed:
+            extra_days = filter(self.conditions.gantry.is_opened, days)
+            commitments.with_promised |= {day: commitments.with_promised.get(day, 0) + uses for day in extra_days}
+
+    def _standing_promise(self, course: Course) -> int | None:
+        """A promise lapses for the days that are no longer in the course."""
+        if self.promised is None:
+            return None
+        if self.withdrawn:
+            return min(self.promised, course.delivered_proton + len(set(self.signed or ()) & set(course.days)))
+        return min(self.promised, course.fractions)
+
+    def _rules(self, usable: Collection[date] | None = None) -> list[Rules]:
+        """A recorded decision could be met when it was made. From then on it holds as far as `usable` days allow."""
+        conditions = self.conditions
+        layers: list[Rules] = []
+        for cause, decision in conditions.decisions_for(self.patient.name):
+            is_firm = usable is None or cause.event in (None, conditions.judged)
+            held = decision if is_firm else within_days(decision, self.past.protons, usable or ())
+            layers = [held, *(overruled(older, decision) for older in layers)]
+        layers += conditions.listed_rules(self.patient)
+        return [after_the_past(layer, self.past.protons, self.done, self.withdrawn) for layer in layers]
+
+    def _staged_risks(self, days: Sequence[date]) -> Risks:
+        patient = self.patient
+        older_plans = len(patient.overwritten)
+        plans = range(older_plans + len(patient.listing.rows))
+        if len(plans) == 1:
+            return patient.risks_in((Stage(self.past.fractions - self.past.protons, self.past.protons, len(days)),))
+        given = [(self._plan_then(day), modality) for day, modality in self.past.given]
+        to_come = [older_plans + patient.listing.plan_on(day) for day in days]
+        stages = (
+            Stage(given.count((plan, "photon")), given.count((plan, "proton")), to_come.count(plan)) for plan in plans
+        )
+        return patient.risks_in(tuple(stages))
+
+    def _plan_then(self, day: date) -> int:
+        """Return the place, among the risks' plans, of the one that a past fraction was given under."""
+        patient = self.patient
+        row = patient.listing.plan_on(day)
+        name = patient.listing.plan_names[row]
+        seen_gy = self.centre.history.doses_gy(patient.name, day, name)
+        for place, overwritten in enumerate(patient.overwritten):
+            if overwritten == (name, seen_gy):
+                return place
+        return len(patient.overwritten) + row

@@ -1,0 +1,185 @@
+"""Older stored formats, upgraded as they are read. No other code knows what an earlier release wrote.
+
+Everything here works on plain TOML and JSON values, and no file is changed. result.json is sealed by its hash, so it is
+read as it stands. The store, the journal and the key file are still in their first format.
+
+| Format | Written by | Differs from today's in that |
+|---|---|---|
+| findings 1 | 0.1 | It holds the finished pages, and no records |
+| findings 2 | 0.2 | A calendar case has the records of a week, and a centre's lack what the week brought to it |
+"""
+
+from pathlib import Path
+from typing import Any
+
+from rtalloc.limits import require_known_format
+
+Document = dict[str, Any]
+
+CASE_FORMAT = 1
+RESULT_FORMATS = {"result.json": 1, "case.json": 1, "findings.json": 3}
+WEEK_TO_WEEK = (
+    "`roll`, `--previous` and `previous` are gone: the journal is the way from week to week. Keep one case and one "
+    "roster. Each week, run the case and sign the result: rtalloc record CASE sign result=DIR --by NAME. Record what "
+    "was given: rtalloc record CASE delivered sheet=FILE --by NAME. Then move calendar.week on, or remove it to use "
+    "the real date. A case that `roll` wrote goes on in the same way. CHANGELOG.md has the steps."
+)
+_DVH_TITLES = ("DVH of this course", "Dose-volume histograms")
+_DEMANDS = ("min_proton", "max_proton", "min_if_any", "pinned_dates", "blocked_dates")
+
+
+def upgraded_case(case_file: Path, case: Document) -> Document:
+    """Return a case file's keys, less those that no longer mean anything."""
+    if isinstance(case.get("format"), int):
+        require_known_format(case["format"], CASE_FORMAT, f"{case_file} has case format")
+    calendar = case.get("calendar")
+    if isinstance(calendar, dict):
+        return case | {"calendar": _without(calendar, "change_threshold")}
+    if case.get("kind") == "proton-bed" and not case.get("roster") and not case.get("decisions"):
+        return _without(case, "calendar", "roster", "decisions", "date_order")
+    return case
+
+
+def upgraded_result(folder: Path, documents: dict[str, Document]) -> dict[str, Document]:
+    """Return a result's documents, by file name, in today's formats."""
+    for name, newest in RESULT_FORMATS.items():
+        if isinstance(documents[name].get("format"), int):
+            require_known_format(documents[name]["format"], newest, f"{folder / name} has format")
+    result = documents["result.json"]
+    case = documents["case.json"]
+    findings = documents["findings.json"]
+    if findings.get("format") == 1:
+        findings = _from_finished_pages(findings, result)
+    elif findings.get("format") == 2 and result["kind"] == "centre":
+        findings = _from_first_centre(findings, result)
+    elif findings.get("format") == 2 and case["problem"]["calendar"]:
+        findings = _from_week(findings, result, case)
+    elif findings.get("format") == 2:
+        findings = findings | {"format": 3}
+    case = case | {"settings": upgraded_case(folder / "case.json", case["settings"])}
+    return {"result.json": result, "case.json": case, "findings.json": findings}
+
+
+def _without(table: Document, *keys: str) -> Document:
+    return {key: value for key, value in table.items() if key not in keys}
+
+
+def _from_finished_pages(findings: Document, result: Document) -> Document:
+    pages = _without(findings, "format")
+    blocks = [block for section in (*pages["sections"], *pages["pages"]) for block in section["blocks"]]
+    for block in (*pages["decision"], *blocks):
+        if block["type"] == "plot" and block["title"] in _DVH_TITLES:
+            block["name"] = "dvh"
+    return {"format": 3, "finished_pages": pages, "notices": [{"text": text} for text in result["warnings"]]}
+
+
+def _from_first_centre(findings: Document, result: Document) -> Document:
+    evidence = findings["evidence"]
+    patients = [
+        patient | {"prior_fractions": len(patient["brought"]), "promised_proton": share["detail"]["promised_proton"]}
+        for patient, share in zip(evidence["patients"], result["allocation"], strict=True)
+    ]
+    analysis = result["analysis"]
+    added = {"patients": patients, "analysis": analysis, "has_reasons": "held" in analysis}
+    return findings | {"format": 3, "evidence": evidence | added}
+
+
+def _from_week(findings: Document, result: Document, case: Document) -> Document:
+    """A week becomes a centre with an empty journal. It made no promise, so it cannot be signed."""
+    week = result["analysis"]
+    priced = zip(week.get("decisions", ()), case["settings"]["decisions"], strict=True)
+    decisions = [
+        price | {"demands": {key: decision[key] for key in _DEMANDS}, "event": None} for price, decision in priced
+    ]
+    evidence = {
+        "entries": [],
+        "is_default_journal": True,
+        "timetable": week["timetable"],
+        "patients": [_week_patient(place, findings, result, case) for place in range(len(result["allocation"]))],
+        "to_promise": None,
+        "models": findings["evidence"].get("models", []),
+        "analysis": {
+            "held": week.get("held_back", []),
+            "decisions": decisions,
+            "one_more_slot": week.get("one_more_slot", []),
+            "robustness": week.get("robustness"),
+        },
+        "has_reasons": "held_back" in week,
+    }
+    upgraded = findings | {"format": 3, "evidence": evidence}
+    if "changes" in week:
+        text = (
+            f"This timetable was kept close to that of {week['earlier_week']}. The prices of decisions and the worth "
+            "of one more slot compare timetables that were planned afresh, and not this one."
+        )
+        upgraded["notices"] = [*findings["notices"], {"text": text}]
+        upgraded["finished_sections"] = [_changes_section(result, case)]
+    return upgraded
+
+
+def _week_patient(place: int, findings: Document, result: Document, case: Document) -> Document:
+    week = result["analysis"]
+    share = result["allocation"][place]
+    name = share["name"]
+    booking = week["timetable"]["bookings"][place]
+    days = [*booking["proton_dates"], *booking["photon_dates"]]
+    carried = [fraction | {"confirmed": False} for fraction in week["calendar"]["carried"] if fraction["name"] == name]
+    histories = findings["evidence"].get("histories")
+    typed_over = histories[place]["typed_over"] if histories else []
+    carried_over = {"since": week["calendar"]["carried_since"].get(name), "typed_over": typed_over}
+    own_record = next((record for record in findings["evidence"]["patients"] if record["name"] == name), None)
+    values = dict(map(tuple, findings["curves"][place]["points"]))
+    return {
+        "name": name,
+        "course": "mixed",
+        "start": booking["start"],
+        "withdrawn": None,
+        "prior_fractions": booking["delivered_proton"] + booking["delivered_photon"] - len(carried),
+        "past": carried,
+        "carried_over": carried_over if carried or any(carried_over.values()) else None,
+        "signed_dates": None,
+        "promised_proton": None,
+        "most_proton": booking["delivered_proton"] + case["problem"]["players"][place]["upper"],
+        "open_days": sum(week["calendar"]["slots"][day] > 0 for day in days),
+        "would_gain": name not in week["gain_no_more"],
+        "gain": _gain(values.get(0), share["value"], result["goal"]),
+        "whole_gain": _gain(values.get(0), values.get(len(days)), result["goal"]),
+        "risks" if histories else "bed": own_record,
+    }
+
+
+def _gain(before: float | None, after: float | None, goal: str) -> float | None:
+    if before is None or after is None:
+        return None
+    return before - after if goal == "min" else after - before
+
+
+def _changes_section(result: Document, case: Document) -> Document:
+    """Who changed since the timetable of `--previous`, as finished blocks."""
+    week = result["analysis"]
+    terms = case["terms"]
+    given_up = (result["tolerance"] - case["settings"]["tolerance"]) * terms["scale"]
+    summary = (
+        f"Against the timetable made for {week['earlier_week']}, a count was changed only where that gained at least "
+        f"{week['change_threshold'] * terms['scale']:g} {terms['unit']} for each patient changed. Keeping the others "
+        f"gave up {given_up:.{terms['digits']}f} {terms['unit']} against planning afresh."
+    )
+    labels = ("Patient", "Proton fractions before", "Now", "Days dropped", "Days added")
+    value_column = {"label": f"Change in {terms['value']}", "unit": terms["unit"], "digits": terms["digits"]}
+    rows = [
+        [
+            change["name"],
+            change["before"],
+            change["after"],
+            len(change["lost"]),
+            len(change["gained"]),
+            change["value_change"] and change["value_change"] * terms["scale"],
+            change["reasons"],
+        ]
+        for change in week["changes"]
+    ]
+    columns = [*({"label": label} for label in labels), value_column, {"label": "Why"}]
+    blocks: list[Document] = [{"type": "text", "text": summary}]
+    if rows:
+        blocks.append({"type": "table", "title": "Who changed", "columns": columns, "rows": rows})
+    return {"title": "Changes", "blocks": blocks}
