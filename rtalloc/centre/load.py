@@ -20,6 +20,7 @@ from rtalloc.centre.book.roster import Listing, Roster, read_roster
 from rtalloc.centre.settings.bed_case import bed_rules
 from rtalloc.centre.settings.case import CentreSettings, ClinicSettings
 from rtalloc.core.inputs import Source
+from rtalloc.formats.files import content_key
 from rtalloc.ntcp.load.reader import RiskReader
 
 
@@ -123,7 +124,8 @@ def _with_bed(patient: Patient, candidate: Candidate) -> Patient:
         raise listing.row.error("from_date", "BED cannot be summed over two sets of plans. Keep one row a patient.")
     if not rules.min_total <= listing.fractions <= rules.max_total:
         raise listing.row.error("fractions", f"keep it within the BED case's {rules.min_total} to {rules.max_total}.")
-    return replace(patient, bed=candidate)
+    seen = patient.seen.model_copy(update={"dose_files": content_key(candidate.doses)})
+    return replace(patient, seen=seen, bed=candidate)
 
 
 def _with_risks(patient: Patient, reader: RiskReader, endpoints: Mapping[str, float], history: History) -> Patient:

@@ -22,6 +22,7 @@ def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
     for treatment in treatments:
         _warn_of_rules(treatment)
         _warn_of_days(treatment, problem.caseload.conditions.gantry.usual)
+        _warn_of_new_plans(treatment, solved.inputs.data)
     for text, is_large in spell_idle(evidence):
         warn(text, severity="medium" if is_large else "low", topic="idle")
     _warn_of_constraints(solved)
@@ -74,6 +75,22 @@ def _warn_of_days(treatment: Treatment, usual_capacity: np.ndarray) -> None:
     if treatment.past.unconfirmed:
         days = spell_days([past.day for past in treatment.past.unconfirmed])
         warn(f"What was delivered is unconfirmed for {days}. Record it.", name, topic="unconfirmed")
+
+
+def _warn_of_new_plans(treatment: Treatment, centre: Centre) -> None:
+    """A BED patient's delivered fractions are scored on the plans as they are now."""
+    notes = [note for note in centre.history.notes.get(treatment.name, ()) if note.course.dose_files]
+    files_now = treatment.patient.seen.dose_files
+    if not treatment.course.days or all(note.course.dose_files == files_now for note in notes):
+        return
+    first_seen_on = min((note.day for note in notes if note.course.dose_files == files_now), default=centre.today)
+    if any(day < first_seen_on for day, _ in treatment.past.given):
+        warn(
+            "the dose files are not those that the journal saw, and the delivered fractions are scored on the new "
+            "ones. If this is a replan, the organs' BED so far is wrong: check the sum in the planning system.",
+            treatment.name,
+            "high",
+        )
 
 
 def _warn_of_constraints(solved: Booked) -> None:

@@ -132,6 +132,7 @@ class SeenCourse(_Stored):
     missed: int = 0
     counts_before: tuple[CountsBefore, ...] = ()
     doses_gy: dict[str, dict[str, float]] = {}  # by column, for each plan: by its from_date, or "" for the first
+    dose_files: str = ""  # a hash of a BED patient's dose and structure files
 
 
 class Seen(_Stored):

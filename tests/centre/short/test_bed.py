@@ -4,7 +4,7 @@ import json
 import pytest
 
 import rtalloc
-from tests.bed.cohort import bed, dose_for, players, write_week
+from tests.bed.cohort import bed, dose_for, players, write_patient, write_week
 from tests.centre.short.clinic import record, sign
 from tests.running import cli, refusal, run
 from tests.tampering import failures
@@ -86,6 +86,16 @@ def test_a_newcomer_takes_nothing_that_was_promised(tmp_path):
     kept, newcomer = sign(case, "2027-01-18")["allocation"]
     assert (kept["amount"], newcomer["amount"]) == (3, 0)
     assert kept["value"] == pytest.approx(planned["value"], abs=0.1)
+
+
+def test_new_plans_for_a_patient_under_way_are_not_passed_over(tmp_path):
+    case = write_week(tmp_path, ["A,2027-01-07,5,1,4,2", "B,2027-01-11,5,0,,", "C,2027-01-08,5,0,,2"])
+    sign(case)
+    for name in "AB":
+        write_patient(tmp_path / "patients" / name, 20, 5)
+    for week in ("2027-01-11", "2027-01-12"):  # signing does not make it right
+        warnings = sign(case, week)["warnings"]
+        assert [text[0] for text in warnings if "not those that the journal saw" in text] == ["A"]
 
 
 def test_a_what_if_counts_a_higher_bed_as_a_gain(tmp_path):
