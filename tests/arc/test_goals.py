@@ -22,6 +22,7 @@ from tests.tampering import edit_result, failures, reseal
 BEAMS = 8
 FRACTIONS = 30
 TRANSMISSION = 0.015
+FEW_LEAVES = {"machine.leaf_edges_mm": list(range(-50, 51, 10))}  # quicker to refine, write and read than 60 pairs
 KEYS = f"""kind = "vmat"
 segments = 4
 fractions = {FRACTIONS}
@@ -142,35 +143,30 @@ def test_a_dicom_reader_finds_the_dose_inside_the_written_contours(pelvis):
         assert mean_gy == pytest.approx(figures["delivered"]["mean_gy"], rel=0.03), name
 
 
-def _shift_the_leaves(folder):
+def test_verify_catches_moved_leaves(pelvis):
+    folder = shutil.copytree(pelvis.out, pelvis.folder / "moved")
     plan = pydicom.dcmread(folder / "plan.dcm")
     for point in plan.BeamSequence[0].ControlPointSequence:
         leaves = point.BeamLimitingDevicePositionSequence[2]
         leaves.LeafJawPositions = [round(mm + 2, 2) for mm in leaves.LeafJawPositions]
     plan.save_as(folder / "plan.dcm")
     reseal(folder)
+    assert "but the plan gives it" in failures(folder)
 
 
-def _edit_plan(change):
-    return lambda folder: edit_result(
-        folder, lambda result: [change(result["arc"]), change(result["analysis"]["plan"])]
-    )
+def test_verify_names_every_edited_figure(pelvis):
+    def edit(result):
+        for plan in (result["arc"], result["analysis"]["plan"]):
+            plan["goals"][0]["value"] += 0.1
+            plan["goals"][1]["met"] = False
+            plan["dose_objective"] *= 0.99
+        result["arc"]["time_s"] = 5
 
-
-@pytest.mark.parametrize(
-    ("edit", "found"),
-    [
-        (_shift_the_leaves, "but the plan gives it"),
-        (_edit_plan(lambda plan: plan["goals"][0].update(value=plan["goals"][0]["value"] + 0.1)), "PTV D95% is saved"),
-        (_edit_plan(lambda plan: plan["goals"][1].update(met=False)), "saved as missed"),
-        (_edit_plan(lambda plan: plan.update(dose_objective=plan["dose_objective"] * 0.99)), "dose objective"),
-        (lambda folder: edit_result(folder, lambda result: result["arc"].update(time_s=5)), "figures under arc"),
-    ],
-)
-def test_verify_catches_an_edit(pelvis, edit, found):
-    folder = shutil.copytree(pelvis.out, pelvis.folder / "edited", dirs_exist_ok=True)
-    edit(folder)
-    assert found in failures(folder)
+    folder = shutil.copytree(pelvis.out, pelvis.folder / "edited")
+    edit_result(folder, edit)
+    found = failures(folder)
+    for fault in ("PTV D95% is saved as", "D2cc is saved as missed", "dose objective is saved", "figures under arc"):
+        assert fault in found
 
 
 def test_a_missed_goal_leads_the_report_and_the_hot_spot_is_named(pelvis):
@@ -211,7 +207,7 @@ def test_a_stopped_refinement_gives_a_valid_plan_and_goes_on_to_the_same_one(pel
 
 
 def test_the_shortest_plan_is_chosen_from_plans_that_were_made(pelvis, tmp_path):
-    done = pelvis.run(tmp_path, total_time_s="shortest", **{"machine.dose_rate_mu_min": 1700})
+    done = pelvis.run(tmp_path, total_time_s="shortest", **FEW_LEAVES, **{"machine.dose_rate_mu_min": 1700})
     made = done.data["analysis"]["plan"]["plans_by_time"]
     meets = [all(goal["met"] for goal in plan["goals"]) for plan in made]
     chosen = made[meets.index(True)]
@@ -223,7 +219,7 @@ def test_the_shortest_plan_is_chosen_from_plans_that_were_made(pelvis, tmp_path)
 
 
 def test_the_least_time_that_a_refusal_names_is_enough(pelvis):
-    keys = {"machine.min_mu_per_deg": 1.777, "arc_deg": [-90, 90]}
+    keys = {"machine.min_mu_per_deg": 1.777, "arc_deg": [-90, 90]} | FEW_LEAVES
     with pytest.raises(InputError, match=r"at least 4 s, with at least 1\.777 MU a degree"):
         pelvis.run(total_time_s=3.9983, **keys)
     assert pelvis.run(total_time_s=4, **keys).data["arc"]["time_s"] <= 4
@@ -318,6 +314,6 @@ def test_a_real_matrad_workspace_is_planned_in_its_own_units(reference_data, tmp
         "objectives": [{"type": kind, "structure": "Target", "dose_gy": 60} for kind in ("underdose", "overdose")],
         "goals": [{"structure": "Target", "metric": "Dmean", "at_least_gy": 55}],
     }
-    done = rtalloc.run(tmp_path / "case.toml", tmp_path / "out", analysis=False, **aims)
+    done = rtalloc.run(tmp_path / "case.toml", tmp_path / "out", analysis=False, **aims, **FEW_LEAVES)
     assert done.data["arc"]["goals"][0]["value"] == pytest.approx(60, abs=1) and not failures(tmp_path / "out")
     assert len(done.records()) == 2 and "a segment for each beam along it: 2, not 36" in " ".join(done.warnings)

@@ -252,18 +252,18 @@ def test_a_machine_file_is_enforced_on_bare_maps_and_verified_from_the_plan(tmp_
     def leaf(point, index, by_mm):
         point.BeamLimitingDevicePositionSequence[-1].LeafJawPositions[index] += by_mm
 
-    for change, found in [
-        (lambda points: leaf(points[2], 0, -60), "a bank spans"),
-        (lambda points: leaf(points[2], 0, -60), "over the 5 s allowed"),
-        (lambda points: leaf(points[2], 0, 70), "closer than the least gap"),
-        (lambda points: setattr(points[-2], "CumulativeMetersetWeight", 1), "MU too few"),
+    for change, faults in [
+        (lambda points: leaf(points[2], 0, -60), ["a bank spans", "over the 5 s allowed"]),
+        (lambda points: leaf(points[2], 0, 70), ["closer than the least gap"]),
+        (lambda points: setattr(points[-2], "CumulativeMetersetWeight", 1), ["MU too few"]),
     ]:
         edited = shutil.copytree(tmp_path / "out", tmp_path / "edited", dirs_exist_ok=True)
         plan = pydicom.dcmread(edited / "plan.dcm")
         change(plan.BeamSequence[0].ControlPointSequence)
         plan.save_as(edited / "plan.dcm")
         reseal(edited)
-        assert found in failures(edited)
+        found = failures(edited)
+        assert all(fault in found for fault in faults), found
 
 
 def test_a_plan_of_two_arcs_as_maps_gives_a_plan_of_two_arcs(tmp_path):

@@ -166,7 +166,8 @@ class SampledDose:
         def update(part: np.ndarray) -> np.ndarray:
             return _update(self._matrix, part, fluence, *terms, self.dose_gy, self._by_dose)
 
-        change = sum(pool.map(update, [blocks[part::_PARTS] for part in range(_PARTS)]))
+        parts = [blocks[part::_PARTS].copy() for part in range(_PARTS)]  # a strided view would be compiled apart
+        change = sum(pool.map(update, parts))
         slope = self._slope + np.float32(batches) * change
         self._slope += change
         for index, mean in self._goal_means.items():

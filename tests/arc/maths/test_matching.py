@@ -58,7 +58,7 @@ def test_error_and_gradient_agree_with_the_baseline(sub_bixels):
     work = search.work
     leaves = random.uniform(0, 8 * sub_bixels, 14)
     rate = random.random(6)
-    expected, gradient = vmat_baseline.row_error.py_func(leaves, row.target, rate)
+    expected, gradient = vmat_baseline.row_error(leaves, row.target, rate)
     assert descent.row_error(leaves, rate, row, work.residual) == pytest.approx(expected)
     descent.linearise(leaves, rate, row, work)
     assert 2 * work.gradient[work.rank] == pytest.approx(gradient)

@@ -24,18 +24,18 @@ def test_half_the_dose_is_left_at_the_edge_of_a_diverging_field():
     assert edge / centre == pytest.approx(0.5, abs=0.03)
 
 
-@pytest.mark.parametrize("gantry_deg", [16, 352])
-def test_a_beamlet_is_near_the_real_one(reference_data, gantry_deg):
+def test_two_beamlets_are_near_the_real_ones(reference_data):
     case = read_folder(reference_data / "cort" / "prostate")
     body = read_structure(case.structure_files["BODY"], case.grid)
     points_mm = case.grid.positions_mm(body)
-    # These files are named one degree past the angle at which their dose lies. The kernel was fitted to the first.
-    path = reference_data / "cort" / "one_beamlet" / f"Gantry{gantry_deg + 1}_Couch0_D.mat"
-    real = read_dose(path, case.grid, 1)[body].toarray()
     water = Body.from_voxels(points_mm, case.grid.room_step_mm)
-    ours = beam_dose(water, points_mm, gantry_deg, np.array([[5.0, -5]])).toarray()
-    assert np.linalg.norm(ours - real) < 0.08 * np.linalg.norm(real)
-    assert 1 < ours.sum() / real.sum() < 1.1
+    # These files are named one degree past the angle at which their dose lies. The kernel was fitted to the first.
+    for gantry_deg in (16, 352):
+        path = reference_data / "cort" / "one_beamlet" / f"Gantry{gantry_deg + 1}_Couch0_D.mat"
+        real = read_dose(path, case.grid, 1).toarray()[body]
+        ours = beam_dose(water, points_mm, gantry_deg, np.array([[5.0, -5]])).toarray()
+        assert np.linalg.norm(ours - real) < 0.08 * np.linalg.norm(real), gantry_deg
+        assert 1 < ours.sum() / real.sum() < 1.1, gantry_deg
 
 
 @pytest.mark.parametrize("gantry_deg", [0, 72, 144, 216, 288])
