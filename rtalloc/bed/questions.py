@@ -75,7 +75,7 @@ def _prescribed_gy(solved: Solved, scenario: str, cohort: Sequence[Candidate], r
 
 
 def _regret(solved: Solved, scenario: str, prescribed_gy: float, what_if: WhatIf, alone: Inputs) -> Regret:
-    solved.inputs.context.progress(f"Planning for the scenario {scenario}")
+    solved.inputs.context.progress("Planning", f"for the scenario {scenario}")
     found: dict[str, Any] = {}
     with suppress(InputError):  # a higher dose in the target can put even the gentlest schedule over the cap
         best = what_if(alone)

@@ -31,8 +31,8 @@ def check(
     """Read and validate a case and all of its inputs. Evaluates nothing."""
     from rtalloc.core import cases
 
-    with common.activity() as progress:
-        found = cases.check(case, common.options(overrides, store=store, journal=journal, progress=progress))
+    with common.activity() as activity:
+        found = cases.check(case, common.options(overrides, store=store, journal=journal, progress=activity.step))
     for warning in found["warnings"]:
         common.warn(warning)
     terms = found["terms"]

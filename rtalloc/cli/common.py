@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,6 +13,8 @@ from rich.console import Console
 from rich.text import Text
 
 if TYPE_CHECKING:
+    from rich.status import Status
+
     from rtalloc.core.load import Options
     from rtalloc.report.blocks import Block
 
@@ -65,24 +67,35 @@ def show(blocks: "Sequence[Block]") -> None:
     print_blocks(console(), list(blocks))
 
 
+class Activity:
+    """Shows what is going on, with the time: as a live line, or else as a line now and then in a log."""
+
+    def __init__(self, live_line: "Status | None") -> None:
+        self._live_line = live_line
+        self._began = time.monotonic()
+        self._due = {"step": 0.0, "count": 0.0}
+
+    def step(self, text: str) -> None:
+        self._show(text, "step")
+
+    def count(self, text: str) -> None:
+        """The search's count gets a line of its own in a log, however short the run."""
+        self._show(text, "count")
+
+    def _show(self, text: str, stream: str) -> None:
+        now = time.monotonic()
+        line = f"{text.rstrip()} ({now - self._began:.0f} s)"
+        if self._live_line:
+            self._live_line.update(Text(line))
+        elif now >= self._due[stream]:
+            self._due[stream] = now + _LOG_INTERVAL_S
+            note(line)
+
+
 @contextmanager
-def activity() -> Iterator[Callable[[str], None]]:
-    """Yield a function that shows what is going on, with the time: a live line, or a line now and then in a log."""
-    began = time.monotonic()
-
-    def timed(text: str) -> str:
-        return f"{text.rstrip()} ({time.monotonic() - began:.0f} s)"
-
+def activity() -> Iterator[Activity]:
     if sys.stderr.isatty():
-        with console(stderr=True).status("Starting") as status:
-            yield lambda text: status.update(Text(timed(text)))
-        return
-    due: dict[bool, float] = {}
-
-    def log(text: str) -> None:
-        counting = text[:1].isdigit()  # the search's count gets a line of its own, however short the run
-        if time.monotonic() >= due.get(counting, 0):
-            due[counting] = time.monotonic() + _LOG_INTERVAL_S
-            note(timed(text))
-
-    yield log
+        with console(stderr=True).status("Starting") as live_line:
+            yield Activity(live_line)
+    else:
+        yield Activity(None)

@@ -69,8 +69,10 @@ def whatif(
     from rtalloc.centre.pages.journal import comparison_blocks
     from rtalloc.centre.recording import actions
 
-    with common.activity() as progress:
-        options = common.options(overrides, journal=journal, store=store, time_limit_s=time_limit, progress=progress)
+    with common.activity() as activity:
+        options = common.options(
+            overrides, journal=journal, store=store, time_limit_s=time_limit, progress=activity.step
+        )
         found, after, proposal = actions.what_if(case, event, _keys(keys), options)
     for notice in proposal.notices:
         common.warn(notice)

@@ -60,8 +60,10 @@ def _run_and_print(
 
     failure = None
     try:
-        with common.activity() as progress:
-            done = run_case(case, out, common.options(overrides, progress=progress, **options))
+        with common.activity() as activity:
+            done = run_case(
+                case, out, common.options(overrides, progress=activity.step, count=activity.count, **options)
+            )
     except OracleError as error:
         done, failure = error.result, error
     if as_json or not common.console().is_terminal:  # on a screen, "Before you sign" sums them up
@@ -92,8 +94,8 @@ def demo(
     if serve and name != "centre":
         raise InputError("Only a centre has a meeting. Run: rtalloc demo centre --serve")
     out = out or Path(f"rtalloc-demo-{name}")
-    with common.activity() as progress:
-        case = write_demo(name, out, progress, keep=serve)  # a meeting goes on where it stopped
+    with common.activity() as activity:
+        case = write_demo(name, out, activity.step, keep=serve)  # a meeting goes on where it stopped
     common.note(f"Synthetic inputs are in {case.parent}. The first run also compiles, which takes a while.")
     if serve:
         journal.serve(case, port)

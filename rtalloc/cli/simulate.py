@@ -33,10 +33,10 @@ def simulate(
     from rtalloc.centre.pages.simulation import simulation_blocks
     from rtalloc.centre.simulation.run import simulate_case
 
-    with common.activity() as progress:
+    with common.activity() as activity:
         found = simulate_case(
             case,
-            common.options(overrides, journal=journal, progress=progress),
+            common.options(overrides, journal=journal, progress=activity.step),
             runs=runs,
             weeks=weeks,
             arrivals_per_week=arrivals_per_week,

@@ -214,4 +214,4 @@ class Curves(Generic[S, D]):
             _, bound, objective = study.progress()
             gap = terms.shown(objective - bound)
             text += f", gap {gap:.4g} {terms.unit}" if math.isfinite(gap) else ", gap not bounded yet"
-        self.inputs.context.progress(text)
+        self.inputs.context.show_count(text)

@@ -25,10 +25,20 @@ class Context:
     out: Path | None = None  # the result folder, which may hold an earlier result
     journal: Path | None = None  # --journal
     check_only: bool = False  # `rtalloc check`: skip slow optimisation. Only the Statement is made
-    progress: Callable[[str], None] = lambda activity: None
+    pseudonymised: bool = False
+    on_progress: Callable[[str], None] = lambda line: None
+    on_count: Callable[[str], None] | None = None  # takes the search's count, in place of `on_progress`
 
     def path(self, relative: str) -> Path:
         return self.case_file.parent / Path(relative).expanduser()
+
+    def progress(self, verb: str, subject: str) -> None:
+        """Say what is going on. The subject may name a patient, so a pseudonymised run shows the verb alone."""
+        self.on_progress(verb if self.pseudonymised else f"{verb} {subject}")
+
+    def show_count(self, line: str) -> None:
+        show = self.on_count or self.on_progress
+        show(line)
 
 
 @dataclass

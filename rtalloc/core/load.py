@@ -39,6 +39,7 @@ class Options:
     time_limit_s: float | None = None
     cancel: Event = field(default_factory=Event)  # set it from another thread to stop as Ctrl-C does
     progress: Callable[[str], None] = lambda activity: None  # passing states
+    count: Callable[[str], None] | None = None  # takes the search's count of evaluations, in place of `progress`
     notify: Callable[[str], None] = lambda message: None  # what the user should read
 
     def store_of(self, case_file: Path) -> Path:
@@ -75,11 +76,16 @@ def load(case_file: Path, options: Options, out: Path | None = None) -> Loaded:
     except InputError as error:
         raise InputError(f"{case_file}, in [sensitivity]: {str(error).removeprefix(f'{case_file}, ')}") from None
 
-    def progress(activity: str) -> None:  # past its first word, an activity may name a patient
-        options.progress(activity.partition(" ")[0] if options.key_file and not activity[:1].isdigit() else activity)
-
-    cache = Cache(cache_folder(options.store_of(case_file)), options.keeps and not options.check_only)
-    context = Context(case_file, cache, out, options.journal, options.check_only, progress)
+    context = Context(
+        case_file,
+        Cache(cache_folder(options.store_of(case_file)), options.keeps and not options.check_only),
+        out=out,
+        journal=options.journal,
+        check_only=options.check_only,
+        pseudonymised=options.key_file is not None,
+        on_progress=options.progress,
+        on_count=options.count,
+    )
     kind, memory = kind_of(case), dict[str, Any]()
 
     def inputs_of(settings: CaseSettings) -> Inputs:
@@ -90,7 +96,7 @@ def load(case_file: Path, options: Options, out: Path | None = None) -> Loaded:
 
     inputs, changes = inputs_of(settings), []
     for key, value, changed in variants if options.analyse else ():
-        progress(f"Preparing {key} = {value}")
+        context.progress("Preparing", f"{key} = {value}")
         try:
             changes.append(Change(key, value, inputs_of(changed)))
         except InputError as error:

@@ -8,6 +8,7 @@ import pydicom
 import pypdf
 import pytest
 
+import rtalloc
 from rtalloc.bed.sample.liver import write_dicom
 from rtalloc.core.pseudonyms import Pseudonyms
 from tests.oracles.programs import command_case
@@ -122,3 +123,14 @@ def test_short_ids_are_hidden_in_what_a_command_says(tmp_path):
     assert (done.exit_code, "plan_P-" in text, "no plan for P-" in text) == (1, True, True)
     assert not re.search(r"(?<![^\W_])(?<!\.)(4711|0014)\b", text)
     assert "0.P-" not in text
+
+
+def test_progress_names_nobody_and_still_counts(table_case, tmp_path):
+    keys = {"sensitivity": {"weights.Jansen": [3]}}
+    named = []
+    rtalloc.run(table_case, progress=named.append, **keys)
+    assert {"Preparing weights.Jansen = 3", "Trying weights.Jansen = 3"} <= set(named)
+    hidden = []
+    rtalloc.run(table_case, pseudonymise=tmp_path / "key.json", progress=hidden.append, **keys)
+    assert hidden == [line.removesuffix(" weights.Jansen = 3") for line in named]
+    assert any(" evaluated, gap " in line for line in hidden)

@@ -147,7 +147,7 @@ def _fraction_gy(beams: Sequence[Beams], mu: np.ndarray, voxels: np.ndarray, con
 
 def _with_progress(beams: Beams, context: Context) -> Beams:
     def dose(beam: int, voxels: np.ndarray) -> sparse.csr_array:
-        context.progress(f"Calculating the dose, beam {beam + 1} of {len(beams.gantry_deg)}")
+        context.progress("Calculating", f"the dose, beam {beam + 1} of {len(beams.gantry_deg)}")
         return beams.dose(beam, voxels)
 
     return replace(beams, dose=dose)

@@ -80,7 +80,7 @@ class _Refinements:
             self._context.cache.put(name, _packed(latest))
             self.made[place:] = [latest]
             if latest.done < 1:
-                self._check_in(f"Refining for {total_s:.4g} s: {self._progress(latest)}")
+                self._check_in("Refining", f"for {total_s:.4g} s: {self._progress(latest)}")
         return self.made[-1]
 
     @cached_property
@@ -95,7 +95,7 @@ class _Refinements:
             penalties=patient.penalties,
             goals=patient.goals,
             sample_voxels=self._sample_voxels,
-            on_beam=lambda done, count: self._check_in(f"Preparing the refinement, beam {done} of {count}"),
+            on_beam=lambda done, count: self._check_in("Preparing", f"the refinement, beam {done} of {count}"),
         )
 
     def _progress(self, latest: Round) -> str:
@@ -106,8 +106,8 @@ class _Refinements:
         met = sum(goal.is_met(value) for goal, value in zip(goals, latest.goal_values, strict=True))
         return f"{text}, {met} of {len(goals)} goals met"
 
-    def _check_in(self, activity: str) -> None:
-        self._context.progress(activity)
+    def _check_in(self, verb: str, subject: str) -> None:
+        self._context.progress(verb, subject)
         if self._must_stop():
             raise _Stopped
 

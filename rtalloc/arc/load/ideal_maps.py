@@ -85,7 +85,7 @@ def _optimise(
         patient.fractions,
         penalties,
         smoothness,
-        lambda iteration: context.progress(f"Optimising the fluence maps, iteration {iteration}"),
+        lambda iteration: context.progress("Optimising", f"the fluence maps, iteration {iteration}"),
     )
     # Traces of fluence would widen a map, and with it the time that its segment asks for.
     return {"fluence_mu": optimum.fluence_mu.round(2), "iterations": optimum.iterations}
@@ -97,7 +97,7 @@ def _merged_matrix(patient: Patient, voxels: np.ndarray, segments: int, context:
     for sweep in patient.sweeps:
         for block in sweep.map_beams.segment_doses(sweep.borders_deg, voxels):
             blocks.append(block)
-            context.progress(f"Merging beams, segment {len(blocks)} of {segments}")
+            context.progress("Merging", f"beams, segment {len(blocks)} of {segments}")
             expected_nonzeros = np.mean([block.nnz for block in blocks]) * segments
             what = f"{patient.anatomy.path}, non-zeros in the merged dose matrix"
             limits.require_within(expected_nonzeros, limits.DOSE_NONZEROS, what, "Lower `sample_voxels` or `segments`.")

@@ -95,7 +95,7 @@ def load_patient(settings: VmatSettings, plans: NamedPlans, source: Source) -> P
 def _read_anatomy(settings: VmatSettings, plans: Sequence[Template], source: Source) -> Anatomy:
     path = source.context.path(str(settings.anatomy))
     names = _structure_names(settings)
-    source.context.progress("Reading the anatomy")
+    source.context.progress("Reading", "the anatomy")
     if settings.cort:
         return source.read(read_cort, path, names, settings.body)
     if settings.matrad:

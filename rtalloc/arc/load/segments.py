@@ -203,7 +203,7 @@ def _linked(segments: list[Segment], intervals: list[int], source: Source) -> li
     """Return one arc's segments, each starting where the last one ends."""
     if len(segments) == 1:
         return segments
-    source.context.progress("Choosing the borders")
+    source.context.progress("Choosing", "the borders")
     key = content_key([_segment_key(segment) for segment in segments], intervals)
     borders = remembered(source, f"borders-{key[:32]}", lambda: {"mm": choose_borders(segments, intervals)})["mm"]
     return [

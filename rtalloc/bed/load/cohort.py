@@ -110,7 +110,7 @@ def _read_once(name: str, folder: Path, rules: Protocol, source: Source) -> _Red
         reading = reading | {"proton_rbe": None}
     key = content_key("BED patient", str(folder), reading, sampling_rules(rules))
     if key not in source.memory:
-        source.context.progress(f"Reading {name}")
+        source.context.progress("Reading", name)
         try:
             source.memory[key] = _read(folder, rules, source.context.cache)
         except InputError as error:

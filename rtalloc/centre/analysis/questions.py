@@ -72,7 +72,7 @@ def one_more_slot(trials: Trials) -> Iterator[ExtraSlot]:
     for when, day, days in options:
         if solved.curves.evaluator.loop.must_stop():
             return
-        solved.inputs.context.progress("Trying one more slot")
+        solved.inputs.context.progress("Trying", "one more slot")
         other = trials.best_with(extra_capacity=dict.fromkeys(days, slot)) if days else solved
         if other:
             other = solved if trials.is_tie(other) else other
@@ -91,7 +91,7 @@ def worth_ranges(trials: Trials) -> Iterator[WorthRange]:
         worth = diagnosis.worth_per_gy
         if not (worth and own.any()):
             continue
-        solved.inputs.context.progress("Varying the worth of a Gy")
+        solved.inputs.context.progress("Varying", "the worth of a Gy")
         down = _breakpoint(trials, own, 1 / WORTH_FACTOR)
         up = _breakpoint(trials, own, WORTH_FACTOR)
         if down != 0 and up != 0:

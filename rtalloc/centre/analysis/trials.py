@@ -46,7 +46,7 @@ class Trials:
     def best_without(self, *causes: Cause) -> Solved | None:
         """As `best_with`. Causes for which no proof came are noted as untested."""
         if causes not in self._without:
-            self.solved.inputs.context.progress("Testing the reasons")
+            self.solved.inputs.context.progress("Testing", "the reasons")
             loop = self.solved.curves.evaluator.loop
             answer = None if loop.must_stop() else self._solve(self.inputs_with(without=causes))
             if loop.stop_reason or (answer and not _proved(answer)):

@@ -91,7 +91,7 @@ class Search:
 
         def report(objective: float, bound: float) -> None:
             if not self.centre.trial_s:
-                inputs.context.progress(f"Proving: gap {terms.shown(objective - bound):.3g} {terms.unit}")
+                inputs.context.progress("Proving:", f"gap {terms.shown(objective - bound):.3g} {terms.unit}")
 
         left_s = self.began + (self.centre.trial_s or inputs.settings.search_limit_s) - time.monotonic()
         return Effort(left_s, inputs.settings.tolerance, self.curves.evaluator.loop.must_stop, report)

@@ -100,7 +100,7 @@ class OpenCentre:
 
     def solve(self, preview: Callable[[Run], None] | None = None, **options: Any) -> Run:
         chosen, inputs = replace(self.options, **options), self.loaded.inputs
-        inputs = replace(inputs, context=replace(inputs.context, progress=chosen.progress))
+        inputs = replace(inputs, context=replace(inputs.context, on_progress=chosen.progress))
         return run_loaded(replace(self.loaded, inputs=inputs), chosen, preview=preview)
 
     def record(self, proposal: Proposal, by: str, reason: str) -> int | None:

@@ -121,7 +121,7 @@ def simulate(
     def planned(reserve: float, keeps_promises: bool) -> list[Outcome]:
         held, outcomes = np.array([reserve, *population.reserve[1:]]), []
         for run, year in enumerate(years, 1):
-            inputs.context.progress(f"Simulating a reserve of {reserve:g}, run {run} of {runs}")
+            inputs.context.progress("Simulating", f"a reserve of {reserve:g}, run {run} of {runs}")
             outcomes.append(replan_weekly(year, held, population.firm_days, keeps_promises, WEEKLY_GAP))
         return outcomes
 

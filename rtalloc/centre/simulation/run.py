@@ -26,7 +26,7 @@ def simulate_case(
     if not isinstance(load_settings(case_file, options.overrides), ClinicSettings):
         raise InputError(f"{case_file} has no calendar to simulate. Name a centre, or a case with a [calendar].")
     inputs = load(case_file, replace(options, analyse=False, keeps=False)).inputs
-    population = population_of(inputs.data, inputs.context.progress)
+    population = population_of(inputs.data, options.progress)
     usual_runs, usual_weeks = (4, 26) if population.keeps_promises else (8, 52)  # a centre's week costs far more
     return simulate(
         inputs, population, runs or usual_runs, weeks or usual_weeks, arrivals_per_week, notice_weeks, reserves

@@ -25,7 +25,7 @@ def answer(change: Change, names: list[str], what_if: WhatIf) -> Variant:
     try:
         if isinstance(change.inputs, InputError):
             raise change.inputs
-        change.inputs.context.progress(f"Trying {change.key} = {change.value}")
+        change.inputs.context.progress("Trying", f"{change.key} = {change.value}")
         other = what_if(change.inputs)
         if other.curves.names != names:
             raise InputError(f"it has other {other.curves.stated.terms.player}s.")

@@ -94,7 +94,7 @@ class DoseReader:
         path = self._source.context.path(self._settings.cohort) / folder_name
         if path.name != folder_name or folder_name == ".." or not path.is_dir():
             return None
-        self._source.context.progress(f"Reading {name}")
+        self._source.context.progress("Reading", name)
         folder = self._source.read(read_organ_folder, path, measures, **reading_keys(self._settings, name))
         if folder.doses and (name, folder_name) not in self._entered_folders:
             self._entered_folders.add((name, folder_name))
