@@ -51,20 +51,14 @@ class Deliveries:
         """
         recorded = recorded_fractions(entries)
         for place, fraction in zip(self.places, self.fractions, strict=True):
-            known, number = recorded.get((fraction.id, fraction.date), (None, 0))
-            known_gy = known and (known.dose_gy or signed_gy.get((known.id, known.date)))
-            is_other_dose = known_gy and fraction.dose_gy and abs(fraction.dose_gy - known_gy) > _ROUNDING_GY
-            if known and (known.modality != fraction.modality or is_other_dose):
-                dose = f", with {known_gy:g} Gy" if known_gy else ""
-                fault = f"event {number} has {known.id} on {known.date} as {known.modality}{dose}. "
-                fault += "Correct the row, or undo that event."
-            elif not known and fraction.id not in patients:
-                fault = f"the roster has no patient '{fraction.id}'. Check the ID and its leading zeros, or add it."
-            elif not known and fraction.date > today:
-                fault = f"{fraction.date} is after today, {today}. Keep only the fractions that were given."
+            key = (fraction.id, fraction.date)
+            if key in recorded:
+                known, number = recorded[key]
+                fault = _contradiction(fraction, known, number, signed_gy.get(key))
             else:
-                continue
-            raise InputError(f"{place}: {fault} Nothing of the sheet was recorded.")
+                fault = _fault_of_new(fraction, patients, today)
+            if fault:
+                raise InputError(f"{place}: {fault} Nothing of the sheet was recorded.")
         return [fraction for fraction in self.fractions if (fraction.id, fraction.date) not in recorded]
 
     def gaps(self, expected: Iterable[tuple[str, date, str]], protons_only: Collection[str]) -> list[Fraction]:
@@ -73,52 +67,82 @@ class Deliveries:
         That is certain only between two of the patient's rows, and where the export covers every machine that could
         have given it. Other days without a row stay unconfirmed, with a notice.
         """
-        days, modalities = defaultdict(set), {fraction.modality for fraction in self.fractions}
+        days_listed: dict[str, set[date]] = defaultdict(set)
         for fraction in self.fractions:
-            days[fraction.id].add(fraction.date)
-        listed, missed, unsure = {fraction.date for fraction in self.fractions}, [], []
+            days_listed[fraction.id].add(fraction.date)
+        sheet_days = {fraction.date for fraction in self.fractions}
+        modalities = {fraction.modality for fraction in self.fractions}
+        missed = []
+        unsure = []
         for name, day, modality in expected:
-            if (own := days[name]) and day not in own and min(listed) <= day <= max(listed):
-                is_covered = modality in modalities and ("photon" in modalities or name in protons_only)
-                if self.is_export and is_covered and min(own) < day < max(own):
-                    missed.append(Fraction(id=name, date=day, modality="missed"))
-                else:
-                    unsure.append(f"{name} on {day}")
+            own_days = days_listed[name]
+            if not own_days or day in own_days or not min(sheet_days) <= day <= max(sheet_days):
+                continue
+            covers_every_machine = modality in modalities and ("photon" in modalities or name in protons_only)
+            if self.is_export and covers_every_machine and min(own_days) < day < max(own_days):
+                missed.append(Fraction(id=name, date=day, modality="missed"))
+            else:
+                unsure.append(f"{name} on {day}")
         if missed:
-            spelt = spell_some(f"{each.id} on {each.date}" for each in missed)
+            spelt = spell_some(f"{fraction.id} on {fraction.date}" for fraction in missed)
             warn(f"The export passes over {spelt}, between treated days. That counts as missed.")
         if unsure:
             warn(f"The sheet has no row for {spell_some(unsure)}, which stays unconfirmed. Record what happened.")
         return missed
 
 
+def _contradiction(fraction: Fraction, known: Fraction, event_number: int, signed_gy: float | None) -> str | None:
+    known_gy = known.dose_gy or signed_gy
+    is_other_dose = known_gy and fraction.dose_gy and abs(fraction.dose_gy - known_gy) > _ROUNDING_GY
+    if known.modality == fraction.modality and not is_other_dose:
+        return None
+    dose = f", with {known_gy:g} Gy" if known_gy else ""
+    return (
+        f"event {event_number} has {known.id} on {known.date} as {known.modality}{dose}. "
+        "Correct the row, or undo that event."
+    )
+
+
+def _fault_of_new(fraction: Fraction, patients: Collection[str], today: date) -> str | None:
+    if fraction.id not in patients:
+        return f"the roster has no patient '{fraction.id}'. Check the ID and its leading zeros, or add it."
+    if fraction.date > today:
+        return f"{fraction.date} is after today, {today}. Keep only the fractions that were given."
+    return None
+
+
 def read_deliveries(
     path: Path, export: DeliveriesSettings | None, date_order: DateOrder | None = None, encoding: str | None = None
 ) -> Deliveries:
     """Read a sheet with the export's headings, or else with the plain ones."""
-    given = export.columns if export else {}
-    column = {name: normalise(given.get(name, name)) for name in get_args(Column)}
+    own_headings = export.columns if export else {}
+    column = {name: normalise(own_headings.get(name, name)) for name in get_args(Column)}
     needed = [column[name] for name in ("id", "date", "modality")]
     sheet = read_sheet(path, needed, date_order=date_order, aliases=column, encoding=encoding, max_rows=_ROWS)
     is_export = export is not None and set(needed) <= set(map(normalise, sheet.headers))
     words = _WORDS
     if export and is_export:
-        sheet.require([column[name] for name in given])
-        words = words | {normalise(name): "photon" for name in export.photon or ()}
-        words = words | {normalise(name): "proton" for name in export.proton}
+        sheet.require([column[name] for name in own_headings])
+        words = words | {normalise(machine): "photon" for machine in export.photon or ()}
+        words = words | {normalise(machine): "proton" for machine in export.proton}
         if export.proton and export.photon is None:
             words = _with_other_machines(words, sheet.texts(column["modality"]), path)
+    fractions = tuple(_fraction(row, column, words) for row in sheet.rows)
+    _require_one_row_a_day(sheet.rows, fractions, column["date"])
+    places = tuple(f"{path}, row {row.line}" for row in sheet.rows)
+    return Deliveries(fractions, places, is_export)
 
-    first_line: dict[tuple[str, date], int] = {}
-    fractions = [_fraction(row, column, words) for row in sheet.rows]
-    for row, fraction in zip(sheet.rows, fractions, strict=True):
-        if (line := first_line.setdefault((fraction.id, fraction.date), row.line)) != row.line:
+
+def _require_one_row_a_day(rows: Sequence[Row], fractions: Sequence[Fraction], date_column: str) -> None:
+    first_lines: dict[tuple[str, date], int] = {}
+    for row, fraction in zip(rows, fractions, strict=True):
+        first_line = first_lines.setdefault((fraction.id, fraction.date), row.line)
+        if first_line != row.line:
             raise row.error(
-                column["date"],
-                f"{fraction.id} has a fraction on {fraction.date} in row {line} too. "
+                date_column,
+                f"{fraction.id} has a fraction on {fraction.date} in row {first_line} too. "
                 "Keep one row a fraction, not one a beam.",
             )
-    return Deliveries(tuple(fractions), tuple(f"{path}, row {row.line}" for row in sheet.rows), is_export)
 
 
 def _with_other_machines(words: dict[str, str], machines: list[str], path: Path) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """What can happen to a centre, as typed values. Whether an event makes sense for a case is for the centre to say."""
 
+import re
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime, timedelta
 from typing import Annotated, Any, Literal
@@ -13,6 +14,7 @@ from rtalloc.errors import InputError, suggestion
 
 Modality = Literal["proton", "photon", "missed"]
 Id = Annotated[str, Field(min_length=1)]
+_Date = date  # for use inside a class that has a field called `date`
 HIGHEST_FRACTION_GY = 40  # no fraction comes near it, while any in cGy passes it
 
 
@@ -52,8 +54,9 @@ class Capacity(_Stored):
     amounts: dict[str, NonNegative]  # a day, by resource
 
     @property
-    def days(self) -> "list[_Date]":
-        return [self.date + timedelta(days=later) for later in range(((self.until or self.date) - self.date).days + 1)]
+    def days(self) -> list[_Date]:
+        last = self.until or self.date
+        return [self.date + timedelta(days=later) for later in range((last - self.date).days + 1)]
 
     @model_validator(mode="after")
     def _is_complete(self) -> "Capacity":
@@ -109,7 +112,6 @@ class Undo(_Stored):
     event: Annotated[int, Field(ge=1)]
 
 
-_Date = date
 Event = Annotated[Delivered | Capacity | Withdraw | Decided | Signed | Undo, Field(discriminator="type")]
 
 
@@ -176,7 +178,8 @@ def recorded_fractions(entries: Sequence[Entry]) -> dict[tuple[str, date], tuple
 def require_undoable(entries: Sequence[Entry], number: int) -> None:
     if number > len(entries):
         raise InputError(f"There is no event {number}: the journal holds {len(entries)}. See `rtalloc log`.")
-    if isinstance(event := entries[number - 1].event, Undo):
+    event = entries[number - 1].event
+    if isinstance(event, Undo):
         raise InputError(f"Event {number} is itself an undo. To bring event {event.event} back, record it again.")
     if number not in {entry.number for entry in in_force(entries)}:
         raise InputError(f"Event {number} is undone already. See `rtalloc log`.")
@@ -196,21 +199,28 @@ def typed_event(name: str, keys: Mapping[str, Any]) -> Event:
     if name not in _TYPED:
         raise InputError(f"There is no event '{name[:40]}'. {suggestion(name, [*_TYPED, 'sign'])}")
     known = [key for key in _TYPED[name].model_fields if key not in ("type", "amounts")]
-    fields = {key: _listed(value) if key.endswith("_dates") else value for key, value in keys.items() if key in known}
-    others = {key: value for key, value in keys.items() if key not in known}
-    if others and name != "capacity":
-        key = next(iter(others))
-        raise InputError(f"{name}: there is no key '{key[:40]}'. {suggestion(key, known)}")
+    fields = {key: _split_dates(keys[key]) if key.endswith("_dates") else keys[key] for key in known if key in keys}
+    unknown = [key for key in keys if key not in known]
+    if name == "capacity":  # its other keys are the case's resources
+        fields["amounts"] = {resource: keys[resource] for resource in unknown}
+    elif unknown:
+        raise InputError(f"{name}: there is no key '{unknown[0][:40]}'. {suggestion(unknown[0], known)}")
+    event = _validated(name, fields)
+    return Delivered(fractions=(event,)) if name == "delivered" else event
+
+
+def _validated(name: str, fields: Mapping[str, Any]) -> Any:
     try:
-        made: Any = _TYPED[name].model_validate(fields | {"amounts": others})
-    except ValidationError as error:
-        raise InputError("\n".join(_explained(name, each) for each in error.errors())) from None
-    return Delivered(fractions=(made,)) if name == "delivered" else made
+        return _TYPED[name].model_validate(fields)
+    except ValidationError as refusal:
+        raise InputError("\n".join(_explained(name, error) for error in refusal.errors())) from None
 
 
-def _listed(dates: Any) -> Any:
+def _split_dates(dates: Any) -> Any:
     """Take 2027-03-09,2027-03-10, or the same as a TOML list."""
-    return dates.translate(str.maketrans("[],;\"'", " " * 6)).split() if isinstance(dates, str) else dates
+    if not isinstance(dates, str):
+        return dates
+    return re.sub(r"""[][,;"']""", " ", dates).split()
 
 
 def _explained(name: str, error: Any) -> str:

@@ -51,12 +51,13 @@ def append(path: Path, entry: Entry) -> bool:
     False means that another writer was first. Nothing is then written: read again, and judge the event anew.
     """
     with _transaction(path, "IMMEDIATE") as connection:
-        for statement in _SCHEMA if _is_new(connection, path) else ():
-            connection.execute(statement)
+        if _is_new(connection, path):
+            for statement in _SCHEMA:
+                connection.execute(statement)
         if connection.execute("SELECT count(*) FROM events").fetchone()[0] != entry.number - 1:
             return False
-        event, seen = (part.model_dump_json() if part else "null" for part in (entry.event, entry.seen))
-        row = (entry.number, entry.by, entry.at.isoformat(), entry.reason, event, seen)
+        seen = entry.seen.model_dump_json() if entry.seen else "null"
+        row = (entry.number, entry.by, entry.at.isoformat(), entry.reason, entry.event.model_dump_json(), seen)
         connection.execute("INSERT INTO events (number, by, at, reason, event, seen) VALUES (?,?,?,?,?,?)", row)
     return True
 
@@ -85,14 +86,15 @@ def _transaction(path: Path, locking: str) -> Iterator[sqlite3.Connection]:
 
 
 def _is_new(connection: sqlite3.Connection, path: Path) -> bool:
-    schema, application, version = (
-        connection.execute(f"PRAGMA {name}").fetchone()[0]
-        for name in ("schema_version", "application_id", "user_version")
-    )
-    if schema and application != _APPLICATION_ID:
+    has_tables = _pragma(connection, "schema_version") != 0
+    if has_tables and _pragma(connection, "application_id") != _APPLICATION_ID:
         raise sqlite3.DatabaseError("it is another kind of database")
-    require_known_format(version, FORMAT, f"{path} has journal format")
-    return not schema
+    require_known_format(_pragma(connection, "user_version"), FORMAT, f"{path} has journal format")
+    return not has_tables
+
+
+def _pragma(connection: sqlite3.Connection, name: str) -> int:
+    return connection.execute(f"PRAGMA {name}").fetchone()[0]
 
 
 def _entry(path: Path, number: int, by: str, at: str, reason: str, event: str, seen: str) -> Entry:

@@ -1,6 +1,7 @@
 """The roster's course columns, as typed: who is treated from when, what they have had, and what is demanded."""
 
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import date
@@ -94,15 +95,23 @@ def read_roster(
 ) -> Roster:
     """`own_columns` are those that the kind reads itself."""
     sheet = read_sheet(path, REQUIRED, date_order=date_order, encoding=encoding, max_rows=limits.PLAYERS)
-    if unknown := _unknown_columns(sheet, [*COLUMNS, *own_columns]):
+    unknown = _unknown_columns(sheet, [*COLUMNS, *own_columns])
+    if unknown:
         warn(f"These roster columns are not used: {', '.join(unknown[:20])}.")
-    plans: dict[str, dict[date, Row]] = {}
+    return Roster(sheet, {name: _listing(name, rows) for name, rows in _rows_by_patient(sheet).items()})
+
+
+def _rows_by_patient(sheet: Sheet) -> dict[str, list[Row]]:
+    """Each patient's rows are in order of their from_date."""
+    plans: dict[str, dict[date, Row]] = defaultdict(dict)
     for row in sheet.rows:
-        name, since = row.text("id"), date.min if row.blank("from_date") else row.date("from_date")
-        if (other := plans.setdefault(name, {}).setdefault(since, row)) is not row:
+        name = row.text("id")
+        since = date.min if row.blank("from_date") else row.date("from_date")
+        if since in plans[name]:
             fix = "Keep one of them, or give the row of a replan its own from_date."
-            raise row.error("id", f"'{name}' is in row {other.line} too. {fix}")
-    return Roster(sheet, {name: _listing(name, [rows[day] for day in sorted(rows)]) for name, rows in plans.items()})
+            raise row.error("id", f"'{name}' is in row {plans[name][since].line} too. {fix}")
+        plans[name][since] = row
+    return {name: [rows[since] for since in sorted(rows)] for name, rows in plans.items()}
 
 
 def _unknown_columns(sheet: Sheet, known: list[str]) -> list[str]:
@@ -111,7 +120,10 @@ def _unknown_columns(sheet: Sheet, known: list[str]) -> list[str]:
     absent = [column for column in known if column not in sheet.columns]
     for column in unknown:
         # Dose columns differ by a letter (parotid_l, parotid_r), and one that is needed is missed on reading.
-        if not column.endswith("_gy") and (near := get_close_matches(column, absent, n=1, cutoff=0.85)):
+        if column.endswith("_gy"):
+            continue
+        near = get_close_matches(column, absent, n=1, cutoff=0.85)
+        if near:
             raise InputError(
                 f"{sheet.path}, row {sheet.header_line}: no column is called '{column}'. Did you mean '{near[0]}'? "
                 "If not, give it a name less like it."
@@ -124,23 +136,47 @@ def read_count(row: Row, column: str) -> int | None:
 
 
 def _listing(name: str, rows: list[Row]) -> Listing:
-    def latest(column: str) -> tuple[Row, str]:
-        return next((row for row in reversed(rows) if not row.blank(column)), rows[0]), column
+    return Listing(
+        name=name,
+        rows=tuple(rows),
+        start=_start(name, rows),
+        rules=_rules(rows),
+        delivered_proton=_latest_count(rows, "delivered_proton"),
+        missed=_latest_count(rows, "missed") or 0,
+        delivered_photon=read_count(rows[-1], "delivered_photon"),  # the dates have moved on from an earlier row's
+        fractions=_latest(rows, "fractions").integer("fractions", 1, limits.COURSE_FRACTIONS),
+        ready=_ready_date(rows),
+    )
 
-    start, ready = Row.date(*latest("start_date")), latest("proton_ready_date")
+
+def _latest(rows: list[Row], column: str) -> Row:
+    """Return the last row that fills in the column, or else the first."""
+    return next((row for row in reversed(rows) if not row.blank(column)), rows[0])
+
+
+def _latest_count(rows: list[Row], column: str) -> int | None:
+    return read_count(_latest(rows, column), column)
+
+
+def _start(name: str, rows: list[Row]) -> date:
+    start = _latest(rows, "start_date").date("start_date")
     if not rows[0].blank("from_date") and rows[0].date("from_date") > start:
         raise rows[0].error("from_date", f"{name} has no plan before it. Keep the first plan's row, with no from_date.")
     if any(row.date("start_date") != start for row in rows if not row.blank("start_date")):
         raise rows[-1].error("start_date", "a replan keeps the course's start. Give its own first day as from_date.")
-    rules = Rules(
-        min_proton=read_count(*latest("min_proton")),
-        max_proton=read_count(*latest("max_proton")),
-        min_if_any=read_count(*latest("min_if_any")),
-        pinned_dates=Row.dates(*latest("pinned_dates")),
-        blocked_dates=Row.dates(*latest("blocked_dates")),
+    return start
+
+
+def _ready_date(rows: list[Row]) -> date | None:
+    row = _latest(rows, "proton_ready_date")
+    return None if row.blank("proton_ready_date") else row.date("proton_ready_date")
+
+
+def _rules(rows: list[Row]) -> Rules:
+    return Rules(
+        min_proton=_latest_count(rows, "min_proton"),
+        max_proton=_latest_count(rows, "max_proton"),
+        min_if_any=_latest_count(rows, "min_if_any"),
+        pinned_dates=_latest(rows, "pinned_dates").dates("pinned_dates"),
+        blocked_dates=_latest(rows, "blocked_dates").dates("blocked_dates"),
     )
-    protons, missed = read_count(*latest("delivered_proton")), read_count(*latest("missed"))
-    photons = read_count(rows[-1], "delivered_photon")  # an earlier row's is out of date: the dates move it on
-    fractions = Row.integer(*latest("fractions"), 1, limits.COURSE_FRACTIONS)
-    ready_on = None if Row.blank(*ready) else Row.date(*ready)
-    return Listing(name, tuple(rows), start, fractions, protons, photons, missed or 0, ready_on, rules)

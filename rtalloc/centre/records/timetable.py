@@ -1,7 +1,7 @@
 """A timetable as data: who has which modality on which day, and what that uses."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
 from typing import Literal, NamedTuple
 
@@ -33,6 +33,11 @@ class Booking(Record):
     def is_active(self) -> bool:
         return bool(self.proton_dates or self.photon_dates)
 
+    @property
+    def gantry_s(self) -> int:
+        """The length of one proton fraction. It is 0 where the case counts no gantry minutes."""
+        return round(60 * self.uses.get(CLOCK_RESOURCE, 0))
+
 
 class Resource(Record):
     """Lists run over the timetable's days."""
@@ -57,7 +62,10 @@ class Appointment(NamedTuple):
 
     @property
     def dose_gy(self) -> float | None:
-        return next((each.dose_gy for each in self.booking.prescriptions if each.modality == self.modality), None)
+        for prescription in self.booking.prescriptions:
+            if prescription.modality == self.modality:
+                return prescription.dose_gy
+        return None
 
 
 class Timetable(Record):
@@ -80,23 +88,33 @@ class Timetable(Record):
         return booking.promised or day < self.firm_until
 
     def appointments(self, name: str | None = None) -> list[Appointment]:
-        """Return the fractions to come, of one patient or of all, by day and then in the gantry's order.
+        """Return the fractions to come, of one patient or of all, by day and then in the gantry's order."""
+        appointments: list[Appointment] = []
+        busy_s = Counter({self.today: round(60 * self.given_today_min)})
+        for booking in sorted(self.bookings, key=_gantry_order):
+            if name in (None, booking.name):
+                appointments += self._appointments_of(booking, busy_s)
+            busy_s.update(dict.fromkeys(booking.proton_dates, booking.gantry_s))
+        return sorted(appointments, key=lambda appointment: appointment.day)
 
-        That order is the same every day, so that times move little. Those who need most besides the gantry go first,
-        since a child fasts for anaesthesia. Then those who began first, so that a newcomer moves nobody.
-        """
-        found, busy_s = [], Counter({self.today: round(60 * self.given_today_min)})
-        for booking in sorted(self.bookings, key=lambda e: (-sum(map(bool, e.uses.values())), e.start or date.min)):
-            length_s = round(60 * booking.uses.get(CLOCK_RESOURCE, 0))
-            busy_s.update(dict.fromkeys(booking.proton_dates, length_s))
-            if name not in (None, booking.name):
-                continue
-            for number, day in enumerate(booking.proton_dates, booking.delivered_proton + 1):
-                starts = ends = None
-                if self.opens_at is not None and length_s:
-                    ends = datetime.combine(day, self.opens_at) + timedelta(seconds=busy_s[day])
-                    starts = ends - timedelta(seconds=length_s)
-                found.append(Appointment(booking, day, "proton", number, self.is_firm(booking, day), starts, ends))
-            for number, day in enumerate(booking.photon_dates, booking.delivered_photon + 1):
-                found.append(Appointment(booking, day, "photon", number, self.is_firm(booking, day), None, None))
-        return sorted(found, key=lambda each: each.day)
+    def _appointments_of(self, booking: Booking, busy_s: Counter[date]) -> Iterator[Appointment]:
+        """`busy_s` is each day's gantry time that goes to the patients before this one."""
+        length = timedelta(seconds=booking.gantry_s)
+        for number, day in enumerate(booking.proton_dates, booking.delivered_proton + 1):
+            starts = ends = None
+            if self.opens_at is not None and length:
+                starts = datetime.combine(day, self.opens_at) + timedelta(seconds=busy_s[day])
+                ends = starts + length
+            yield Appointment(booking, day, "proton", number, self.is_firm(booking, day), starts, ends)
+        for number, day in enumerate(booking.photon_dates, booking.delivered_photon + 1):
+            yield Appointment(booking, day, "photon", number, self.is_firm(booking, day), None, None)
+
+
+def _gantry_order(booking: Booking) -> tuple[int, date]:
+    """The order is the same every day, so that times move little.
+
+    Those who need most besides the gantry go first, since a child fasts for anaesthesia. Then those who began first,
+    so that a newcomer moves nobody.
+    """
+    resources_needed = sum(amount > 0 for amount in booking.uses.values())
+    return -resources_needed, booking.start or date.min

@@ -12,6 +12,7 @@ from rtalloc.core.settings import Count, Settings
 
 
 def iso_date(value: Any) -> date:
+    """Take a date from 1990 to 2199, as text or as a date, or as a spreadsheet's midnight."""
     text = str(value).strip()
     if not re.fullmatch(r"(199|2[01]\d)\d-\d\d-\d\d([ T]00:00:00)?", text):
         raise ValueError(f"'{text[:40]}' is not a date. Write it as 2027-01-31")
@@ -22,7 +23,7 @@ def _clock_time(value: Any) -> time:
     found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(value).strip())
     if not found:
         raise ValueError(f"'{value!s:.40}' is not a time of day. Write it as \"08:00\"")
-    return time(int(found[1]), int(found[2]))
+    return time(hour=int(found[1]), minute=int(found[2]))
 
 
 Day = Annotated[date, BeforeValidator(iso_date)]
