@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta
+from functools import cache
 from typing import Any
 
 import icalendar
@@ -32,19 +33,20 @@ def read_events(raw: bytes) -> dict[str, Event]:
     """Return the events by UID."""
     try:
         components: list[Any] = icalendar.Calendar.from_ical(raw).walk("VEVENT")
-        return {
-            str(each["UID"]): Event(
-                each.start,
-                each.end,
-                str(each["SUMMARY"]),
-                str(each.get("DESCRIPTION", "")),
-                str(each["STATUS"]),
-                int(each.get("SEQUENCE", 0)),
-            )
-            for each in components
-        }
+        return {str(component["UID"]): _event_of(component) for component in components}
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"A timetable.ics is damaged ({error!s:.80}). Restore it, or remove it.") from None
+
+
+def _event_of(component: Any) -> Event:
+    return Event(
+        starts=component.start,
+        ends=component.end,
+        summary=str(component["SUMMARY"]),
+        description=str(component.get("DESCRIPTION", "")),
+        status=str(component["STATUS"]),
+        sequence=int(component.get("SEQUENCE", 0)),
+    )
 
 
 def revised(events: Mapping[str, Event], earlier: Iterable[Mapping[str, Event]], today: date) -> dict[str, Event]:
@@ -53,40 +55,49 @@ def revised(events: Mapping[str, Event], earlier: Iterable[Mapping[str, Event]],
     for calendar in earlier:
         for uid, event in calendar.items():
             versions.setdefault(uid, []).append(event)
-    gone = {  # without its words, which may name somebody who has left
-        uid: Event(old.starts, old.ends, "Cancelled", "", CANCELLED)
-        for uid, (old, *_) in versions.items()
-        if uid not in events and old.day >= today
-    }
-    return {
-        uid: replace(event, sequence=max((old.sequence + (old != event) for old in versions.get(uid, [])), default=0))
-        for uid, event in {**events, **gone}.items()
-    }
+    gone = {uid: _cancelled(old) for uid, (old, *_) in versions.items() if uid not in events and old.day >= today}
+    return {uid: _numbered(event, versions.get(uid, [])) for uid, event in {**events, **gone}.items()}
+
+
+def _cancelled(event: Event) -> Event:
+    """It loses its words, which may name somebody who has left."""
+    return Event(event.starts, event.ends, summary="Cancelled", description="", status=CANCELLED)
+
+
+def _numbered(event: Event, versions: list[Event]) -> Event:
+    sequences = [old.sequence if old == event else old.sequence + 1 for old in versions]
+    return replace(event, sequence=max(sequences, default=0))
 
 
 def calendar_bytes(events: Mapping[str, Event], made_on: date) -> bytes:
     calendar = icalendar.Calendar({"VERSION": "2.0", "PRODID": "-//rtalloc//Proton timetable//EN"})
+    # Events share most of their values, and icalendar is slow to wrap one, so each is wrapped once.
+    moment = cache(icalendar.vDDDTypes)
+    text = cache(icalendar.vText)
+    number = cache(icalendar.vInt)
     for uid, event in events.items():
-        component = icalendar.Event()
         properties = {
-            "UID": uid,
-            "DTSTAMP": datetime.combine(made_on, time(), UTC),
-            "SEQUENCE": event.sequence,
-            "DTSTART": event.starts,
-            "DTEND": event.ends,
-            "SUMMARY": event.summary,
-            "DESCRIPTION": event.description,
-            "STATUS": event.status,
+            "UID": text(uid),
+            "DTSTAMP": moment(datetime.combine(made_on, time(), UTC)),
+            "SEQUENCE": number(event.sequence),
+            "DTSTART": moment(event.starts),
+            "DTEND": moment(event.ends),
+            "SUMMARY": text(event.summary),
+            "STATUS": text(event.status),
         }
-        for key, value in properties.items():
-            if value != "":
-                component.add(key, value)
-        calendar.add_component(component)
+        if event.description:
+            properties["DESCRIPTION"] = text(event.description)
+        calendar.add_component(icalendar.Event(properties))
     if not events:  # a calendar must hold a component, and a time zone is one that shows nothing
-        zone, standard = icalendar.Timezone({"TZID": "UTC"}), icalendar.TimezoneStandard()
-        standard.add("DTSTART", datetime(1970, 1, 1))
-        standard.add("TZOFFSETFROM", timedelta())
-        standard.add("TZOFFSETTO", timedelta())
-        zone.add_component(standard)
-        calendar.add_component(zone)
+        calendar.add_component(_utc_zone())
     return calendar.to_ical()
+
+
+def _utc_zone() -> icalendar.Timezone:
+    standard = icalendar.TimezoneStandard()
+    standard.add("DTSTART", datetime(1970, 1, 1))
+    standard.add("TZOFFSETFROM", timedelta())
+    standard.add("TZOFFSETTO", timedelta())
+    zone = icalendar.Timezone({"TZID": "UTC"})
+    zone.add_component(standard)
+    return zone

@@ -11,32 +11,27 @@ from rtalloc.formats.files import content_key
 from rtalloc.formats.sheets import csv_bytes
 from rtalloc.formats.workbook import xlsx_bytes
 
+Rows = list[list[Any]]  # the header first
+
 
 def timetable_files(timetable: Timetable, earlier_ics: Iterable[bytes] = ()) -> dict[str, bytes]:
     """`earlier_ics` are the calendar files that this one may be imported over."""
     appointments = timetable.appointments()
-    events = {_uid(each.booking.name, each.day): _event(each) for each in appointments if each.modality == "proton"}
-    over = {_uid(each.name, timetable.today) for each in timetable.bookings if each.had_protons_today}
-    earlier = ({uid: event for uid, event in read_events(raw).items() if uid not in over} for raw in earlier_ics)
-    header, *rows = _fractions(appointments)
-    firmness = ("firm" if each.firm else "provisional" for each in appointments)
-    sheets = {
-        "Fractions": [[*header, "status"], *([*row, status] for row, status in zip(rows, firmness, strict=True))],
-        "By patient": _by_patient(timetable, appointments),
-        "Resources": _resources(timetable),
-    }
-    if prescribed := [
-        [booking.name, each.modality, each.fractions, each.dose_gy, round(each.total_gy, 9)]
-        for booking in timetable.bookings
-        for each in booking.prescriptions
-    ]:
-        labels = ["Patient", "Modality", "Fractions to come", "Dose a fraction (Gy)", "Total to come (Gy)"]
-        sheets["Prescriptions"] = [labels, *prescribed]
+    header, *rows = _rows(_fraction_columns(appointments))
     return {
-        "timetable.ics": calendar_bytes(revised(events, earlier, timetable.today), timetable.today),
+        "timetable.ics": _calendar(timetable, appointments, earlier_ics),
         "timetable.csv": csv_bytes(header, rows),
-        "timetable.xlsx": xlsx_bytes(sheets),
+        "timetable.xlsx": _workbook(timetable, appointments),
     }
+
+
+def _calendar(timetable: Timetable, appointments: list[Appointment], earlier_ics: Iterable[bytes]) -> bytes:
+    protons = (appointment for appointment in appointments if appointment.modality == "proton")
+    events = {_uid(appointment.booking.name, appointment.day): _event(appointment) for appointment in protons}
+    # These appointments are over, and must not be cancelled.
+    given = {_uid(booking.name, timetable.today) for booking in timetable.bookings if booking.had_protons_today}
+    earlier = ({uid: event for uid, event in read_events(raw).items() if uid not in given} for raw in earlier_ics)
+    return calendar_bytes(revised(events, earlier, timetable.today), timetable.today)
 
 
 def _uid(name: str, day: date) -> str:
@@ -44,46 +39,80 @@ def _uid(name: str, day: date) -> str:
     return f"{content_key(name, day)[:32]}@rtalloc"
 
 
-def _event(each: Appointment) -> Event:
+def _event(appointment: Appointment) -> Event:
     """It leaves out the fraction's number, or one lost day would revise every event of the course."""
-    name, diagnosis = (re.sub(r"[\x00-\x1f\x7f]", " ", text) for text in (each.booking.name, each.booking.diagnosis))
-    description = ", ".join(filter(None, [diagnosis, f"{each.dose_gy:.12g} Gy" if each.dose_gy else ""]))
-    span = each.starts or each.day, each.ends or each.day + timedelta(days=1)
-    return Event(*span, f"Protons: {name}", description, "CONFIRMED" if each.firm else "TENTATIVE")
+    booking = appointment.booking
+    dose = f"{appointment.dose_gy:.12g} Gy" if appointment.dose_gy else ""
+    return Event(
+        starts=appointment.starts or appointment.day,
+        ends=appointment.ends or appointment.day + timedelta(days=1),
+        summary=f"Protons: {_printable(booking.name)}",
+        description=", ".join(filter(None, [_printable(booking.diagnosis), dose])),
+        status="CONFIRMED" if appointment.firm else "TENTATIVE",
+    )
 
 
-def _fractions(appointments: list[Appointment]) -> list[list[Any]]:
-    """One row a fraction, in the form in which deliveries are read. A further column is there only if it is used."""
-    columns: dict[str, list[Any]] = {
-        "id": [each.booking.name for each in appointments],
-        "date": [each.day for each in appointments],
-        "modality": [each.modality for each in appointments],
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def _workbook(timetable: Timetable, appointments: list[Appointment]) -> bytes:
+    status = ["firm" if appointment.firm else "provisional" for appointment in appointments]
+    sheets = {
+        "Fractions": _rows(_fraction_columns(appointments) | {"status": status}),
+        "By patient": _by_patient(timetable, appointments),
+        "Resources": _resources(timetable),
     }
-    optional: dict[str, list[Any]] = {
-        "starts_at": [each.starts and each.starts.time() for each in appointments],
-        "ends_at": [each.ends and each.ends.time() for each in appointments],
-        "planned_dose_gy": [each.dose_gy for each in appointments],
-    }
-    columns |= {label: cells for label, cells in optional.items() if any(cell is not None for cell in cells)}
+    if any(booking.prescriptions for booking in timetable.bookings):
+        sheets["Prescriptions"] = _prescriptions(timetable)
+    return xlsx_bytes(sheets)
+
+
+def _rows(columns: dict[str, list[Any]]) -> Rows:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
-def _by_patient(timetable: Timetable, appointments: list[Appointment]) -> list[list[Any]]:
-    cells = {
-        (each.booking.name, each.day): (f"{each.starts:%H:%M}" if each.starts else each.modality)
-        + "?" * (not each.firm)
-        for each in appointments
+def _fraction_columns(appointments: list[Appointment]) -> dict[str, list[Any]]:
+    """One row a fraction, in the form in which deliveries are read. A further column is there only if it is used."""
+    columns: dict[str, list[Any]] = {
+        "id": [appointment.booking.name for appointment in appointments],
+        "date": [appointment.day for appointment in appointments],
+        "modality": [appointment.modality for appointment in appointments],
     }
-    rows = [[each.name, *(cells.get((each.name, day)) for day in timetable.days)] for each in timetable.bookings]
-    return [["Patient (? is provisional)", *timetable.days], *rows]
+    optional: dict[str, list[Any]] = {
+        "starts_at": [appointment.starts and appointment.starts.time() for appointment in appointments],
+        "ends_at": [appointment.ends and appointment.ends.time() for appointment in appointments],
+        "planned_dose_gy": [appointment.dose_gy for appointment in appointments],
+    }
+    return columns | {label: cells for label, cells in optional.items() if any(cell is not None for cell in cells)}
 
 
-def _resources(timetable: Timetable) -> list[list[Any]]:
-    rows = [
-        [day, resource.name, *amounts]
-        for resource in timetable.resources
-        for day, *amounts in zip(
-            timetable.days, resource.capacity, resource.reserve, timetable.load(resource.name), strict=True
-        )
-    ]
-    return [["Date", "Resource", "Capacity", "In reserve", "Booked"], *rows]
+def _by_patient(timetable: Timetable, appointments: list[Appointment]) -> Rows:
+    cells = {(appointment.booking.name, appointment.day): _in_brief(appointment) for appointment in appointments}
+    rows: Rows = [["Patient (? is provisional)", *timetable.days]]
+    for booking in timetable.bookings:
+        rows.append([booking.name, *(cells.get((booking.name, day)) for day in timetable.days)])
+    return rows
+
+
+def _in_brief(appointment: Appointment) -> str:
+    text = f"{appointment.starts:%H:%M}" if appointment.starts else appointment.modality
+    return text if appointment.firm else f"{text}?"
+
+
+def _resources(timetable: Timetable) -> Rows:
+    rows: Rows = [["Date", "Resource", "Capacity", "In reserve", "Booked"]]
+    for resource in timetable.resources:
+        booked = timetable.load(resource.name)
+        for day, *amounts in zip(timetable.days, resource.capacity, resource.reserve, booked, strict=True):
+            rows.append([day, resource.name, *amounts])
+    return rows
+
+
+def _prescriptions(timetable: Timetable) -> Rows:
+    rows: Rows = [["Patient", "Modality", "Fractions to come", "Dose a fraction (Gy)", "Total to come (Gy)"]]
+    for booking in timetable.bookings:
+        for prescription in booking.prescriptions:
+            total_gy = round(prescription.total_gy, 9)
+            rows.append([booking.name, prescription.modality, prescription.fractions, prescription.dose_gy, total_gy])
+    return rows
