@@ -48,7 +48,7 @@ class Simulation(Record):
     best_threshold: float
     occupancy_thresholds: tuple[float, float]  # with the gantry empty, and full
     policies: list[Policy]
-    further_policies: list[Policy]  # of a week, whose `policies` are always the same five
+    further_policies: list[Policy]  # of a short form, whose `policies` are always the same five
     reserves: list[Reserve]
     proton_only_days_waited: float | None  # for each such patient, because others like them filled the gantry
-    warnings: list[str]
+    warnings: list[str] = []

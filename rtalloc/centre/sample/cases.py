@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import tomlkit
 
@@ -17,20 +18,23 @@ TODAY = date(2027, 3, 8)  # as in the sample case
 SAMPLE_PATIENTS = 15
 NTCP_SAMPLE_PATIENTS = 20
 MINUTES_A_PATIENT = 10
+LONGEST_DAY_MIN = 16 * 60  # more takes a second gantry, which one clock cannot time
 
 
 def write_demo(folder: Path, progress: Callable[[str], None] = print, patients: int = 30, seed: int = 0) -> None:
     """Capacity is in proportion to the patients."""
-    if (journal := default_journal(folder / "case.toml")).exists():
+    case_file = folder / "case.toml"
+    journal = default_journal(case_file)
+    if journal.exists():
         raise InputError(f"{journal} holds events of an earlier demo. Run its case.toml, or choose another --out.")
     copy_sample("rtalloc.centre.sample", "centre", folder)
-    case = tomlkit.parse((folder / "case.toml").read_text(encoding="utf-8"))
-    resources = case.item("resources")
-    resources["gantry_min"]["per_day"] = MINUTES_A_PATIENT * patients  # type: ignore[index]
-    resources["anaesthesia"]["per_day"] = max(1, patients // CHILDREN_IN)  # type: ignore[index]
-    if MINUTES_A_PATIENT * patients > 16 * 60:  # more than one gantry's day
-        del case["calendar"]["opens_at"]  # type: ignore[union-attr]
-    write_atomic(folder / "case.toml", tomlkit.dumps(case))
+    case: Any = tomlkit.parse(case_file.read_text(encoding="utf-8"))
+    gantry_min = MINUTES_A_PATIENT * patients
+    case["resources"]["gantry_min"]["per_day"] = gantry_min
+    case["resources"]["anaesthesia"]["per_day"] = max(1, patients // CHILDREN_IN)
+    if gantry_min > LONGEST_DAY_MIN:
+        del case["calendar"]["opens_at"]
+    write_atomic(case_file, tomlkit.dumps(case))
     write_atomic(folder / "roster.csv", roster_csv(patients, TODAY, seed))
 
 

@@ -10,8 +10,10 @@ from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE
 from rtalloc.centre.settings.case import CentreSettings
 from rtalloc.centre.simulation.population import Newcomer, Population
+from rtalloc.notices import warn
 
 WEEK_DAYS = 5
+NO_DEMANDS = "Simulated patients have no minimum, pin or decision: those of the case are left out."
 
 
 def population_of(centre: Centre, progress: Callable[[str], None]) -> Population:
@@ -24,26 +26,28 @@ def population_of(centre: Centre, progress: Callable[[str], None]) -> Population
         if patient.bed:
             progress(f"Working out the schedules of {patient.name}")
         newcomers.append(_newcomer(settings, patient, patient.uses[order].tolist()))
-    has_decisions = settings.decisions or any(entry.event.type == "decision" for entry in gantry.entries)
+    if _has_demands(centre):
+        warn(NO_DEMANDS)
+    amount = int if settings.is_short_form else float  # slots are whole, and are printed so
     return Population(
         newcomers=newcomers,
         calendar=settings.calendar,
         today=centre.today,
         resources=[names[index] for index in order],
-        usual=[_whole_if_possible(amount) for amount in gantry.usual[order].tolist()],
-        reserve=[_whole_if_possible(settings.resources[names[index]].reserve) for index in order],
+        usual=[amount(gantry.usual[index]) for index in order],
+        reserve=[amount(settings.resources[names[index]].reserve) for index in order],
         capacity=lambda day: gantry.capacity(day)[order].tolist(),
         keeps_promises=not settings.is_short_form,
         firm_days=WEEK_DAYS if settings.calendar.firm_days is None else settings.calendar.firm_days,
         unit="Gy" if settings.maximises_bed else "points",
         scale=1 if settings.maximises_bed else 100,
-        has_demands=bool(has_decisions) or any(patient.listing.has_demands for patient in centre.patients.values()),
     )
 
 
-def _whole_if_possible(amount: float) -> float:
-    """So that a number of slots is printed as one."""
-    return int(amount) if amount.is_integer() else amount
+def _has_demands(centre: Centre) -> bool:
+    if centre.settings.decisions or any(entry.event.type == "decision" for entry in centre.history.gantry.entries):
+        return True
+    return any(patient.listing.has_demands for patient in centre.patients.values())
 
 
 def _newcomer(settings: CentreSettings, patient: Patient, uses: list[float]) -> Newcomer:
@@ -70,9 +74,9 @@ def _newcomer(settings: CentreSettings, patient: Patient, uses: list[float]) -> 
 
 def _valued_by_bed(newcomer: Newcomer, candidate: Candidate, worth_per_gy: float) -> Newcomer:
     """A whole course has no more proton fractions than the best schedule uses."""
-    fractions = len(newcomer.costs) - 1
+    fractions = newcomer.fractions
     fresh = candidate.under_way(fractions, np.zeros(4), min_if_any=newcomer.least_if_any)
-    if fresh.lower:
+    if fresh.lower:  # there is no schedule without protons
         return replace(newcomer, costs=np.full(fractions + 1, np.inf))
     points = [fresh.oracle(count) for count in range(fractions + 1)]
     costs = -worth_per_gy * np.array([point.value for point in points])

@@ -17,9 +17,13 @@ class Newcomer:
     costs: np.ndarray  # [0..fractions], weighted; infinite where the patient has no schedule
     most: int
     least_if_any: int
-    uses: Sequence[float] = (1,)  # by resource
-    course: str = "mixed"
+    uses: Sequence[float]  # by resource
+    course: str
     qualifies: bool | None = None  # by the case's thresholds
+
+    @property
+    def fractions(self) -> int:
+        return len(self.costs) - 1
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,10 @@ class Population:
     reserve: Sequence[float]
     capacity: Callable[[date], Sequence[float]]  # before the reserve
     keeps_promises: bool
-    firm_days: int = 5
-    unit: str = "points"  # of a gain, once multiplied by `scale`
-    scale: float = 100
-    has_demands: bool = False  # minima, pins or decisions, which are not simulated
+    firm_days: int
+    unit: str  # of a gain, once multiplied by `scale`
+    scale: float
+
+    @property
+    def days_a_week(self) -> int:
+        return len(set(self.calendar.treatment_days))
