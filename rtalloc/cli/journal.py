@@ -66,7 +66,7 @@ def whatif(
     as_json: JsonOption = False,
 ) -> None:
     """Show who would win and lose by an event. Records nothing."""
-    from rtalloc.centre.pages.journal import comparison_blocks
+    from rtalloc.centre.pages.comparison import comparison_blocks
     from rtalloc.centre.recording import actions
 
     with common.activity() as activity:

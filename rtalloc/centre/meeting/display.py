@@ -6,7 +6,8 @@ from importlib import resources
 
 from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.events import in_force
-from rtalloc.centre.pages.journal import comparison_blocks, log_table, spell_event
+from rtalloc.centre.pages.comparison import comparison_blocks
+from rtalloc.centre.pages.journal import log_table, spell_event
 from rtalloc.centre.pages.meeting import patient_list, signed_changes
 from rtalloc.centre.pages.timetable import by_day, by_patient, clock_times, day_cell, picture, resource_label
 from rtalloc.centre.recording.signing import signatures

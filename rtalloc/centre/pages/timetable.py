@@ -1,17 +1,17 @@
 """A timetable as blocks, for the reports and the meeting's pages."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
 from itertools import groupby
-from typing import Any
 
-from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Booking, Timetable
-from rtalloc.report.blocks import Block, Column, Grid, Plot, Series, Table
+from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Appointment, Booking, Timetable
+from rtalloc.report.blocks import Block, Cell, Cells, Column, Grid, Plot, Series, Table, table
 from rtalloc.report.text import capitalised, listed
 
 PICTURE_DAYS = 60
 LEGEND = ["Protons", "Photons", "Protons, pinned", "Protons, provisional", "Photons, provisional"]
+PROTONS, PHOTONS, PINNED, PROVISIONAL_PROTONS, PROVISIONAL_PHOTONS = range(len(LEGEND))
 
 
 def resource_label(name: str) -> str:
@@ -20,11 +20,13 @@ def resource_label(name: str) -> str:
 
 def spell_uses(uses: Mapping[str, float]) -> str:
     """As in "50 gantry minutes and 1 of anaesthesia"."""
-    amounts = [
-        f"{amount:g} gantry minutes" if name == CLOCK_RESOURCE else f"{amount:g} of {resource_label(name).lower()}"
-        for name, amount in uses.items()
-    ]
-    return listed(amounts)
+    return listed([_spell_use(name, amount) for name, amount in uses.items()])
+
+
+def _spell_use(resource: str, amount: float) -> str:
+    if resource == CLOCK_RESOURCE:
+        return f"{amount:g} gantry minutes"
+    return f"{amount:g} of {resource_label(resource).lower()}"
 
 
 def day_cell(day: date) -> str:
@@ -37,22 +39,16 @@ def _firm_first(firm: Iterable[str], provisional: Iterable[str]) -> str:
     return "; ".join(filter(None, [", ".join(firm), later and f"provisionally {later}"]))
 
 
-def _table(title: str, cells: Mapping[str, Sequence[Any]]) -> Table:
-    """`cells` are by column. An empty one is left out."""
-    cells = {label: column for label, column in cells.items() if set(column) != {""}}
-    rows = list(map(list, zip(*cells.values(), strict=True)))
-    return Table(title=title, columns=[Column(label=label) for label in cells], rows=rows)
-
-
 def _amount(value: float) -> float:
     return int(value) if float(value).is_integer() else value
 
 
 def _marks(timetable: Timetable, booking: Booking) -> dict[date, int]:
     """Return each day's entry of the legend, in order of date."""
-    marks = {day: 1 if timetable.is_firm(booking, day) else 4 for day in booking.photon_dates}
-    marks |= {day: 0 if timetable.is_firm(booking, day) else 3 for day in booking.proton_dates}
-    return dict(sorted((marks | dict.fromkeys(booking.pinned_dates, 2)).items()))
+    marks = {day: PHOTONS if timetable.is_firm(booking, day) else PROVISIONAL_PHOTONS for day in booking.photon_dates}
+    marks |= {day: PROTONS if timetable.is_firm(booking, day) else PROVISIONAL_PROTONS for day in booking.proton_dates}
+    marks |= dict.fromkeys(booking.pinned_dates, PINNED)
+    return dict(sorted(marks.items()))
 
 
 def _grid(title: str, rows: list[str], columns: list[str], cells: list[list[int | None]], note: str) -> Grid:
@@ -74,56 +70,79 @@ def picture(timetable: Timetable, note: str = "") -> Grid:
 
 def by_day(timetable: Timetable, until: date = date.max, title: str = "Day by day") -> Table:
     """Each day before `until`: the use of every resource, and who has protons."""
-    columns, figures = [Column(label="Day")], list[list[float]]()
+    columns = [Column(label="Day")]
+    figures: list[list[float]] = []  # [column][day]
     for resource in timetable.resources:
-        label = resource_label(resource.name)
-        shown = {f"{label} booked": timetable.load(resource.name), "Available": resource.bookable}
+        shown = {
+            f"{resource_label(resource.name)} booked": timetable.load(resource.name),
+            "Available": resource.bookable,
+        }
         if any(held for day, held in zip(timetable.days, resource.reserve, strict=True) if day < until):
             shown["In reserve besides"] = list(resource.reserve)
         columns += [Column(label=label) for label in shown]
         figures += shown.values()
-    names = defaultdict[tuple[date, bool], list[str]](list)
-    for each in timetable.appointments():
-        if each.modality == "proton":
-            clock = f" at {each.starts:%H:%M}" if each.starts else ""
-            names[each.day, each.firm].append(each.booking.name + clock)
-    rows: list[list[Any]] = [
-        [day_cell(day), *map(_amount, amounts), _firm_first(names[day, True], names[day, False])]
+    patients = _patients_on_protons(timetable)
+    rows: list[list[Cell]] = [
+        [day_cell(day), *map(_amount, amounts), patients[day]]
         for day, *amounts in zip(timetable.days, *figures, strict=True)
         if day < until
     ]
     return Table(title=title, columns=[*columns, Column(label="Patients on protons")], rows=rows)
 
 
+def _patients_on_protons(timetable: Timetable) -> dict[date, str]:
+    firm: dict[date, list[str]] = defaultdict(list)
+    provisional: dict[date, list[str]] = defaultdict(list)
+    for appointment in timetable.appointments():
+        if appointment.modality == "proton":
+            clock = f" at {appointment.starts:%H:%M}" if appointment.starts else ""
+            names = firm if appointment.firm else provisional
+            names[appointment.day].append(appointment.booking.name + clock)
+    return {day: _firm_first(firm[day], provisional[day]) for day in timetable.days}
+
+
 def _proton_runs(timetable: Timetable, booking: Booking) -> str:
     """Spell the proton days as runs of the course's days, which break where they become provisional."""
-    protons, spelt = set(booking.proton_dates), defaultdict[bool, list[str]](list)
+    protons = set(booking.proton_dates)
     course = sorted(booking.proton_dates + booking.photon_dates)
-    for (is_proton, firm), days in groupby(course, lambda day: (day in protons, timetable.is_firm(booking, day))):
+    firm: list[str] = []
+    provisional: list[str] = []
+    for (is_proton, is_firm), days in groupby(course, lambda day: (day in protons, timetable.is_firm(booking, day))):
         if is_proton:
             first, *rest = days
-            spelt[firm].append(f"{first} to {rest[-1]}" if rest else str(first))
-    return _firm_first(spelt[True], spelt[False])
+            runs = firm if is_firm else provisional
+            runs.append(f"{first} to {rest[-1]}" if rest else str(first))
+    return _firm_first(firm, provisional)
 
 
 def _prescribed(booking: Booking) -> str:
     return "; ".join(
-        f"{each.modality}s {each.fractions} × {each.dose_gy:.12g} Gy = {each.total_gy:.12g} Gy"
-        for each in booking.prescriptions
-        if each.fractions
+        f"{prescription.modality}s {prescription.fractions} × {prescription.dose_gy:.12g} Gy = "
+        f"{prescription.total_gy:.12g} Gy"
+        for prescription in booking.prescriptions
+        if prescription.fractions
     )
+
+
+def _diagnosis(booking: Booking) -> str:
+    return booking.diagnosis.replace("_", " ")
+
+
+def _table(title: str, cells: Cells) -> Table:
+    """A column of empty texts is left out."""
+    return table(title, {label: column for label, column in cells.items() if set(column) != {""}})
 
 
 def by_patient(timetable: Timetable) -> Table:
     bookings = timetable.bookings
-    cells: dict[str, list[Any]] = {
-        "Patient": [each.name for each in bookings],
-        "Diagnosis": [each.diagnosis.replace("_", " ") for each in bookings],
-        "Protons to come": [len(each.proton_dates) for each in bookings],
-        "Photons to come": [len(each.photon_dates) for each in bookings],
+    cells: Cells = {
+        "Patient": [booking.name for booking in bookings],
+        "Diagnosis": list(map(_diagnosis, bookings)),
+        "Protons to come": [len(booking.proton_dates) for booking in bookings],
+        "Photons to come": [len(booking.photon_dates) for booking in bookings],
         "Prescription to come": list(map(_prescribed, bookings)),
-        "Proton days": [_proton_runs(timetable, each) for each in bookings],
-        "Last fraction": [str(max(each.proton_dates + each.photon_dates, default="")) for each in bookings],
+        "Proton days": [_proton_runs(timetable, booking) for booking in bookings],
+        "Last fraction": [str(max(booking.proton_dates + booking.photon_dates, default="")) for booking in bookings],
     }
     return _table("Patient by patient", cells)
 
@@ -148,42 +167,62 @@ def loads(timetable: Timetable) -> list[Block]:
 
 def clock_times(timetable: Timetable, day: date) -> Table:
     """One day's proton fractions, in the gantry's order."""
-    listed = [each for each in timetable.appointments() if each.day == day and each.modality == "proton"]
-    cells: dict[str, list[Any]] = {
-        "Patient": [each.booking.name for each in listed],
-        "Time": [f"{each.starts:%H:%M} to {each.ends:%H:%M}" if each.starts else "" for each in listed],
-        "Diagnosis": [each.booking.diagnosis.replace("_", " ") for each in listed],
-        "Proton fraction": [
-            f"{each.number} of {each.booking.delivered_proton + len(each.booking.proton_dates)}" for each in listed
-        ],
-        "Dose": [f"{each.dose_gy:.12g} Gy" if each.dose_gy else "" for each in listed],
-        **{
-            resource_label(resource.name): [_amount(each.booking.uses.get(resource.name, 0)) for each in listed]
-            for resource in timetable.resources
-        },
-        "Status": ["" if each.firm else "provisional" for each in listed],
+    fractions = [
+        appointment
+        for appointment in timetable.appointments()
+        if appointment.day == day and appointment.modality == "proton"
+    ]
+    cells: Cells = {
+        "Patient": [fraction.booking.name for fraction in fractions],
+        "Time": list(map(_clock_span, fractions)),
+        "Diagnosis": [_diagnosis(fraction.booking) for fraction in fractions],
+        "Proton fraction": list(map(_number_in_course, fractions)),
+        "Dose": [f"{fraction.dose_gy:.12g} Gy" if fraction.dose_gy else "" for fraction in fractions],
     }
+    if any(booking.diagnosis for booking in timetable.bookings):  # in a short form, every fraction takes one slot
+        for resource in timetable.resources:
+            uses = [fraction.booking.uses.get(resource.name, 0) for fraction in fractions]
+            cells[resource_label(resource.name)] = list(map(_amount, uses))
+    cells["Status"] = ["" if fraction.firm else "provisional" for fraction in fractions]
     return _table(f"Protons on {day:%A} {day}", cells)
+
+
+def _clock_span(appointment: Appointment) -> str:
+    return f"{appointment.starts:%H:%M} to {appointment.ends:%H:%M}" if appointment.starts else ""
+
+
+def _number_in_course(appointment: Appointment) -> str:
+    booking = appointment.booking
+    return f"{appointment.number} of {booking.delivered_proton + len(booking.proton_dates)}"
 
 
 def patient_days(timetable: Timetable, booking: Booking) -> list[Block]:
     """One patient's fractions, week by week, with nothing of any other patient."""
-    if not (marks := _marks(timetable, booking)):
+    marks = _marks(timetable, booking)
+    if not marks:
         return []
+    note = f"The course ends on {max(marks)}."
+    if booking.proton_dates:
+        note += f" Proton days: {_proton_runs(timetable, booking)}."
     mondays = sorted({day - timedelta(days=day.weekday()) for day in marks})
     weekdays = [timedelta(days=weekday) for weekday in sorted({day.weekday() for day in marks})]
-    runs = _proton_runs(timetable, booking)
     grid = _grid(
         "Fractions to come",
         [f"Week of {monday}" for monday in mondays],
         [f"{mondays[0] + weekday:%a}" for weekday in weekdays],
         [[marks.get(monday + weekday) for weekday in weekdays] for monday in mondays],
-        f"The course ends on {max(marks)}." + f" Proton days: {runs}." * bool(runs),
+        note,
     )
-    rows: list[list[Any]] = [
-        [day_cell(each.day), f"{each.starts:%H:%M}", "firm" if each.firm else "provisional"]
-        for each in (timetable.appointments(booking.name) if timetable.opens_at else [])
-        if each.starts
-    ]
-    columns = [Column(label=label) for label in ("Day", "Time", "Status")]
-    return [grid, Table(title="Proton appointments", columns=columns, rows=rows)] if rows else [grid]
+    if timetable.opens_at and booking.gantry_s and booking.proton_dates:
+        return [grid, _appointments_table(timetable, booking)]
+    return [grid]
+
+
+def _appointments_table(timetable: Timetable, booking: Booking) -> Table:
+    timed = [appointment for appointment in timetable.appointments(booking.name) if appointment.starts]
+    cells: Cells = {
+        "Day": [day_cell(appointment.day) for appointment in timed],
+        "Time": [f"{appointment.starts:%H:%M}" for appointment in timed],
+        "Status": ["firm" if appointment.firm else "provisional" for appointment in timed],
+    }
+    return table("Proton appointments", cells)

@@ -9,7 +9,7 @@ from typing import Any
 from rtalloc.centre.book import events
 from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.deliveries import read_deliveries
-from rtalloc.centre.book.events import Decided, Delivered, Entry, Event, Undo
+from rtalloc.centre.book.events import Decided, Delivered, Entry, Event
 from rtalloc.centre.book.journal import append, default_journal, read_journal
 from rtalloc.centre.pages.journal import spell_event, undone_by
 from rtalloc.centre.recording.admission import admitted
@@ -22,19 +22,20 @@ from rtalloc.core.run import run_loaded
 from rtalloc.errors import InputError
 from rtalloc.formats.files import require_unicode
 from rtalloc.limits import require_within
-from rtalloc.notices import gathered
+from rtalloc.notices import gathered, warn, warn_again
 
-NAME_CHARACTERS, REASON_CHARACTERS = 200, 4000
+NAME_CHARACTERS = 200
+REASON_CHARACTERS = 4000
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """An event that is not recorded yet. It is None for a sheet with nothing new, whose last event is `known`."""
+    """An event that is not recorded yet."""
 
-    event: Event | None
+    event: Event | None  # None for a sheet with nothing new
     notices: Sequence[str] = ()
-    known: int = 0
-    signed: Run | None = None
+    known_as: int = 0  # for such a sheet, the last event that holds one of its rows
+    signed: Run | None = None  # the result, if the event is a signature
 
 
 @dataclass(frozen=True)
@@ -52,63 +53,71 @@ class OpenCentre:
     def propose(self, name: str, keys: Mapping[str, Any]) -> Proposal:
         """Make an event from typed keys."""
         require_unicode("".join(f"{key}{value}" for key, value in keys.items()))
-        if name == "sign":
-            return self.propose_signing(read_whole(_only_path(name, keys, "result")))
-        if name == "delivered" and "sheet" in keys:
-            return self._propose_sheet(_only_path(name, keys, "sheet"))
-        return Proposal(events.typed_event(name, keys))
+        with gathered() as notices:
+            if name == "sign":
+                proposal = self.propose_signing(read_whole(_only_path(name, keys, "result")))
+            elif name == "delivered" and "sheet" in keys:
+                proposal = self._propose_sheet(_only_path(name, keys, "sheet"))
+            else:
+                proposal = Proposal(events.typed_event(name, keys))
+        return replace(proposal, notices=list(map(str, notices)))
 
     def propose_fractions(self, rows: Sequence[Mapping[str, Any]]) -> Proposal:
         """Make one event of several typed fractions."""
         typed: list[Any] = [events.typed_event("delivered", keys) for keys in rows]
-        return Proposal(Delivered(fractions=tuple(each.fractions[0] for each in typed)))
+        return Proposal(Delivered(fractions=tuple(event.fractions[0] for event in typed)))
 
     def propose_signing(self, run: Run) -> Proposal:
         return Proposal(signature(run, self.loaded.inputs), signed=run)
 
     def _propose_sheet(self, path: Path) -> Proposal:
-        centre, settings = self.data, self.data.settings
-        with gathered() as notices:
+        centre = self.data
+        settings = centre.settings
+        with gathered() as doubts:
             sheet = read_deliveries(path, settings.deliveries, settings.date_order, settings.encoding)
-            signed_gy = {(name, each.day): each.dose_gy for name, past in centre.pasts.items() for each in past.days}
-            fractions = sheet.new(centre.entries, centre.patients, centre.today, signed_gy)
-            if fractions:
-                protons_only = [name for name, each in centre.patients.items() if each.rule == "proton-only"]
-                fractions += sheet.gaps(centre.unconfirmed, protons_only)
-                return Proposal(Delivered(fractions=tuple(fractions), sheet=path.name), list(map(str, notices)))
-        recorded = events.recorded_fractions(centre.entries)
-        known = max(recorded[each.id, each.date][1] for each in sheet.fractions)
-        return Proposal(None, [f"Every row of {path.name} is in the journal already. Nothing was recorded."], known)
+        signed_gy = {(name, past.day): past.dose_gy for name, own in centre.pasts.items() for past in own.days}
+        fractions = sheet.new(centre.entries, centre.patients, centre.today, signed_gy)
+        if not fractions:
+            warn(f"Every row of {path.name} is in the journal already. Nothing was recorded.")
+            recorded = events.recorded_fractions(centre.entries)
+            return Proposal(None, known_as=max(recorded[row.id, row.date][1] for row in sheet.fractions))
+        warn_again(doubts)  # how the sheet was read matters only if something of it is recorded
+        protons_only = [name for name, patient in centre.patients.items() if patient.rule == "proton-only"]
+        fractions += sheet.gaps(centre.unconfirmed, protons_only)
+        return Proposal(Delivered(fractions=tuple(fractions), sheet=path.name))
 
     def after(self, event: Event | None, by: str = "what-if", reason: str = "A what-if") -> "OpenCentre":
         """Return the centre as it would be with this event, or raise an InputError if the event makes no sense."""
         if event is None:
             return self
-        entries, now = self.data.entries, datetime.now(UTC)
-        if isinstance(event, Undo):
-            events.require_undoable(entries, event.event)
-        entry = Entry(number=len(entries) + 1, by=by, at=now, reason=reason, event=event, seen=self.data.seen())
-        return self._with(admitted(self.data, (*entries, entry)))
+        entries = self.data.entries
+        entry = Entry(
+            number=len(entries) + 1, by=by, at=datetime.now(UTC), reason=reason, event=event, seen=self.data.seen()
+        )
+        with gathered():  # these are about the case and not the event, and every solve gives them
+            return self._with(admitted(self.data, entry))
 
     def starting_from(self, run: Run | None) -> "OpenCentre":
         """Begin the search at another answer. That saves time, and may choose another of equally good timetables."""
         shares = run.saved.result.allocation if run else []
-        return self._with(replace(self.data, start={each.name: each.amount for each in shares}))
+        return self._with(replace(self.data, start={share.name: share.amount for share in shares}))
 
     def _with(self, data: Centre) -> "OpenCentre":
         return replace(self, loaded=replace(self.loaded, inputs=replace(self.loaded.inputs, data=data)))
 
     def solve(self, preview: Callable[[Run], None] | None = None, **options: Any) -> Run:
-        chosen, inputs = replace(self.options, **options), self.loaded.inputs
+        """Keywords replace the options that the centre was opened with."""
+        chosen = replace(self.options, **options)
+        inputs = self.loaded.inputs
         inputs = replace(inputs, context=replace(inputs.context, on_progress=chosen.progress))
         return run_loaded(replace(self.loaded, inputs=inputs), chosen, preview=preview)
 
     def record(self, proposal: Proposal, by: str, reason: str) -> int | None:
         """Return the event's number once it is on disk, or None if the journal has grown since it was read."""
-        by, reason = _person_and_reason(proposal.event, by, reason)
+        _require_person_and_reason(proposal.event, by, reason)
         if proposal.event is None:
-            return proposal.known
-        entry = self.after(proposal.event, by, reason).data.entries[-1]
+            return proposal.known_as
+        entry = self.after(proposal.event, by.strip(), reason.strip()).data.entries[-1]
         if proposal.signed:
             keep_copy(proposal.signed, self.journal)
         return entry.number if append(self.journal, entry) else None
@@ -120,7 +129,7 @@ def _only_path(name: str, keys: Mapping[str, Any], key: str) -> Path:
     return Path(keys[key]).expanduser()
 
 
-def _person_and_reason(event: Event | None, by: str, reason: str) -> tuple[str, str]:
+def _require_person_and_reason(event: Event | None, by: str, reason: str) -> None:
     require_unicode(by + reason)
     require_within(len(by), NAME_CHARACTERS, "The name's characters", "Shorten it.")
     require_within(len(reason), REASON_CHARACTERS, "The reason's characters", "Shorten it.")
@@ -128,7 +137,6 @@ def _person_and_reason(event: Event | None, by: str, reason: str) -> tuple[str, 
         raise InputError("An event needs the name of whoever records it. Give one (--by).")
     if isinstance(event, Decided) and not reason.strip():
         raise InputError("A decision needs a reason, which the report quotes. Give one (--reason).")
-    return by.strip(), reason.strip()
 
 
 def journal_of(case_file: Path, options: Options) -> Path:
@@ -152,7 +160,8 @@ def record(
     while True:
         centre = open_centre(case_file, replace(options, analyse=False, keeps=False))
         proposal = centre.propose(name, keys)
-        if number := centre.record(proposal, by, reason):
+        number = centre.record(proposal, by, reason)
+        if number:
             return number, proposal
 
 

@@ -1,16 +1,15 @@
 """Signing: only a result of the case as it stands, and with a copy kept of exactly what was signed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from rtalloc import limits
 from rtalloc.centre.book.events import Entry, Signed, in_force
-from rtalloc.centre.recording.admission import signed_event
 from rtalloc.centre.records.result import CentreEvidence
-from rtalloc.core import folder as folders
-from rtalloc.core.checks import files as records
+from rtalloc.core.checks.files import check_hashes, check_reports
 from rtalloc.core.diff import differences
+from rtalloc.core.folder import locked
 from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Saved
 from rtalloc.core.results import Run, read_result
@@ -31,7 +30,8 @@ def signatures(entries: Sequence[Entry]) -> list[tuple[Entry, Signed]]:
 def read_whole(folder: Path) -> Run:
     """Return a result with the content of its files, which must be as they were sealed."""
     saved = read_result(folder).saved
-    if (hashes := records.check_hashes(saved)).status == "failed":
+    hashes = check_hashes(saved)
+    if hashes.status == "failed":
         raise InputError(f"{folder} is not as it was saved. Restore it, or run the case again.\n{hashes.detail}")
     names = [*saved.result.hashes, "result.json"]
     return Run(saved, {name: read_bytes(folder / name, limits.SAVED_FILE_BYTES) for name in names})
@@ -39,35 +39,60 @@ def read_whole(folder: Path) -> Run:
 
 def signature(run: Run, inputs: Inputs) -> Signed:
     """Return the event that makes this timetable the promise."""
-    saved = run.saved
+    evidence = _signable_evidence(run.saved, inputs)
+    bookings = evidence.timetable.bookings
+    return Signed(
+        result_hash=run.saved.result.result_hash,
+        today=evidence.timetable.today,
+        promised=evidence.to_promise or {},
+        proton_dates={booking.name: tuple(booking.proton_dates) for booking in bookings},
+        photon_dates={booking.name: tuple(booking.photon_dates) for booking in bookings},
+        doses_gy={
+            booking.name: {prescription.modality: prescription.dose_gy for prescription in booking.prescriptions}
+            for booking in bookings
+            if booking.prescriptions
+        },
+        calendar_ics=run.files["timetable.ics"].decode(),
+    )
+
+
+def _signable_evidence(saved: Saved, inputs: Inputs) -> CentreEvidence:
     if saved.result.kind != inputs.settings.kind or not saved.case.problem.calendar or saved.case.pseudonymised:
         raise InputError(
             f"{saved.folder} is not this case's timetable under its real IDs. Run this case, and sign that."
         )
+    too_old = f"{saved.folder} is from before its case had a journal. Run the case again, and sign that."
     if not saved.findings.evidence:
-        raise InputError(f"{saved.folder} is from before its case had a journal. Run the case again, and sign that.")
-    if changes := _changes(saved, inputs):
+        raise InputError(too_old)
+    evidence = CentreEvidence.model_validate(saved.findings.evidence)
+    changes = "; ".join(_changes(saved, evidence, inputs))
+    if changes:
         raise InputError(
-            f"{saved.folder} is out of date: {'; '.join(changes)}. "
+            f"{saved.folder} is out of date: {changes}. "
             "Run the case again, with the same --set and --journal as here, and sign the new result."
         )
-    return signed_event(saved).model_copy(update={"calendar_ics": run.files["timetable.ics"].decode()})
+    if any(share.value is None for share in saved.result.allocation):
+        raise InputError(f"{saved.folder} was stopped before every patient had a schedule. Run the case to its end.")
+    if evidence.to_promise is None:
+        raise InputError(too_old)
+    return evidence
 
 
-def _changes(saved: Saved, inputs: Inputs) -> list[str]:
-    evidence, changes = CentreEvidence.model_validate(saved.findings.evidence), []
+def _changes(saved: Saved, evidence: CentreEvidence, inputs: Inputs) -> Iterator[str]:
+    """Say what differs between the case that the result was made from and the case as it stands."""
     keys = [difference["key"] for difference in differences(saved.case.settings, plain(inputs.settings))]
     if keys:
-        changes.append(f"the case has changed in {spell_some(keys)}")
+        yield f"the case has changed in {spell_some(keys)}"
     elif evidence.timetable.today != inputs.data.today:
-        changes.append(f"it was made on {evidence.timetable.today}, and today is {inputs.data.today}")
-    hashes = [{(each.path, each.sha256) for each in files} for files in (saved.case.inputs, inputs.files)]
-    if paths := sorted({path for path, _ in hashes[0] ^ hashes[1]}):
-        changes.append(f"{spell_some(paths)} changed")
-    if list(map(_identity, evidence.entries)) != list(map(_identity, inputs.data.entries)):
-        counts = f"it used {len(evidence.entries)} events, and there are {len(inputs.data.entries)}"
-        changes.append(f"the journal has changed ({counts})")
-    return changes
+        yield f"it was made on {evidence.timetable.today}, and today is {inputs.data.today}"
+    files_then = {(file.path, file.sha256) for file in saved.case.inputs}
+    files_now = {(file.path, file.sha256) for file in inputs.files}
+    paths = sorted({path for path, _ in files_then ^ files_now})
+    if paths:
+        yield f"{spell_some(paths)} changed"
+    entries = inputs.data.entries
+    if list(map(_identity, evidence.entries)) != list(map(_identity, entries)):
+        yield f"the journal has changed (it used {len(evidence.entries)} events, and there are {len(entries)})"
 
 
 def _identity(entry: Entry) -> tuple:
@@ -83,9 +108,9 @@ def keep_copy(run: Run, journal: Path) -> None:
 def signed_file(journal: Path, event: Signed, name: str) -> bytes:
     """Return a file of a signed result, once the kept copy is seen to be that result."""
     folder = signed_folder(journal, event.result_hash)
-    with folders.locked(folder):
+    with locked(folder):
         run = read_whole(folder)
-        is_intact = all(check.status != "failed" for check in records.check_reports(run.saved))
+        is_intact = all(check.status != "failed" for check in check_reports(run.saved))
         if run.saved.result.result_hash != event.result_hash or not is_intact:
             raise InputError(f"{folder} is not what was signed. Restore it from a backup; `rtalloc verify` says more.")
         return read_bytes(folder / name, limits.SAVED_FILE_BYTES)

@@ -1,0 +1,117 @@
+"""What an event would change: which promises break, who loses and who wins."""
+
+import math
+from collections.abc import Iterator
+
+from rtalloc.centre.records.comparison import Change, Comparison, LostPromise
+from rtalloc.core.pages.verdict import objective_name
+from rtalloc.core.records.saved import Saved, Terms
+from rtalloc.report.blocks import Block, Cells, Table, Text, table
+from rtalloc.report.text import cell_text, digits_apart, listed, with_unit
+
+NOT_PROVED = "Not proved best: a change below may come from where a search stopped, and not from this event."
+
+
+def comparison_blocks(comparison: Comparison, after: Saved) -> list[Block]:
+    """Broken promises come first, then who loses and who wins."""
+    terms = after.case.terms
+    changes = [*comparison.changes, *comparison.recounted]
+    changes.sort(key=lambda change: -abs(change.course_after - change.course_before))
+    losers = [change for change in changes if change.course_after < change.course_before]
+    winners = [change for change in changes if change.course_after > change.course_before]
+
+    blocks: list[Block] = [*_opening(comparison, winners, losers)]
+    blocks.append(Text(text=_totals(comparison, objective_name(after), terms)))
+    if not comparison.proved:
+        blocks.append(Text(text=NOT_PROVED, style="warning"))
+    if comparison.broken_promises:
+        blocks.append(_promises_table(comparison.broken_promises))
+    if losers:
+        blocks.append(_changes_table("Who loses", losers, comparison, terms))
+    if winners:
+        blocks.append(_changes_table("Who wins", winners, comparison, terms))
+    if losers or winners:
+        direction = "falls" if comparison.goal == "min" else "rises"
+        gain = f"Gain is how far the {terms.value} {direction}."
+        blocks.append(Text(text=f"The fractions are the whole course's, delivered ones too. {gain}", style="note"))
+    if comparison.moved:
+        blocks.append(Text(text=f"The same number of protons on other days: {listed(comparison.moved, 20)}."))
+    return blocks
+
+
+def _opening(comparison: Comparison, winners: list[Change], losers: list[Change]) -> Iterator[Text]:
+    if comparison.objective_before is None:
+        lead = "Without this there is no timetable to compare with."
+    elif winners or losers:
+        lead = f"More protons for {_names(winners)}. Fewer for {_names(losers)}."
+    else:
+        lead = "Every course keeps its number of proton fractions."
+    let_down = [promise.name for promise in comparison.broken_promises if promise.lost_after > promise.lost_before]
+    if let_down:
+        yield Text(text=lead, style="lead")
+        yield Text(text=f"It breaks the promise to {listed(let_down)}.", style="warning")
+    else:
+        yield Text(text=f"{lead} It breaks no promise.", style="lead")
+
+
+def _names(changes: list[Change]) -> str:
+    return listed([change.name for change in changes]) or "nobody"
+
+
+def _totals(comparison: Comparison, objective: str, terms: Terms) -> str:
+    before = comparison.objective_before
+    after = comparison.objective_after
+    if after is None:
+        return f"The {objective} is not known yet."
+    if before is not None:
+        digits = digits_apart(terms.shown(before), terms.shown(after), terms.digits)
+        terms = terms.model_copy(update={"digits": digits})
+    text = f"The {objective} {_spell_movement(comparison, before, after, terms)}."
+    bound = comparison.bound_after
+    if not comparison.proved and bound is not None and comparison.gain(after, bound) > 0:
+        side = "below" if comparison.goal == "min" else "above"
+        text += f" No timetable goes {side} {_spell(bound, terms)}, a gap of {_spell(abs(after - bound), terms)}."
+    return text
+
+
+def _spell_movement(comparison: Comparison, before: float | None, after: float, terms: Terms) -> str:
+    if before is None:
+        return f"is {_spell(after, terms)}"
+    if math.isclose(before, after, rel_tol=1e-9):
+        return f"stays {_spell(after, terms)}"
+    movement = f"goes from {_spell(before, terms)} to {_spell(after, terms)}"
+    if comparison.resized:
+        return f"{movement}, but is not like for like: the course of {listed(comparison.resized)} changes in length"
+    verb = "lose" if comparison.gain(before, after) < 0 else "gain"
+    return f"{movement}, so all patients together {verb} {_spell(abs(after - before), terms)}"
+
+
+def _spell(value: float, terms: Terms) -> str:
+    return with_unit(cell_text(terms.shown(value), terms.digits), terms.unit)
+
+
+def _promises_table(promises: list[LostPromise]) -> Table:
+    cells: Cells = {
+        "Patient": [promise.name for promise in promises],
+        "Protons promised": [promise.promised_proton for promise in promises],
+        "Short without this": [promise.lost_before for promise in promises],
+        "Short with this": [promise.lost_after for promise in promises],
+    }
+    return table("Promises", cells)
+
+
+def _changes_table(title: str, changes: list[Change], comparison: Comparison, terms: Terms) -> Table:
+    cells: Cells = {
+        "Patient": [change.name for change in changes],
+        "Diagnosis": [change.diagnosis.replace("_", " ") or None for change in changes],
+        "Protons before": [change.course_before for change in changes],
+        "Protons after": [change.course_after for change in changes],
+        f"Gain ({terms.unit})": [terms.shown(_gain(change, comparison)) for change in changes],
+    }
+    return table(title, cells, digits=terms.digits)
+
+
+def _gain(change: Change, comparison: Comparison) -> float | None:
+    if change.value_before is None or change.value_after is None or change.name in comparison.resized:
+        return None
+    return comparison.gain(change.value_before, change.value_after)
