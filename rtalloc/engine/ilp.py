@@ -1,4 +1,7 @@
-"""The allocation for known costs as an integer programme, with one binary a point."""
+"""The allocation for known costs as an integer programme, with one binary a point.
+
+Costs are [player, column] tables, in which +inf bars a column.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -10,8 +13,8 @@ from rtalloc.errors import InputError
 
 _SCALE = 1e6  # the largest cost that a solver sees, so that its absolute tolerances of 1e-6 mean 1e-12
 _MARGIN = 1e-3  # on that scale, far more than the error of a reduced cost
-_DWARFS = 100  # costs this many times the allocated ones blur them
-_FIRST_RIVALS = 40  # points beyond one a player in the first, pruned, programme
+_HUGE = 100  # beside costs this many times the allocated ones, a solver cannot tell those apart
+_SPARE_POINTS = 40  # beyond one a player, in the first, pruned, programme
 
 
 class Programme:
@@ -20,46 +23,57 @@ class Programme:
     def __init__(self, problem: Problem, solver: str) -> None:
         if solver == "gurobi":
             backends.require_gurobi()
-        self._problem, self._is_auto = problem, solver == "auto"
-        self._backend = "highs" if solver == "highs" else "gurobi"
-        self.solver_used: str | None = None  # for an allocation. Prices do not count
         self.deadline = np.inf  # on time.monotonic(): a solve that runs past it raises TimeoutError
+        self.solver_used: str | None = None  # for an allocation. Prices do not count
+        self._problem = problem
+        self._is_auto = solver == "auto"
+        self._backend = "highs" if solver == "highs" else "gurobi"
         self._lower = np.array(problem.lower)
+
+        # The first row is the budget's. Its ends are set for each solve.
+        constraints = problem.constraints
+        units = np.array([1.0, *(constraint.unit for constraint in constraints)])[:, None]
+        rows = np.array([np.ones(problem.players), *(constraint.coefficients for constraint in constraints)]) / units
+        ends = np.array([(0.0, 0.0), *(constraint.interval for constraint in constraints)]) / units
         linkage = problem.linkage
         self._auxiliary_upper = np.asarray(linkage.auxiliary_upper if linkage else [], dtype=float)
-
-        rows = np.array([np.ones(problem.players), *(each.coefficients for each in problem.constraints)])
-        ends = np.array([(0.0, 0.0), *(each.interval for each in problem.constraints)])  # the budget's come later
-        unit = np.array([1.0, *(constraint.unit for constraint in problem.constraints)])[:, None]
-        matrix = sparse.hstack(
-            [sparse.csr_array(rows / unit), sparse.csr_array((len(rows), len(self._auxiliary_upper)))]
-        )
-        ends = ends / unit
+        matrix = sparse.hstack([sparse.csr_array(rows), sparse.csr_array((len(rows), len(self._auxiliary_upper)))])
         if linkage:
             matrix = sparse.vstack([matrix, linkage.matrix])
             ends = np.vstack([ends, np.column_stack([linkage.lower, linkage.upper])])
         matrix = sparse.csc_array(matrix)
-        self._on_amounts, self._on_auxiliaries = matrix[:, : problem.players], matrix[:, problem.players :]
-        self._ends = ends - (self._on_amounts @ self._lower)[:, None]
+        self._on_auxiliaries = matrix[:, problem.players :]
+        self._rows = matrix[:, : problem.players]  # [row, player]
+        self._ends = ends - (self._rows @ self._lower)[:, None]  # [row, low and high], for columns
 
     def cheapest(self, costs: np.ndarray, budget: int, slack: float = 0.0) -> np.ndarray | None:
-        """Return columns within `slack` of the least total cost, or None if none are feasible. +inf bars a column."""
+        """Return columns within `slack` of the least total cost, or None if none are feasible."""
         columns = self._solve(costs, budget, slack)
         if columns is None:
             return None
-        players, usable = np.arange(len(costs)), np.isfinite(costs)
-        size = np.abs(costs[players, columns]).sum()
+        useless = self._useless_if_huge(costs, budget, columns)
+        if useless.any():
+            return self.cheapest(np.where(useless, np.inf, costs), budget, slack)
+        return columns
+
+    def _useless_if_huge(self, costs: np.ndarray, budget: int, columns: np.ndarray) -> np.ndarray:
+        """If some costs are huge beside these columns', mark the points that the optimum cannot hold.
+
+        They are too high, or else very low but in no feasible allocation.
+        """
+        players = np.arange(len(costs))
+        usable = np.isfinite(costs)
+        huge = _HUGE * np.abs(costs[players, columns]).sum()
         excess = costs - costs.min(axis=1, keepdims=True)
-        if excess[usable].max() <= _DWARFS * size:
-            return columns
-        # Solve again without the huge costs that the optimum cannot hold: too high, or low but out of reach.
+        if excess[usable].max() <= huge:
+            return np.zeros_like(usable)
         useless = usable & (excess > excess[players, columns].sum())
-        lures = costs < -_DWARFS * size
-        if lures.any():
-            lured = self._solve(np.where(usable, -1.0 * lures, np.inf), budget, 0.0)
-            if lured is not None and not lures[players, lured].any():
-                useless |= lures
-        return self.cheapest(np.where(useless, np.inf, costs), budget, slack) if useless.any() else columns
+        very_low = costs < -huge
+        if very_low.any():
+            with_most_low = self._solve(np.where(usable, -1.0 * very_low, np.inf), budget, 0.0)
+            if with_most_low is not None and not very_low[players, with_most_low].any():
+                useless |= very_low
+        return useless
 
     def prices(self, costs: np.ndarray, budget: int) -> np.ndarray | None:
         """Return what one more item costs each player in the linear relaxation, or None if that has no solution."""
@@ -67,43 +81,42 @@ class Programme:
             return None
         model, unit = self._model(costs, budget)
         relaxation = backends.relax(model)
-        return None if relaxation is None else -unit * (relaxation.row_duals[: len(self._ends)] @ self._on_amounts)
+        if relaxation is None:
+            return None
+        return -unit * (relaxation.row_duals[: len(self._ends)] @ self._rows)
 
     def _model(self, costs: np.ndarray, budget: int) -> tuple[Model, float]:
         """Return the model, with a binary for each finite cost in reading order, and the unit of its objective."""
         player, column = np.nonzero(np.isfinite(costs))
+        points = np.arange(len(player))
         excess = costs[player, column] - costs.min(axis=1)[player]
         unit = (excess.max() or 1.0) / _SCALE
-        auxiliaries, points = len(self._auxiliary_upper), np.arange(len(player))
-        objective = np.r_[excess / unit, np.zeros(auxiliaries)]
+        objective = np.r_[excess / unit, np.zeros(len(self._auxiliary_upper))]
         amounts = sparse.csr_array((column, (player, points)), shape=(len(costs), len(points)))
         one_each = sparse.csr_array((np.ones(len(points)), (player, points)), shape=(len(costs), len(objective)))
-        matrix = sparse.vstack([sparse.hstack([self._on_amounts @ amounts, self._on_auxiliaries]), one_each], "csr")
-        ends = np.vstack([self._ends, np.ones((len(costs), 2))])
-        ends[0] = budget if self._problem.spend == "all" else -np.inf, budget
-        upper, binary = np.r_[np.ones(len(points)), self._auxiliary_upper], np.arange(len(objective)) < len(points)
-        return Model(objective, matrix, ends[:, 0], ends[:, 1], upper, binary), unit
+        matrix = sparse.vstack([sparse.hstack([self._rows @ amounts, self._on_auxiliaries]), one_each], "csr")
+        low, high = np.vstack([self._ends, np.ones((len(costs), 2))]).T
+        low[0] = budget if self._problem.spend == "all" else -np.inf
+        high[0] = budget
+        upper = np.r_[np.ones(len(points)), self._auxiliary_upper]
+        return Model(objective, matrix, low, high, upper, np.arange(len(objective)) < len(points)), unit
 
     def _solve(self, costs: np.ndarray, budget: int, slack: float) -> np.ndarray | None:
         usable = np.isfinite(costs)
         if not usable.any(axis=1).all():
             return None
+        _, column_of = np.nonzero(usable)
         model, unit = self._model(costs, budget)
         gap = min(slack / unit, _SCALE)
         for _ in range(CONSTRAINT_RETRIES):
-            variables = self._run_pruned(model, gap) if self._is_auto else self._run(model, gap)
-            if variables is None:
+            values = self._run_pruned(model, gap) if self._is_auto else self._run(model, gap)
+            if values is None:
                 return None
-            chosen = np.asarray(model.whole) & (variables > 0.5)
-            columns = np.nonzero(usable)[1][chosen[np.asarray(model.whole)]]
+            chosen = model.whole & (values > 0.5)
+            columns = column_of[chosen[: len(column_of)]]
             if all(constraint.holds(self._lower + columns) for constraint in self._problem.constraints):
                 return columns
-            # The solver's tolerance let a constraint slip: cut this allocation off.
-            model = model._replace(
-                matrix=sparse.vstack([model.matrix, sparse.csr_array(1.0 * chosen[None])], "csr"),
-                low=np.append(model.low, -np.inf),
-                high=np.append(model.high, len(costs) - 1),
-            )
+            model = _forbidding(model, chosen)  # the solver's tolerance let it through a constraint
         raise InputError(TOO_FINE)
 
     def _run_pruned(self, model: Model, gap: float) -> np.ndarray | None:
@@ -112,37 +125,48 @@ class Programme:
         relaxation = backends.relax(model)
         if relaxation is None:
             return self._run(model, gap)
-        shares = relaxation.values[np.asarray(model.whole)]
+        shares = relaxation.values[model.whole]
         if np.abs(shares - shares.round()).max() < 1e-12:
             return relaxation.values
-        reduced = np.where(np.asarray(model.whole), model.objective - relaxation.row_duals @ model.matrix, -np.inf)
-        cutoff = np.sort(reduced[np.asarray(model.whole)])[: self._problem.players + _FIRST_RIVALS][-1]
-        kept = np.zeros_like(np.asarray(model.whole))
-        while not kept[wanted := reduced <= cutoff + _MARGIN].all():
-            kept |= wanted
-            part = Model(
-                model.objective[kept],
-                model.matrix[:, kept],
-                model.low,
-                model.high,
-                np.asarray(model.upper)[kept],
-                np.asarray(model.whole)[kept],
-            )
+        reduced = np.where(model.whole, model.objective - relaxation.row_duals @ model.matrix, -np.inf)
+        cutoff = np.sort(reduced[model.whole])[: self._problem.players + _SPARE_POINTS][-1]
+        while True:
+            kept = reduced <= cutoff + _MARGIN
+            part = _restricted(model, kept)
             found = self._run(part, gap)
             cutoff = np.inf if found is None else part.objective @ found.round() - gap - relaxation.objective
+            if kept[reduced <= cutoff + _MARGIN].all():
+                break
         if found is None:
             return None
-        variables = np.zeros(len(kept))
-        variables[kept] = found
-        return variables
+        values = np.zeros(len(kept))
+        values[kept] = found
+        return values
 
     def _run(self, model: Model, gap: float) -> np.ndarray | None:
-        self.solver_used = self._backend
         if self._backend == "gurobi":
+            self.solver_used = "gurobi"
             try:
                 return backends.solve_in_gurobi(model, gap, self.deadline)
             except InputError:  # not installed, no licence, or too large for the licence
                 if not self._is_auto:
                     raise
-                self._backend = self.solver_used = "highs"
+                self._backend = "highs"
+        self.solver_used = "highs"
         return backends.solve_in_highs(model, gap, self.deadline)
+
+
+def _restricted(model: Model, kept: np.ndarray) -> Model:
+    """Return the model of the variables in a mask."""
+    upper = np.asarray(model.upper)[kept]
+    whole = np.asarray(model.whole)[kept]
+    return model._replace(objective=model.objective[kept], matrix=model.matrix[:, kept], upper=upper, whole=whole)
+
+
+def _forbidding(model: Model, chosen: np.ndarray) -> Model:
+    """Return the model in which the binaries in a mask cannot all be 1."""
+    return model._replace(
+        matrix=sparse.vstack([model.matrix, sparse.csr_array(1.0 * chosen[None])], "csr"),
+        low=np.append(model.low, -np.inf),
+        high=np.append(model.high, chosen.sum() - 1),
+    )

@@ -5,7 +5,7 @@ Under a cap on every cost, what is left is a plain sum, and no lower cap gives a
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,41 +43,58 @@ def least_mix(
     minimises the sum, to within `tolerance`, with no cost above the cap. Its first call has the highest cap.
     Once it has found a choice, it may give up on a later cap when `must_stop`, and return None.
     """
-    least = table.min(axis=1)
-    caps = np.unique(table[(table >= least.max()) & (table < np.inf)])
-    best: Found | None = None
-    best_rank = math.inf, math.inf  # the mix, then the sum
-    spans = [_Span(0, len(caps) - 1, least.sum())] if len(caps) else []
-    closed_bound = math.inf  # on the choices that are in no span
-
-    def bound_of(span: _Span) -> float:
-        return (1 - max_share) * span.least_sum + max_share * caps[span.first]
-
-    def bound() -> float:
-        return float(min(best_rank[0], closed_bound, *map(bound_of, spans)))
-
-    while spans and not (best and must_stop()):
-        span = spans.pop()
-        if (bound_of(span) + tolerance, span.least_sum + tolerance) >= best_rank:
-            closed_bound = min(closed_bound, bound_of(span))
+    tree = _Tree(table, max_share)
+    while tree.open and not (tree.best and must_stop()):
+        span = tree.open.pop()
+        if tree.cannot_improve(span, tolerance):
+            tree.close(span)
             continue
-        middle = (span.first + span.last) // 2 if best else span.last
-        found = least_sum_under(caps[middle])
-        if found is None and best and must_stop():
-            spans.append(span)
+        middle = (span.first + span.last) // 2 if tree.best else span.last
+        found = least_sum_under(tree.caps[middle])
+        if found is None and tree.best and must_stop():
+            tree.open.append(span)
             break
+        tree.divide(span, middle, found)
+        if found and report:
+            report(tree.best_rank[0], tree.bound())
+    return replace(tree.best, bound=tree.bound()) if tree.best else None
+
+
+class _Tree:
+    """The spans still to search, and the best choice so far."""
+
+    def __init__(self, table: np.ndarray, max_share: float) -> None:
+        least = table.min(axis=1)
+        self.caps = np.unique(table[(table >= least.max()) & (table < np.inf)])
+        self.open = [_Span(0, len(self.caps) - 1, least.sum())] if len(self.caps) else []
+        self.best: Found | None = None
+        self.best_rank = math.inf, math.inf  # the mix, then the sum
+        self._max_share = max_share
+        self._closed_bound = math.inf
+
+    def _bound_of(self, span: _Span) -> float:
+        return (1 - self._max_share) * span.least_sum + self._max_share * self.caps[span.first]
+
+    def bound(self) -> float:
+        return float(min(self.best_rank[0], self._closed_bound, *map(self._bound_of, self.open)))
+
+    def cannot_improve(self, span: _Span, tolerance: float) -> bool:
+        return (self._bound_of(span) + tolerance, span.least_sum + tolerance) >= self.best_rank
+
+    def close(self, span: _Span) -> None:
+        self._closed_bound = min(self._closed_bound, self._bound_of(span))
+
+    def divide(self, span: _Span, middle: int, found: Found | None) -> None:
+        """Take in what was found under the `middle` cap. It settles the caps from its largest cost up to that one."""
         if middle < span.last:
-            spans.append(span._replace(first=middle + 1))
+            self.open.append(span._replace(first=middle + 1))
         if found is None:
-            continue
-        rank = combine(found.costs, max_share), found.costs.sum()
-        if rank < best_rank:
-            best = found
-            best_rank = rank
-        largest = int(np.searchsorted(caps, found.costs.max()))
-        closed_bound = min(closed_bound, bound_of(_Span(max(span.first, largest), middle, found.bound)))
+            return
+        rank = combine(found.costs, self._max_share), found.costs.sum()
+        if rank < self.best_rank:
+            self.best = found
+            self.best_rank = rank
+        largest = int(np.searchsorted(self.caps, found.costs.max()))
+        self.close(_Span(max(span.first, largest), middle, found.bound))
         if span.first < largest:
-            spans.append(_Span(span.first, largest - 1, found.bound))
-        if report:
-            report(best_rank[0], bound())
-    return Found(best.choice, best.costs, bound()) if best else None
+            self.open.append(_Span(span.first, largest - 1, found.bound))

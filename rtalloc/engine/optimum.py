@@ -20,7 +20,7 @@ SOLVERS = ("auto", "dp", "highs", "gurobi")
 
 @dataclass(frozen=True)
 class Solution:
-    columns: np.ndarray
+    columns: np.ndarray  # [player]
     value: float
     slack: float = 0.0  # the value is at most this far above the optimum
 
@@ -29,10 +29,11 @@ class Region:
     """The feasible allocations of a problem, and the solver that searches them for the least sum."""
 
     def __init__(self, problem: Problem, solver: str = "auto") -> None:
-        self.problem, self.solver = problem, one_of(solver, SOLVERS, "solver")
+        self.problem = problem
+        self.solver = one_of(solver, SOLVERS, "solver")
         self.lower = np.array(problem.lower)
         self.widths = np.array(problem.upper) - self.lower + 1
-        self.spare = problem.spendable - sum(problem.lower)
+        self.spare = problem.spendable - sum(problem.lower)  # items to share above the lower limits
         self.at_most = problem.spend == "at-most"
         self.allowed = np.arange(self.widths.max()) < self.widths[:, None]
         for player, amount in problem.linkage.excluded if problem.linkage else ():
@@ -61,21 +62,22 @@ class Region:
 
     def _within_reach(self) -> np.ndarray:
         """Mark the columns that neither the budget nor any one constraint rules out, whatever the others get."""
-        columns = np.arange(self.allowed.shape[1])
-        within = np.ones_like(self.allowed)
-        budget = (
-            np.ones(self.problem.players),
-            -math.inf if self.at_most else self.problem.spendable,
-            self.problem.spendable,
-        )
-        for row, low, high in [budget, *((np.array(c.coefficients), *c.interval) for c in self.problem.constraints)]:
-            span = row * (self.widths - 1)
-            rounding = 1e-11 * (np.abs(row) @ self.problem.upper)
-            least, most = np.minimum(span, 0), np.maximum(span, 0)
-            own = row @ self.lower + row[:, None] * columns
-            within &= own + (least.sum() - least)[:, None] <= high + rounding
-            within &= own + (most.sum() - most)[:, None] >= low - rounding
+        spendable = self.problem.spendable
+        within = self._can_meet(np.ones(self.problem.players), -math.inf if self.at_most else spendable, spendable)
+        for constraint in self.problem.constraints:
+            within &= self._can_meet(np.array(constraint.coefficients), *constraint.interval)
         return within
+
+    def _can_meet(self, coefficients: np.ndarray, low: float, high: float) -> np.ndarray:
+        """Mark the [player, column] with which the others' limits let coefficients · amounts lie in low..high."""
+        spans = coefficients * (self.widths - 1)
+        least = np.minimum(spans, 0)
+        most = np.maximum(spans, 0)
+        with_others_at_lower = coefficients @ self.lower + coefficients[:, None] * np.arange(self.allowed.shape[1])
+        lowest = with_others_at_lower + (least.sum() - least)[:, None]
+        highest = with_others_at_lower + (most.sum() - most)[:, None]
+        rounding = 1e-11 * (np.abs(coefficients) @ self.problem.upper)
+        return (lowest <= high + rounding) & (highest >= low - rounding)
 
     def cheapest(self, costs: np.ndarray, budget: int, slack: float = 0.0) -> np.ndarray | None:
         """Return the feasible columns of least total cost, or None. +inf bars a column."""
@@ -113,7 +115,8 @@ class Optimiser:
     """Minimises the problem's objective over one table after another, and skips a solve that cannot change."""
 
     def __init__(self, region: Region) -> None:
-        self._region, self._share = region, region.problem.max_share
+        self._region = region
+        self._share = region.problem.max_share
         self._weights = np.array(region.problem.weights)
         self._players = np.arange(region.problem.players)
         self._last: tuple[np.ndarray, Solution] | None = None
@@ -125,15 +128,18 @@ class Optimiser:
     def solve(self, costs: np.ndarray) -> Solution | None:
         """Return the best allocation for unweighted costs, which may be -inf, or None if +inf bars them all."""
         table = self._weighted(costs)
-        if self._last is not None:
-            before, solution = self._last
-            own = self._players, solution.columns
-            is_fine = solution.slack <= 2 * self._region.slack
-            if is_fine and (table[own] == before[own]).all() and (table >= before).all():
-                return solution
+        if self._last is not None and self._is_still_best(*self._last, table):
+            return self._last[1]
         found = self._minimise(table, self._region.spare)
         self._last = None if found is None else (table, found)
         return found
+
+    def _is_still_best(self, before: np.ndarray, solution: Solution, table: np.ndarray) -> bool:
+        """A solution stands while it is exact enough, its own costs are the same, and no other has fallen."""
+        if solution.slack > 2 * self._region.slack:
+            return False
+        own = self._players, solution.columns
+        return bool((table[own] == before[own]).all() and (table >= before).all())
 
     def thriftiest(self, costs: np.ndarray, solution: Solution) -> Solution:
         """Return, of the allocations as good as this optimal one, one that spends least."""
@@ -145,11 +151,13 @@ class Optimiser:
         table = self._weighted(costs)
         own = table[self._players, solution.columns]
         rounding = 1e-14 * np.abs(own).sum()
-        value, total = solution.value + rounding, own.sum() + rounding
-        too_few, budget = -1, int(solution.columns.sum()) - 1  # ties are rare, so try one item fewer first
+        most_value = solution.value + rounding
+        most_sum = own.sum() + rounding
+        too_few = -1
+        budget = int(solution.columns.sum()) - 1  # ties are rare, so try one item fewer first
         while budget > too_few:
             other = self._minimise(table, budget)
-            if other is None or other.value > value or table[self._players, other.columns].sum() > total:
+            if other is None or other.value > most_value or table[self._players, other.columns].sum() > most_sum:
                 too_few = budget
             else:
                 solution = other
@@ -208,25 +216,27 @@ def best_allocation(problem: Problem, costs: Sequence[ArrayLike] | np.ndarray, s
 
 def infeasibility(problem: Problem, solver: str) -> InputError:
     """Explain why there is no allocation, by naming constraints that conflict and none that play no part."""
-
-    def feasible(trial: Problem) -> bool:
-        region = Region(trial, solver)
-        return region.cheapest(np.zeros(region.allowed.shape), region.spare) is not None
-
-    if feasible(problem):
+    if _is_feasible(problem, solver):
         return InputError("Every feasible allocation has an infinite cost. Give finite costs for more amounts.")
     needed = dict(enumerate(problem.constraints, 1))
     for number in list(needed):
-        others = {key: constraint for key, constraint in needed.items() if key != number}
-        if not feasible(replace(problem, constraints=tuple(others.values()))):
+        others = {other: constraint for other, constraint in needed.items() if other != number}
+        if not _is_feasible(replace(problem, constraints=tuple(others.values())), solver):
             needed = others
     culprits = [constraint.name or f"constraint {number}" for number, constraint in needed.items()]
-    if problem.linkage and feasible(replace(problem, constraints=tuple(needed.values()), linkage=None)):
+    if problem.linkage and _is_feasible(replace(problem, constraints=tuple(needed.values()), linkage=None), solver):
         culprits.append("the calendar")
-    spends = f"{'exactly' if problem.spend == 'all' else 'at most'} {problem.spendable}"
-    fix = f"Relax {'it' if len(culprits) == 1 else 'one of them'}, or change the budget or the players' limits."
-    if problem.spend == "all" and feasible(replace(problem, spend="at-most")):
-        fix = f'Set spend = "at-most" to leave items unused, or r{fix[1:]}'
+    how_many = "exactly" if problem.spend == "all" else "at most"
+    which = "it" if len(culprits) == 1 else "one of them"
+    relax = "Relax"
+    if problem.spend == "all" and _is_feasible(replace(problem, spend="at-most"), solver):
+        relax = 'Set spend = "at-most" to leave items unused, or relax'
     return InputError(
-        f"No allocation of {spends} items within the players' limits meets {' and '.join(culprits)}. {fix}"
+        f"No allocation of {how_many} {problem.spendable} items within the players' limits meets "
+        f"{' and '.join(culprits)}. {relax} {which}, or change the budget or the players' limits."
     )
+
+
+def _is_feasible(problem: Problem, solver: str) -> bool:
+    region = Region(problem, solver)
+    return region.cheapest(np.zeros(region.allowed.shape), region.spare) is not None

@@ -59,7 +59,7 @@ def is_list(value: Any) -> bool:
     )
 
 
-def _each(value: Any, players: int, what: str) -> list[Any]:
+def _per_player(value: Any, players: int, what: str) -> list[Any]:
     """Give every player its entry of a list, or the one value."""
     values = list(value) if is_list(value) else [value] * players
     if len(values) != players:
@@ -67,11 +67,19 @@ def _each(value: Any, players: int, what: str) -> list[Any]:
     return values
 
 
+def _numbers_by_player(
+    value: Any, names: tuple[str, ...], what: str, read: Callable[[Any, str, float], float]
+) -> tuple[float, ...]:
+    """Read one number a player, none of them below 0."""
+    entries = _per_player(value, len(names), what)
+    return tuple(read(entry, f"{what} of {name}", 0) for name, entry in zip(names, entries, strict=True))
+
+
 def _limit(value: Any, absent: float, what: str) -> float:
     """Read one end of an interval, which None or its own infinity leaves open."""
-    if value is None or (
-        isinstance(value, float | np.floating) and float(value) * math.copysign(1, absent) > LARGEST_NUMBER
-    ):
+    if value is None:
+        return absent
+    if isinstance(value, float | np.floating) and float(value) * math.copysign(1, absent) > LARGEST_NUMBER:
         return absent
     return real_number(value, what)
 
@@ -81,8 +89,10 @@ def _cost_ranges(value: Any, names: tuple[str, ...]) -> tuple[CostRange, ...]:
     if not isinstance(pairs, list) or not any(map(is_list, pairs)):
         pairs = [pairs] * len(names)
     ranges = []
-    for name, pair in zip(names, _each(pairs, len(names), "cost_range"), strict=True):
-        ends = [None, None] if pair is None else list(pair) if is_list(pair) else []
+    for name, pair in zip(names, _per_player(pairs, len(names), "cost_range"), strict=True):
+        if pair is None:
+            pair = None, None
+        ends = list(pair) if is_list(pair) else []
         if len(ends) != 2:
             raise InputError(f"cost_range must be a pair (lowest, highest), or one pair a player, not {pair!r:.60}.")
         low = _limit(ends[0], -math.inf, f"The low end of cost_range of {name}")
@@ -108,15 +118,16 @@ class Constraint:
         label = name or "A constraint"
         if not is_list(coefficients):
             raise InputError(f"{label}: coefficients must be a list with one number a player.")
-        low, high = _limit(lower, -math.inf, f"{label}: lower"), _limit(upper, math.inf, f"{label}: upper")
+        low = _limit(lower, -math.inf, f"{label}: lower")
+        high = _limit(upper, math.inf, f"{label}: upper")
         if lower is None and upper is None:
             raise InputError(f"{label} limits nothing. Give it lower, upper or both.")
         if low > high:
             raise InputError(f"{label} has lower = {low:g} above upper = {high:g}. Swap them.")
         # A mask of booleans is a natural way to name a group.
-        numbers = [int(each) if isinstance(each, bool | np.bool_) else each for each in coefficients]  # type: ignore[union-attr]
+        numbers = [int(entry) if isinstance(entry, bool | np.bool_) else entry for entry in coefficients]  # type: ignore[union-attr]
         vars(self).update(
-            coefficients=tuple(real_number(each, f"{label}: a coefficient") for each in numbers),
+            coefficients=tuple(real_number(number, f"{label}: a coefficient") for number in numbers),
             lower=low if math.isfinite(low) else None,
             upper=high if math.isfinite(high) else None,
             name=name,
@@ -124,7 +135,9 @@ class Constraint:
 
     @property
     def interval(self) -> tuple[float, float]:
-        return -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+        low = -math.inf if self.lower is None else self.lower
+        high = math.inf if self.upper is None else self.upper
+        return low, high
 
     @property
     def unit(self) -> float:
@@ -205,24 +218,19 @@ class Problem:
         if constraints is not None and not is_list(constraints):
             raise InputError("constraints must be a list of rtalloc.Constraint.")
         players = len(uppers)
-        labels = tuple(
-            map(str, _each((f"player {i}" for i in range(players)) if names is None else names, players, "names"))
-        )
-
-        def each(value: Any, what: str, read: Callable[[Any, str, float], float]) -> tuple[float, ...]:
-            entries = zip(labels, _each(value, players, what), strict=True)
-            return tuple(read(entry, f"{what} of {name}", 0) for name, entry in entries)
-
+        if names is None:
+            names = [f"player {player}" for player in range(players)]
+        labels = tuple(map(str, _per_player(names, players, "names")))
         vars(self).update(
             cost=cost,
-            upper=each(uppers, "upper", whole_number),
+            upper=_numbers_by_player(uppers, labels, "upper", whole_number),
             budget=whole_number(budget, "budget"),
-            lower=each(lower, "lower", whole_number),
+            lower=_numbers_by_player(lower, labels, "lower", whole_number),
             spend=one_of(spend, ("all", "at-most"), "spend"),
             cost_range=_cost_ranges(cost_range, labels),
-            shape=tuple(one_of(entry, SHAPES, "shape") for entry in _each(shape, players, "shape")),
+            shape=tuple(one_of(entry, SHAPES, "shape") for entry in _per_player(shape, players, "shape")),
             objective=one_of(objective, ("sum", "max"), "objective"),
-            weights=each(1.0 if weights is None else weights, "weights", real_number),
+            weights=_numbers_by_player(1.0 if weights is None else weights, labels, "weights", real_number),
             max_weight=None if max_weight is None else real_number(max_weight, "max_weight", 0),
             constraints=() if constraints is None else tuple(constraints),
             linkage=linkage,
@@ -259,7 +267,7 @@ class Problem:
         for number, constraint in enumerate(self.constraints, 1):
             if not isinstance(constraint, Constraint):
                 raise InputError(f"Constraint {number} must be an rtalloc.Constraint, not {constraint!r:.60}.")
-            _each(constraint.coefficients, self.players, constraint.name or f"Constraint {number}")
+            _per_player(constraint.coefficients, self.players, constraint.name or f"Constraint {number}")
         if self.linkage is not None:
             needed = np.size(self.linkage.lower), self.players + np.size(self.linkage.auxiliary_upper)
             if self.linkage.matrix.shape != needed or np.size(self.linkage.upper) != needed[0]:

@@ -44,11 +44,13 @@ class Study:
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"problem must be an rtalloc.Problem, not {problem!r:.60}.")
-        self.problem, self.method = problem, one_of(method, METHODS, "method")
+        self.problem = problem
+        self.method = one_of(method, METHODS, "method")
         kind = METHODS[method]
         if kind.needs_driver and not self._is_driven:
             raise InputError(f"Method '{method}' runs its own loop, so it has no ask and tell. Use another, or solve.")
-        if reason := kind.refusal(problem):
+        reason = kind.refusal(problem)
+        if reason:
             raise InputError(f"Method '{method}' cannot handle {reason}. Use 'guided', or another exact method.")
         self._state = State(problem, solver, recover_shape, real_number(tolerance, "tolerance", 0))
         self._state.record(self._read_known({} if known is None else known))
@@ -63,7 +65,8 @@ class Study:
 
         self._history: list[tuple[int, float, float]] = []
         self._proved: np.ndarray | None = None  # an allocation that is proved good enough, evaluated or not
-        self._reviewed_at, self._timed_out = -1, False
+        self._reviewed_at = -1  # evaluations
+        self._timed_out = False
 
     @classmethod
     def driven(cls, problem: Problem, *, deadline: float = math.inf, **options: Any) -> Self:
@@ -74,7 +77,8 @@ class Study:
         study = cls.__new__(cls)
         study._is_driven = True
         cls.__init__(study, problem, **options)
-        if programme := study._state.region.programme:
+        programme = study._state.region.programme
+        if programme:
             programme.deadline = deadline
         return study
 
@@ -107,7 +111,10 @@ class Study:
         points: list[tuple[int, int]] = []
         if not (self.done or self._timed_out):
             with self._noting_timeout():
-                while len(points) < count and (point := self._next_point()) is not None:
+                while len(points) < count:
+                    point = self._next_point()
+                    if point is None:
+                        break
                     self._state.reserve(point)
                     points.append(self._public(point))
         return points
@@ -149,23 +156,25 @@ class Study:
                 state.solve_exactly()
                 self._review(thorough=True)
                 done = self.done
-                columns, bound = self._best_columns(done), state.lower_solution().value
+                columns = self._best_columns(done)
+                bound = state.lower_solution().value
         if self._timed_out:
-            done, stop_reason = False, "limit" if stop_reason in (None, "waiting") else stop_reason
-            columns, bound = min((self._incumbent, self._start), key=state.guarantee), self._quick_bound()
+            done = False
+            if stop_reason in (None, "waiting"):
+                stop_reason = "limit"
+            columns = min((self._incumbent, self._start), key=state.guarantee)
+            bound = self._quick_bound()
         objective = state.guarantee(columns)
         bound = min(bound, objective)
-        proved = done and state.proves(columns) and not state.contradicted
-        history = [(self.evaluations, bound, objective)]
-        for count, low, high in reversed(self._history):
-            if count < history[-1][0]:  # an entry may have rested on a shape or a range that was refuted later
-                history.append((count, min(low, history[-1][1]), max(high, history[-1][2])))
+        status = "stopped"
+        if done:
+            status = "optimal" if state.proves(columns) and not state.contradicted else "heuristic"
         return Result(
             allocation=(state.region.lower + columns).tolist(),
             objective=objective,
             bound=bound,
             evaluations=self.evaluations,
-            status="stopped" if not done else "optimal" if proved else "heuristic",
+            status=status,
             stop_reason=None if done else stop_reason or "waiting",
             gap=objective - bound,
             method=self.method,
@@ -174,8 +183,17 @@ class Study:
             points={self._public(point): state.values[point[0]].get(point[1], math.inf) for point in state.log},
             shapes=list(state.shapes),
             cost_ranges=list(state.ranges),
-            history=history[::-1],
+            history=self._history_up_to(bound, objective),
         )
+
+    def _history_up_to(self, bound: float, objective: float) -> list[tuple[int, float, float]]:
+        """An entry may have rested on a shape or a range that was refuted later, so none may beat a later one."""
+        history = [(self.evaluations, bound, objective)]
+        for count, low, high in reversed(self._history):
+            later_count, later_low, later_high = history[-1]
+            if count < later_count:
+                history.append((count, min(low, later_low), max(high, later_high)))
+        return history[::-1]
 
     def close(self) -> None:
         """End NOMAD's thread. The result stays available."""
@@ -185,10 +203,13 @@ class Study:
         """Move the start off the amounts that are ruled out. Raise an InputError if they leave no allocation."""
         state = self._state
         if not state.allowed[state.players, self._start].all():
-            if (nearest := state.region.nearest(self._start)) is None:
+            nearest = state.region.nearest(self._start)
+            if nearest is None:
                 raise infeasibility(self.problem, state.region.solver)
             self._start[:] = nearest  # the method shares it
-        self._incumbent, self._proved, self._history = self._start, None, []
+        self._incumbent = self._start
+        self._proved = None
+        self._history = []
         if not self._method.exact:
             self._notes.append(f"Method '{self.method}' cannot step over a cost of inf, so 'guided' took over.")
             self._method.close()
@@ -214,7 +235,8 @@ class Study:
         if self._proved is not None:
             return state.first_open(self._proved)
         while self._queue:
-            if state.open[point := self._queue.popleft()]:
+            point = self._queue.popleft()
+            if state.open[point]:
                 return point
         proposal = self._method.propose()
         if proposal is None and not state.pending:
@@ -227,7 +249,8 @@ class Study:
         state = self._state
         if self._reviewed_at == self.evaluations and not thorough:
             return
-        self._reviewed_at, self._proved = self.evaluations, None
+        self._reviewed_at = self.evaluations
+        self._proved = None
         may_end = self._method.stops_at_proof and all(state.values)
         is_cheap = not self.problem.has_side_constraints
         is_due = not self._history or self.evaluations >= _HISTORY_GROWTH * self._history[-1][0]
@@ -237,14 +260,17 @@ class Study:
             self._adjust_slack()
         lower = state.lower_solution()
         has_time = thorough or (is_cheap and not state.pending)
-        if has_time or is_due or any(state.proves(each) for each in (lower.columns, self._incumbent)):
+        if has_time or is_due or any(map(state.proves, (lower.columns, self._incumbent))):
             upper = state.upper_solution()
             self._incumbent = self._incumbent if upper is None else upper.columns
         if is_due:
             objective = state.guarantee(self._incumbent)
             entry = self.evaluations, min(lower.value - lower.slack, objective), objective
-            self._history = [*(each for each in self._history if each[0] < entry[0]), entry]
-        if may_end and (proved := [each for each in (self._incumbent, lower.columns) if state.proves(each)]):
+            self._history = [*(earlier for earlier in self._history if earlier[0] < self.evaluations), entry]
+        if not may_end:
+            return
+        proved = [columns for columns in (self._incumbent, lower.columns) if state.proves(columns)]
+        if proved:
             state.solve_exactly()
             known = state.known_solution()
             self._proved = known.columns if known is not None and state.proves(known.columns) else proved[0]
@@ -263,12 +289,15 @@ class Study:
 
     def _best_columns(self, done: bool) -> np.ndarray:
         """Return the allocation with the best guarantee. Ties go to evaluated points, then to the start."""
-        state, candidates = self._state, [self._start]
-        if (known := state.known_solution()) is not None:
+        state = self._state
+        candidates = [self._start]
+        known = state.known_solution()
+        if known is not None:
             candidates.insert(0, state.optimiser().thriftiest(state.known_table(), known).columns)
         if done:
             return candidates[0]
-        if (upper := state.upper_solution()) is not None:
+        upper = state.upper_solution()
+        if upper is not None:
             candidates.append(state.optimiser().thriftiest(state.upper_table(), upper).columns)
         return min(candidates, key=state.guarantee)
 
@@ -278,7 +307,9 @@ class Study:
         return int(player)
 
     def _point(self, player: int, amount: int) -> Point:
-        problem, player, amount = self.problem, self._player(player), whole_number(amount, "amount")
+        problem = self.problem
+        player = self._player(player)
+        amount = whole_number(amount, "amount")
         if not problem.allows(player, amount):
             allowed = f"{problem.lower[player]} to {problem.upper[player]}"
             gaps = ", with some excluded" if problem.lower[player] <= amount <= problem.upper[player] else ""
@@ -299,17 +330,22 @@ class Study:
 
     def _read_start(self, start: Any, solver: str) -> tuple[np.ndarray, list[Point] | None]:
         """Return a feasible allocation to start from, and the points to evaluate first if the user listed them."""
-        problem, region = self.problem, self._state.region
+        problem = self.problem
+        region = self._state.region
         columns = np.array(starts.uniform(problem, solver)) - region.lower
         if start is None:
             return columns, None
-        entries: list[Any] = [list(each) if is_list(each) else each for each in start] if is_list(start) else [None]
-        if all(is_list(entry) and len(entry) == 2 for entry in entries):
-            return columns, [self._point(*entry) for entry in entries]
-        if not is_list(start) or len(entries) != problem.players:
+        entries: list[Any] = []
+        if is_list(start):
+            entries = [list(entry) if is_list(entry) else entry for entry in start]
+            if all(is_list(entry) and len(entry) == 2 for entry in entries):
+                return columns, [self._point(*entry) for entry in entries]
+        if len(entries) != problem.players:
             raise InputError(
                 f"start must give one amount for each of {problem.players} players, or (player, amount) pairs."
             )
         wanted = np.array([self._point(player, amount)[1] for player, amount in enumerate(entries)])
         nearest = region.nearest(wanted)  # a start is a hint, so one that misses the budget is mended
-        return columns if nearest is None else nearest, None
+        if nearest is None:
+            return columns, None
+        return nearest, None
