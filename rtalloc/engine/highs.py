@@ -17,7 +17,8 @@ Watcher = Callable[[float, float], bool]  # hears the best objective and the bou
 NO_HEURISTICS: dict[str, Any] = {
     f"mip_heuristic_run_{name}": False for name in ("feasibility_jump", "rens", "rins", "root_reduced_cost")
 }
-_ALWAYS: dict[str, Option] = {"output_flag": False, "parallel": "off", "mip_rel_gap": 0.0}
+# A second thread only spins while it waits, which nearly doubles the CPU time of a small programme.
+_ALWAYS: dict[str, Option] = {"output_flag": False, "parallel": "off", "threads": 1, "mip_rel_gap": 0.0}
 
 
 class Model(NamedTuple):
@@ -114,7 +115,10 @@ class LoadedModel:
             self._highs.cbMipInterrupt.subscribe(
                 lambda event: event.interrupt(watch(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound))
             )
-        self._highs.run()
+        if self._highs.run() == highspy.HighsStatus.kError:
+            # The caller's own use of HiGHS may have fixed another number of threads. 0 accepts it.
+            self._set({"threads": 0})
+            self._highs.run()
         self._highs.cbMipInterrupt.clear()
         answer = self._answer()
         self._set(usual)

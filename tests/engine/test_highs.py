@@ -1,7 +1,9 @@
 import ast
 import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import highspy
 import numpy as np
 import pytest
 from scipy import sparse
@@ -54,6 +56,20 @@ def test_an_option_holds_for_one_run():
     loaded = highs.LoadedModel(two_items(whole=True))
     assert loaded.run(solve_relaxation=True).objective == pytest.approx(-4)
     assert loaded.run().objective == pytest.approx(-3)
+
+
+def test_a_caller_may_have_started_highs_with_more_threads():
+    def solve_after_the_caller():
+        theirs = highspy.Highs()
+        theirs.silent()
+        theirs.setOptionValue("threads", 2)
+        theirs.maximize(theirs.addBinary())
+        answer = highs.solve(two_items(whole=True))
+        highspy.Highs.resetGlobalScheduler(True)
+        return answer
+
+    with ThreadPoolExecutor(1) as fresh_thread:  # HiGHS keeps its workers by thread
+        assert fresh_thread.submit(solve_after_the_caller).result().objective == pytest.approx(-3)
 
 
 def test_a_model_with_no_whole_solution_is_infeasible():
