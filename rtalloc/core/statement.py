@@ -9,7 +9,7 @@ from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Terms
 from rtalloc.core.settings import Shape
 from rtalloc.engine.bounds import weakest_shape
-from rtalloc.engine.problem import Constraint, Linkage, Problem
+from rtalloc.engine.problem import Constraint, Problem
 from rtalloc.errors import InputError
 from rtalloc.notices import warn
 from rtalloc.oracles.point import Point
@@ -39,7 +39,7 @@ class Statement:
     values: Literal["known", "free", "computed", "outside"] = "computed"
     padded: bool = False  # an amount is worth the best value known at or below it
     has_calendar: bool = False  # the amounts must also fit one, which the kind's own `solve` sees to
-    linkage: Linkage | None = None
+    excluded: frozenset[tuple[int, int]] = frozenset()  # the (player, amount) that are barred
     start: Sequence[int] | Sequence[tuple[int, int]] | None = None  # an allocation, or points to evaluate first
     retries: int = 0  # further tries of a failed evaluation
 
@@ -111,7 +111,7 @@ def build_problem(inputs: Inputs, stated: Statement, names: list[str]) -> tuple[
                 Constraint([each.coefficients.get(player.name, 0.0) for player in players], each.lower, each.upper)
                 for each in settings.constraints
             ],
-            linkage=stated.linkage,
+            excluded=stated.excluded,
             padded=stated.padded,
             names=names,
         )

@@ -1,4 +1,4 @@
-"""The engine's integer programme in HiGHS or in Gurobi. Every variable that is whole is a binary."""
+"""The engine's integer programme in HiGHS or in Gurobi. Every variable is a binary."""
 
 import functools
 import threading
@@ -31,7 +31,7 @@ def relax(model: Model) -> Answer | None:
         matrix=model.matrix[rows] * signs[:, None],
         low=np.where(is_equality[rows], high, -np.inf),
         high=high,
-        upper=np.where(model.whole, np.inf, model.upper),
+        upper=np.inf,
     )
     answer = _run_highs(one_sided, presolve="off")
     if answer.status != Status.OPTIMAL:
@@ -111,9 +111,7 @@ def solve_in_gurobi(model: Model, gap: float, deadline: float) -> np.ndarray | N
 
 def _load_into_gurobi(solver: Any, model: Model) -> Any:
     """Return the variables."""
-    size = len(model.objective)
-    types = np.where(np.full(size, model.whole), "B", "C")
-    variables = solver.addMVar(size, ub=model.upper, obj=model.objective, vtype=types)
+    variables = solver.addMVar(len(model.objective), obj=model.objective, vtype="B")
     is_equality = model.low == model.high
     senses = ("=", model.low, is_equality), (">", model.low, ~is_equality), ("<", model.high, ~is_equality)
     for sense, end, applies in senses:

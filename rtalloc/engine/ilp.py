@@ -35,15 +35,7 @@ class Programme:
         units = np.array([1.0, *(constraint.unit for constraint in constraints)])[:, None]
         rows = np.array([np.ones(problem.players), *(constraint.coefficients for constraint in constraints)]) / units
         ends = np.array([(0.0, 0.0), *(constraint.interval for constraint in constraints)]) / units
-        linkage = problem.linkage
-        self._auxiliary_upper = np.asarray(linkage.auxiliary_upper if linkage else [], dtype=float)
-        matrix = sparse.hstack([sparse.csr_array(rows), sparse.csr_array((len(rows), len(self._auxiliary_upper)))])
-        if linkage:
-            matrix = sparse.vstack([matrix, linkage.matrix])
-            ends = np.vstack([ends, np.column_stack([linkage.lower, linkage.upper])])
-        matrix = sparse.csc_array(matrix)
-        self._on_auxiliaries = matrix[:, problem.players :]
-        self._rows = matrix[:, : problem.players]  # [row, player]
+        self._rows = sparse.csc_array(rows)  # [row, player]
         self._ends = ends - (self._rows @ self._lower)[:, None]  # [row, low and high], for columns
 
     def cheapest(self, costs: np.ndarray, budget: int, slack: float = 0.0) -> np.ndarray | None:
@@ -91,15 +83,14 @@ class Programme:
         points = np.arange(len(player))
         excess = costs[player, column] - costs.min(axis=1)[player]
         unit = (excess.max() or 1.0) / _SCALE
-        objective = np.r_[excess / unit, np.zeros(len(self._auxiliary_upper))]
-        amounts = sparse.csr_array((column, (player, points)), shape=(len(costs), len(points)))
-        one_each = sparse.csr_array((np.ones(len(points)), (player, points)), shape=(len(costs), len(objective)))
-        matrix = sparse.vstack([sparse.hstack([self._rows @ amounts, self._on_auxiliaries]), one_each], "csr")
+        shape = len(costs), len(points)
+        amounts = sparse.csr_array((column, (player, points)), shape=shape)
+        one_each = sparse.csr_array((np.ones(len(points)), (player, points)), shape=shape)
+        matrix = sparse.vstack([self._rows @ amounts, one_each], "csr")
         low, high = np.vstack([self._ends, np.ones((len(costs), 2))]).T
         low[0] = budget if self._problem.spend == "all" else -np.inf
         high[0] = budget
-        upper = np.r_[np.ones(len(points)), self._auxiliary_upper]
-        return Model(objective, matrix, low, high, upper, np.arange(len(objective)) < len(points)), unit
+        return Model(excess / unit, matrix, low, high, whole=True), unit
 
     def _solve(self, costs: np.ndarray, budget: int, slack: float) -> np.ndarray | None:
         usable = np.isfinite(costs)
@@ -112,8 +103,8 @@ class Programme:
             values = self._run_pruned(model, gap) if self._is_auto else self._run(model, gap)
             if values is None:
                 return None
-            chosen = model.whole & (values > 0.5)
-            columns = column_of[chosen[: len(column_of)]]
+            chosen = values > 0.5
+            columns = column_of[chosen]
             if all(constraint.holds(self._lower + columns) for constraint in self._problem.constraints):
                 return columns
             model = _forbidding(model, chosen)  # the solver's tolerance let it through a constraint
@@ -125,14 +116,13 @@ class Programme:
         relaxation = backends.relax(model)
         if relaxation is None:
             return self._run(model, gap)
-        shares = relaxation.values[model.whole]
-        if np.abs(shares - shares.round()).max() < 1e-12:
+        if np.abs(relaxation.values - relaxation.values.round()).max() < 1e-12:
             return relaxation.values
-        reduced = np.where(model.whole, model.objective - relaxation.row_duals @ model.matrix, -np.inf)
-        cutoff = np.sort(reduced[model.whole])[: self._problem.players + _SPARE_POINTS][-1]
+        reduced = model.objective - relaxation.row_duals @ model.matrix
+        cutoff = np.sort(reduced)[: self._problem.players + _SPARE_POINTS][-1]
         while True:
             kept = reduced <= cutoff + _MARGIN
-            part = _restricted(model, kept)
+            part = model._replace(objective=model.objective[kept], matrix=model.matrix[:, kept])
             found = self._run(part, gap)
             cutoff = np.inf if found is None else part.objective @ found.round() - gap - relaxation.objective
             if kept[reduced <= cutoff + _MARGIN].all():
@@ -154,13 +144,6 @@ class Programme:
                 self._backend = "highs"
         self.solver_used = "highs"
         return backends.solve_in_highs(model, gap, self.deadline)
-
-
-def _restricted(model: Model, kept: np.ndarray) -> Model:
-    """Return the model of the variables in a mask."""
-    upper = np.asarray(model.upper)[kept]
-    whole = np.asarray(model.whole)[kept]
-    return model._replace(objective=model.objective[kept], matrix=model.matrix[:, kept], upper=upper, whole=whole)
 
 
 def _forbidding(model: Model, chosen: np.ndarray) -> Model:

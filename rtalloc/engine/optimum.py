@@ -36,17 +36,17 @@ class Region:
         self.spare = problem.spendable - sum(problem.lower)  # items to share above the lower limits
         self.at_most = problem.spend == "at-most"
         self.allowed = np.arange(self.widths.max()) < self.widths[:, None]
-        for player, amount in problem.linkage.excluded if problem.linkage else ():
+        for player, amount in problem.excluded:
             if problem.lower[player] <= amount <= problem.upper[player]:
                 self.allowed[player, amount - problem.lower[player]] = False
         self.reachable = self.allowed & self._within_reach()
 
-        if solver == "dp" and problem.has_side_constraints:
-            raise InputError("solver 'dp' cannot handle side constraints or a calendar. Use 'auto' or 'highs'.")
+        if solver == "dp" and problem.constraints:
+            raise InputError("solver 'dp' cannot handle side constraints. Use 'auto' or 'highs'.")
         self.slack = 0.0  # how far from its optimum a sum may end: the Study allows some while the gap is wide
         self.programme = None
         self._groups = groups.separate_groups(problem)
-        if problem.has_side_constraints or solver in ("highs", "gurobi"):
+        if problem.constraints or solver in ("highs", "gurobi"):
             from rtalloc.engine import ilp  # scipy.sparse and HiGHS are slow to import
 
             self.programme = ilp.Programme(problem, solver)
@@ -85,24 +85,13 @@ class Region:
         columns = groups.cheapest(costs, budget, self.at_most, self._groups)
         if self.programme is None:
             return columns
-        linkage = self.problem.linkage
-        if self.solver == "auto" and (linkage is None or linkage.solve):
-            # A relaxation's answer stands if it is "infeasible", or happens to meet the constraints left out.
-            if linkage and linkage.solve and columns is not None:
-                amounts = linkage.solve(self._by_amount(costs))
-                columns = None if amounts is None else amounts - self.lower
-            if columns is None or self.admits(columns, budget):
-                return columns
+        # The dynamic programme's answer stands if it is "infeasible", or happens to meet the constraints left out.
+        if self.solver == "auto" and (columns is None or self.admits(columns, budget)):
+            return columns
         return self.programme.cheapest(costs, budget, slack)
 
-    def _by_amount(self, costs: np.ndarray) -> np.ndarray:
-        table = np.full((len(costs), max(self.problem.upper) + 1), np.inf)
-        player, column = np.nonzero(self.allowed)
-        table[player, column + self.lower[player]] = costs[player, column]
-        return table
-
     def admits(self, columns: np.ndarray, budget: int) -> bool:
-        """Tell whether columns meet the budget and the constraints. The linkage is not checked."""
+        """Tell whether columns meet the budget and the constraints."""
         fits = columns.sum() <= budget if self.at_most else columns.sum() == budget
         return fits and all(constraint.holds(self.lower + columns) for constraint in self.problem.constraints)
 
@@ -143,9 +132,6 @@ class Optimiser:
 
     def thriftiest(self, costs: np.ndarray, solution: Solution) -> Solution:
         """Return, of the allocations as good as this optimal one, one that spends least."""
-        problem = self._region.problem
-        if self._region.solver == "auto" and problem.linkage and problem.linkage.solve and not problem.constraints:
-            return solution  # the linkage's own solver gives no item that gains nothing
         if not self._region.at_most:
             return solution
         table = self._weighted(costs)
@@ -224,8 +210,10 @@ def infeasibility(problem: Problem, solver: str) -> InputError:
         if not _is_feasible(replace(problem, constraints=tuple(others.values())), solver):
             needed = others
     culprits = [constraint.name or f"constraint {number}" for number, constraint in needed.items()]
-    if problem.linkage and _is_feasible(replace(problem, constraints=tuple(needed.values()), linkage=None), solver):
-        culprits.append("the calendar")
+    if problem.excluded and _is_feasible(
+        replace(problem, constraints=tuple(needed.values()), excluded=frozenset()), solver
+    ):
+        culprits.append("the ban on excluded amounts")
     how_many = "exactly" if problem.spend == "all" else "at most"
     which = "it" if len(culprits) == 1 else "one of them"
     relax = "Relax"

@@ -152,23 +152,6 @@ class Constraint:
         return bool(low - rounding <= terms.sum() <= high + rounding)
 
 
-@dataclass(frozen=True, eq=False)
-class Linkage:
-    """lower <= matrix @ [amounts, auxiliaries] <= upper, with continuous 0 <= auxiliaries <= auxiliary_upper.
-
-    The matrix is scipy-sparse. `excluded` holds the (player, amount) that may never be allocated or evaluated.
-    `solve` is an optional short cut. Given costs[player, amount], with +inf where barred, it returns the amounts
-    of least total cost under the linkage alone, or None if none fit. It gives no item that gains nothing.
-    """
-
-    matrix: Any
-    lower: ArrayLike
-    upper: ArrayLike
-    auxiliary_upper: ArrayLike
-    excluded: frozenset[tuple[int, int]] = frozenset()
-    solve: Callable[[np.ndarray], np.ndarray | None] | None = None
-
-
 @dataclass(frozen=True, init=False)
 class Problem:
     """Share `budget` items among players so as to minimise their costs. See docs/research/python.md.
@@ -187,7 +170,7 @@ class Problem:
     weights: tuple[float, ...]
     max_weight: float | None
     constraints: tuple[Constraint, ...]
-    linkage: Linkage | None
+    excluded: frozenset[tuple[int, int]]  # the (player, amount) that may never be allocated or evaluated
     names: tuple[str, ...]
     padded: bool  # a player may leave items idle, so a point costs the least value known at or below its amount
 
@@ -204,7 +187,7 @@ class Problem:
         weights: Iterable[float] | None = None,
         max_weight: float | None = None,
         constraints: Iterable[Constraint] | None = (),
-        linkage: Linkage | None = None,
+        excluded: Iterable[tuple[int, int]] = (),
         names: Iterable[str] | None = None,
         padded: bool = False,
     ) -> None:
@@ -233,7 +216,7 @@ class Problem:
             weights=_numbers_by_player(1.0 if weights is None else weights, labels, "weights", real_number),
             max_weight=None if max_weight is None else real_number(max_weight, "max_weight", 0),
             constraints=() if constraints is None else tuple(constraints),
-            linkage=linkage,
+            excluded=frozenset(excluded),
             names=labels,
             padded=padded,
         )
@@ -268,10 +251,6 @@ class Problem:
             if not isinstance(constraint, Constraint):
                 raise InputError(f"Constraint {number} must be an rtalloc.Constraint, not {constraint!r:.60}.")
             _per_player(constraint.coefficients, self.players, constraint.name or f"Constraint {number}")
-        if self.linkage is not None:
-            needed = np.size(self.linkage.lower), self.players + np.size(self.linkage.auxiliary_upper)
-            if self.linkage.matrix.shape != needed or np.size(self.linkage.upper) != needed[0]:
-                raise InputError(f"The linkage's matrix is {self.linkage.matrix.shape}, but its limits need {needed}.")
 
     @property
     def players(self) -> int:
@@ -289,12 +268,12 @@ class Problem:
 
     @property
     def has_side_constraints(self) -> bool:
-        return bool(self.constraints) or self.linkage is not None
+        """Whether anything but the budget and the players' limits rules an allocation out."""
+        return bool(self.constraints or self.excluded)
 
     def allows(self, player: int, amount: int) -> bool:
         """Tell whether the amount is within the player's limits, and not excluded."""
-        excluded = self.linkage is not None and (player, amount) in self.linkage.excluded
-        return self.lower[player] <= amount <= self.upper[player] and not excluded
+        return self.lower[player] <= amount <= self.upper[player] and (player, amount) not in self.excluded
 
     def value(self, costs: ArrayLike) -> float:
         """Return the objective for one unweighted cost a player."""

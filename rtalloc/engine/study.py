@@ -225,7 +225,7 @@ class Study:
     def _quick_bound(self) -> float:
         """Return a bound that needs no integer programme: the last one, or the one without side constraints."""
         state = self._state
-        relaxed = Optimiser(Region(replace(self.problem, constraints=(), linkage=None))).solve(state.low)
+        relaxed = Optimiser(Region(replace(self.problem, constraints=()))).solve(state.low)
         assert relaxed is not None
         has_fallen = self.problem.padded or state.warnings()  # the lower bounds may have dropped since
         return max(relaxed.value, -math.inf if has_fallen else self.progress()[1])

@@ -3,11 +3,10 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from rtalloc.engine.methods.guided_curves import CurveModel
 from rtalloc.engine.methods.guided_proof import shortest_proofs
-from rtalloc.engine.problem import Constraint, Linkage, Problem
+from rtalloc.engine.problem import Constraint, Problem
 from rtalloc.engine.state import State
 from rtalloc.engine.study import Study
 
@@ -139,8 +138,8 @@ def test_eight_workers_are_kept_busy_with_little_waste():
 def test_excluded_amounts_are_never_asked_for():
     table = curves("smooth", 5, 8, seed=6)
     excluded = frozenset(itertools.product(range(5), (1, 2, 3)))
-    linkage = Linkage(sparse.csr_array([[1.0, 1, 0, 0, 0, 1]]), np.zeros(1), np.array([9.0]), np.ones(1), excluded)
-    problem = problem_for(table, 20, linkage=linkage, cost_range=(0, 100))
+    cap = Constraint([1, 1, 0, 0, 0], upper=9)
+    problem = problem_for(table, 20, excluded=excluded, constraints=[cap], cost_range=(0, 100))
     guided, everything = (finish(problem, table, method=method)[0] for method in ("guided", "exhaustive"))
     assert guided.objective == pytest.approx(everything.objective)
     assert not excluded & set(guided.points)

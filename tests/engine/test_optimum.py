@@ -8,7 +8,7 @@ from scipy import sparse
 
 from rtalloc.engine import backends, highs, knapsack
 from rtalloc.engine.optimum import Region, best_allocation
-from rtalloc.engine.problem import Constraint, Linkage, Problem
+from rtalloc.engine.problem import Constraint, Problem
 from rtalloc.engine.starts import uniform
 from rtalloc.errors import InputError
 from tests.engine.instances import (
@@ -97,17 +97,16 @@ def test_constraints_are_met_exactly(solver, sizes, limit, best):
     assert sum(found) == best and np.dot(sizes, found) <= limit * (1 + 1e-12)
 
 
-def test_linkage_with_auxiliaries_and_excluded_amounts():
-    """Player 0 can come on day one only, player 1 on both; a day has two slots. Player 1 takes none or at least 3."""
-    matrix = sparse.csr_array([[1, 0, -1, 0, 0], [0, 1, 0, -1, -1], [0, 0, 1, 1, 0], [0, 0, 0, 0, 1]])
-    linkage = Linkage(matrix, [0, 0, 0, 0], [0, 0, 2, 2], [2, 2, 2], excluded=frozenset({(1, 1), (1, 2)}))
-    problem = from_rows([[20, 15, 10, 0], [20, 12, 11, 10, 9]], 9, spend="at-most", linkage=linkage)
+@pytest.mark.parametrize("solver", ["auto", "dp", "highs"])
+def test_excluded_amounts_are_neither_allocated_nor_evaluated(solver):
+    """Player 1 takes none or at least 3. Without that rule, 3 and 1 would be best."""
+    problem = from_rows([[20, 15, 11, 0], [20, 12, 11, 4, 3]], 4, excluded={(1, 1), (1, 2)})
     for method in ("sw-r", "exhaustive"):
-        result, asked = run(problem, method=method)
-        assert (result.allocation, result.objective, result.status) == ([1, 3], 25, "optimal")
-        assert not linkage.excluded & set(asked)
-    with pytest.raises(InputError, match="the calendar"):
-        uniform(replace(problem, spend="all"))
+        result, asked = run(problem, method=method, solver=solver)
+        assert (result.allocation, result.objective, result.status) == ([1, 3], 19, "optimal")
+        assert not problem.excluded & set(asked)
+    with pytest.raises(InputError, match="excluded amounts"):
+        uniform(replace(problem, upper=[0, 4], budget=2), solver)
 
 
 def test_prices_are_the_marginal_gains_under_a_cap():

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
-from scipy import sparse
 
 from rtalloc import limits
 from rtalloc.bed.terms import bed_terms
@@ -21,7 +20,6 @@ from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Terms
 from rtalloc.core.statement import Player, Statement
-from rtalloc.engine.problem import Linkage
 from rtalloc.ntcp.risks import Risks
 from rtalloc.oracles.point import Point
 
@@ -141,9 +139,6 @@ def state(inputs: Inputs[ClinicSettings, Centre]) -> Statement:
     problem = problem_of(centre)
     players = [problem.player(i) for i in range(len(centre.patients))]
     # The centre has its own solver, and a timetable is known to exist. So the engine is told only the barred counts.
-    linkage = Linkage(
-        sparse.csr_array((0, len(players))), [], [], [], problem.calendar.excluded, lambda costs: costs.argmin(axis=1)
-    )
     return Statement(
         players,
         problem.budget,
@@ -151,5 +146,5 @@ def state(inputs: Inputs[ClinicSettings, Centre]) -> Statement:
         goal="max" if centre.settings.maximises_bed else "min",
         values="computed" if problem.beds else "known",
         has_calendar=True,
-        linkage=linkage,
+        excluded=problem.calendar.excluded,
     )

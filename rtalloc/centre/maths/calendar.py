@@ -35,33 +35,6 @@ class Calendar:
     promised: np.ndarray  # a count that is kept before any cost is weighed
     constraints: tuple[Constraint, ...] = ()  # hard limits on the counts
 
-    @classmethod
-    def of_slots(
-        cls,
-        days: list[Any],
-        slots: np.ndarray,
-        treated: np.ndarray,
-        allowed: np.ndarray,
-        pinned: np.ndarray,
-        lower: np.ndarray,
-        most: np.ndarray,
-        least_if_any: np.ndarray,
-    ) -> "Calendar":
-        """Return the calendar in which every fraction takes one of the day's slots, and nothing is promised."""
-        return cls(
-            days,
-            capacity=slots[:, None],
-            uses=np.ones((len(lower), 1)),
-            treated=treated,
-            allowed=allowed,
-            pinned=pinned,
-            lower=lower,
-            most=most,
-            least_if_any=least_if_any,
-            together=np.zeros_like(treated),
-            promised=np.zeros(len(lower), int),
-        )
-
     def only(self, patients: np.ndarray) -> "Calendar":
         """Return the calendar of some of the patients. In the constraints, the others have no protons."""
         shared = ("days", "capacity", "constraints")
@@ -170,21 +143,3 @@ class Calendar:
 def incidence(rows: np.ndarray, height: int) -> sparse.csr_array:
     """Return the matrix whose column `j` has a single 1, in row `rows[j]`."""
     return sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(height, len(rows)))
-
-
-def linkage_rows(calendar: Calendar) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray]:
-    """Return `matrix, lower, upper, auxiliary_upper`: counts fit the calendar when some continuous auxiliaries
-    between 0 and their upper limits give `lower <= matrix @ [counts, auxiliaries] <= upper`. For one class.
-
-    Days with the same candidates and the same slots are interchangeable, so each such group has one auxiliary a
-    patient: dealing a group's fractions round its days in turn never gives anybody one day twice.
-    """
-    free = calendar.within_reach & (calendar.upper > 0)[:, None]
-    contested = free.sum(axis=0) > calendar.spare
-    sure = calendar.pinned_count + free[:, ~contested].sum(axis=1)
-    groups, sizes = np.unique(np.vstack([free, calendar.spare])[:, contested], axis=1, return_counts=True)
-    patient, group = np.nonzero(groups[:-1])
-    takes, fills = incidence(patient, len(sure)), incidence(group, len(sizes))
-    matrix = sparse.block_array([[sparse.eye_array(len(sure)), -takes], [None, fills]], format="csr")
-    upper = np.concatenate([sure, groups[-1] * sizes]).astype(float)
-    return matrix, np.full(len(upper), -np.inf), upper, sizes[group].astype(float)

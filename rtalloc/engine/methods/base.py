@@ -46,5 +46,5 @@ class Heuristic(Method):
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
         if problem.has_side_constraints:
-            return "side constraints or a calendar"
+            return "side constraints"
         return "an objective other than the sum" if problem.max_share else None

@@ -55,7 +55,7 @@ class Nomad(Method):
 
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
-        return "a calendar" if problem.linkage else None
+        return "excluded amounts" if problem.excluded else None
 
     def opening(self) -> list[Point]:
         return []

@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rtalloc.centre.maths import counts as timetable_counts
 from rtalloc.centre.maths import days as timetable_days
-from rtalloc.centre.maths.calendar import Calendar, incidence, linkage_rows
+from rtalloc.centre.maths.calendar import incidence
 from rtalloc.centre.maths.counts import best_counts
 from rtalloc.centre.maths.days import assign_days
 from rtalloc.centre.maths.flow import conflicts, equal_shares, fill_early, whole_courses
+from tests.centre.maths.calendars import of_slots
 
 
 def random_calendar(rng, patients=3, days=5, most_slots=2, pins=0.06, minima=0.3):
@@ -27,7 +28,7 @@ def random_calendar(rng, patients=3, days=5, most_slots=2, pins=0.06, minima=0.3
     least = np.where(lower > 0, np.minimum(least, lower), least)
     most = np.maximum(lower, rng.integers(1, 2 * days, patients))
     slots = rng.integers(0, most_slots + 1, days) | (rng.random(days) < 0.6)
-    return Calendar.of_slots(list(range(days)), slots, treated, allowed, pinned, lower, most, least)
+    return of_slots(list(range(days)), slots, treated, allowed, pinned, lower, most, least)
 
 
 def every_timetable(calendar):
@@ -98,14 +99,13 @@ def test_a_flat_curve_gets_no_slot():
     assert (best_counts(calendar, np.ones((3, 6))) == calendar.lower).all()
 
 
-def test_the_linkage_admits_exactly_the_counts_that_have_a_timetable():
-    for rng, calendar, tables in small_calendars(50):
-        possible = set(map(tuple, tables.sum(axis=2)))
-        matrix, _, upper, auxiliary_upper = linkage_rows(calendar)
-        for counts in rng.integers(calendar.lower, calendar.upper + 1, (4, 3)):
-            bounds = [(count, count) for count in counts] + [(0, top) for top in auxiliary_upper]
-            fits = linprog(np.zeros(len(bounds)), matrix, upper, bounds=bounds).success
-            assert (fits and not calendar.excluded & set(enumerate(counts))) == (tuple(counts) in possible)
+def test_the_excluded_counts_are_those_that_none_or_at_least_rules_out():
+    excluded = 0
+    for _, calendar, _ in small_calendars(50):
+        within = {(i, count) for i in range(3) for count in range(calendar.lower[i], calendar.upper[i] + 1)}
+        assert calendar.excluded == {(i, count) for i, count in within if 0 < count < calendar.least_if_any[i]}
+        excluded += len(calendar.excluded)
+    assert excluded > 10
 
 
 def test_days_are_kept_then_earliest_then_with_fewest_switches():
@@ -127,7 +127,7 @@ def test_days_are_kept_then_earliest_then_with_fewest_switches():
 
 def test_equal_patients_take_turns_in_blocks_and_large_groups_are_not_called_proved(monkeypatch):
     everyday, none = np.ones((4, 8), bool), np.zeros(4, int)
-    calendar = Calendar.of_slots(list(range(8)), np.full(8, 2), everyday, everyday, ~everyday, none, none + 8, none)
+    calendar = of_slots(list(range(8)), np.full(8, 2), everyday, everyday, ~everyday, none, none + 8, none)
     timetable, proved = assign_days(calendar, none + 4, ~everyday)
     assert (switches(calendar, timetable), proved) == (4, True)
     monkeypatch.setattr(timetable_days, "EXACT_STEPS", 100)

@@ -11,6 +11,7 @@ from rtalloc.centre.maths.calendar import Calendar
 from rtalloc.centre.maths.programme import Split
 from rtalloc.centre.maths.search import Effort, best_timetable, tidied
 from rtalloc.engine.problem import Constraint
+from tests.centre.maths.calendars import of_slots
 
 
 def random_centre(rng, patients=4, days=4):
@@ -149,7 +150,7 @@ def test_clinics_with_promises_equal_brute_force_and_seldom_need_the_programme()
 def one_slot_a_day(patients, days):
     everyday = np.ones((patients, days), bool)
     none = np.zeros(patients, int)
-    return Calendar.of_slots(list(range(days)), np.ones(days), everyday, everyday, ~everyday, none, none + days, none)
+    return of_slots(list(range(days)), np.ones(days), everyday, everyday, ~everyday, none, none + days, none)
 
 
 def test_equal_patients_keep_their_signed_dates():
