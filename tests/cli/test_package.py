@@ -14,8 +14,8 @@ import pytest
 import rtalloc
 from rtalloc import limits
 from rtalloc.core.kinds import KINDS
+from tests.manual import ROOT
 from tests.running import cli, refusal, run
-from tests.test_docs import ROOT
 
 
 def shipped_schema(name):

@@ -7,9 +7,9 @@ import pytest
 
 import rtalloc
 from rtalloc.core.kinds import KINDS
+from tests.manual import blocks
 from tests.report.reading import pdf_sheets, read_html
 from tests.tampering import edit_points, failures
-from tests.test_docs import PAGES, blocks
 
 QUEUES = {"North": 40, "South": 7, "West": 19}
 
@@ -21,7 +21,7 @@ def best(hours, rate=0.5):
 
 @pytest.fixture
 def case(tmp_path, monkeypatch):
-    [(_, code)] = blocks(PAGES["architecture.md"])
+    [code] = [block.code for block in blocks("architecture.md") if block.language == "python"]
     (tmp_path / "imaging.py").write_text(code, encoding="utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(KINDS, "imaging", "imaging")
