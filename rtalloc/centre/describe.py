@@ -48,6 +48,7 @@ def describe(
         to_promise=to_promise,
         analysis=analysis,
         has_reasons=what_if is not None,
+        may_switch_less=not solved.has_fewest_switches,
         models=model_records(treatment.risks for treatment in caseload.treatments if treatment.risks),
     )
     warn_of_doubts(solved, evidence)

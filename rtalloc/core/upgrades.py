@@ -105,6 +105,7 @@ def _from_week(findings: Document, result: Document, case: Document) -> Document
             "robustness": week.get("robustness"),
         },
         "has_reasons": "held_back" in week,
+        "may_switch_less": not week["calendar"]["fewest_switches_proved"],
     }
     upgraded = findings | {"format": 3, "evidence": evidence}
     if "changes" in week:

@@ -109,3 +109,13 @@ def test_the_result_says_which_solver_ran(rows, solver, tmp_path):
     run = Gantry(tmp_path, rows).run()
     assert run.data["solver"] == solver
     assert ["Solver that ran", solver] in run.report.audit[0].blocks[0].rows
+
+
+@pytest.mark.parametrize("is_proved", [True, False])
+def test_the_timetable_says_when_its_switches_may_not_be_the_fewest(is_proved, tmp_path, monkeypatch):
+    if not is_proved:
+        monkeypatch.setattr("rtalloc.centre.maths.days.EXACT_STEPS", 0)
+        monkeypatch.setattr("rtalloc.centre.maths.days.BATCH_STEPS", 100)
+    run = Gantry(tmp_path, [patient("A", max_proton=5), patient("B", max_proton=5)], minutes=20).run()
+    [section] = (section for section in run.report.sections if section.title == "Timetable")
+    assert ("not proved to be the fewest" in section.blocks[0].note) != is_proved

@@ -145,7 +145,15 @@ def _timetable_blocks(view: View) -> list[Block]:
     booked = view.timetable
     if not booked.days:
         return []
-    return [timetable.picture(booked), *timetable.loads(booked), timetable.by_day(booked), timetable.by_patient(booked)]
+    note = ""
+    if view.evidence.may_switch_less:
+        note = "The switches between protons and photons are few, but not proved to be the fewest."
+    return [
+        timetable.picture(booked, note),
+        *timetable.loads(booked),
+        timetable.by_day(booked),
+        timetable.by_patient(booked),
+    ]
 
 
 def _meeting_blocks(view: View) -> Iterator[Block]:

@@ -44,10 +44,11 @@ def worth_concerns(view: View) -> Iterator[Concern]:
 def spell_worth(worth: WorthRange) -> str:
     chosen = 100 * worth.worth_per_gy
     digits = max([3, *(digits_apart(100 * end, chosen, 3) for end in (worth.lowest, worth.highest) if end)])
+    unit = "point" if f"{chosen:g}" == "1" else "points"
     least_tried, most_tried = worth.tried
     lowest = f"{100 * worth.lowest:.{digits}f}" if worth.lowest else f"{100 * least_tried:g} (the least tried)"
     highest = f"{100 * worth.highest:.{digits}f}" if worth.highest else f"{100 * most_tried:g} (the most tried)"
     return (
-        f"For {worth.diagnosis.replace('_', ' ')}, the centre counts 1 Gy of tumour BED as {chosen:g} points of NTCP. "
+        f"For {worth.diagnosis.replace('_', ' ')}, the centre counts 1 Gy of tumour BED as {chosen:g} {unit} of NTCP. "
         f"This allocation stays best from {lowest} to {highest} points a Gy."
     )

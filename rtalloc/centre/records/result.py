@@ -153,6 +153,7 @@ class CentreEvidence(Record):
     analysis: CentreAnalysis  # a short form's result.json holds part of it in other shapes
     has_reasons: bool  # they were tested
     models: list[ModelRecord] = []
+    may_switch_less: bool = False  # the switches between protons and photons are not proved to be the fewest
 
     def changes_since_signing(self) -> list[ShareChange]:
         """Compare the proton days to come with the signed ones. A patient whom those do not list is new."""
