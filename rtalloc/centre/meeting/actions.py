@@ -2,16 +2,18 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from flask import Blueprint, abort, redirect, request, url_for
 from werkzeug import Response
 from werkzeug.utils import secure_filename
 
 from rtalloc.centre.meeting.questions import QUESTIONS
-from rtalloc.centre.meeting.state import Sitting, Stale
-from rtalloc.centre.meeting.view import PATIENCE_S, TRIED_FIRST, meeting, own_address, typed_keys, what_if_address
+from rtalloc.centre.meeting.state import CaseState, Stale
+from rtalloc.centre.meeting.view import PATIENCE_S, WHAT_IF_ROUTE, meeting, own_address, typed_keys, what_if_address
 from rtalloc.centre.recording.actions import Proposal
 from rtalloc.errors import InputError
 
@@ -22,73 +24,87 @@ actions = Blueprint("actions", __name__)
 def ask(question: str) -> Response:
     if question not in QUESTIONS:
         abort(404)
-    return redirect(what_if_address(*QUESTIONS[question](meeting().sitting(), typed_keys())), 303)
+    name, keys = QUESTIONS[question](meeting().state(), typed_keys())
+    return redirect(what_if_address(name, keys), 303)
 
 
-def _record(propose: Callable[[Sitting], Proposal], page: str, content: bytes = b"", **place: str) -> Response:
-    key = hashlib.sha256(repr((request.full_path, list(request.form.lists()))).encode() + content).hexdigest()[:32]
-    meeting().record(request.form, propose, key)
-    return redirect(url_for(page, done=key, **place), 303)  # type: ignore[arg-type]
-
-
-@actions.post(f"/whatif/{TRIED_FIRST}")
+@actions.post(WHAT_IF_ROUTE)
 def record(name: str) -> Response:
     if not request.form.get("reason", "").strip():
         raise InputError("Give a reason. The log keeps it.")
-    return _record(lambda sitting: sitting.centre.propose(name, typed_keys()), "pages.today")
+    return _record(lambda state: state.centre.propose(name, typed_keys()), "pages.today")
 
 
 @actions.post("/deliveries")
 def confirm() -> Response:
-    form, day = request.form, request.form.get("date", "")
-    rows = [
-        {"date": day} | {key: form[f"{key}-{row}"] for key in ("id", "modality", "dose_gy") if form.get(f"{key}-{row}")}
-        for row in form.getlist("tick")
-    ]
+    day = request.form.get("date", "")
+    rows = [{"date": day} | _ticked_row(number) for number in request.form.getlist("tick")]
     if not rows:
         raise InputError("No fraction is ticked, so nothing was recorded. Tick those that you have checked.")
-    return _record(lambda sitting: sitting.centre.propose_fractions(rows), "pages.deliveries", date=day)
+    return _record(lambda state: state.centre.propose_fractions(rows), "pages.deliveries", date=day)
+
+
+def _ticked_row(number: str) -> dict[str, str]:
+    typed = {key: request.form.get(f"{key}-{number}") for key in ("id", "modality", "dose_gy")}
+    return {key: value for key, value in typed.items() if value}
 
 
 @actions.post("/upload")
 def upload() -> Response:
-    if not (sheet := request.files.get("sheet")):
+    sheet = request.files.get("sheet")
+    if not sheet:
         raise InputError("No file was chosen, so nothing was recorded. Choose the export.")
+    file_name = secure_filename(sheet.filename or "")[-100:] or "upload"
     content = sheet.read()
+    return _record(partial(_propose_sheet, file_name, content), "pages.deliveries", uploaded=content)
 
-    def propose(sitting: Sitting) -> Proposal:
-        with TemporaryDirectory() as folder:
-            path = Path(folder, secure_filename(sheet.filename or "")[-100:] or "upload")
-            path.write_bytes(content)
-            try:
-                return sitting.centre.propose("delivered", {"sheet": path})
-            except InputError as error:
-                raise InputError(str(error).replace(str(path), path.name)) from None
 
-    return _record(propose, "pages.deliveries", content)
+def _propose_sheet(file_name: str, content: bytes, state: CaseState) -> Proposal:
+    with TemporaryDirectory() as folder:
+        path = Path(folder, file_name)
+        path.write_bytes(content)
+        try:
+            return state.centre.propose("delivered", {"sheet": path})
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), file_name)) from None
 
 
 @actions.post("/sign")
 def sign() -> Response:
-    def propose(sitting: Sitting) -> Proposal:
-        is_done, run = sitting.plan.done.is_set(), sitting.answer()
-        if not is_done or request.form.get("result") != run.saved.result.result_hash:
-            raise Stale
-        return sitting.centre.propose_signing(run)
+    return _record(_propose_signing, "pages.sign")
 
-    return _record(propose, "pages.sign")
+
+def _propose_signing(state: CaseState) -> Proposal:
+    is_done = state.job.done.is_set()  # read first, so that the run is the last one
+    run = state.latest_run()
+    if not is_done or request.form.get("result") != run.saved.result.result_hash:
+        raise Stale
+    return state.centre.propose_signing(run)
+
+
+def _record(propose: Callable[[CaseState], Proposal], next_page: str, uploaded: bytes = b"", **query: Any) -> Response:
+    """The request's key makes a form that is sent twice record once."""
+    sent = repr((request.full_path, list(request.form.lists()))).encode() + uploaded
+    request_key = hashlib.sha256(sent).hexdigest()[:32]
+    meeting().record(request.form, propose, request_key)
+    return redirect(url_for(next_page, done=request_key, **query), 303)
 
 
 @actions.post("/job")
 def control() -> Response:
     """Cancel a solve, start it again, or discard a what-if."""
-    sitting, key, verb = meeting().sitting(), request.form.get("job", ""), request.form.get("verb")
-    if job := sitting.what_ifs.get(key) if key else sitting.plan:
+    state = meeting().state()
+    what_if_key = request.form.get("job", "")
+    verb = request.form.get("verb")
+    job = state.what_ifs.get(what_if_key) if what_if_key else state.job
+    if job:
         job.cancel.set()
         if verb == "cancel":
             job.done.wait(PATIENCE_S)
-        elif key:
-            sitting.what_ifs.pop(key, None)
+        elif what_if_key:
+            state.what_ifs.pop(what_if_key, None)  # its page starts it again
         else:
             meeting().solve_again()
-    return redirect(own_address(request.form.get("back", "")) if verb != "discard" else url_for("pages.today"), 303)
+    if verb == "discard":
+        return redirect(url_for("pages.today"), 303)
+    return redirect(own_address(request.form.get("back", "")), 303)

@@ -23,7 +23,7 @@ def _secret() -> str:
     return secrets.token_urlsafe(32)
 
 
-def _is(given: str | None, secret: str) -> bool:
+def _matches(given: str | None, secret: str) -> bool:
     return secrets.compare_digest((given or "").encode(errors="replace"), secret.encode())
 
 
@@ -45,7 +45,7 @@ class Guard:
     def protect(self, app: Flask) -> None:
         app.config["MAX_CONTENT_LENGTH"] = UPLOAD_BYTES
         app.before_request(self._admit)
-        app.after_request(self._finish)
+        app.after_request(self._add_headers)
 
     def _admit(self) -> Response | None:
         refusal = self._refusal()
@@ -56,17 +56,17 @@ class Guard:
             return "This server does not answer to that name. Open the address that `rtalloc serve` printed."
         if request.headers.get("Origin") not in (None, f"http://{request.host}"):
             return "Another site may not use this server."
-        if not _is(request.args.get("token"), self.token):
-            if not _is(request.cookies.get(self.cookie_name), self.cookie):
+        if not _matches(request.args.get("token"), self.token):
+            if not _matches(request.cookies.get(self.cookie_name), self.cookie):
                 return "Open the address that `rtalloc serve` printed, with its token. Each start prints a new one."
             if request.headers.get("Sec-Fetch-Site") not in (None, "none", "same-origin"):
                 return "Another site may not use this server."
-        if request.method not in ("GET", "HEAD") and not _is(request.form.get("form_key"), self.form_key):
+        if request.method not in ("GET", "HEAD") and not _matches(request.form.get("form_key"), self.form_key):
             return "This form is not from a page of this server, and nothing was recorded. Load the page again."
         return None
 
-    def _finish(self, response: Response) -> Response:
+    def _add_headers(self, response: Response) -> Response:
         response.headers.update(_HEADERS)
-        if response.status_code != 403 and _is(request.args.get("token"), self.token):
+        if response.status_code != 403 and _matches(request.args.get("token"), self.token):
             response.set_cookie(self.cookie_name, self.cookie, httponly=True, samesite="Strict")
         return response

@@ -1,16 +1,23 @@
 """The pages. Each shows the reports' own blocks for the present timetable, and the forms that go with them."""
 
-from collections.abc import Callable
-from functools import wraps
+import calendar
+from datetime import date, timedelta
+from importlib import resources
 from io import BytesIO
 
-from flask import Blueprint, abort, request, send_file
+from flask import Blueprint, abort, make_response, request, send_file, url_for
 from flask.typing import ResponseReturnValue
 
-from rtalloc.centre.meeting import display
-from rtalloc.centre.meeting.agenda import Agenda, typed_day
-from rtalloc.centre.meeting.view import TRIED_FIRST, View, meeting, typed_keys
-from rtalloc.centre.recording import signing
+from rtalloc.centre.meeting.overview import Overview
+from rtalloc.centre.meeting.view import WHAT_IF_ROUTE, PageView, meeting, typed_keys
+from rtalloc.centre.pages.comparison import comparison_blocks
+from rtalloc.centre.pages.journal import log_table
+from rtalloc.centre.pages.meeting import patient_list, signed_changes
+from rtalloc.centre.pages.timetable import by_day, by_patient, clock_times, day_cell, picture
+from rtalloc.centre.recording.admission import today_key
+from rtalloc.centre.recording.signing import signatures, signed_file
+from rtalloc.centre.records.comparison import compare
+from rtalloc.centre.settings.calendar import iso_date
 from rtalloc.errors import InputError
 
 DOWNLOADS = {"report.pdf": "PDF", "timetable.xlsx": "Sheet", "timetable.ics": "Calendar"}
@@ -18,76 +25,112 @@ DOWNLOADS = {"report.pdf": "PDF", "timetable.xlsx": "Sheet", "timetable.ics": "C
 pages = Blueprint("pages", __name__)
 
 
-def _page(address: str) -> Callable[[Callable[[Agenda], dict]], Callable[[], str]]:
-    """Make a page of the timetable from a function that returns the values for the template of its name."""
-
-    def register(values: Callable[[Agenda], dict]) -> Callable[[], str]:
-        @pages.get(address)
-        @wraps(values)
-        def shown() -> str:
-            view = View.of(meeting().sitting())
-            if view.run is None:
-                return view.render("base.html", title="No timetable yet")
-            agenda = Agenda(view.sitting.centre.data, view.run)
-            return view.render(f"{values.__name__}.html", agenda=agenda, report=view.run.report, **values(agenda))
-
-        return shown
-
-    return register
+def _with_timetable() -> tuple[PageView, Overview]:
+    """While there is none, the request ends here, with a page that shows the progress or the fault."""
+    view = PageView.of(meeting().state())
+    if view.run is None:
+        abort(make_response(view.render("base.html", "No timetable yet")))
+    return view, Overview(view.state.centre.data, view.run)
 
 
-@_page("/")
-def today(agenda: Agenda) -> dict:
-    """On a day with no treatment, the gantry's list is that of the next day that has some."""
-    day = agenda.day(agenda.centre.today)
-    if not (day.due or day.recorded) and (following := agenda.neighbours(day.date)[1]):
-        day = agenda.day(following)
-    return {"title": "Today", "day": day}
+def _typed_day(text: str) -> date:
+    try:
+        return iso_date(text)
+    except ValueError as error:
+        raise InputError(f"date: {error}.") from None
 
 
-@_page("/day")
-def day(agenda: Agenda) -> dict:
-    return {"title": "Day", "day": agenda.day(typed_day(request.args.get("date", "")))}
+@pages.get("/")
+def today() -> str:
+    view, overview = _with_timetable()
+    day = overview.current_day
+    return view.render(
+        "today.html",
+        "Today",
+        overview,
+        day=day,
+        protons_to_come=clock_times(overview.timetable, day.date),
+        changes=signed_changes(overview.run.saved),
+        beginning=patient_list(overview.run.saved, only_new=True),
+    )
 
 
-@_page("/timetable")
-def timetable(agenda: Agenda) -> dict:
-    return {"title": "Timetable"}
+@pages.get("/day")
+def day() -> str:
+    view, overview = _with_timetable()
+    wanted = _typed_day(request.args.get("date", ""))
+    protons_to_come = clock_times(overview.timetable, wanted)
+    return view.render("day.html", "Day", overview, day=overview.day(wanted), protons_to_come=protons_to_come)
 
 
-@_page("/load")
-def load(agenda: Agenda) -> dict:
-    return {"title": "Load"}
+@pages.get("/timetable")
+def timetable() -> str:
+    view, overview = _with_timetable()
+    booked = overview.timetable
+    return view.render(
+        "timetable.html",
+        "Timetable",
+        overview,
+        picture=picture(booked),
+        by_patient=by_patient(booked),
+        by_day=by_day(booked),
+        day_links={day_cell(day): url_for("pages.day", date=day) for day in booked.days},
+    )
 
 
-@_page("/patients")
-def patients(agenda: Agenda) -> dict:
-    return {"title": "Patients"}
+@pages.get("/load")
+def load() -> str:
+    view, overview = _with_timetable()
+    return view.render("load.html", "Load", overview)
 
 
-@_page("/patient")
-def patient(agenda: Agenda) -> dict:
-    name = request.args.get("id")
-    page = next((page for page in agenda.run.report.pages if page.title == name), None)
-    return {"title": name, "page": page or abort(404, "The roster has no such patient.")}
+@pages.get("/patients")
+def patients() -> str:
+    view, overview = _with_timetable()
+    return view.render("patients.html", "Patients", overview, everyone=patient_list(overview.run.saved))
 
 
-@_page("/report")
-def report(agenda: Agenda) -> dict:
-    return {"title": "Details"}
+@pages.get("/patient")
+def patient() -> str:
+    view, overview = _with_timetable()
+    name = request.args.get("id", "")
+    blocks = {page.title: page.blocks for page in overview.run.report.pages}
+    if name not in blocks:
+        abort(404, "The roster has no such patient.")
+    return view.render("patient.html", name, overview, blocks=blocks[name])
 
 
-@_page("/deliveries")
-def deliveries(agenda: Agenda) -> dict:
-    today = agenda.centre.today
-    if (wanted := typed_day(request.args.get("date") or str(today))) > today:
+@pages.get("/report")
+def report() -> str:
+    view, overview = _with_timetable()
+    return view.render("report.html", "Details", overview)
+
+
+@pages.get("/deliveries")
+def deliveries() -> str:
+    view, overview = _with_timetable()
+    today = overview.centre.today
+    wanted = _typed_day(request.args.get("date") or str(today))
+    if wanted > today:
         raise InputError(f"{wanted} is after today, {today}. A fraction is confirmed once it has been given.")
-    return {"title": "Deliveries", "day": agenda.day(wanted)}
+    return view.render(
+        "deliveries.html", "Deliveries", overview, day=overview.day(wanted), today_key=today_key(overview.centre)
+    )
 
 
-@_page("/sign")
-def sign(agenda: Agenda) -> dict:
-    return {"title": "Sign", "downloads": DOWNLOADS}
+@pages.get("/sign")
+def sign() -> str:
+    view, overview = _with_timetable()
+    to_promise = overview.evidence.to_promise or {}
+    return view.render(
+        "sign.html",
+        "Sign",
+        overview,
+        signatures=signatures(overview.centre.entries)[::-1],
+        downloads=DOWNLOADS,
+        changes=signed_changes(overview.run.saved),
+        promises={name: count for name, count in to_promise.items() if count},
+    )
 
 
 # These work without a timetable too, since an event or an undo may be what mends the case.
@@ -95,41 +138,53 @@ def sign(agenda: Agenda) -> dict:
 
 @pages.get("/ask")
 def ask() -> str:
-    return View.of(meeting().sitting()).render("ask.html", title="What if")
+    view = PageView.of(meeting().state())
+    centre = view.state.centre.data
+    treatment_day = next(iter(centre.history.gantry.open_days(centre.today)))
+    saturday = centre.today + timedelta(days=(calendar.SATURDAY - centre.today.weekday()) % 7)
+    return view.render("ask.html", "What if", treatment_day=treatment_day, saturday=saturday)
 
 
-@pages.get(f"/whatif/{TRIED_FIRST}")
+@pages.get(WHAT_IF_ROUTE)
 def what_if(name: str) -> str:
-    sitting = meeting().sitting()
-    proposal = sitting.centre.propose(name, typed_keys())
-    view, blocks = View.of(sitting, *meeting().what_if(sitting, proposal)), []
-    if view.run and sitting.plan.answered.is_set():
-        blocks = display.answer_blocks(sitting.plan.run, view.run)
-    return view.render("whatif.html", title="What if", event=proposal.event, blocks=blocks)
+    state = meeting().state()
+    event = state.centre.propose(name, typed_keys()).event
+    key, job = meeting().what_if(state, event)
+    view = PageView.of(state, key, job)
+    blocks = []
+    if view.run and state.job.answered.is_set():
+        before = state.job.run
+        comparison = compare(before.saved if before else None, view.run.saved)
+        blocks = comparison_blocks(comparison, view.run.saved)
+    return view.render("whatif.html", "What if", event=event, blocks=blocks)
 
 
 @pages.get("/log")
 def log() -> str:
-    return View.of(meeting().sitting()).render("log.html", title="Log")
+    view = PageView.of(meeting().state())
+    newest_first = view.state.centre.data.entries[::-1]
+    return view.render("log.html", "Log", table=log_table(newest_first))
 
 
 @pages.get("/signed/<int:number>/<name>")
 def download(number: int, name: str) -> ResponseReturnValue:
-    signed = {entry.number: event for entry, event in signing.signatures(meeting().sitting().centre.data.entries)}
+    signed = {entry.number: event for entry, event in signatures(meeting().state().centre.data.entries)}
     if number not in signed or name not in DOWNLOADS:
         abort(404, "No such signature is in force.")
-    content = BytesIO(signing.signed_file(meeting().journal, signed[number], name))
+    content = BytesIO(signed_file(meeting().journal, signed[number], name))
     return send_file(content, as_attachment=True, download_name=f"signed-{signed[number].today}-{number}-{name}")
 
 
 @pages.get("/status")
 def status() -> ResponseReturnValue:
     try:
-        return meeting().sitting().status(request.args.get("job", ""))
+        return meeting().state().status(request.args.get("job", ""))
     except InputError:
         return {"stamp": ""}
 
 
 @pages.get("/report.<any(css, js):suffix>")
 def shared_with_reports(suffix: str) -> ResponseReturnValue:
-    return send_file(BytesIO(display.report_asset(suffix)), download_name=f"report.{suffix}")
+    """The reports' style sheet and script."""
+    file = resources.files("rtalloc.report.render") / "templates" / f"report.{suffix}"
+    return send_file(BytesIO(file.read_bytes()), download_name=file.name)

@@ -2,78 +2,101 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple
 
-from rtalloc.centre.meeting.agenda import evidence_of
-from rtalloc.centre.meeting.state import Sitting
-from rtalloc.centre.records.result import CentrePatient
+from rtalloc.centre.meeting.state import CaseState
+from rtalloc.centre.records.result import CentreEvidence
 from rtalloc.errors import InputError
 
-Asked = tuple[str, dict[str, Any]]
+Form = Mapping[str, str]
+TypedEvent = tuple[str, dict[str, Any]]  # its name and its keys
 
 
-def _patient(sitting: Sitting, form: Mapping[str, str]) -> tuple[CentrePatient, int, range]:
-    """Return a patient's record, delivered protons, and the course totals that the rules in force allow."""
-    run, name = sitting.answer(), form.get("id", "")
-    records = zip(evidence_of(run).patients, run.saved.result.allocation, run.saved.case.problem.players, strict=True)
-    for patient, share, player in records:
-        if patient.name == name:
-            if patient.course == "proton-only":
-                raise InputError(f"{name} has no photon plan, and so has protons on every day of the course.")
-            delivered = share.detail["delivered_proton"]
-            return patient, delivered, range(delivered + player.lower, delivered + player.upper + 1)
-    raise InputError(f"The roster has no patient '{name[:80]}'. Choose one from the list.")
+class ProtonCounts(NamedTuple):
+    """A patient's proton fractions in the whole course."""
+
+    delivered: int
+    least: int  # by the rules in force
+    most: int  # by the rules in force
+    most_by_days: int
 
 
-def _number(form: Mapping[str, str], key: str) -> float:
-    try:
-        if math.isfinite(number := float(form.get(key, ""))):
-            return number
-    except ValueError:
-        pass
-    raise InputError(f"{key}: '{form.get(key, '')[:40]}' is not a number. Give one.")
-
-
-def _span(form: Mapping[str, str]) -> dict[str, Any]:
-    return {key: form[key] for key in ("date", "until") if form.get(key)}
-
-
-def put_in(sitting: Sitting, form: Mapping[str, str]) -> Asked:
+def put_in(state: CaseState, form: Form) -> TypedEvent:
     """With no count, as many as the days allow. A maximum that stands in the way is lifted, as the event then says."""
-    patient, _, allowed = _patient(sitting, form)
-    count = _number(form, "fractions") if form.get("fractions") else patient.most_proton
-    keys = ("min_proton", "max_proton") if count >= allowed.stop else ("min_proton",)
-    return "decision", {"id": patient.name} | dict.fromkeys(keys, f"{count:g}")
+    counts = _proton_counts(state, form.get("id", ""))
+    wanted = _number(form, "fractions") if form.get("fractions") else counts.most_by_days
+    keys = {"id": form["id"], "min_proton": f"{wanted:g}"}
+    if wanted > counts.most:
+        keys["max_proton"] = keys["min_proton"]
+    return "decision", keys
 
 
-def take_out(sitting: Sitting, form: Mapping[str, str]) -> Asked:
-    patient, delivered, allowed = _patient(sitting, form)
-    lifted = {"min_proton": 0} if allowed.start > delivered else {}
-    return "decision", {"id": patient.name, "max_proton": delivered} | lifted
+def take_out(state: CaseState, form: Form) -> TypedEvent:
+    counts = _proton_counts(state, form.get("id", ""))
+    keys = {"id": form["id"], "max_proton": counts.delivered}
+    if counts.least > counts.delivered:
+        keys["min_proton"] = 0
+    return "decision", keys
 
 
-def add_time(sitting: Sitting, form: Mapping[str, str]) -> Asked:
-    """An event states one amount for all its days, so they must have the same one now."""
-    centre, resource = sitting.centre.data, form.get("resource", "")
-    span: Any = sitting.centre.propose("capacity", _span(form) | {resource: 0}).event
-    gantry, first_with = centre.history.gantry, dict[float, date]()
-    for day in gantry.days_of(span):
-        capacity = dict(zip(centre.settings.resources, gantry.capacity(day), strict=True))
-        first_with.setdefault(capacity.get(resource, 0), day)
-    if len(first_with) > 1:
-        amounts = " and ".join(f"{day} has {amount:g}" for amount, day in first_with.items())
-        raise InputError(f"These days differ in capacity: {amounts}. Add to days that have the same, a span at a time.")
-    return "capacity", _span(form) | {resource: f"{next(iter(first_with)) + _number(form, 'amount'):.12g}"}
+def add_capacity(state: CaseState, form: Form) -> TypedEvent:
+    resource = form.get("resource", "")
+    amount = _present_capacity(state, _span(form), resource) + _number(form, "amount")
+    return "capacity", _span(form) | {resource: f"{amount:.12g}"}
 
 
-def lose_day(sitting: Sitting, form: Mapping[str, str]) -> Asked:
-    return "capacity", _span(form) | dict.fromkeys(sitting.centre.data.settings.resources, 0)
+def lose_day(state: CaseState, form: Form) -> TypedEvent:
+    return "capacity", _span(form) | dict.fromkeys(state.centre.data.settings.resources, 0)
 
 
-QUESTIONS: dict[str, Callable[[Sitting, Mapping[str, str]], Asked]] = {
+QUESTIONS: dict[str, Callable[[CaseState, Form], TypedEvent]] = {
     "in": put_in,
     "out": take_out,
-    "add": add_time,
+    "add": add_capacity,
     "lose": lose_day,
 }
+
+
+def _proton_counts(state: CaseState, name: str) -> ProtonCounts:
+    saved = state.latest_run().saved
+    evidence = CentreEvidence.model_validate(saved.findings.evidence)
+    names = [patient.name for patient in evidence.patients]
+    if name not in names:
+        raise InputError(f"The roster has no patient '{name[:80]}'. Choose one from the list.")
+    place = names.index(name)
+    patient = evidence.patients[place]
+    if patient.course == "proton-only":
+        raise InputError(f"{name} has no photon plan, and so has protons on every day of the course.")
+    delivered = evidence.timetable.bookings[place].delivered_proton
+    to_come = saved.case.problem.players[place]
+    return ProtonCounts(delivered, delivered + to_come.lower, delivered + to_come.upper, patient.most_proton)
+
+
+def _present_capacity(state: CaseState, span: dict[str, Any], resource: str) -> float:
+    """An event states one amount for all its days, so they must have the same one now."""
+    centre = state.centre.data
+    gantry = centre.history.gantry
+    event: Any = state.centre.propose("capacity", span | {resource: 0}).event
+    first_day_with: dict[float, date] = {}
+    for day in gantry.days_of(event):
+        capacity = dict(zip(centre.settings.resources, gantry.capacity(day), strict=True))
+        first_day_with.setdefault(capacity.get(resource, 0), day)
+    if len(first_day_with) > 1:
+        amounts = " and ".join(f"{day} has {amount:g}" for amount, day in first_day_with.items())
+        raise InputError(f"These days differ in capacity: {amounts}. Add to days that have the same, a span at a time.")
+    [amount] = first_day_with
+    return amount
+
+
+def _number(form: Form, key: str) -> float:
+    text = form.get(key, "")
+    with suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
+    raise InputError(f"{key}: '{text[:40]}' is not a number. Give one.")
+
+
+def _span(form: Form) -> dict[str, Any]:
+    return {key: form[key] for key in ("date", "until") if form.get(key)}

@@ -5,21 +5,25 @@ import socket
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import urlsplit
 
 import waitress
 from flask import Flask, render_template, request
 from flask.typing import ResponseReturnValue
+from jinja2 import Environment, StrictUndefined
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
-from rtalloc.centre.meeting import display
 from rtalloc.centre.meeting.actions import actions
 from rtalloc.centre.meeting.guard import HOST, UPLOAD_BYTES, Guard
 from rtalloc.centre.meeting.pages import pages
 from rtalloc.centre.meeting.state import Meeting, Stale
-from rtalloc.centre.meeting.view import own_address, typed_keys
+from rtalloc.centre.meeting.view import own_address, this_address
+from rtalloc.centre.pages.journal import spell_event
+from rtalloc.centre.pages.timetable import resource_label
 from rtalloc.core.load import Options
 from rtalloc.errors import InputError
+from rtalloc.report.render.html import render_blocks, render_concerns
+from rtalloc.report.text import counted, prose
 
 UPLOAD_MB = UPLOAD_BYTES // 2**20
 
@@ -32,15 +36,30 @@ def meeting_app(meeting: Meeting, guard: Guard) -> Flask:
     app.register_blueprint(actions)
     app.register_error_handler(InputError, _refused)
     app.register_error_handler(HTTPException, _failed)
-
-    jinja = app.jinja_env
-    jinja.trim_blocks = jinja.lstrip_blocks = True
-    jinja.globals |= {"display": display, "meeting": meeting, "form_key": guard.form_key, "upload_mb": UPLOAD_MB}
-    jinja.globals["here"] = lambda: f"{request.path}?{urlencode(typed_keys())}"
-    jinja.filters["long"] = lambda day: f"{day:%A} {day.day} {day:%B %Y}"
-    jinja.filters["short"] = lambda day: f"{day:%a} {day.day} {day:%b}"
-    jinja.filters["amount"] = "{:.10g}".format
+    _prepare_templates(app.jinja_env)
+    app.jinja_env.globals |= {"case_name": meeting.case_file.name, "form_key": guard.form_key}
     return app
+
+
+def _prepare_templates(jinja: Environment) -> None:
+    jinja.undefined = StrictUndefined  # or a misspelt name would quietly leave out a warning
+    jinja.trim_blocks = True
+    jinja.lstrip_blocks = True
+    jinja.globals |= {
+        "counted": counted,
+        "render_blocks": render_blocks,
+        "render_concerns": render_concerns,
+        "spell_event": spell_event,
+        "this_address": this_address,
+        "upload_mb": UPLOAD_MB,
+    }
+    jinja.filters |= {
+        "amount": "{:.10g}".format,
+        "long_date": lambda day: f"{day:%A} {day.day} {day:%B %Y}",
+        "short_date": lambda day: f"{day:%a} {day.day} {day:%b}",
+        "prose": prose,
+        "resource_label": resource_label,
+    }
 
 
 def _refused(error: InputError) -> ResponseReturnValue:
@@ -50,15 +69,19 @@ def _refused(error: InputError) -> ResponseReturnValue:
 
 
 def _failed(error: HTTPException) -> ResponseReturnValue:
-    too_large = f"An upload may hold {UPLOAD_MB} MB. Nothing was recorded. Export fewer days."
-    text = too_large if isinstance(error, RequestEntityTooLarge) else error.description
+    text = error.description
+    if isinstance(error, RequestEntityTooLarge):
+        text = f"An upload may hold {UPLOAD_MB} MB. Nothing was recorded. Export fewer days."
     return _error_page(error.name, text or "", error.code or 500)
 
 
 def _error_page(title: str, text: str, status: int) -> ResponseReturnValue:
     back = urlsplit(request.referrer or "")  # the pages send it to this server alone
     address = own_address(f"{back.path}?{back.query}")
-    return render_template("error.html", title=title, text=display.prose(text), back=address), status
+    page = render_template(
+        "error.html", title=title, text=prose(text), back=address, view=None, overview=None, recorded=None
+    )
+    return page, status
 
 
 def serve(case_file: Path, options: Options, port: int, announce: Callable[[str], None]) -> None:

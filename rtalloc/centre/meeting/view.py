@@ -4,16 +4,18 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 from urllib.parse import urlencode
 
 from flask import current_app, render_template, request, url_for
 
-from rtalloc.centre.meeting.state import Job, Meeting, Sitting
+from rtalloc.centre.meeting.job import Job
+from rtalloc.centre.meeting.overview import Overview
+from rtalloc.centre.meeting.state import CaseState, Meeting
 from rtalloc.core.results import Run
 
 PATIENCE_S = 2  # after that, a page shows the progress and fills in by itself
-TRIED_FIRST = "<any(capacity, withdraw, decision, undo):name>"  # the events with a what-if. None names a file
+WHAT_IF_ROUTE = "/whatif/<any(capacity, withdraw, decision, undo):name>"  # none of these events names a file
 
 
 def meeting() -> Meeting:
@@ -22,6 +24,10 @@ def meeting() -> Meeting:
 
 def typed_keys() -> dict[str, str]:
     return {key: value for key, value in request.args.items() if value and key != "token"}
+
+
+def this_address() -> str:
+    return f"{request.path}?{urlencode(typed_keys())}"
 
 
 def what_if_address(name: str, keys: Mapping[str, Any]) -> str:
@@ -35,31 +41,43 @@ def own_address(address: str) -> str:
 
 
 @dataclass(frozen=True)
-class View:
-    """The status is read before the answer, so that the page notices any later one."""
+class PageView:
+    """A job as it stood when the page was made."""
 
-    sitting: Sitting
-    key: str  # of the what-if, if this is one
-    status: dict[str, str]
+    state: CaseState
+    what_if_key: str  # empty unless the page is a what-if's
     job: Job
+    status: dict[str, str]
     is_done: bool
     run: Run | None
 
     @classmethod
-    def of(cls, sitting: Sitting, key: str = "", job: Job | None = None) -> "View":
-        job = job or sitting.plan
+    def of(cls, state: CaseState, what_if_key: str = "", job: Job | None = None) -> Self:
+        job = job or state.job
         job.answered.wait(PATIENCE_S)
-        return cls(sitting, key, sitting.status(key), job, job.done.is_set(), job.run)
+        status = state.status(what_if_key)  # before the answer is read, so that the page notices any later one
+        return cls(state, what_if_key, job, status, job.done.is_set(), job.run)
 
     @cached_property
-    def people(self) -> dict[str, str]:
-        return {name: url_for("pages.patient", id=name) for name in self.sitting.centre.data.patients}
+    def patient_links(self) -> dict[str, str]:
+        return {name: url_for("pages.patient", id=name) for name in self.state.centre.data.patients}
 
     @property
     def links(self) -> dict[str, str]:
         """Where a concern leads: to a patient, or to a section of the report."""
         anchors = self.run.report.anchors if self.run else {}
-        return {title: url_for("pages.report", _anchor=anchor) for title, anchor in anchors.items()} | self.people
+        sections = {title: url_for("pages.report", _anchor=anchor) for title, anchor in anchors.items()}
+        return sections | self.patient_links
 
-    def render(self, template: str, **values: Any) -> str:
-        return render_template(template, view=self, centre=self.sitting.centre.data, people=self.people, **values)
+    def render(self, template: str, title: str, overview: Overview | None = None, **values: Any) -> str:
+        return render_template(
+            template,
+            title=title,
+            view=self,
+            centre=self.state.centre.data,
+            patient_links=self.patient_links,
+            recorded=meeting().recorded(request.args.get("done", "")),
+            overview=overview,
+            report=overview.run.report if overview else None,
+            **values,
+        )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from rtalloc.centre.book.events import Capacity, Decided, Delivered, Entry, Event, Fraction, Signed, Undo, Withdraw
 from rtalloc.centre.pages.timetable import resource_label
+from rtalloc.centre.settings.short import SLOTS
 from rtalloc.formats.spelling import spell_days
 from rtalloc.report.blocks import Cells, Table, table
 from rtalloc.report.text import counted
@@ -21,7 +22,7 @@ def spell_event(event: Event, entries: Sequence[Entry] = ()) -> str:
             return _spell_fractions(event.fractions) + source
         case Capacity():
             days = f"from {event.date} to {event.until}" if event.until else f"on {event.date:%A} {event.date}"
-            amounts = (f"{resource_label(name).lower()} {amount:g}" for name, amount in event.amounts.items())
+            amounts = (_spell_amount(name, amount) for name, amount in event.amounts.items())
             return f"Capacity {days}: {', '.join(amounts)}"
         case Withdraw():
             return f"{event.id} withdraws from {event.date}"
@@ -34,6 +35,12 @@ def spell_event(event: Event, entries: Sequence[Entry] = ()) -> str:
                 if entry.number == event.event:
                     return f"Undo event {event.event} ({spell_event(entry.event)})"
             return f"Undo event {event.event}"
+
+
+def _spell_amount(resource: str, amount: float) -> str:
+    if resource == SLOTS and amount.is_integer():
+        return counted(int(amount), "slot")
+    return f"{resource_label(resource).lower()} {amount:g}"
 
 
 def _spell_fractions(fractions: Sequence[Fraction]) -> str:

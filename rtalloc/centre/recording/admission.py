@@ -108,9 +108,13 @@ def _future_fault(centre: Centre, fraction: Fraction) -> str | None:
         return None
     fault = f"that is after today, {centre.today}. Record a fraction once it has been given."
     if centre.settings.calendar.today:
-        key = "calendar.week" if centre.settings.is_short_form else "calendar.today"
-        fault += f" If it has, move {key} on in the case, or remove it to use the real date."
+        fault += f" If it has, move {today_key(centre)} on in the case, or remove it to use the real date."
     return fault
+
+
+def today_key(centre: Centre) -> str:
+    """Return the key with which the case file fixes today's date."""
+    return "calendar.week" if centre.settings.is_short_form else "calendar.today"
 
 
 def _repeat_fault(recorded: tuple[Fraction, int] | None, times_listed: int) -> str | None:

@@ -1,10 +1,14 @@
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
+from jinja2 import FileSystemBytecodeCache
 
+from rtalloc.centre.meeting.state import Meeting
+from rtalloc.core.load import Options
+from tests.centre.meeting.visitor import Visitor
 from tests.centre.small_centre import write_centre
 
 
@@ -40,6 +44,14 @@ def served():
     return running
 
 
-@pytest.fixture(autouse=True)
-def reports_for_signing(with_reports):
-    pass
+@pytest.fixture(scope="session")
+def compiled_templates(tmp_path_factory):
+    """Each test has an app of its own, and compiling the templates would take most of its time."""
+    return FileSystemBytecodeCache(str(tmp_path_factory.mktemp("templates")))
+
+
+@pytest.fixture
+def visit(compiled_templates):
+    """Open the meeting of a case, until the test ends."""
+    with ExitStack() as stack:
+        yield lambda case: Visitor(stack.enter_context(closing(Meeting(case, Options()))), compiled_templates)

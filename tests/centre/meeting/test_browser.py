@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 from pypdf import PdfReader
 
-from rtalloc.centre.sample import cases as demo
+from rtalloc.centre.sample import cases
 from rtalloc.core.cases import write_demo
 from tests.centre.small_centre import CHILD, FIRST, HOSTILE, SECOND, THIRD, set_today, write_export
 from tests.report.test_browser import OVERFLOWING, browser  # noqa: F401
@@ -23,7 +23,8 @@ PAGES = ["Today", "Timetable", "Load", "Patients", "What if", "Deliveries", "Sig
 @pytest.fixture
 def page(browser):  # noqa: F811
     """Any script error, dialog, blocked content or request to another host fails the test."""
-    page, trouble = browser.new_page(), []
+    page = browser.new_page()
+    trouble = []
     page.set_default_timeout(60_000)
     page.on("console", lambda message: message.text.startswith("Failed to load") or trouble.append(message.text))
     page.on("pageerror", trouble.append)
@@ -50,7 +51,10 @@ def ask(page, legend, **fields):
     form = page.get_by_role("group", name=legend)
     for name, value in fields.items():
         field = form.locator(f"[name={name}]")
-        field.select_option(value) if name == "id" else field.fill(value)
+        if name == "id":
+            field.select_option(value)
+        else:
+            field.fill(value)
     form.get_by_role("button").click()
     expect(page.locator(".answer .lead")).to_be_visible()
 
@@ -113,7 +117,7 @@ def test_a_meeting_goes_through_every_form(page, served, case):
         expect(page.get_by_text("Nothing is left to confirm")).to_be_visible()
 
     logged = events(case)
-    assert [each["text"] for each in logged[1:8]] == [
+    assert [event["text"] for event in logged[1:8]] == [
         f"Decision for {THIRD}: at least 2 proton fractions in the course",
         f"Decision for {SECOND}: no protons",
         "Capacity on Wednesday 2027-03-10: gantry minutes 120",
@@ -122,8 +126,9 @@ def test_a_meeting_goes_through_every_form(page, served, case):
         f"{SECOND} withdraws from 2027-03-17",
         "Undo event 3",
     ]
-    assert {(each["by"], each["reason"]) for each in logged} == {(HOSTILE, HOSTILE)}
-    assert (len(logged), {each["id"]: each["modality"] for each in logged[8]["fractions"]}[SECOND]) == (10, "missed")
+    assert {(event["by"], event["reason"]) for event in logged} == {(HOSTILE, HOSTILE)}
+    assert len(logged) == 10
+    assert {row["id"]: row["modality"] for row in logged[8]["fractions"]}[SECOND] == "missed"
 
 
 def press_until(page, selector):
@@ -166,7 +171,7 @@ def test_the_keyboard_is_enough_a_killed_server_loses_nothing_and_a_stale_page_c
 
 
 def test_the_demos_pages_fit_a_laptop_a_meeting_room_and_paper(page, served, tmp_path):
-    demo.write_demo(write_demo("centre", tmp_path, print).parent, patients=10)  # a restart keeps the demo as it is
+    cases.write_demo(write_demo("centre", tmp_path, print).parent, patients=10)  # a restart keeps the demo as it is
     with served("demo", "centre", "--serve", "--out", tmp_path) as address:
         page.goto(address)
         for name in PAGES:

@@ -31,8 +31,10 @@ def server(served, tmp_path_factory):
 
         first = send(f"/log?{url.query}", {})
         cookie = {"Cookie": first.headers["Set-Cookie"].partition(";")[0]}
-        while 'name="by"' not in (page := send(RECORD, cookie)).text:
+        page = send(RECORD, cookie)
+        while 'name="by"' not in page.text:  # until the what-if is solved
             assert page.status == 200
+            page = send(RECORD, cookie)
         form = dict(re.findall(r'name="(form_key|stamp)" value="(.*?)"', page.text)) | {"by": "A", "reason": "B"}
         yield SimpleNamespace(case=case, url=url, send=send, first=first, cookie=cookie, form=form)
 
@@ -64,7 +66,8 @@ def test_a_stranger_gets_no_data_and_changes_nothing(server):
     answers += [server.send(f"/?token={token}", {}) for token in ("", "wrong", "%C3%A9")]
     answers += [server.send(f"/?{server.url.query}", {key: "example.invalid"}) for key in ("Host", "Origin")]
     answers += [server.send(RECORD, server.cookie | FORM, urlencode(server.form | {"form_key": k})) for k in ("", "x")]
-    assert {(each.status, each.headers["Set-Cookie"], len(each.text) < 120) for each in answers} == {(403, None, True)}
+    assert {(answer.status, answer.headers["Set-Cookie"]) for answer in answers} == {(403, None)}
+    assert all(len(answer.text) < 120 for answer in answers)
     assert not list(server.case.parent.glob("*.journal.*"))
     assert server.send(RECORD, server.cookie | FORM, urlencode(server.form)).status == 303  # the same, from us
 

@@ -1,72 +1,28 @@
 """The pages and forms without a browser, so without their script."""
 
-import html
 import io
 import re
 import threading
-from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
-from rtalloc.centre.meeting.guard import Guard
-from rtalloc.centre.meeting.server import meeting_app
-from rtalloc.centre.meeting.state import Meeting
-from rtalloc.centre.recording import actions as journal
+from rtalloc.centre.recording import actions
 from rtalloc.core.load import Options
+from tests.centre.meeting.visitor import words
 from tests.centre.small_centre import CHILD, FIRST, HOSTILE, SECOND, THIRD, set_today, write_export
 
 
-class Visitor:
-    def __init__(self, meeting):
-        guard = Guard(port=8000)
-        app = meeting_app(meeting, guard)
-        app.config |= {"SERVER_NAME": "127.0.0.1:8000", "TESTING": True}
-        self.meeting, self.client = meeting, app.test_client()
-        self.client.get(f"/report.css?token={guard.token}")
-
-    def get(self, address, status=200, **query):
-        """Return the page once its solves are done."""
-        while True:
-            page = self.client.get(address, query_string=query or None, follow_redirects=True)
-            assert page.status_code == status, (address, words(page))
-            if "<progress" not in page.text:
-                return page
-            sitting = self.meeting.sitting()
-            assert all(job.done.wait(60) for job in (sitting.plan, *sitting.what_ifs.values()))
-
-    def post(self, page, address=None, status=200, **fields):
-        hidden = dict(re.findall(r'type="hidden" name="(.*?)" value="(.*?)"', page.text))
-        form = {name: html.unescape(value) for name, value in hidden.items()} | {"by": HOSTILE, "reason": HOSTILE}
-        answer = self.client.post(address or page.request.full_path, data=form | fields, follow_redirects=True)
-        assert answer.status_code == status, words(answer)
-        return answer
-
-    def events(self):
-        return journal.log_document(journal.log(self.meeting.case_file, Options()))["events"]
-
-
 @pytest.fixture
-def visitor(case):
-    with closing(Meeting(case, Options())) as meeting:
-        yield Visitor(meeting)
-
-
-def words(page):
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page.text)).split())
+def visitor(visit, case):
+    return visit(case)
 
 
 def test_every_link_leads_to_a_page_on_which_names_stay_text(visitor):
     visitor.post(visitor.get("/ask/in", id=THIRD, fractions=4))
-    found = ["/"]
-    for address in found:
-        page = visitor.get(address)
-        assert "<img src=x" not in page.text
-        links = [html.unescape(link).partition("#")[0] for link in re.findall(r'(?:href|src)="([^"#].*?)"', page.text)]
-        if page.mimetype == "text/html":
-            found += [link for link in dict.fromkeys(links) if link not in found and not link.startswith("data:")]
-    assert all(address.startswith("/") for address in found)
-    assert sum(address.startswith("/patient?") for address in set(found)) >= 4
+    pages = visitor.follow_every_link()
+    assert not any("<img src=x" in page.text for page in pages.values())
+    assert sum(address.startswith("/patient?") for address in pages) >= 4
     assert f"Held by the decision for {THIRD} (event 1): solved again without that, this patient gets 10" in words(
         visitor.get("/patient", id=SECOND)
     )
@@ -92,14 +48,14 @@ def test_a_question_shows_who_wins_and_loses_and_records_nothing(visitor, questi
     page = visitor.get(question, **form)
     assert re.search(expected, words(page))
     visitor.post(page, "/job", verb="discard")
-    assert (visitor.events(), visitor.meeting.sitting().what_ifs) == ([], {})
+    assert (visitor.events(), visitor.meeting.state().what_ifs) == ([], {})
 
 
 def test_a_patient_can_go_in_and_out_again(visitor):
     for question, amount in [("in", 10), ("out", 0), ("in", 10)]:
         visitor.post(visitor.get(f"/ask/{question}", id=THIRD))
         visitor.get("/")
-        assert visitor.meeting.sitting().plan.run.records()[2]["amount"] == amount
+        assert visitor.meeting.state().job.run.records()[2]["amount"] == amount
 
 
 @pytest.mark.parametrize(
@@ -149,23 +105,27 @@ def test_a_case_with_no_timetable_says_why_and_can_be_mended(visitor, case):
 
 
 def test_a_double_click_records_once_and_a_second_page_is_stale(visitor):
-    page, other = visitor.get("/ask/lose", date="2027-03-09"), visitor.get("/ask/in", id=THIRD)
+    page = visitor.get("/ask/lose", date="2027-03-09")
+    other = visitor.get("/ask/in", id=THIRD)
     visitor.post(page, status=400, by=" ")
     assert all("Recorded as event 1." in visitor.post(page).text for _ in range(2))
     visitor.post(other, status=409)
-    assert [(each["type"], each["by"], each["reason"]) for each in visitor.events()] == [("capacity", HOSTILE, HOSTILE)]
+    [event] = visitor.events()
+    assert (event["type"], event["by"], event["reason"]) == ("capacity", HOSTILE, HOSTILE)
 
 
 @pytest.mark.parametrize("changed", ["roster", "case", "journal"])
 def test_a_change_from_outside_is_noticed_and_stops_recording_and_signing(visitor, case, changed):
-    tried, signing, stamp = visitor.get("/ask/in", id=THIRD), visitor.get("/sign"), visitor.get("/status").json["stamp"]
+    tried = visitor.get("/ask/in", id=THIRD)
+    signing = visitor.get("/sign")
+    stamp = visitor.get("/status").json["stamp"]
     if changed == "roster":
         roster = case.with_name("roster.csv")
         roster.write_bytes(roster.read_bytes().replace(b",20,8", b",21,8"))
     elif changed == "case":
         set_today(case, "2027-03-09")
     else:
-        journal.record(case, "withdraw", {"id": FIRST, "date": "2027-03-12"}, "B", "", Options())
+        actions.record(case, "withdraw", {"id": FIRST, "date": "2027-03-12"}, "B", "", Options())
     visitor.post(tried, status=409)
     visitor.post(signing, status=409)
     assert visitor.get("/status").json["stamp"] != stamp
@@ -173,7 +133,8 @@ def test_a_change_from_outside_is_noticed_and_stops_recording_and_signing(visito
 
 
 def test_a_broken_roster_is_shown_until_it_is_mended(visitor, case):
-    roster, page = case.with_name("roster.csv"), visitor.get("/ask/in", id=THIRD)
+    roster = case.with_name("roster.csv")
+    page = visitor.get("/ask/in", id=THIRD)
     whole = roster.read_bytes()
     roster.write_bytes(whole.replace(b",20,8", b",x,8"))
     assert "row 2" in visitor.get("/", 400).text
@@ -195,7 +156,7 @@ def test_deliveries_are_confirmed_by_ticking_or_from_the_export(visitor, case):
     assert " my_export.csv, row 2: event 1" in upload([FIRST, "2027-03-08", "Linac"], status=400)
     assert "in the journal already" in upload([FIRST, "2027-03-08", "G1"])
     assert "Recorded as event 2." in upload([FIRST, "2027-03-08", "G1"], [CHILD, "2027-03-08", "G1"])
-    recorded = [[(each["id"], each["modality"]) for each in event["fractions"]] for event in visitor.events()]
+    recorded = [[(row["id"], row["modality"]) for row in event["fractions"]] for event in visitor.events()]
     assert recorded == [[(FIRST, "proton"), (SECOND, "missed")], [(CHILD, "proton")]]
 
 
@@ -206,9 +167,9 @@ def test_a_fraction_that_nobody_expected_can_be_confirmed(visitor, case):
     assert f"Recorded as event 1. {CHILD} on 2027-03-13: proton." in words(answer)
 
 
-def test_the_downloads_stay_those_of_the_signed_result(visitor, case):
+def test_the_downloads_stay_those_of_the_signed_result(visitor, case, with_reports):
     page = visitor.get("/sign")
-    shown = visitor.meeting.sitting().plan.run
+    shown = visitor.meeting.state().job.run
     visitor.post(page, status=409, result="0" * 64)
     visitor.post(page)
     visitor.post(visitor.get("/ask/in", id=THIRD))
@@ -223,7 +184,8 @@ def test_the_downloads_stay_those_of_the_signed_result(visitor, case):
 
 def test_a_long_solve_shows_its_first_answer_and_gap_and_can_be_cancelled(visitor, monkeypatch):
     visitor.get("/")
-    solve, proving = journal.OpenCentre.solve, threading.Event()
+    solve = actions.OpenCentre.solve
+    proving = threading.Event()
 
     def slowly(centre, **options):
         run = solve(centre, **options)
@@ -234,14 +196,14 @@ def test_a_long_solve_shows_its_first_answer_and_gap_and_can_be_cancelled(visito
         result = run.saved.result.model_copy(update={"status": "stopped", "bound": run.objective - 0.01})
         return type(run)(replace(run.saved, result=result), run.files)
 
-    monkeypatch.setattr(journal.OpenCentre, "solve", slowly)
+    monkeypatch.setattr(actions.OpenCentre, "solve", slowly)
     address = visitor.client.get(f"/ask/in?id={THIRD}").location
     visitor.client.get(address)
     assert proving.wait(60)
     page = visitor.client.get(address)
     assert re.search(r"proof goes on. Half way .* a gap of 1\.0* points. Not proved best.* Who wins", words(page))
 
-    [first] = visitor.meeting.sitting().what_ifs.values()
+    [first] = visitor.meeting.state().what_ifs.values()
     first.watched_at -= 60  # its page was left, so the next question takes its place
     address = visitor.client.get(f"/ask/out?id={FIRST}").location
     page = visitor.client.get(address)

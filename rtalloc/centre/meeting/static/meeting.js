@@ -9,18 +9,21 @@ function fillNames() {
 }
 
 // Whoever signs sees every concern.
-function unfold() {
-  if (location.pathname === "/sign") for (const details of document.querySelectorAll("details")) details.open = true;
+function unfoldConcerns() {
+  if (location.pathname !== "/sign") return;
+  for (const details of document.querySelectorAll("details")) details.open = true;
 }
 
 function filterRows() {
   const wanted = document.querySelector("#find")?.value.toLowerCase() ?? "";
-  for (const row of document.querySelectorAll(".whole tbody tr")) row.hidden = !row.textContent.toLowerCase().includes(wanted);
+  for (const row of document.querySelectorAll(".whole tbody tr")) {
+    row.hidden = !row.textContent.toLowerCase().includes(wanted);
+  }
 }
 
 function prepare() {
   fillNames();
-  unfold();
+  unfoldConcerns();
   filterRows();
 }
 
@@ -30,14 +33,17 @@ async function parsed(response) {
 
 // Put the newer answer in place, and keep the forms as they are being filled in.
 async function refresh() {
-  const fresh = (await parsed(await fetch(location.href))).querySelector("main");
-  const shown = document.querySelector("main"), focused = document.activeElement;
+  const page = await parsed(await fetch(location.href));
+  const fresh = page.querySelector("main");
+  const shown = document.querySelector("main");
   if (shown.dataset.stamp && fresh.dataset.stamp !== shown.dataset.stamp) return;
-  const kept = Array.from(shown.querySelectorAll("form[data-keep]"), (form) => [form.dataset.keep, form]);
-  const link = focused.closest("main a")?.getAttribute("href");
+  const forms = shown.querySelectorAll("form[data-keep]");
+  const focused = document.activeElement;
+  const focusedLink = focused.closest("main a")?.getAttribute("href");
   shown.replaceWith(fresh);
-  for (const [name, form] of kept) fresh.querySelector(`form[data-keep=${name}]`)?.replaceWith(form);
-  (link ? fresh.querySelector(`a[href="${CSS.escape(link)}"]`) : focused)?.focus({ preventScroll: true });
+  for (const form of forms) fresh.querySelector(`form[data-keep=${form.dataset.keep}]`)?.replaceWith(form);
+  const toFocus = focusedLink ? fresh.querySelector(`a[href="${CSS.escape(focusedLink)}"]`) : focused;
+  toFocus?.focus({ preventScroll: true });
   prepare();
 }
 
@@ -52,13 +58,14 @@ async function watch() {
   } catch {
     notice = "gone";
   }
-  for (const each of document.querySelectorAll(".outside")) each.hidden = each.id !== notice;
+  for (const banner of document.querySelectorAll(".outside")) banner.hidden = banner.id !== notice;
   setTimeout(watch, document.querySelector("progress") ? 300 : 2000);
 }
 
 // A refusal is shown beside the form, so that nothing has to be ticked or typed again.
 async function record(form, button) {
-  const refusal = form.querySelector(".refusal"), body = new FormData(form);
+  const refusal = form.querySelector(".refusal");
+  const body = new FormData(form);
   sessionStorage.setItem("by", body.get("by"));
   refusal.textContent = "";
   button.disabled = true;
@@ -84,8 +91,11 @@ document.addEventListener("submit", (event) => {
 document.addEventListener("input", filterRows);
 
 document.addEventListener("change", ({ target }) => {
-  if (target.matches(".tick-all")) for (const box of target.form.querySelectorAll(".expected")) box.checked = target.checked;
-  else if (target.matches(".due select, .due [type=number]")) target.closest("tr").querySelector("[name=tick]").checked = true;
+  if (target.matches(".tick-all")) {
+    for (const box of target.form.querySelectorAll(".expected")) box.checked = target.checked;
+  } else if (target.matches(".due select, .due [type=number]")) {
+    target.closest("tr").querySelector("[name=tick]").checked = true;
+  }
 });
 
 prepare();
