@@ -3,6 +3,7 @@
 Times are by the clock, from the question to a page with winners and losers, so run it on an idle machine.
 """
 
+import calendar
 import json
 import re
 import statistics
@@ -29,8 +30,9 @@ Get = Callable[[str], str]
 def meeting(case: Path) -> Iterator[Get]:
     with subprocess.Popen([*RTALLOC, "serve", case], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
         try:
-            address, browser = server.stdout.readline().decode(), build_opener(ProxyHandler({}), HTTPCookieProcessor())
-            browser.open(address.strip()).close()
+            address = server.stdout.readline().decode().strip()
+            browser = build_opener(ProxyHandler({}), HTTPCookieProcessor())
+            browser.open(address).close()
             yield lambda path: browser.open(urljoin(address, path)).read().decode()
         finally:
             server.kill()
@@ -39,7 +41,8 @@ def meeting(case: Path) -> Iterator[Get]:
 def pages_until_done(get: Get, path: str) -> Iterator[str]:
     """As the page's script does, ask for the status, and for the page again when that changes."""
     while True:
-        yield (page := get(path))
+        page = get(path)
+        yield page
         if "<progress" not in page:
             return
         version, status = re.search(r'data-version="(.*?)" data-status="(.*?)"', page).groups()
@@ -52,21 +55,25 @@ def questions(allocation: list[dict]) -> dict[str, str]:
     choosable = [share for share in allocation if share["detail"]["diagnosis"] != "child"]
     left_out = max(choosable, key=lambda share: len(share["detail"]["photon_dates"]))
     chosen = max(choosable, key=lambda share: share["amount"])
-    day = date.fromisoformat(sorted({day for share in allocation for day in share["detail"]["proton_dates"]})[1])
+    proton_days = sorted({day for share in allocation for day in share["detail"]["proton_dates"]})
+    day = date.fromisoformat(proton_days[1])
+    saturday = day + timedelta(days=calendar.SATURDAY - day.weekday())
     return {
         "Put a patient in": "/ask/in?" + urlencode({"id": left_out["name"]}),
         "Take a patient off": "/ask/out?" + urlencode({"id": chosen["name"]}),
         "Add an hour": f"/ask/add?date={day}&resource=gantry_min&amount=60",
-        "Open a Saturday": f"/whatif/capacity?date={day + timedelta(days=5 - day.weekday())}&gantry_min=240",
+        "Open a Saturday": f"/whatif/capacity?date={saturday}&gantry_min=240",
         "Lose a day": f"/ask/lose?date={day}",
     }
 
 
 def measure(patients: int, folder: Path) -> None:
     write_demo(folder, lambda activity: None, patients=patients)
-    began, case = time.monotonic(), folder / "case.toml"
+    case = folder / "case.toml"
+    began = time.monotonic()
     done = subprocess.run([*RTALLOC, "run", case, "--out", folder / "out", "--json"], capture_output=True, check=True)
-    cold_s, answers_s = time.monotonic() - began, []
+    cold_s = time.monotonic() - began
+    answers_s = []
     header(f"{patients} patients: a cold run takes {cold_s:.1f} s", "Question", "Answer (s)", "Of the run", "Proof (s)")
     with meeting(case) as get:
         list(pages_until_done(get, "/"))
@@ -75,7 +82,8 @@ def measure(patients: int, folder: Path) -> None:
             times_s = [time.monotonic() - began for page in pages_until_done(get, path) if 'class="lead"' in page]
             answers_s.append(times_s[0])
             row(name, f"{times_s[0]:.2f}", f"{times_s[0] / cold_s:.2f}", f"{times_s[-1]:.2f}")
-    row("Median", f"{statistics.median(answers_s):.2f}", f"{statistics.median(answers_s) / cold_s:.2f}", "")
+    median_s = statistics.median(answers_s)
+    row("Median", f"{median_s:.2f}", f"{median_s / cold_s:.2f}", "")
 
 
 if __name__ == "__main__":

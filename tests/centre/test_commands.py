@@ -8,15 +8,14 @@ from contextlib import suppress
 import pytest
 
 import rtalloc
-from rtalloc.centre.recording import actions as journal
+from rtalloc.centre.recording import actions
 from rtalloc.core.load import Options
 from tests.centre.small_centre import CHILD, FIRST, SECOND, THIRD, set_today, write_centre, write_export
 from tests.running import cli, refusal
 
 
 @pytest.fixture
-def case(tmp_path, monkeypatch):
-    monkeypatch.setattr("rtalloc.core.results.Run.report_files", lambda run: {})  # drawing is slow, and tested apart
+def case(tmp_path):
     return write_centre(tmp_path)
 
 
@@ -49,10 +48,11 @@ def amounts(run):
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )
 def test_whatif_records_nothing_and_equals_record_then_run_and_undo_restores(case, event, changes):
-    files, before = set(case.parent.iterdir()), rtalloc.run(case)
+    files = set(case.parent.iterdir())
+    before = rtalloc.run(case)
     tried = json.loads(succeeds("whatif", case, *event, "--json"))
     assert set(case.parent.iterdir()) == files
-    assert {each["name"]: (each["before"], each["after"]) for each in tried["changes"]} == changes
+    assert {change["name"]: (change["before"], change["after"]) for change in tried["changes"]} == changes
 
     assert record(case, *event) == 1
     after = rtalloc.run(case)
@@ -61,7 +61,8 @@ def test_whatif_records_nothing_and_equals_record_then_run_and_undo_restores(cas
 
     assert record(case, "undo", "event=1") == 2
     assert rtalloc.run(case).records() == before.records()
-    logged = [(each["number"], each["type"], each["by"], each["reason"], each["undone_by"]) for each in events(case)]
+    keys = ("number", "type", "by", "reason", "undone_by")
+    logged = [tuple(entry[key] for key in keys) for entry in events(case)]
     assert logged == [(1, event[0], "Łukasz", "[bold]Why[/]", 2), (2, "undo", "Łukasz", "[bold]Why[/]", None)]
     assert "[bold]Why[/]" in succeeds("log", case)
 
@@ -98,7 +99,7 @@ def test_a_sheet_is_one_event_and_importing_it_again_changes_nothing(case):
     assert [record(case, "delivered", sheet) for _ in range(2)] == [1, 1]
     write_export(case.parent, *rows, [THIRD, "2027-03-10", "Linac"])
     assert record(case, "delivered", sheet) == 2
-    assert [len(each["fractions"]) for each in events(case)] == [4, 1]
+    assert [len(entry["fractions"]) for entry in events(case)] == [4, 1]
     first = rtalloc.run(case).records()[0]
     assert (first["delivered_proton"], first["delivered_photon"], first["amount"]) == (2, 0, 8)  # Tuesday was missed
 
@@ -136,7 +137,7 @@ def test_a_result_of_another_state_cannot_be_signed(case, change, message):
     rtalloc.run(case, out=case.parent / "out")
     change(case)
     assert message in refusal("record", case, "sign", f"result={case.parent / 'out'}", "--by", "A")
-    assert "sign" not in [each["type"] for each in events(case)]
+    assert "sign" not in [entry["type"] for entry in events(case)]
 
 
 def test_journal_and_set_are_honoured(case):
@@ -156,7 +157,7 @@ def test_of_writers_with_the_same_fraction_exactly_one_succeeds(case):
     def attempt(name):
         keys = {"id": name, "date": "2027-03-08", "modality": "proton"}
         try:
-            return journal.record(case, "delivered", keys, "A", "", Options())[0]
+            return actions.record(case, "delivered", keys, "A", "", Options())[0]
         except rtalloc.InputError:
             return 0
 
@@ -166,17 +167,22 @@ def test_of_writers_with_the_same_fraction_exactly_one_succeeds(case):
 
 def record_for_ever(case, name, acknowledged):
     for count in itertools.count():
-        keys, reason = {"date": "2027-03-09", "gantry_min": count}, "x" * 4000  # an entry takes more than one page
-        acknowledged.send((journal.record(case, "capacity", keys, f"{name}-{count}", reason, Options())[0], count))
+        keys = {"date": "2027-03-09", "gantry_min": count}
+        reason = "x" * 4000  # an entry takes more than one page
+        number, _ = actions.record(case, "capacity", keys, f"{name}-{count}", reason, Options())
+        acknowledged.send((number, count))
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_writers_that_race_and_are_killed_lose_nothing_that_was_acknowledged(case):
-    processes, writers, acknowledged = multiprocessing.get_context("fork"), {}, set()
+    processes = multiprocessing.get_context("fork")
+    writers = {}
+    acknowledged = set()
     for name in "abc":
         heard, told = processes.Pipe(duplex=False)
-        writers[name] = processes.Process(target=record_for_ever, args=(case, name, told), daemon=True), heard
-        writers[name][0].start()
+        writer = processes.Process(target=record_for_ever, args=(case, name, told), daemon=True)
+        writer.start()
+        writers[name] = (writer, heard)
         told.close()
     try:
         for name, (writer, heard) in writers.items():  # the others go on, and must recover from each death
@@ -191,10 +197,25 @@ def test_writers_that_race_and_are_killed_lose_nothing_that_was_acknowledged(cas
     finally:
         for writer, _ in writers.values():
             writer.kill()
-    stored = {(each["number"], each["by"]) for each in events(case)}
+    stored = {(entry["number"], entry["by"]) for entry in events(case)}
     assert acknowledged <= stored
     assert len({name for _, name in stored}) == len(stored) <= len(acknowledged) + len(writers)
     assert record(case, "undo", "event=1") == len(stored) + 1
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_doubtful_roster_or_sheet_raises_no_python_warning_and_a_sheets_doubts_are_printed(case):
+    replace_in(case.parent / "roster.csv", "proton_lungs_gy", "proton_lungs_gy,remark")
+    replace_in(case, 'photon = ["Linac"]', "")
+    sheet = f"sheet={write_export(case.parent, [THIRD, '2027-03-08', 'Linac'])}"
+    assert "Linac count as photons" in " ".join(cli("whatif", case, "delivered", sheet).stderr.split())
+    first, again = (json.loads(succeeds("record", case, "delivered", sheet, "--by", "A", "--json")) for _ in range(2))
+    assert ["Linac count as photons" in warning for warning in first["warnings"]] == [True]
+    assert again["warnings"] == ["Every row of export.csv is in the journal already. Nothing was recorded."]
+    assert record(case, "decision", f"id={THIRD}", "min_proton=2") == len(events(case)) == 2
+    simulated = json.loads(succeeds("simulate", case, "--weeks", 1, "--runs", 2, "--reserve", 0, "--json"))
+    assert "not used: remark" in simulated["warnings"][0]
+    assert "no minimum, pin or decision" in simulated["warnings"][1]
 
 
 def test_only_a_centre_has_a_journal(tmp_path):

@@ -32,7 +32,7 @@ def timetable(*bookings, today=DAYS[0], opens_at=time(8)):
 
 def events(files):
     found = icalendar.Calendar.from_ical(files["timetable.ics"]).walk("VEVENT")
-    return {str(each["UID"]): (each.start.day, int(each["SEQUENCE"]), str(each["STATUS"])) for each in found}
+    return {str(event["UID"]): (event.start.day, int(event["SEQUENCE"]), str(event["STATUS"])) for event in found}
 
 
 def test_fractions_follow_each_other_from_the_opening_time_with_anaesthesia_first():
@@ -51,12 +51,8 @@ def test_fractions_follow_each_other_from_the_opening_time_with_anaesthesia_firs
 
 def test_events_keep_their_uid_are_revised_on_change_and_cancelled_when_gone():
     first = timetable_files(timetable(booking("A", "PPxx"), booking("Bert", "PPPx")))
-    assert (
-        timetable_files(timetable(booking("A", "PPxx"), booking("Bert", "PPPx")), [first["timetable.ics"]])[
-            "timetable.ics"
-        ]
-        == first["timetable.ics"]
-    )
+    again = timetable_files(timetable(booking("A", "PPxx"), booking("Bert", "PPPx")), [first["timetable.ics"]])
+    assert again["timetable.ics"] == first["timetable.ics"]
     a11, b11, a12, b12, b15 = events(first)
 
     second = timetable_files(timetable(booking("A", "Pxxx"), booking("Bert", "PPPx")), [first["timetable.ics"]])
@@ -75,7 +71,7 @@ def test_events_keep_their_uid_are_revised_on_change_and_cancelled_when_gone():
 
 def test_a_calendar_with_no_event_holds_the_one_component_that_the_standard_demands():
     calendar = icalendar.Calendar.from_ical(timetable_files(timetable(booking("A", "xxxx")))["timetable.ics"])
-    assert [each.name for each in calendar.walk()] == ["VCALENDAR", "VTIMEZONE", "STANDARD"]
+    assert [component.name for component in calendar.walk()] == ["VCALENDAR", "VTIMEZONE", "STANDARD"]
     assert calendar["VERSION"] == "2.0"
 
 
@@ -125,7 +121,7 @@ def test_neither_a_newcomer_nor_a_fraction_already_given_moves_anybodys_time():
         table = Timetable(
             today=today, firm_until=today, opens_at="08:00", days=[today], resources=[], bookings=bookings, **fields
         )
-        return {each.booking.name: f"{each.starts:%H:%M}" for each in table.appointments()}
+        return {fraction.booking.name: f"{fraction.starts:%H:%M}" for fraction in table.appointments()}
 
     assert times(2, 1) == {"1": "08:00", "2": "08:20"}
     assert times(8, 2, 1) == times(2, 1) | {"8": "08:40"}

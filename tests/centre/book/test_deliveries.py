@@ -25,7 +25,7 @@ def read(tmp_path):
         (tmp_path / "sheet.csv").write_text(text, encoding="utf-8")
         with gathered() as notices:
             found = read_deliveries(tmp_path / "sheet.csv", settings).fractions
-        return [(each.id, str(each.date), each.modality) for each in found], list(map(str, notices))
+        return [(fraction.id, str(fraction.date), fraction.modality) for fraction in found], list(map(str, notices))
 
     return fractions
 
@@ -65,7 +65,8 @@ def exported(tmp_path, *rows):
 
 
 def test_only_what_the_journal_lacks_is_new_and_one_senseless_row_refuses_all(tmp_path):
-    sheet, today = exported(tmp_path, "A,2027-03-15,ProBeam_G1", "B,2027-03-16,ProBeam_G1"), date(2027, 3, 16)
+    sheet = exported(tmp_path, "A,2027-03-15,ProBeam_G1", "B,2027-03-16,ProBeam_G1")
+    today = date(2027, 3, 16)
     journal = [Entry(number=1, by="x", at=0, event=Delivered(fractions=sheet.fractions[:1]))]
     assert sheet.new(journal, {"B"}, today) == [sheet.fractions[1]]  # A has since left the roster
     with pytest.raises(InputError, match="row 3: the roster has no patient 'B'"):
@@ -78,7 +79,8 @@ def test_only_what_the_journal_lacks_is_new_and_one_senseless_row_refuses_all(tm
 
 def test_a_rows_dose_is_held_against_the_signed_one_where_the_fraction_was_only_ticked(tmp_path):
     (tmp_path / "sheet.csv").write_text("id,date,modality,dose_gy\nA,2027-03-15,proton,2.47", encoding="utf-8")
-    sheet, day = read_deliveries(tmp_path / "sheet.csv", None), date(2027, 3, 15)
+    sheet = read_deliveries(tmp_path / "sheet.csv", None)
+    day = date(2027, 3, 15)
     ticked = Delivered(fractions=[sheet.fractions[0].model_copy(update={"dose_gy": None})])
     journal = [Entry(number=1, by="x", at=0, event=ticked)]
     assert sheet.new(journal, {"A"}, day) == sheet.new(journal, {"A"}, day, {("A", day): 2.467}) == []
@@ -94,5 +96,6 @@ def test_a_day_is_missed_only_where_the_export_would_have_listed_it(tmp_path, mo
     sheet = exported(tmp_path, "A,2027-03-15,ProBeam_G1", "A,2027-03-17,ProBeam_G1", f"B,2027-03-18,{more}")
     expected = [(name, date(2027, 3, day), "proton") for name in "AC" for day in range(15, 20)]
     with gathered() as notices:
-        assert [(each.id, each.date.day) for each in sheet.gaps(expected, protons_only)] == [("A", d) for d in missed]
+        gaps = sheet.gaps(expected, protons_only)
+    assert [(fraction.id, fraction.date.day) for fraction in gaps] == [("A", day) for day in missed]
     assert "A on 2027-03-18, which stays unconfirmed" in notices[-1].text

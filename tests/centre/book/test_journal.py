@@ -63,7 +63,8 @@ def test_a_journal_that_cannot_be_trusted_is_refused(journal, script, message):
 
 @pytest.mark.parametrize("content", [b"x", b"id,date\n" * 200])
 def test_another_file_is_left_as_it_is(tmp_path, content):
-    (path := tmp_path / "notes").write_bytes(content)
+    path = tmp_path / "notes"
+    path.write_bytes(content)
     with pytest.raises(InputError, match="not a journal"):
         append(path, entry(1))
     assert path.read_bytes() == content

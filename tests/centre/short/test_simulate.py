@@ -1,4 +1,4 @@
-"""`rtalloc simulate`, for both weekly kinds and the centre."""
+"""`rtalloc simulate`, for both short forms and the centre."""
 
 import json
 from datetime import date
@@ -13,11 +13,11 @@ from tests.running import cli, refusal
 def simulated(case, *arguments):
     """Also return every policy by its name."""
     found = json.loads(cli("simulate", case, "--json", "--runs", 2, *arguments).stdout)
-    return found, {each["policy"]: each for each in found["policies"] + found["further_policies"]}
+    return found, {policy["policy"]: policy for policy in found["policies"] + found["further_policies"]}
 
 
 def gains(policies):
-    return {name: each["gain"]["mean"] for name, each in policies.items()}
+    return {name: policy["gain"]["mean"] for name, policy in policies.items()}
 
 
 def test_planning_afresh_gains_most_by_breaking_promises(tmp_path):
@@ -26,10 +26,10 @@ def test_planning_afresh_gains_most_by_breaking_promises(tmp_path):
     gain = gains(policies)
     assert gain["hindsight"] >= gain["weekly"] > gain["with_promises"] > gain["first_come"] > 0
     assert gain["weekly"] > gain["occupancy_threshold"] >= gain["best_threshold"] > gain["first_come"]
-    assert [name for name, each in policies.items() if each["promises_broken"]["mean"]] == ["weekly"]
-    assert [each["reserve_per_day"] for each in found["reserves"]] == [0, 1, 2, 3]
-    assert all(each["gain"]["low"] < each["gain"]["mean"] < each["gain"]["high"] for each in found["reserves"])
-    best = max(found["reserves"], key=lambda each: each["gain"]["mean"])
+    assert [name for name, policy in policies.items() if policy["promises_broken"]["mean"]] == ["weekly"]
+    assert [row["reserve_per_day"] for row in found["reserves"]] == [0, 1, 2, 3]
+    assert all(row["gain"]["low"] < row["gain"]["mean"] < row["gain"]["high"] for row in found["reserves"])
+    best = max(found["reserves"], key=lambda row: row["gain"]["mean"])
     assert found["reserve_per_day"] == best["reserve_per_day"] in found["reserves_as_good"]
 
     first, again = (cli("simulate", case, "--weeks", 4, "--runs", 2, "--reserve", 0).stdout for _ in range(2))
@@ -60,11 +60,12 @@ def test_bed_patients_arrive_with_no_past_and_gain_in_gy(tmp_path):
 
 
 def test_a_bed_patient_who_cannot_do_without_protons_is_left_out_aloud(tmp_path):
-    case, floor = cohort.write_week(tmp_path, ["A,2027-01-11,5,0,,", "C,2027-01-11,5,0,,"]), "target.min_bed_gy"
-    found, _ = simulated(case, "--weeks", 2, "--set", f"{floor}=40")
-    assert any("no schedule without protons: 1 of the roster" in each for each in found["warnings"])
+    case = cohort.write_week(tmp_path, ["A,2027-01-11,5,0,,", "C,2027-01-11,5,0,,"])
+    floor = "target.min_bed_gy=40"
+    found, _ = simulated(case, "--weeks", 2, "--set", floor)
+    assert any("no schedule without protons: 1 of the roster" in warning for warning in found["warnings"])
     cohort.write_week(tmp_path, ["A,2027-01-11,5,0,,"])
-    assert "nobody has a schedule" in refusal("simulate", case, "--set", f"{floor}=40")
+    assert "nobody has a schedule" in refusal("simulate", case, "--set", floor)
     assert "no calendar" in refusal("simulate", cohort.write_case(tmp_path))
 
 
@@ -81,7 +82,7 @@ diagnoses.child = { uses = { gantry_min = 40, anaesthesia = 1 }, course = "proto
 
 
 def write_centre(folder, *diagnoses):
-    case = write_case(folder, [patient(f"P{i}", 30, 4 * i, diagnosis=each) for i, each in enumerate(diagnoses)])
+    case = write_case(folder, [patient(f"P{i}", 30, 4 * i, diagnosis=name) for i, name in enumerate(diagnoses)])
     case.write_text(CENTRE, encoding="utf-8")
     return case
 
@@ -94,7 +95,7 @@ def test_a_centre_keeps_its_promises_and_beats_the_simpler_policies(tmp_path):
     assert gain["hindsight"] >= gain["weekly"] > gain["occupancy_threshold"] >= gain["best_threshold"]
     assert gain["best_threshold"] >= gain["first_come"] > 0
     assert policies["weekly"]["promises_broken"]["mean"] == 0
-    assert (found["resource"], [each["reserve_per_day"] for each in found["reserves"]]) == ("gantry_min", [0, 30, 60])
+    assert (found["resource"], [row["reserve_per_day"] for row in found["reserves"]]) == ("gantry_min", [0, 30, 60])
     assert found["warnings"] == []
 
 
@@ -102,4 +103,4 @@ def test_a_queue_of_children_that_cannot_end_is_named(tmp_path):
     found, policies = simulated(write_centre(tmp_path, "child"), "--weeks", 3, "--arrivals-per-week", 2)
     assert set(gains(policies).values()) == {0}
     assert found["proton_only_days_waited"] > 0
-    assert ["need 2.0 of anaesthesia a day, and there is 1" in each for each in found["warnings"]] == [True]
+    assert ["need 2.0 of anaesthesia a day, and there is 1" in warning for warning in found["warnings"]] == [True]
