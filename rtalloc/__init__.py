@@ -35,7 +35,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `rtalloc --help` loads no numerical library.
-_HOMES = {
+_MODULES = {
     "Constraint": "rtalloc.engine.problem",
     "Problem": "rtalloc.engine.problem",
     "Result": "rtalloc.engine.result",
@@ -51,9 +51,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'rtalloc' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -37,7 +37,7 @@ from rtalloc.arc.maths.refinement import Refiner
 from rtalloc.arc.sample.pelvis import grid_text
 from rtalloc.arc.solve import trajectory_of
 from rtalloc.core.load import Options, load
-from rtalloc.core.solve import open_curves
+from rtalloc.core.run import open_curves
 
 CASES = Path(__file__).parent / "arc_cases"
 LIVER_GRID = Grid((217, 217, 168), (0, 0, 0), (3, -3, 2.5), (0, 0, 0))  # for a folder without its grid file

@@ -16,7 +16,7 @@ from rtalloc.centre.booking.problem import problem_of
 from rtalloc.centre.maths.calendar import incidence
 from rtalloc.centre.sample.head_neck import roster_csv
 from rtalloc.core.load import Options, load
-from rtalloc.core.solve import open_curves
+from rtalloc.core.run import open_curves
 
 OPTIONS = Options(keeps=False, analyse=False)
 WEEK = date(2027, 1, 11)

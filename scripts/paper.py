@@ -20,7 +20,7 @@ from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, optimum
 from rtalloc import InputError, Problem, Study, solve
 from rtalloc.core.kinds import kind_named
 from rtalloc.core.load import Options, load
-from rtalloc.core.solve import open_curves
+from rtalloc.core.run import open_curves
 from rtalloc.engine.optimum import best_allocation
 
 CASES = Path(__file__).resolve().parent.parent / "cases"

@@ -10,7 +10,7 @@ from typer.main import get_command
 
 import rtalloc
 from rtalloc.cli import app
-from rtalloc.core.cases import schema
+from rtalloc.core.schemas import schema
 from tests import manual
 from tests.manual import PAGES, PROTON_PAGES, ROOT
 

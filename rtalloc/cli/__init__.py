@@ -4,40 +4,44 @@ import functools
 import io
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from rtalloc._version import __version__
-from rtalloc.cli import by_hand, cases, data, inspect, journal, models, run, simulate, store, verify
-from rtalloc.cli.common import note
+from rtalloc.cli import by_hand, cases, data, inspect, journal, models, results, run, simulate, store
+from rtalloc.cli.common import note, warnings_shown
 from rtalloc.errors import InputError, OracleError
 
 
 def _explained(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn the errors that a user can mend into a message and an exit status."""
+    """Print any warning that the command leaves, and turn the errors that a user can mend into an exit status."""
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:
         try:
-            return command(**arguments)
+            with warnings_shown():
+                command(**arguments)
         except OracleError as error:
-            message, status = str(error), 1
+            _fail(str(error), status=1)
         except BrokenPipeError:
             raise  # Typer ends quietly on this
         except (InputError, OSError) as error:
-            message, status = str(error), 2
+            _fail(str(error), status=2)
         except MemoryError:
-            message, status = "There is not enough memory for this input. Check its size, or use fewer workers.", 2
-        note(f"Error: {message}", "red")
-        raise typer.Exit(status)
+            _fail("There is not enough memory for this input. Check its size, or use fewer workers.", status=2)
 
     return wrapper
 
 
-def _group(summary: str, *commands: Callable[..., None]) -> typer.Typer:
+def _fail(message: str, status: int) -> NoReturn:
+    note(f"Error: {message}", "red")
+    raise typer.Exit(status)
+
+
+def _group(summary: str, commands: Sequence[Callable[..., None]]) -> typer.Typer:
     group = typer.Typer(
         help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
@@ -48,24 +52,34 @@ def _group(summary: str, *commands: Callable[..., None]) -> typer.Typer:
     return group
 
 
+_COMMANDS: list[Callable[..., None]] = [  # in the order of --help
+    run.demo,
+    cases.init,
+    cases.check,
+    inspect.inspect,
+    models.models,
+    run.run,
+    by_hand.ask,
+    by_hand.tell,
+    journal.record,
+    journal.whatif,
+    journal.log,
+    journal.serve,
+    results.verify,
+    results.report,
+    results.diff,
+    simulate.simulate,
+    cases.schema,
+]
+_STORE_COMMANDS: list[Callable[..., None]] = [store.list_, store.export, store.forget, store.prune]
+
 app = _group(
     "Share out proton slots or arc time with few evaluations, and prove the result. Start with `rtalloc demo`.",
-    *(run.demo, cases.init, cases.check, inspect.inspect, models.models, run.run, by_hand.ask, by_hand.tell),
-    *(journal.record, journal.whatif, journal.log, journal.serve),
-    *(verify.verify, verify.report, run.diff, simulate.simulate, cases.schema),
+    _COMMANDS,
 )
 app.command("roll", hidden=True, context_settings={"ignore_unknown_options": True})(_explained(journal.roll))
-app.add_typer(
-    _group(
-        "List, export or forget stored points, or prune the cache.",
-        store.list_,
-        store.export,
-        store.forget,
-        store.prune,
-    ),
-    name="store",
-)
-app.add_typer(_group("Get public data.", data.fetch), name="data")
+app.add_typer(_group("List, export or forget stored points, or prune the cache.", _STORE_COMMANDS), name="store")
+app.add_typer(_group("Get public data.", [data.fetch]), name="data")
 
 
 def _print_version(asked: bool) -> None:

@@ -2,13 +2,16 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rtalloc.cli import common
 from rtalloc.cli.common import CaseArgument, JsonOption, SetOption, StoreOption
 from rtalloc.errors import InputError
+
+if TYPE_CHECKING:
+    from rtalloc.custom.by_hand import Standing, Told, Typed
 
 
 def ask(
@@ -22,25 +25,31 @@ def ask(
     """Name the most useful points to compute next, with the best allocation so far."""
     from rtalloc.custom import by_hand
 
-    standing = by_hand.ask(case, common.options(overrides, store=store), count, sheet)
-    for point in () if as_json else standing["points"]:
-        common.say(f"Compute {point['name']} at {point['amount']}")
-    _say_standing(standing, as_json)
-
-
-def _say_standing(standing: dict[str, Any], as_json: bool = False) -> None:
-    for warning in standing["warnings"]:
-        common.warn(warning)
+    with common.warnings_shown() as notices:
+        standing = by_hand.ask(case, common.options(overrides, store=store), count, sheet)
     if as_json:
-        common.print_json(standing)
+        common.print_json(_document(standing) | {"warnings": list(map(str, notices))})
         return
-    shares = ", ".join(f"{share['name']} {share['amount']}" for share in standing["allocation"])
-    common.say(f"Values known: {standing['evaluations']}. Best so far: {shares}")
-    if standing["status"] != "stopped":
-        verdict = "It is proved best" if standing["status"] == "optimal" else "The method has finished, with no proof"
+    for name, amount in standing.points:
+        common.say(f"Compute {name} at {amount}")
+    _say_standing(standing)
+
+
+def _document(standing: "Standing") -> dict[str, Any]:
+    return vars(standing) | {
+        "points": [{"name": name, "amount": amount} for name, amount in standing.points],
+        "allocation": [share.model_dump(exclude={"detail"}) for share in standing.allocation],
+    }
+
+
+def _say_standing(standing: "Standing") -> None:
+    shares = ", ".join(f"{share.name} {share.amount}" for share in standing.allocation)
+    common.say(f"Values known: {standing.evaluations}. Best so far: {shares}")
+    if standing.status != "stopped":
+        verdict = "It is proved best" if standing.status == "optimal" else "The method has finished, with no proof"
         common.say(f"{verdict}. `rtalloc run` writes the report.")
-    elif math.isfinite(gap := standing["gap"]):
-        common.say(f"Gap: another allocation can be better by at most {gap:.6g} {standing['unit']}".rstrip())
+    elif math.isfinite(standing.gap):
+        common.say(f"Gap: another allocation can be better by at most {standing.gap:.6g} {standing.unit}".rstrip())
     else:
         common.say("Gap: not bounded yet")
 
@@ -57,14 +66,27 @@ def tell(
     """Record a value, or a sheet of them. Telling a point again corrects it, and keeps the old value in the history."""
     from rtalloc.custom import by_hand
 
-    if sheet is None and name and amount is None and Path(name).is_file():
-        sheet, name = Path(name), None
-    typed = (name, amount, value) if name is not None and amount is not None and value is not None else None
-    if (what := sheet or typed) is None or (sheet and name is not None):
-        raise InputError("Give NAME AMOUNT VALUE, or else --sheet FILE.")
-    recorded, standing = by_hand.tell(case, common.options(overrides, store=store), what)
-    for who, count, new, old in recorded:
-        common.say(
-            f"Recorded {who} at {count}: {new:.10g}" + ("" if old in (None, new) else f", in place of {old:.10g}")
-        )
+    typed = _sheet_or_value(name, amount, value, sheet)
+    with common.warnings_shown():
+        stored, standing = by_hand.tell(case, common.options(overrides, store=store), typed)
+    for told in stored:
+        _say_recorded(told)
     _say_standing(standing)
+
+
+def _sheet_or_value(name: str | None, amount: int | None, value: str | None, sheet: Path | None) -> "Path | Typed":
+    if sheet and name is None:
+        return sheet
+    if not sheet and name is not None:
+        if amount is None and Path(name).is_file():
+            return Path(name)
+        if amount is not None and value is not None:
+            return name, amount, value
+    raise InputError("Give NAME AMOUNT VALUE, or else --sheet FILE.")
+
+
+def _say_recorded(told: "Told") -> None:
+    line = f"Recorded {told.name} at {told.amount}: {told.value:.10g}"
+    if told.earlier_value not in (None, told.value):
+        line += f", in place of {told.earlier_value:.10g}"
+    common.say(line)

@@ -15,12 +15,12 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the case.")],
 ) -> None:
     """Write a commented case with sample inputs, ready to run."""
-    from rtalloc.core.cases import write_sample
+    from rtalloc.core.samples import write_sample
 
     write_sample(kind, folder)
-    common.say(
-        f"Wrote {folder / 'case.toml'}. Next: rtalloc {'ask' if kind == 'manual' else 'run'} {folder / 'case.toml'}"
-    )
+    case = folder / "case.toml"
+    next_command = "ask" if kind == "manual" else "run"
+    common.say(f"Wrote {case}. Next: rtalloc {next_command} {case}")
     if kind == "vmat":
         common.say(f"{folder / 'goals.toml'} plans an arc from anatomy, with goals on dose.")
 
@@ -29,24 +29,21 @@ def check(
     case: CaseArgument, store: StoreOption = None, journal: JournalOption = None, overrides: SetOption = None
 ) -> None:
     """Read and validate a case and all of its inputs. Evaluates nothing."""
-    from rtalloc.core import cases
+    from rtalloc.core.check_case import check_case
 
-    with common.activity() as activity:
-        found = cases.check(case, common.options(overrides, store=store, journal=journal, progress=activity.step))
-    for warning in found["warnings"]:
-        common.warn(warning)
-    terms = found["terms"]
-    common.say(f"{case} is ready to run: {found['players']} {terms.player}s and {found['budget']} {terms.item}s.")
-    if found["evaluations"] is not None:
-        common.say(f"It needs at most {found['evaluations']} more evaluations, and as a rule far fewer.")
-    if count := found["variants"]:
+    with common.warnings_shown(), common.activity() as activity:
+        size = check_case(case, common.options(overrides, store=store, journal=journal, progress=activity.step))
+    common.say(f"{case} is ready to run: {size.players} {size.terms.player}s and {size.budget} {size.terms.item}s.")
+    if size.evaluations is not None:
+        common.say(f"It needs at most {size.evaluations} more evaluations, and as a rule far fewer.")
+    if size.variants:
         common.say(
-            f"Sensitivity: {count} other settings, which need at most {found['variant_evaluations']} evaluations."
+            f"Sensitivity: {size.variants} other settings, which need at most {size.variant_evaluations} evaluations."
         )
 
 
 def schema(name: Annotated[str, typer.Argument(metavar="case|result", help="Which document.")]) -> None:
     """Print the JSON Schema of case files or of result.json."""
-    from rtalloc.core import cases
+    from rtalloc.core import schemas
 
-    common.print_json(cases.schema(name))
+    common.print_json(schemas.schema(name))

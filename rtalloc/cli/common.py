@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from rich.status import Status
 
     from rtalloc.core.load import Options
+    from rtalloc.notices import Notice
     from rtalloc.report.blocks import Block
 
 CaseArgument = Annotated[Path, typer.Argument(metavar="CASE", help="The case file.", show_default=False)]
@@ -33,10 +34,10 @@ JournalOption = Annotated[
 _LOG_INTERVAL_S = 5
 
 
-def options(overrides: list[str] | None, **more: Any) -> "Options":
+def options(overrides: list[str] | None = None, **more: Any) -> "Options":
     from rtalloc.core.load import Options
 
-    return Options(overrides or (), notify=note, **more)
+    return Options(overrides or (), announce=note, **more)
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -53,6 +54,19 @@ def note(text: str, style: str = "") -> None:
 
 def warn(text: str) -> None:
     note(f"Warning: {text}", "yellow")
+
+
+@contextmanager
+def warnings_shown() -> "Iterator[list[Notice]]":
+    """Gather the warnings of the block, and print them as it ends."""
+    from rtalloc.notices import gathered
+
+    with gathered() as notices:
+        try:
+            yield notices
+        finally:
+            for notice in notices:
+                warn(str(notice))
 
 
 def print_json(document: Any) -> None:

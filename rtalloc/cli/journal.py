@@ -27,7 +27,8 @@ def _keys(pairs: list[str] | None) -> dict[str, str]:
         key, equals, value = map(str.strip, pair.partition("="))
         if not equals or key in keys:
             raise InputError(f"'{pair[:80]}': give each key once, as KEY=VALUE with no space, such as date=2027-03-09.")
-        keys[key] = value[1:-1] if len(value) > 1 and value[0] == value[-1] == '"' else value
+        is_quoted = len(value) > 1 and value[0] == value[-1] == '"'
+        keys[key] = value[1:-1] if is_quoted else value
     return keys
 
 

@@ -24,11 +24,13 @@ def models(
         print(model_text(names[0]), end="")
     elif as_json:
         print_json({"models": describe_models(names or ())})
+    elif names:
+        for model in describe_models(names):
+            _in_full(model)
     else:
-        for model in describe_models(names or ()):
-            (_in_full if names else _in_brief)(model)
-        if not names:
-            say("Every coefficient was read from a secondary source. `rtalloc models NAME` shows it, and each column.")
+        for model in describe_models():
+            _in_brief(model)
+        say("Every coefficient was read from a secondary source. `rtalloc models NAME` shows it, and each column.")
 
 
 def _heading(model: dict[str, Any]) -> str:

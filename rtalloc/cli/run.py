@@ -1,7 +1,8 @@
-"""The commands that make and compare results."""
+"""`rtalloc run` and `rtalloc demo`: the commands that make a result."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +11,9 @@ from rtalloc.cli.common import CaseArgument, JournalOption, JsonOption, SetOptio
 from rtalloc.core.kinds import DEMOS
 from rtalloc.core.upgrades import WEEK_TO_WEEK
 from rtalloc.errors import InputError, OracleError
+
+if TYPE_CHECKING:
+    from rtalloc.core.load import Options
 
 OutOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The result folder.")]
 
@@ -35,12 +39,10 @@ def run(
     """Find the best allocation and write the result folder. After a stop, the same command resumes."""
     if previous:
         raise InputError(WEEK_TO_WEEK)
-    name = case.resolve().parent.name if case.stem == "case" else case.stem
-    _run_and_print(
-        case,
-        out or Path(f"{'pseudonymised' if pseudonymise else name}-result"),
-        as_json,
-        [*(overrides or []), *([f"method={method}"] if method else [])],
+    if method:
+        overrides = [*(overrides or []), f"method={method}"]
+    options = common.options(
+        overrides,
         store=store,
         workers=workers,
         scheduler=scheduler,
@@ -50,22 +52,27 @@ def run(
         key_file=pseudonymise,
         analyse=not no_analysis,
     )
+    _run_and_print(case, out or _default_out(case, pseudonymised=bool(pseudonymise)), options, as_json)
 
 
-def _run_and_print(
-    case: Path, out: Path, as_json: bool = False, overrides: list[str] | None = None, **options: Any
-) -> None:
+def _default_out(case: Path, pseudonymised: bool) -> Path:
+    if pseudonymised:  # the case may be named after a patient
+        return Path("pseudonymised-result")
+    name = case.resolve().parent.name if case.stem == "case" else case.stem
+    return Path(f"{name}-result")
+
+
+def _run_and_print(case: Path, out: Path, options: "Options", as_json: bool = False) -> None:
     from rtalloc.core.run import run_case
     from rtalloc.report.render.terminal import print_report
 
     failure = None
     try:
         with common.activity() as activity:
-            done = run_case(
-                case, out, common.options(overrides, progress=activity.step, count=activity.count, **options)
-            )
+            done = run_case(case, out, replace(options, progress=activity.step, count=activity.count))
     except OracleError as error:
-        done, failure = error.result, error
+        done = error.result
+        failure = error
     if as_json or not common.console().is_terminal:  # on a screen, "Before you sign" sums them up
         for warning in done.warnings:
             common.warn(warning)
@@ -89,7 +96,7 @@ def demo(
     port: journal.PortOption = 0,
 ) -> None:
     """Generate a synthetic case and run it. Needs no input and no network."""
-    from rtalloc.core.cases import write_demo
+    from rtalloc.core.samples import write_demo
 
     if serve and name != "centre":
         raise InputError("Only a centre has a meeting. Run: rtalloc demo centre --serve")
@@ -100,20 +107,4 @@ def demo(
     if serve:
         journal.serve(case, port)
     else:
-        _run_and_print(case, out)
-
-
-def diff(
-    before: Annotated[Path, typer.Argument(metavar="DIR", help="The earlier result folder.")],
-    after: Annotated[Path, typer.Argument(metavar="DIR", help="The later one.")],
-    as_json: JsonOption = False,
-) -> None:
-    """Compare two results: who changed, and which settings and inputs differ."""
-    from rtalloc.core import results
-    from rtalloc.core.pages.diff import diff_blocks
-
-    difference = results.diff(results.read_result(before), later := results.read_result(after))
-    if as_json:
-        common.print_json(difference)
-    else:
-        common.show(diff_blocks(difference, later.saved.case.terms))
+        _run_and_print(case, out, common.options())

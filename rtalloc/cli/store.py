@@ -1,9 +1,9 @@
-"""`rtalloc store`"""
+"""`rtalloc store`: the stored points, and the cache beside them."""
 
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -31,13 +31,13 @@ def list_(
     if as_json:
         common.print_json({"points": [asdict(entry) for entry in entries]})
         return
-    rows = [
-        (each.name, each.amount, f"{each.value:.10g}", each.key[:8], each.recorded[:16], "replaced" * each.replaced)
-        for each in sorted(entries, key=lambda each: (each.name, each.key, each.amount))
-    ]
+    rows: list[list[Any]] = []
+    for entry in sorted(entries, key=lambda entry: (entry.name, entry.key, entry.amount)):
+        history = "replaced" if entry.replaced else ""
+        rows.append([entry.name, entry.amount, f"{entry.value:.10g}", entry.key[:8], entry.recorded[:16], history])
     columns = [Column(label=label) for label in ("Name", "Amount", "Value", "Key", "Recorded (UTC)", "History")]
     title = f"Points in {file}: {sum(not entry.replaced for entry in entries)}"
-    common.show([Table(title=title, columns=columns, rows=[list(row) for row in rows])])
+    common.show([Table(title=title, columns=columns, rows=rows)])
 
 
 def export(
@@ -79,5 +79,5 @@ def prune(
     """Delete old intermediate arrays from the cache beside a store. Points stay, and a run makes the arrays anew."""
     from rtalloc.core import stores
 
-    sizes = stores.prune(file, days)
-    common.say(f"Cached files deleted: {len(sizes)} ({sum(sizes) / 1e6:.1f} MB)")
+    sizes_bytes = stores.prune(file, days)
+    common.say(f"Cached files deleted: {len(sizes_bytes)} ({sum(sizes_bytes) / 1e6:.1f} MB)")

@@ -27,7 +27,9 @@ class Cache:
     keeps: bool = True  # False: read, but write nothing
 
     def get(self, name: str) -> dict[str, np.ndarray] | None:
-        path, arrays = self.folder / f"{name}.npz", None
+        """Return None where the file is missing or damaged."""
+        path = self.folder / f"{name}.npz"
+        arrays = None
         with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
             arrays = dict(np.load(file))
             if self.keeps:
@@ -42,7 +44,8 @@ class Cache:
                 write_atomic(self.folder / f"{name}.npz", content.getvalue())
 
     def arrays(self, name: str, calculate: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
-        if (arrays := self.get(name)) is None:
+        arrays = self.get(name)
+        if arrays is None:
             with threadpool_limits(1):  # the same sums in the same order, on any number of cores
                 arrays = calculate()
             self.put(name, arrays)

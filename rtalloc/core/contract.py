@@ -59,10 +59,12 @@ class Description:
 def settled(curves: Curves[S, D], solution: Solution) -> Solved[S, D]:
     """Give each player the solution's amount, with the oracle's value and detail."""
     shares = []
-    for index, (name, amount) in enumerate(zip(curves.names, solution.amounts, strict=True)):
-        point = curves.known(index).get(amount)
-        value, detail = (point.value, point.detail) if point else (None, {})
-        shares.append(Share(name=name, amount=amount, value=value, detail=detail))
+    for player, (name, amount) in enumerate(zip(curves.names, solution.amounts, strict=True)):
+        point = curves.known(player).get(amount)
+        if point:
+            shares.append(Share(name=name, amount=amount, value=point.value, detail=point.detail))
+        else:
+            shares.append(Share(name=name, amount=amount, value=None, detail={}))
     return Solved(curves, solution, shares)
 
 

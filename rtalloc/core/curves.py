@@ -38,6 +38,10 @@ class Evaluator:
         """Return a player's name in outputs."""
         return self.pseudonyms.name(name) if self.pseudonyms else name
 
+    def hidden(self, value: Any, foreign: bool = False) -> Any:
+        """Return a text or a document as outputs may hold it. `foreign` text was written by another program."""
+        return self.pseudonyms.hide(value, foreign) if self.pseudonyms else value
+
     def points(self, player: Player) -> dict[int, Point]:
         if not player.key:
             return {}
@@ -63,20 +67,25 @@ class Curves(Generic[S, D]):
     """Players are given by their index. Once the loop has stopped, nothing costly is evaluated."""
 
     def __init__(self, inputs: Inputs[S, D], stated: Statement, evaluator: Evaluator) -> None:
-        self.inputs, self.stated, self.evaluator = inputs, stated, evaluator
+        self.inputs = inputs
+        self.stated = stated
+        self.evaluator = evaluator
         self.names = [evaluator.shown(player.name) for player in stated.players]
         self.problem, self._refuted = build_problem(inputs, stated, self.names)
-        self._method, self._start = inputs.settings.method, stated.start
+        self._method = inputs.settings.method
+        self._start = stated.start
         self._points = [evaluator.points(player) for player in stated.players]
-        self._source = Source(lambda i, k: (stated.players[i].oracle, k), self._record, self._recall, stated.retries)
-        self._unsaved: list[tuple[str, int, Point, str, str]] = []
+        self._source = Source(self._task, self._record, self._recall, stated.retries)
+        self._unsaved: list[tuple[str, int, Point, str, str]] = []  # free points, stored together
         if stated.values == "known":
             self.fetch(self.unknown())
 
     def changed(self, **fields: Any) -> Self:
         """Return the same curves with these fields of the Problem changed, to be solved with a proof and few points."""
         other = copy.copy(self)
-        other.problem, other._method, other._start = replace(self.problem, **fields), "guided", None
+        other.problem = replace(self.problem, **fields)
+        other._method = "guided"
+        other._start = None
         if self.stated.free:
             other.fetch(other.unknown())
         return other
@@ -90,49 +99,65 @@ class Curves(Generic[S, D]):
         return self._points[player]
 
     def allowed(self, player: int) -> list[int]:
-        span = range(self.problem.lower[player], self.problem.upper[player] + 1)
-        return [amount for amount in span if self.problem.allows(player, amount)]
+        return [amount for amount in self._within_limits(player) if self.problem.allows(player, amount)]
+
+    def barred(self, player: int) -> list[int]:
+        """Return the amounts between the player's limits that a rule excludes."""
+        return [amount for amount in self._within_limits(player) if not self.problem.allows(player, amount)]
+
+    def _within_limits(self, player: int) -> range:
+        return range(self.problem.lower[player], self.problem.upper[player] + 1)
 
     def nearest_allowed(self, player: int, amount: int) -> list[int]:
         """Return the next allowed amount below, and the next above, where there is one."""
         allowed = self.allowed(player)
-        return [k for k in allowed if k < amount][-1:] + [k for k in allowed if k > amount][:1]
+        below = [other for other in allowed if other < amount]
+        above = [other for other in allowed if other > amount]
+        return below[-1:] + above[:1]
 
     def unknown(self) -> list[Key]:
         return [
-            (i, amount) for i, known in enumerate(self._points) for amount in self.allowed(i) if amount not in known
+            (player, amount)
+            for player, known in enumerate(self._points)
+            for amount in self.allowed(player)
+            if amount not in known
         ]
 
     def fetch(self, points: Iterable[Key]) -> None:
         """Evaluate the unknown ones, in parallel, if the run may."""
-        wanted = [(i, int(amount)) for i, amount in dict.fromkeys(points) if amount not in self._points[i]]
+        wanted = [
+            (player, int(amount)) for player, amount in dict.fromkeys(points) if amount not in self._points[player]
+        ]
         if self.stated.free:
             for player, amount in wanted:
-                oracle, amount = self._source.task(player, amount)
+                oracle, _ = self._task(player, amount)
                 self._points[player][amount] = oracle(amount)
         elif wanted and self.may_evaluate:
             self.evaluator.loop.run(Wanted(wanted), self._source, self._show_progress)
 
     def bounds(self, player: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lowest and the highest possible value of each amount from the player's lower limit."""
+        """Return the lowest and the highest possible value, each as [amount from the player's lower limit]."""
         costs = {amount: self.stated.sign * point.value for amount, point in self._points[player].items()}
         low, high = bounds_from(self.problem, player, costs)
-        return (low, high) if self.stated.goal == "min" else (0.0 - high, 0.0 - low)
+        return (low, high) if self.stated.goal == "min" else (0.0 - high, 0.0 - low)  # never -0.0
 
     def span(self, player: int, amount: int) -> tuple[float, float]:
         """Return one amount's bounds, which are equal if it is known."""
         if amount in self._points[player] and not self.stated.padded:
-            return (self._points[player][amount].value,) * 2
+            value = self._points[player][amount].value
+            return value, value
         if not self.problem.lower[player] <= amount <= self.problem.upper[player]:
             return -math.inf, math.inf
-        low, high = (float(bound[amount - self.problem.lower[player]]) for bound in self.bounds(player))
-        return low, high
+        low, high = self.bounds(player)
+        place = amount - self.problem.lower[player]
+        return float(low[place]), float(high[place])
 
     def score(self, values: Sequence[float]) -> float:
         """Return the case's objective for one value a player."""
         costs = self.stated.sign * np.asarray(self.problem.weights) * np.asarray(values, dtype=float)
         parts = ((1 - self.problem.max_share, costs.sum()), (self.problem.max_share, costs.max()))
-        return self.stated.sign * float(sum(share * cost for share, cost in parts if share)) + 0.0
+        mixed = sum(share * cost for share, cost in parts if share)  # 0 times an infinite cost is no number
+        return self.stated.sign * float(mixed) + 0.0
 
     def gain(self, before: float, after: float) -> float:
         """Return how much better `after` is, whichever way the goal points."""
@@ -155,10 +180,13 @@ class Curves(Generic[S, D]):
 
     def study(self, *, driven: bool = False) -> Study:
         """Return a search that starts from all that is known."""
-        settings, sign = self.inputs.settings, self.stated.sign
-        known = {(i, k): sign * point.value for i, points in enumerate(self._points) for k, point in points.items()}
-        options = settings.model_dump(include={"tolerance", "seed", "solver", "recover_shape"})
-        options |= {"method": self._method, "start": self._start, "known": known}
+        known_costs = {
+            (player, amount): self.stated.sign * point.value
+            for player, points in enumerate(self._points)
+            for amount, point in points.items()
+        }
+        options = self.inputs.settings.model_dump(include={"tolerance", "seed", "solver", "recover_shape"})
+        options |= {"method": self._method, "start": self._start, "known": known_costs}
         try:
             if driven:
                 return Study.driven(self.problem, deadline=self.evaluator.loop.deadline, **options)
@@ -168,31 +196,43 @@ class Curves(Generic[S, D]):
 
     def search(self) -> Solution:
         """Let the engine find the best amounts. It raises an InputError if none fit."""
-        loop, store = self.evaluator.loop, self.evaluator.store
+        loop = self.evaluator.loop
         with closing(self.study(driven=True)) as study:
             if self.may_evaluate:
                 loop.run(study, self._source, lambda: self._show_progress(study))
-            if store and self._unsaved:
-                store.correct(self._unsaved)
+            if self.evaluator.store and self._unsaved:
+                self.evaluator.store.correct(self._unsaved)
                 self._unsaved.clear()
             return self.solution(study.result(loop.stop_reason))
 
     def solution(self, result: Result) -> Solution:
-        objective, bound = (self.stated.sign * cost + 0.0 for cost in (result.objective, result.bound))
-        status = "heuristic" if result.status == "optimal" and self._refuted else result.status
         return Solution(
-            list(result.allocation),
-            objective,
-            bound,
-            status,
-            result.stop_reason,
-            getattr(result, "solver", None),
-            result,
+            amounts=list(result.allocation),
+            objective=self.stated.sign * result.objective + 0.0,
+            bound=self.stated.sign * result.bound + 0.0,
+            status="heuristic" if result.status == "optimal" and self._refuted else result.status,
+            stop_reason=result.stop_reason,
+            solver=result.solver,
+            result=result,
         )
 
+    def failure(self) -> str | None:
+        """Say which evaluation failed and why, if one did."""
+        if self.evaluator.loop.failure is None:
+            return None
+        (player, amount), error = self.evaluator.loop.failure
+        tries = f" {self.stated.retries + 1} times" if self.stated.retries else ""
+        cause = self.evaluator.hidden(str(error) or type(error).__name__, foreign=True)
+        return f"The evaluation of {self.names[player]} at {amount} failed{tries}: {cause}"
+
+    def _task(self, player: int, amount: int) -> tuple[Any, int]:
+        return self.stated.players[player].oracle, amount
+
     def _record(self, player: int, amount: int, answer: Point) -> float:
-        point, store = Point(oracle_number(answer.value), plain(answer.detail)), self.evaluator.store
-        if store and self.evaluator.keeps and (key := self.stated.players[player].key):
+        point = Point(oracle_number(answer.value), plain(answer.detail))
+        store = self.evaluator.store
+        key = self.stated.players[player].key
+        if store and key and self.evaluator.keeps:
             entry = (key, amount, point, self.names[player], self.inputs.settings.kind)
             if self.stated.free:  # a commit each would cost far more than the values
                 self._unsaved.append(entry)
@@ -203,15 +243,17 @@ class Curves(Generic[S, D]):
 
     def _recall(self, player: int, amount: int) -> float | None:
         """Look again: another run, or a player with the same inputs, may have found the point since."""
-        known, store, key = self._points[player], self.evaluator.store, self.stated.players[player].key
-        if store and key and amount not in known:
-            known.update(store.points(key, amount))
+        known = self._points[player]
+        key = self.stated.players[player].key
+        if self.evaluator.store and key and amount not in known:
+            known.update(self.evaluator.store.points(key, amount))
         return self.stated.sign * known[amount].value if amount in known else None
 
     def _show_progress(self, study: Study | None = None) -> None:
-        text, terms = f"{sum(map(len, self._points))} evaluated", self.stated.terms
+        line = f"{sum(map(len, self._points))} evaluated"
         if study:
             _, bound, objective = study.progress()
+            terms = self.stated.terms
             gap = terms.shown(objective - bound)
-            text += f", gap {gap:.4g} {terms.unit}" if math.isfinite(gap) else ", gap not bounded yet"
-        self.inputs.context.show_count(text)
+            line += f", gap {gap:.4g} {terms.unit}" if math.isfinite(gap) else ", gap not bounded yet"
+        self.inputs.context.show_count(line)

@@ -7,7 +7,7 @@ import dataclasses
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -19,7 +19,9 @@ from rtalloc.formats.files import hashes
 from rtalloc.formats.sheets import csv_bytes
 
 OWN_FILES = ("result.json", "case.json", "findings.json", "points.csv", "allocation.csv", *REPORTS, "reports.json")
-_LOCK, _NEW, _OLD = ".rtalloc.lock", ".rtalloc-new", ".rtalloc-old"
+_LOCK = ".rtalloc.lock"
+_NEW = ".rtalloc-new"  # the files that are about to arrive
+_OLD = ".rtalloc-old"  # those that they replace, and a mark for each that has begun to arrive
 _LOCK_TIMEOUT_S = 60
 
 
@@ -34,7 +36,8 @@ def sealed(saved: Saved, kind_files: Mapping[str, bytes]) -> tuple[Saved, dict[s
     }
     result = ResultDocument.model_validate(saved.result.model_dump() | {"hashes": hashes(files)})
     result.result_hash = result.own_hash()
-    return dataclasses.replace(saved, result=result), files | {"result.json": result.model_dump_json(indent=1).encode()}
+    files["result.json"] = result.model_dump_json(indent=1).encode()
+    return dataclasses.replace(saved, result=result), files
 
 
 def _allocation_csv(shares: list[Share]) -> bytes:
@@ -45,7 +48,7 @@ def _allocation_csv(shares: list[Share]) -> bytes:
     return csv_bytes(["name", "amount", "value", *single], rows)
 
 
-def require_no_input(folder: Path, names: Iterable[str], inputs: set[Path]) -> None:
+def require_no_input(folder: Path, names: Iterable[str], inputs: Collection[Path]) -> None:
     for name in names:
         if (folder / name).resolve() in inputs:
             raise InputError(f"{folder / name} is an input, and the result would replace it. Choose another --out.")
@@ -83,34 +86,33 @@ def locked(folder: Path) -> Iterator[None]:
         ) from error
 
 
-def replace_result(folder: Path, files: Mapping[str, bytes], inputs: set[Path]) -> None:
+def replace_result(folder: Path, files: Mapping[str, bytes], inputs: Collection[Path]) -> None:
     """Put a result in place of the folder's earlier one, of which nothing stays but what the new case reads."""
     require_no_input(folder, files, inputs)
     with locked(folder):
-        earlier: list[str] = []
-        with suppress(OSError, ValueError, LookupError, TypeError):
-            earlier = [Path(name).name for name in json.loads((folder / "result.json").read_bytes())["hashes"]]
-        swap(
-            folder,
-            files,
-            [name for name in earlier if (folder / name).is_file() and (folder / name).resolve() not in inputs],
-        )
+        earlier = [folder / name for name in _hashed_names(folder)]
+        stale = [path.name for path in earlier if path.is_file() and path.resolve() not in inputs]
+        swap(folder, files, stale)
+
+
+def _hashed_names(folder: Path) -> list[str]:
+    """Return the files of the folder's result, if it holds one that can be read."""
+    try:
+        hashed = json.loads((folder / "result.json").read_bytes())["hashes"]
+        return [Path(name).name for name in hashed]
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
 
 
 def swap(folder: Path, files: Mapping[str, bytes], stale: Iterable[str] = ()) -> None:
     """Replace all these files or none, under the lock. result.json leaves first and arrives last."""
-    new, old = folder / _NEW, folder / _OLD
+    new = folder / _NEW
+    old = folder / _OLD
     names = sorted({*files, *stale}, key=lambda name: name != "result.json")
     try:
         new.mkdir()
         for name, content in files.items():
-            try:
-                with (new / name).open("wb") as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-            except OSError as error:
-                raise OSError(error.errno, error.strerror, name) from error
+            _write_to_disk(new / name, content)
         old.mkdir()
         for name in names:
             if (folder / name).is_file():
@@ -123,9 +125,20 @@ def swap(folder: Path, files: Mapping[str, bytes], stale: Iterable[str] = ()) ->
         _tidy(folder)
 
 
+def _write_to_disk(path: Path, content: bytes) -> None:
+    try:
+        with path.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:  # that of a full disk names no file
+        raise OSError(error.errno, error.strerror, path.name) from error
+
+
 def _tidy(folder: Path) -> None:
     """A swap is complete once no new file is left aside. Short of that, put the old files back."""
-    new, old = folder / _NEW, folder / _OLD
+    new = folder / _NEW
+    old = folder / _OLD
     if old.is_dir() and new.is_dir() and any(new.iterdir()):
         for mark in list(old.glob("*.arrived")):
             if not (new / mark.stem).exists():

@@ -62,9 +62,15 @@ class Source:
     ) -> InputFile:
         """Enter a file in the audit trail. It is hashed unless its reader has done that."""
         require_unicode(str(path))
-        shown, sha256 = path_from(self.context.case_file.parent, path), sha256 or self.read(file_sha256, path)
-        self.files.append(InputFile(path=shown, sha256=sha256, role=role, player=player, facts=facts or {}))
-        return self.files[-1]
+        entry = InputFile(
+            path=path_from(self.context.case_file.parent, path),
+            sha256=sha256 or self.read(file_sha256, path),
+            role=role,
+            player=player,
+            facts=facts or {},
+        )
+        self.files.append(entry)
+        return entry
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from threading import Event
 from typing import Any
 
 from rtalloc import limits
-from rtalloc.core.analysis.sensitivity import Change
 from rtalloc.core.cache import Cache, cache_folder
 from rtalloc.core.case_file import read_case, validate
 from rtalloc.core.contract import Kind
@@ -38,12 +37,21 @@ class Options:
     max_evaluations: int | None = None
     time_limit_s: float | None = None
     cancel: Event = field(default_factory=Event)  # set it from another thread to stop as Ctrl-C does
-    progress: Callable[[str], None] = lambda activity: None  # passing states
+    progress: Callable[[str], None] = lambda line: None  # what is going on. A display may pass over some lines
     count: Callable[[str], None] | None = None  # takes the search's count of evaluations, in place of `progress`
-    notify: Callable[[str], None] = lambda message: None  # what the user should read
+    announce: Callable[[str], None] = lambda message: None  # what a long step will cost, before it begins
 
     def store_of(self, case_file: Path) -> Path:
         return self.store or case_file.with_suffix(".sqlite")
+
+
+@dataclass(frozen=True)
+class Change:
+    """One value of one key of the [sensitivity] table."""
+
+    key: str
+    value: Any
+    inputs: Inputs | InputError  # the error, where these settings cannot be loaded
 
 
 @dataclass(frozen=True)
@@ -53,32 +61,58 @@ class Loaded:
     changes: Sequence[Change] = ()
 
 
+def load(case_file: Path, options: Options, out: Path | None = None) -> Loaded:
+    """Read every file that the case or a what-if needs. Variants are loaded only if they will be analysed."""
+    case = read_case(case_file, options.overrides)
+    settings = _settings(case_file, case)
+    variants = _variant_settings(case_file, case, settings)
+    kind = kind_of(case)
+    context = _context(case_file, options, out)
+    memory: dict[str, Any] = {}
+    inputs = _read_inputs(kind, settings, Source(context, memory))
+    if not options.analyse:
+        return Loaded(kind, inputs)
+
+    changes = []
+    for key, value, changed in variants:
+        context.progress("Preparing", f"{key} = {value}")
+        try:
+            changes.append(Change(key, value, _read_inputs(kind, changed, Source(context, memory))))
+        except InputError as error:
+            changes.append(Change(key, value, InputError(str(error))))  # its traceback would keep what was read
+    return Loaded(kind, inputs, changes)
+
+
 def load_settings(case_file: Path, overrides: Sequence[str] = ()) -> CaseSettings:
     return _settings(case_file, read_case(case_file, overrides))
 
 
 def _settings(case_file: Path, case: dict[str, Any], changes: Mapping[str, Any] = {}) -> CaseSettings:
     case = upgraded_case(case_file, case)
-    if not isinstance(name := case.get("kind"), str) or name not in KINDS:
-        found = "the key `kind` is missing from the top" if name is None else f"there is no kind '{name}'"
-        raise InputError(f"{case_file}: {found}. {suggestion(str(name or ''), KINDS)}")
+    name = case.get("kind")
+    if not isinstance(name, str) or name not in KINDS:
+        fault = "the key `kind` is missing from the top" if name is None else f"there is no kind '{name}'"
+        raise InputError(f"{case_file}: {fault}. {suggestion(str(name or ''), KINDS)}")
     return validate(case_file, case, kind_of(case).settings, changes)
 
 
-def load(case_file: Path, options: Options, out: Path | None = None) -> Loaded:
-    """Read every file that the case or a what-if needs. Variants are loaded only if they will be analysed."""
-    case = read_case(case_file, options.overrides)
-    settings = _settings(case_file, case)
+def _variant_settings(
+    case_file: Path, case: dict[str, Any], settings: CaseSettings
+) -> list[tuple[str, Any, CaseSettings]]:
+    """Return each key and value of the [sensitivity] table, with the settings that it makes."""
     try:
         wanted = list(islice(sensitivity_changes(settings.sensitivity), limits.VARIANTS + 1))
         limits.require_within(len(wanted), limits.VARIANTS, "values to try", "List fewer.")
-        variants = [(key, value, _settings(case_file, case, {key: value})) for key, value in wanted]
+        return [(key, value, _settings(case_file, case, {key: value})) for key, value in wanted]
     except InputError as error:
-        raise InputError(f"{case_file}, in [sensitivity]: {str(error).removeprefix(f'{case_file}, ')}") from None
+        fault = str(error).removeprefix(f"{case_file}, ")
+        raise InputError(f"{case_file}, in [sensitivity]: {fault}") from None
 
-    context = Context(
+
+def _context(case_file: Path, options: Options, out: Path | None) -> Context:
+    return Context(
         case_file,
-        Cache(cache_folder(options.store_of(case_file)), options.keeps and not options.check_only),
+        Cache(cache_folder(options.store_of(case_file)), keeps=options.keeps and not options.check_only),
         out=out,
         journal=options.journal,
         check_only=options.check_only,
@@ -86,19 +120,9 @@ def load(case_file: Path, options: Options, out: Path | None = None) -> Loaded:
         on_progress=options.progress,
         on_count=options.count,
     )
-    kind, memory = kind_of(case), dict[str, Any]()
 
-    def inputs_of(settings: CaseSettings) -> Inputs:
-        source = Source(context, memory)
-        with gathered() as notices:
-            data = kind.load(settings, source)
-        return Inputs(settings, data, context, tuple(source.files), tuple(notices), frozenset(source.identifiers))
 
-    inputs, changes = inputs_of(settings), []
-    for key, value, changed in variants if options.analyse else ():
-        context.progress("Preparing", f"{key} = {value}")
-        try:
-            changes.append(Change(key, value, inputs_of(changed)))
-        except InputError as error:
-            changes.append(Change(key, value, InputError(str(error).removeprefix(f"{case_file}: "))))
-    return Loaded(kind, inputs, changes)
+def _read_inputs(kind: Kind, settings: CaseSettings, source: Source) -> Inputs:
+    with gathered() as notices:
+        data = kind.load(settings, source)
+    return Inputs(settings, data, source.context, tuple(source.files), tuple(notices), frozenset(source.identifiers))

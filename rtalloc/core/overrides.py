@@ -1,10 +1,13 @@
-"""Changes to a case's keys, from `--set` or a sensitivity analysis."""
+"""Changes to a case's keys, from `--set`, a keyword of `rtalloc.run` or a sensitivity analysis."""
 
 import math
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from os import PathLike, fspath
 from typing import Any
+
+import tomlkit
 
 from rtalloc import limits
 from rtalloc.errors import InputError
@@ -18,18 +21,49 @@ def parse_override(text: str) -> tuple[str, Any]:
     found = re.fullmatch(rf"({_KEY})=(.*)", text, re.DOTALL)
     if not found:
         raise InputError(f"--set {text[:200]}: write KEY=VALUE, such as slots=40 or machine.leaf_speed_mm_s=25.")
+    key, typed = found.groups()
     try:
-        document = tomllib.loads(f"value = {found[2]}")
+        document = tomllib.loads(f"value = {typed}")
     except (ValueError, RecursionError):
         document = {}
-    return found[1], document["value"] if len(document) == 1 else found[2].strip()
+    value = document["value"] if len(document) == 1 else typed.strip()
+    return key, value
+
+
+def spell_overrides(key: str, value: Any) -> list[str]:
+    """Spell a keyword as --set does, since that is how a result records it for `verify`."""
+    if isinstance(value, dict):
+        return [override for name, item in value.items() for override in spell_overrides(f'{key}."{name}"', item)]
+    try:
+        return [f"{key}={_inline_toml(value).as_string()}"]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{key} is {value!r:.80}, which a case file cannot hold. Give a number, text, date or list."
+        ) from None
+
+
+def _inline_toml(value: Any) -> Any:
+    if isinstance(value, PathLike):
+        value = fspath(value)
+    elif hasattr(value, "tolist"):  # numpy's
+        value = value.tolist()
+    if isinstance(value, dict):
+        table = tomlkit.inline_table()
+        table.update({name: _inline_toml(item) for name, item in value.items()})
+        return table
+    if isinstance(value, list | tuple | range):
+        array = tomlkit.array()
+        array.extend(map(_inline_toml, value))
+        return array
+    return tomlkit.item(value)
 
 
 def apply_override(case: dict[str, Any], key: str, value: Any) -> None:
     """Set a dotted key. In a list, a number picks an entry, counting from 0, and `*` picks them all."""
     if not re.fullmatch(_KEY, key):
         raise InputError(f"'{key[:200]}' is not a key. Write it as machine.leaf_speed_mm_s or limits.0.dose_gy.")
-    _set(case, [part.strip().strip('"') for part in re.findall(_PART, key)], value, key)
+    parts = [part.strip().strip('"') for part in re.findall(_PART, key)]
+    _set(case, parts, value, key)
 
 
 def _set(table: Any, parts: list[str], value: Any, key: str) -> None:
@@ -66,7 +100,8 @@ def _listed(key: str, values: Any) -> list[Any]:
     if isinstance(values, list):
         return values
     if isinstance(values, dict) and all(map(_is_finite_number, values.values())):
-        start, stop = values["from"], values["to"]
+        start = values["from"]
+        stop = values["to"]
         step = values["step"]
         if step > 0 and stop >= start:
             count = (stop - start) / step + 1

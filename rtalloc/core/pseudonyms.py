@@ -14,7 +14,7 @@ from urllib.parse import unquote
 from pydantic import BaseModel, ValidationError
 
 from rtalloc import limits
-from rtalloc.core.records.saved import Saved, read_saved
+from rtalloc.core.records.saved import Saved
 from rtalloc.errors import InputError
 from rtalloc.formats.files import read_bytes, write_atomic
 
@@ -22,6 +22,9 @@ _TOKEN = re.compile(r"\b[PX]-[0-9A-F]{8}\b")
 _ESCAPES = re.compile(r"(?:\\+(?:u[0-9a-fA-F]{4}|U000[0-9a-fA-F]{5}|x[0-9a-fA-F]{2}|[nrt\"']))+")
 _ORDINARY = re.compile(r"\d\d?|\D\D?")  # a small count, or a word such as "to"
 _QUANTITY = r"\d{4}-\d\d-\d\d|\d+\.\d|\w\d%"  # 2027-03-08, 1428.27 and D2% only begin like an ID
+_WORD_START = r"(?<![^\W_])(?<!\d\.)"  # the 0014 of 0.0014 is nobody
+_WORD_END = r"(?![^\W_])"
+_AFTER_PATH_PART = r"(?<=[^\W\d][/\\.])"  # as in cohort/ or weights.
 _FIXED_FIELDS = {"kind", "status", "method", "sha256"}  # beside those that are typed as a Literal
 Rewrite = Callable[[str], str]
 
@@ -54,36 +57,51 @@ def _rewritten(value: Any, text: Rewrite, key: Rewrite) -> Any:
 
 
 def _any_of(texts: Iterable[str]) -> str:
-    return "(?:" + ("|".join(map(re.escape, sorted(texts, key=len, reverse=True))) or "(?!)") + ")"
+    """Return a pattern for any of the texts, the longest first. With no texts it matches nothing."""
+    choices = "|".join(map(re.escape, sorted(texts, key=len, reverse=True)))
+    return f"(?:{choices or '(?!)'})"
 
 
 def _unescaped(text: str) -> str:
     """Undo the escapes of JSON, Python, addresses and HTML, in which another program may have written a name."""
-
-    def decoded(found: re.Match[str]) -> str:
-        letters = re.sub(r"\\+", r"\\", found[0]).encode().decode("unicode_escape")
-        try:
-            return letters.encode("latin-1").decode()  # they were the bytes of UTF-8
-        except UnicodeError:
-            return letters.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-
-    text = re.sub(r"\\+", r"\\", _ESCAPES.sub(decoded, text)).replace("\\/", "/")
+    text = _ESCAPES.sub(_escaped_letters, text)
+    text = _single_backslashes(text).replace("\\/", "/")
     return unicodedata.normalize("NFC", html.unescape(unquote(text)))
 
 
+def _escaped_letters(escapes: re.Match[str]) -> str:
+    letters = _single_backslashes(escapes[0]).encode().decode("unicode_escape")
+    try:
+        return letters.encode("latin-1").decode()  # they were the bytes of UTF-8
+    except UnicodeError:
+        return letters.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def _single_backslashes(text: str) -> str:
+    return re.sub(r"\\+", r"\\", text)
+
+
+def _is_short(text: str) -> bool:
+    """Whether the text could as well be a word, a count or a year."""
+    return len(text) < 3 or re.fullmatch(r"[1-9]\d{2,3}", text) is not None
+
+
 class Pseudonyms:
-    """The same key file gives a patient the same pseudonym in every run."""
+    """The same key file gives a patient the same pseudonym in every run. It begins with P, and other tokens with X."""
 
     def __init__(self, key_file: Path, people: bool) -> None:
-        self._key_file, self._people = key_file, people
-        self._tokens = {text: token for token, text in (_read_key(key_file) if key_file.exists() else {}).items()}
+        self._key_file = key_file
+        self._people = people
+        originals = _read_key(key_file) if key_file.exists() else {}
+        self._tokens = {text: token for token, text in originals.items()}
         self._ids = {text for text, token in self._tokens.items() if token[0] == "P"}
-        self._written = -1
+        self._written = -1  # how many tokens the key file held when this run last wrote it
 
     def learn(self, names: Iterable[str], identifiers: Iterable[str]) -> None:
         for name in names:
             self.name(name)
-        self._ids.update(identifiers := [text for text in identifiers if text.strip()])
+        identifiers = [text for text in identifiers if text.strip()]
+        self._ids.update(identifiers)
         self.learn_places(identifiers)
 
     def learn_places(self, texts: Iterable[str]) -> None:
@@ -104,26 +122,37 @@ class Pseudonyms:
         A short name such as "12" is also an ordinary word. Within our own text only its place in a path counts, and
         within `foreign` text, which somebody else's program wrote, any place.
         """
-        ids = {spelt for text in self._ids for spelt in (text, text.upper(), unicodedata.normalize("NFC", text))}
-        short = {text for text in {*self._tokens, *ids} if len(text) < 3 or re.fullmatch(r"[1-9]\d{2,3}", text)}
-        short = set() if foreign else short
-        ordinary = set(filter(_ORDINARY.fullmatch, short))
-        start, end = r"(?<![^\W_])(?<!\d\.)", r"(?![^\W_])"  # the 0014 of 0.0014 is nobody
-        any_case = rf"(?i:{_any_of(ids - short)}|(?!{_QUANTITY}){_any_of(ids & short - ordinary)})"
-        named = rf"{start}(?:{_any_of(set(self._tokens) - short - ids)}|{any_case})"
-        pattern = re.compile(rf"{_TOKEN.pattern}|(?:{named}|(?<=[^\W\d][/\\.]){_any_of(short)}){end}")
-        # Each spelling has a token of its own, so that the key restores the text as it was.
-        replace = partial(pattern.sub, lambda at: at[0] if _TOKEN.fullmatch(at[0]) else self._token(at[0], "X"))
+        hide_text = cache(partial(self._hidden_text, self._pattern(foreign)))
 
-        @cache
-        def text(original: str) -> str:
-            hidden = self._tokens.get(original) or replace(original)
-            readable = _unescaped(hidden)
-            return hidden if (further := replace(readable)) == readable else further
+        def hide_key(key: str) -> str:
+            return hide_text(key) if foreign or key in self._ids else key
 
-        hidden = _rewritten(value, text, text if foreign else lambda key: text(key) if key in self._ids else key)
+        hidden = _rewritten(value, hide_text, hide_key)
         self._write_key()
         return hidden
+
+    def _pattern(self, foreign: bool) -> re.Pattern[str]:
+        """Match all that must be hidden, and the tokens too, so that nothing within one is replaced."""
+        ids = {spelt for text in self._ids for spelt in (text, text.upper(), unicodedata.normalize("NFC", text))}
+        short = set() if foreign else set(filter(_is_short, {*self._tokens, *ids}))
+        ordinary = set(filter(_ORDINARY.fullmatch, short))
+
+        places = _any_of(set(self._tokens) - short - ids)
+        long_ids = _any_of(ids - short)
+        short_ids = f"(?!{_QUANTITY}){_any_of((ids & short) - ordinary)}"
+        as_a_word = f"{_WORD_START}(?:{places}|(?i:{long_ids}|{short_ids}))"
+        in_a_path = f"{_AFTER_PATH_PART}{_any_of(short)}"
+        return re.compile(f"{_TOKEN.pattern}|(?:{as_a_word}|{in_a_path}){_WORD_END}")
+
+    def _hidden_text(self, pattern: re.Pattern[str], original: str) -> str:
+        hidden = self._tokens.get(original) or pattern.sub(self._replacement, original)
+        readable = _unescaped(hidden)
+        hidden_further = pattern.sub(self._replacement, readable)
+        return hidden if hidden_further == readable else hidden_further
+
+    def _replacement(self, found: re.Match[str]) -> str:
+        """Each spelling has a token of its own, so that the key restores the text as it was."""
+        return found[0] if _TOKEN.fullmatch(found[0]) else self._token(found[0], "X")
 
     def _token(self, text: str, prefix: str) -> str:
         if text not in self._tokens:
@@ -145,11 +174,3 @@ def restore(saved: Saved, key_file: Path) -> Saved:
     reveal = partial(_TOKEN.sub, lambda found: originals.get(found[0], found[0]))
     parts = ("result", "case", "points", "findings")
     return dataclasses.replace(saved, **{part: _rewritten(getattr(saved, part), reveal, reveal) for part in parts})
-
-
-def read_revealed(folder: Path, key_file: Path | None, flag: str) -> Saved:
-    """Read a result with its real names. `flag` is how the user gives the key."""
-    saved = read_saved(folder)
-    if saved.case.pseudonymised and key_file is None:
-        raise InputError(f"{folder} is pseudonymised. Give its key file with {flag}.")
-    return restore(saved, key_file) if key_file and saved.case.pseudonymised else saved

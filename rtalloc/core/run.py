@@ -1,22 +1,31 @@
 """Running a case: load, solve, analyse, present."""
 
+import math
+import os
 import time
-from collections.abc import Callable, Sequence
-from os import PathLike, fspath
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import tomlkit
-
-from rtalloc.core import folder as folders
+from rtalloc.core import documents
+from rtalloc.core.analysis.analyse import analyse
+from rtalloc.core.contract import Solved
+from rtalloc.core.curves import Curves, Evaluator
+from rtalloc.core.folder import OWN_FILES, require_no_input, require_writable, sealed
 from rtalloc.core.load import Loaded, Options, load
+from rtalloc.core.overrides import spell_overrides
+from rtalloc.core.pseudonyms import Pseudonyms
 from rtalloc.core.results import Place, Run
-from rtalloc.core.solve import solve_and_analyse
 from rtalloc.core.solve_problem import require_limits
+from rtalloc.core.statement import Statement
 from rtalloc.core.upgrades import WEEK_TO_WEEK
+from rtalloc.engine.loop import Loop
 from rtalloc.errors import InputError, OracleError
-
-__all__ = ["Options", "run", "run_case", "run_loaded"]
+from rtalloc.notices import Notice, gathered, warn, warn_again
+from rtalloc.oracles.store import Store
+from rtalloc.oracles.workers import open_workers
 
 
 def run(
@@ -48,78 +57,118 @@ def run(
     if keys.pop("previous", None) is not None:
         raise InputError(WEEK_TO_WEEK)
     require_limits(max_evaluations, time_limit_s)
-    places = {"store": store, "journal": journal, "key_file": pseudonymise}
-    paths: dict[str, Any] = {name: Path(place) for name, place in places.items() if place is not None}
     options = Options(
-        overrides=[each for key, value in keys.items() for each in _overrides(key, value)],
+        overrides=[override for key, value in keys.items() for override in spell_overrides(key, value)],
+        store=_path(store),
         keeps=out is not None or store is not None,
+        journal=_path(journal),
+        key_file=_path(pseudonymise),
         workers=workers,
         max_evaluations=max_evaluations,
         time_limit_s=time_limit_s,
         progress=progress,
-        **paths,
     )
-    return run_case(Path(case), None if out is None else Path(out), options)
+    return run_case(Path(case), _path(out), options)
 
 
-def _overrides(key: str, value: Any) -> Sequence[str]:
-    """Spell a keyword as --set does, since that is how a result records it for `verify`."""
-    if isinstance(value, dict):
-        return [each for name, item in value.items() for each in _overrides(f'{key}."{name}"', item)]
-    try:
-        return [f"{key}={_inline(value).as_string()}"]
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{key} is {value!r:.80}, which a case file cannot hold. Give a number, text, date or list."
-        ) from None
-
-
-def _inline(value: Any) -> Any:
-    value = fspath(value) if isinstance(value, PathLike) else value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        table = tomlkit.inline_table()
-        table.update({name: _inline(item) for name, item in value.items()})
-        return table
-    if isinstance(value, list | tuple | range):
-        array = tomlkit.array()
-        array.extend(map(_inline, value))
-        return array
-    return tomlkit.item(value)
+def _path(place: Place | None) -> Path | None:
+    return None if place is None else Path(place)
 
 
 def run_case(case_file: Path, out: Path | None, options: Options) -> Run:
+    """Load a case and run it. A result folder that cannot be written is refused before anything is evaluated."""
     began = time.monotonic()
     loaded = load(case_file, options, out)
-    inputs = {loaded.inputs.context.path(entry.path).resolve() for entry in loaded.inputs.files}
-    inputs |= {case_file.resolve(), options.store_of(case_file).resolve()}
     if out:
         if options.key_file and options.key_file.resolve().is_relative_to(out.resolve()):
             raise InputError(f"The key file {options.key_file} would lie inside the result folder. Keep it elsewhere.")
-        folders.require_no_input(out, folders.OWN_FILES, inputs)
-        folders.require_writable(out)
+        require_no_input(out, OWN_FILES, _input_paths(loaded, options))
+        require_writable(out)
+    return run_loaded(loaded, options, began=began, save=out is not None)
 
-    def present(run: Run) -> None:
-        if out:
-            options.progress("Writing the reports")
-            run.save(inputs)
 
-    return run_loaded(loaded, options, began, present)
+def _input_paths(loaded: Loaded, options: Options) -> set[Path]:
+    context = loaded.inputs.context
+    files = [context.path(entry.path) for entry in loaded.inputs.files]
+    return {path.resolve() for path in (*files, context.case_file, options.store_of(context.case_file))}
 
 
 def run_loaded(
     loaded: Loaded,
     options: Options,
+    *,
     began: float | None = None,
-    present: Callable[[Run], None] = lambda run: None,
+    save: bool = False,
     preview: Callable[[Run], None] | None = None,
 ) -> Run:
-    """Solve and analyse inputs that are in memory. `Run.save` writes the result to the folder named at loading.
+    """Solve and analyse inputs that are in memory, and `save` the result to the folder that was named at loading.
 
+    An interrupt, a limit or a failed oracle still ends in a result. Signals are held off while it is written.
     `preview` gets the allocation as soon as it is found, without the analysis.
     """
-    early = (lambda outcome: preview(Run(outcome.saved, outcome.files))) if preview else None
-    with solve_and_analyse(loaded, options, began, early) as outcome:
-        present(run := Run(outcome.saved, outcome.files))
-    if outcome.failure:
-        raise OracleError(outcome.failure, run)
-    return run
+    with gathered() as notices, open_curves(loaded, options, began) as curves, curves.evaluator.loop.signals_as_stop():
+        warn_again(loaded.inputs.notices)
+        solved = loaded.kind.solve(curves)
+        if preview:
+            preview(_analysed(loaded, solved, notices, replace(options, analyse=False, draft=True)))
+        options.progress("Analysing")
+        done = _analysed(loaded, solved, notices, options)
+        if save:
+            options.progress("Writing the reports")
+            done.save(_input_paths(loaded, options))
+    failure = curves.failure()
+    if failure:
+        raise OracleError(failure, done)
+    return done
+
+
+@contextmanager
+def open_curves(loaded: Loaded, options: Options, began: float | None = None) -> Iterator[Curves]:
+    """State the problem, and connect it to its store and workers. A time limit counts from `began`."""
+    inputs = loaded.inputs
+    limit_s = math.inf if options.time_limit_s is None else options.time_limit_s
+    deadline = (began or time.monotonic()) + limit_s
+    stated = loaded.kind.state(inputs)
+    store_file = options.store_of(inputs.context.case_file)
+    with ExitStack() as stack:
+        store = None
+        if _uses_store(stated, store_file, options):
+            store = stack.enter_context(closing(Store(store_file)))
+            store.check()
+        may_hang = stated.values == "outside" and options.time_limit_s is not None
+        workers = stack.enter_context(open_workers(options.workers, scheduler=options.scheduler, apart=may_hang))
+        loop = Loop(workers, options.max_evaluations, deadline, options.cancel)
+        pseudonyms = None
+        if options.key_file:
+            pseudonyms = Pseudonyms(options.key_file, loaded.kind.people)
+            pseudonyms.learn([player.name for player in stated.players], inputs.identifiers)
+        yield Curves(inputs, stated, Evaluator(loop, store, options.keeps, pseudonyms=pseudonyms))
+
+
+def _uses_store(stated: Statement, store_file: Path, options: Options) -> bool:
+    if not any(player.key for player in stated.players):
+        return False
+    if stated.free and options.store is None and not os.access(store_file.parent, os.W_OK):
+        return False  # values that cost nothing need no store, so a read-only folder is no fault
+    return options.keeps or store_file.exists()
+
+
+def _analysed(loaded: Loaded, solved: Solved, notices_of_solve: Sequence[Notice], options: Options) -> Run:
+    """Return the sealed result, not yet on any disk."""
+    evaluator = solved.curves.evaluator
+    evaluations = documents.evaluations_so_far(solved)
+    with gathered() as notices:
+        warn_again(notices_of_solve)
+        description, analysis = analyse(loaded, solved, options)
+        if evaluator.loop.stop_reason and solved.solution.status != "stopped":
+            warn("The analysis was cut short, so some what-ifs show bounds. Run again to finish it.", severity="low")
+        if evaluator.pseudonyms:
+            evaluator.pseudonyms.learn_places(documents.identifying_places(loaded.inputs))
+        failure = solved.curves.failure()
+        if failure:
+            warn(failure.partition("\n")[0], severity="high")  # the rest is what the oracle printed
+    saved = documents.assemble(solved, evaluations, description, analysis, notices, options.overrides)
+    files = dict(description.files)
+    if not options.draft:
+        files.update(description.slow_files())
+    return Run(*sealed(saved, files))

@@ -31,7 +31,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, _Numeric, Field(ge=0, le=limits.AMOUNT)]
 Budget = Annotated[int, _Numeric, Field(ge=0, le=limits.BUDGET)]
-CasePath = Annotated[str, AfterValidator(_portable_path)]  # locate it with Source.path
+CasePath = Annotated[str, AfterValidator(_portable_path)]  # locate it with Context.path
 Shape = Literal["convex", "monotone", "any"]
 
 

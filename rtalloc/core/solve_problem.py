@@ -43,7 +43,7 @@ def solve(
     >>> def cost(player, amount):
     ...     return math.inf if (player, amount) == (1, 3) else (4, 12)[player] / (1 + amount)
     >>> seen = []
-    >>> result = rtalloc.solve(rtalloc.Problem(cost, upper=[4, 4], budget=4), callback=lambda *each: seen.append(each))
+    >>> result = rtalloc.solve(rtalloc.Problem(cost, upper=[4, 4], budget=4), callback=lambda *told: seen.append(told))
     >>> result.allocation, len(seen) == result.evaluations
     ([2, 2], True)
     """
@@ -52,24 +52,25 @@ def solve(
     require_limits(max_evaluations, time_limit_s)
     deadline = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
 
-    # Only this process writes to the store, so workers need no access to it.
-    cost = problem.cost
-    if isinstance(cost, CachedCost):
-        if known is None or isinstance(known, Mapping):  # the Study refuses anything else
-            known = {**cost.stored(len(problem.upper)), **(known or {})}
-        source = Source(lambda *point: (cost.cost, *point), cost.record, cost.recall)
-    else:
-        source = Source(
-            lambda *point: (cost, *point), lambda player, amount, answer: oracle_number(answer, or_inf=True)
-        )
+    source = _source_of(problem.cost)
+    # The Study refuses any other `known`.
+    if isinstance(problem.cost, CachedCost) and (known is None or isinstance(known, Mapping)):
+        known = {**problem.cost.stored(len(problem.upper)), **(known or {})}
     if callback is not None:
         if not callable(callback):
             raise InputError(f"callback is {callback!r:.60}. Give a function of (player, amount, cost), or None.")
         source = replace(source, observe=callback)
     study = Study.driven(
-        problem, method=method, tolerance=tolerance, seed=seed, start=start, known=known, solver=solver,
-        recover_shape=recover_shape, deadline=deadline,
-    )  # fmt: skip
+        problem,
+        method=method,
+        tolerance=tolerance,
+        seed=seed,
+        start=start,
+        known=known,
+        solver=solver,
+        recover_shape=recover_shape,
+        deadline=deadline,
+    )
     with closing(study), open_workers(workers, executor) as pool:
         loop = Loop(pool, max_evaluations, deadline)
         loop.run(study, source)
@@ -78,6 +79,15 @@ def solve(
         (player, amount), error = loop.failure
         raise OracleError(f"The evaluation of player {player} at {amount} failed: {error!s:.2000}", result) from error
     return result
+
+
+def _source_of(cost: Callable[[int, int], float]) -> Source:
+    if isinstance(cost, CachedCost):  # only this process writes to the store, so workers need no access to it
+        return Source(task=lambda player, amount: (cost.cost, player, amount), record=cost.record, recall=cost.recall)
+    return Source(
+        task=lambda player, amount: (cost, player, amount),
+        record=lambda player, amount, answer: oracle_number(answer, or_inf=True),
+    )
 
 
 def require_limits(max_evaluations: int | None, time_limit_s: float | None) -> None:

@@ -11,6 +11,8 @@ from rtalloc.formats.files import write_atomic
 from rtalloc.formats.sheets import csv_bytes
 from rtalloc.oracles.store import Entry, Store
 
+_DAY_S = 86400
+
 
 def entries(file: Path, name: str | None, amount: int | None, key: str | None) -> list[Entry]:
     with closing(Store(file, create=False)) as store:
@@ -23,7 +25,9 @@ def entries(file: Path, name: str | None, amount: int | None, key: str | None) -
 
 
 def export(file: Path, name: str | None, amount: int | None, key: str | None, out: Path | None) -> bytes:
-    content = csv_bytes([field.name for field in fields(Entry)], map(astuple, entries(file, name, amount, key)))
+    """Return the points as CSV, and write that to `out` if it is given."""
+    headings = [field.name for field in fields(Entry)]
+    content = csv_bytes(headings, map(astuple, entries(file, name, amount, key)))
     if out and out.exists() and out.samefile(file):
         raise InputError(f"{out} is the store itself. Name another file.")
     if out:
@@ -32,9 +36,11 @@ def export(file: Path, name: str | None, amount: int | None, key: str | None, ou
 
 
 def forget(file: Path, name: str | None, amount: int | None, key: str | None, everything: bool) -> int:
+    """Return how many points were deleted, less the values that corrections had replaced."""
     if name is None and amount is None and not key and not everything:
         raise InputError("Say what to forget: --name, --amount, --key or --all.")
-    if not (chosen := entries(file, name, amount, key)) and not everything:
+    chosen = entries(file, name, amount, key)
+    if not chosen and not everything:
         raise InputError(f"{file} holds no such point. `rtalloc store list {file}` shows what it holds.")
     with closing(Store(file, create=False)) as store:
         store.forget(chosen)
@@ -45,9 +51,10 @@ def prune(file: Path, days: float) -> list[int]:
     """Delete the cached arrays that no run has used for this long, and return their sizes in bytes."""
     if not file.exists() and not cache_folder(file).is_dir():
         raise InputError(f"{file} is missing. Name a store's file.")
-    sizes = []
+    sizes_bytes = []
     for path in cache_folder(file).glob("*.npz"):
-        if not days or time.time() - path.stat().st_mtime > days * 86400:
-            sizes.append(path.stat().st_size)
+        unused_days = (time.time() - path.stat().st_mtime) / _DAY_S
+        if not days or unused_days > days:
+            sizes_bytes.append(path.stat().st_size)
             path.unlink()
-    return sizes
+    return sizes_bytes

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 from pydantic import Field, field_validator
 
 from rtalloc.core.contract import Kind, copy_sample
-from rtalloc.core.inputs import Source
+from rtalloc.core.inputs import Inputs, Source
 from rtalloc.core.settings import Count, Positive, portable
-from rtalloc.core.statement import Player
+from rtalloc.core.statement import Player, Statement
 from rtalloc.custom.checks import LISTED
-from rtalloc.custom.listed import ListedSettings, describe, load_listed, state_listed
+from rtalloc.custom.listed import ListedSettings, budget_statement, describe, load_listed
 from rtalloc.notices import warn
 from rtalloc.oracles.command import Command, find_program
 
@@ -44,6 +44,7 @@ def _load(settings: CommandSettings, source: Source) -> tuple[Player, ...]:
 
 
 def _mend_path(folder: Path, argument: str) -> str:
+    """Spell a Windows path with forward slashes, where that names a file."""
     mended = portable(argument)
     try:
         return mended if mended != argument and (folder / mended).is_file() else argument
@@ -51,10 +52,14 @@ def _mend_path(folder: Path, argument: str) -> str:
         return argument
 
 
+def _state(inputs: Inputs[CommandSettings, tuple[Player, ...]]) -> Statement:
+    return budget_statement(inputs.settings, inputs.data, values="outside", retries=inputs.settings.retries)
+
+
 KIND = Kind(
     CommandSettings,
     _load,
-    state_listed,
+    _state,
     describe=describe,
     checks=LISTED,
     sample=partial(copy_sample, "rtalloc.custom.sample", "command"),

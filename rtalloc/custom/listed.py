@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,7 +12,7 @@ from pydantic import Field, field_validator, model_validator
 
 from rtalloc import limits
 from rtalloc.core.contract import Description, Solved, WhatIf, against_equal_shares
-from rtalloc.core.inputs import Inputs, Source
+from rtalloc.core.inputs import Source
 from rtalloc.core.records.saved import Terms
 from rtalloc.core.settings import Budget, CasePath, CaseSettings, Count, Positive, Settings, Shape
 from rtalloc.core.statement import Player, Statement
@@ -69,7 +69,7 @@ class ListedSettings(BudgetSettings):
         return players
 
 
-def budget_statement(settings: BudgetSettings, players: list[Player], **more: Any) -> Statement:
+def budget_statement(settings: BudgetSettings, players: Sequence[Player], **more: Any) -> Statement:
     terms = Terms(value="cost" if settings.goal == "min" else "payoff", unit=settings.unit)
     players = [replace(player, value_range=settings.value_range or (None, None)) for player in players]
     return Statement(players, settings.budget, terms, settings.goal, settings.spend, **more)
@@ -86,24 +86,22 @@ def describe(solved: Solved, what_if: WhatIf | None) -> Description:
 def load_listed(
     settings: ListedSettings, source: Source, oracle_of: Callable[[str], Command | None] = lambda name: None
 ) -> tuple[Player, ...]:
-    @cache
-    def digests(path: Path) -> list[str]:
-        files = [path]
-        if path.is_dir():
-            files = [file for file in sorted(path.rglob("*")) if file.is_file() and "__pycache__" not in file.parts]
-        return [source.enter(file, "dependency").sha256 for file in files]
-
+    hashes_of = cache(partial(_enter_dependency, source))
     players = []
     for listed in settings.players:
-        oracle, paths = oracle_of(listed.name), (*settings.depends_on, *listed.depends_on)
-        contents = [digests(source.context.path(fill_in(path, name=listed.name))) for path in paths]
-        key = content_key(settings.kind, oracle and oracle.arguments, settings.version, listed.name, contents)
+        oracle = oracle_of(listed.name)
+        dependencies = [fill_in(path, name=listed.name) for path in (*settings.depends_on, *listed.depends_on)]
+        hashes = [hashes_of(source.context.path(path)) for path in dependencies]
+        key = content_key(settings.kind, oracle and oracle.arguments, settings.version, listed.name, hashes)
         players.append(
             Player(listed.name, listed.lower, listed.upper, oracle, key, shape=listed.shape, weight=listed.weight)
         )
     return tuple(players)
 
 
-def state_listed(inputs: Inputs) -> Statement:
-    retries = getattr(inputs.settings, "retries", 0)
-    return budget_statement(inputs.settings, inputs.data, values="outside", retries=retries)
+def _enter_dependency(source: Source, path: Path) -> list[str]:
+    """Enter a file, or all the files of a folder, in the audit trail. Return their hashes."""
+    files = [path]
+    if path.is_dir():
+        files = [file for file in sorted(path.rglob("*")) if file.is_file() and "__pycache__" not in file.parts]
+    return [source.enter(file, "dependency").sha256 for file in files]

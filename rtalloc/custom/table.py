@@ -33,15 +33,13 @@ def _look_up(values: dict[int, float], amount: int) -> Point:
 
 
 def _state(inputs: Inputs[TableSettings, Table]) -> Statement:
-    known = sum(map(len, inputs.data.values())) > _SEARCHED_VALUES and inputs.settings.method in (
-        "guided",
-        "exhaustive",
-    )
-    players = [
-        Player(name, min(row), max(row), partial(_look_up, row), "" if known else content_key("table", name, row))
-        for name, row in inputs.data.items()
-    ]
-    return budget_statement(inputs.settings, players, values="known" if known else "free")
+    is_large = sum(map(len, inputs.data.values())) > _SEARCHED_VALUES
+    is_known = is_large and inputs.settings.method in ("guided", "exhaustive")
+    players = []
+    for name, row in inputs.data.items():
+        key = "" if is_known else content_key("table", name, row)
+        players.append(Player(name, min(row), max(row), partial(_look_up, row), key))
+    return budget_statement(inputs.settings, players, values="known" if is_known else "free")
 
 
 KIND = Kind(

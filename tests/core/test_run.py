@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import rtalloc
-from rtalloc.core.overrides import apply_override, parse_override
-from rtalloc.core.run import _overrides
+from rtalloc.core.overrides import apply_override, parse_override, spell_overrides
 from rtalloc.report.render.figure import render_figure
 from tests.report.made_up import HOSTILE, made_up_findings
 from tests.running import cli
@@ -62,7 +61,7 @@ def test_keywords_act_like_set_and_verify(case, tmp_path):
 )
 def test_any_keyword_comes_back_as_it_was(value):
     case = {}
-    for override in _overrides("key", value):
+    for override in spell_overrides("key", value):
         apply_override(case, *parse_override(override))
     assert case == {"key": value}
 

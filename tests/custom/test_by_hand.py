@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 
+import openpyxl
 import pytest
 
 from rtalloc import read_result
@@ -78,3 +79,24 @@ def test_a_sheet_is_told_whole_or_not_at_all(case, tmp_path):
 )
 def test_bad_tells(case, arguments, words):
     assert words in refusal("tell", case, *arguments)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_doubtful_sheet_is_warned_of_before_its_refusal(case, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["name", "amount", "value"], ["P01", 1, 50], ["P09", 1, 5]):
+        book.active.append(row)
+    book.active.row_dimensions[2].hidden = True
+    book.save(tmp_path / "told.xlsx")
+    warning, error = refusal("tell", case, tmp_path / "told.xlsx").splitlines()
+    assert warning.startswith("Warning: told.xlsx: row 2 is hidden")
+    assert error.startswith("Error: ") and "'P09'" in error
+
+
+@pytest.mark.filterwarnings("error")
+def test_ask_prints_and_lists_the_warnings_of_stating_the_problem(tmp_path):
+    cli("init", "table", tmp_path)
+    done = cli("ask", tmp_path / "case.toml", "--json", "--set", "shape=convex")
+    [warning] = json.loads(done.stdout)["warnings"]
+    assert warning.startswith("planning: the values are not convex")
+    assert done.stderr == f"Warning: {warning}\n"

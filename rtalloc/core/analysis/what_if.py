@@ -14,13 +14,17 @@ def what_if(kind: Kind, base: Curves, inputs: Inputs) -> Solved:
             curves = Curves(inputs, kind.state(inputs), base.evaluator)
         if inputs.amounts is not None:
             return _valued(curves, list(inputs.amounts))
-        return kind.solve(curves) if inputs.budget is None else search(curves.changed(budget=inputs.budget))
+        if inputs.budget is not None:
+            return search(curves.changed(budget=inputs.budget))
+        return kind.solve(curves)
 
 
 def _valued(curves: Curves, amounts: list[int]) -> Solved:
     """As in a stopped search, the objective is the worst that it can be, and the bound the best."""
     curves.fetch(enumerate(amounts))
-    spans = [curves.span(*point) for point in enumerate(amounts)]
-    low, high = map(curves.score, zip(*spans, strict=True))
+    spans = [curves.span(player, amount) for player, amount in enumerate(amounts)]
+    low = curves.score([lowest for lowest, _ in spans])
+    high = curves.score([highest for _, highest in spans])
     worst, best = (high, low) if curves.stated.goal == "min" else (low, high)
-    return settled(curves, Solution(amounts, worst, best, "heuristic" if low == high else "stopped"))
+    status = "heuristic" if low == high else "stopped"
+    return settled(curves, Solution(amounts, objective=worst, bound=best, status=status))

@@ -18,7 +18,7 @@ from rtalloc.formats.plain import plain
 _FROM_INPUTS = "Values recomputed from the inputs"
 
 
-def verify(
+def all_checks(
     saved: Saved, own: Checks, restored: Saved | None, read_settings: Callable[[Path, list[str]], BaseModel]
 ) -> list[Check]:
     """Check a result folder. Only the first checks rely on its hashes: the others hold if those were made anew.

@@ -165,9 +165,11 @@ class Saved:
 
     @property
     def case_file(self) -> Path:
+        """Look first where it lay from the result, since the two may have moved together."""
         relative = self.case.case_file_from_result
-        moved = self.folder / relative if relative else None
-        return absolute_name(moved) if moved and moved.is_file() else Path(self.case.case_file)
+        if relative and (self.folder / relative).is_file():
+            return absolute_name(self.folder / relative)
+        return Path(self.case.case_file)
 
     def path(self, relative: str) -> Path:
         """Locate a path of the case's settings or inputs."""
@@ -216,7 +218,8 @@ def _validated(model: type[Document], content: dict[str, Any], path: Path) -> Do
         return model.model_validate(content)
     except ValidationError as error:
         first = error.errors()[0]
-        raise _damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        key = ".".join(map(str, first["loc"]))
+        raise _damaged(path, f"{key}: {first['msg']}") from None
 
 
 def _read_points(path: Path) -> list[tuple[str, int, float]]:

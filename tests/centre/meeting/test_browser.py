@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 from pypdf import PdfReader
 
 from rtalloc.centre.sample import cases
-from rtalloc.core.cases import write_demo
+from rtalloc.core.samples import write_demo
 from tests.centre.small_centre import CHILD, FIRST, HOSTILE, SECOND, THIRD, set_today, write_export
 from tests.report.test_browser import OVERFLOWING, browser  # noqa: F401
 from tests.running import cli

@@ -1,4 +1,4 @@
-"""`rtalloc verify` and `rtalloc report`: what can be done with a saved result, with no evaluation."""
+"""`rtalloc verify`, `report` and `diff`: what can be done with a saved result, with no evaluation."""
 
 import dataclasses
 from pathlib import Path
@@ -54,8 +54,10 @@ def _print_checks(checks: "list[Check]") -> None:
                     common.say(f"{'':<14}{line}")
     statuses = [check.status for check in checks]
     if "failed" not in statuses:
-        passed, left = counted(statuses.count("passed"), "check"), statuses.count("skipped")
-        common.say(f"\nNo difference found: {passed} passed" + (f", and {left} could not be made." if left else "."))
+        summary = f"No difference found: {counted(statuses.count('passed'), 'check')} passed"
+        if "skipped" in statuses:
+            summary += f", and {statuses.count('skipped')} could not be made"
+        common.say(f"\n{summary}.")
 
 
 def report(folder: FolderArgument) -> None:
@@ -64,3 +66,21 @@ def report(folder: FolderArgument) -> None:
 
     redraw(folder)
     common.say(f"Report: {folder / 'report.html'}, with report.pdf and report.xlsx beside it")
+
+
+def diff(
+    before: Annotated[Path, typer.Argument(metavar="DIR", help="The earlier result folder.")],
+    after: Annotated[Path, typer.Argument(metavar="DIR", help="The later one.")],
+    as_json: common.JsonOption = False,
+) -> None:
+    """Compare two results: who changed, and which settings and inputs differ."""
+    from rtalloc.core import results
+    from rtalloc.core.pages.diff import diff_blocks
+
+    earlier = results.read_result(before)
+    later = results.read_result(after)
+    difference = results.diff(earlier, later)
+    if as_json:
+        common.print_json(difference)
+    else:
+        common.show(diff_blocks(difference, later.saved.case.terms))
