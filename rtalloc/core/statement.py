@@ -7,7 +7,7 @@ from typing import Literal
 
 from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Terms
-from rtalloc.core.settings import Shape
+from rtalloc.core.settings import CaseSettings, ConstraintSettings, Shape
 from rtalloc.engine.bounds import weakest_shape
 from rtalloc.engine.problem import Constraint, Problem
 from rtalloc.errors import InputError
@@ -54,7 +54,8 @@ class Statement:
 
     def signed(self, ends: Sequence[float | None]) -> tuple[float, float]:
         """Turn a range of values into one of costs, or back."""
-        low, high = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+        low = -math.inf if ends[0] is None else ends[0]
+        high = math.inf if ends[1] is None else ends[1]
         return (low, high) if self.goal == "min" else (0.0 - high, 0.0 - low)
 
 
@@ -63,38 +64,17 @@ def build_problem(inputs: Inputs, stated: Statement, names: list[str]) -> tuple[
 
     Also return whether the values refute a shape that `recover_shape = false` keeps.
     """
-    settings, players, terms, case_file = inputs.settings, stated.players, stated.terms, inputs.context.case_file
-    shapes = settings.shape if isinstance(settings.shape, dict) else {}
-    named: dict[str, Iterable[str]] = {"shape": shapes, "weights": settings.weights}
-    named |= {f"constraints.{number}.coefficients": c.coefficients for number, c in enumerate(settings.constraints)}
-    for key, listed in named.items():
-        if unknown := sorted(set(listed) - {player.name for player in players}):
-            # No "did you mean": the nearest ID is another patient's.
-            raise InputError(f"{case_file}, {key}: there is no {terms.player} '{unknown[0]}'. Check the spelling.")
-    if stated.budget < (needed := sum(player.lower for player in players)) and not stated.has_calendar:
-        needs = ", ".join(f"{player.name} {player.lower}" for player in players[:40] if player.lower)
-        raise InputError(
-            f"{case_file}: the budget is {stated.budget}, but the {terms.player}s need at least {needed} "
-            f"{terms.item}s ({needs}). Raise the budget to {needed}, or relax their limits."
-        )
-    default_shape = settings.shape if isinstance(settings.shape, str) else "monotone"
-    declared = [player.shape or shapes.get(player.name, default_shape) for player in players]
-    held = list[str](declared)
-    ranges = [stated.signed(player.value_range) for player in players]
-    for index, player in enumerate(players):
-        if not (stated.free and player.oracle):
-            continue
-        costs = {k: stated.sign * player.oracle(k).value for k in range(player.lower, player.upper + 1)}
-        if not ranges[index][0] <= min(costs.values()) <= max(costs.values()) <= ranges[index][1]:
-            text = "a value lies outside value_range, so that range is not used."
-            warn(text, player.name)
-            ranges[index] = -math.inf, math.inf
-        held[index] = weakest_shape(declared[index], costs)
-        if held[index] != declared[index] and stated.values == "free":
-            outcome = (
-                f"the proof takes their shape as '{held[index]}'" if settings.recover_shape else "nothing is proved"
-            )
-            warn(f"the values are not {declared[index]}, so {outcome}.", player.name)
+    settings = inputs.settings
+    players = stated.players
+    _require_known_names(inputs, stated)
+    _require_enough_budget(inputs, stated)
+    declared_shapes = [_declared_shape(player, settings) for player in players]
+    held_shapes = []
+    cost_ranges = []
+    for player, declared in zip(players, declared_shapes, strict=True):
+        costs = _free_costs(player, stated)
+        cost_ranges.append(_held_range(player, costs, stated))
+        held_shapes.append(_held_shape(player, costs, declared, stated, settings))
     try:
         problem = Problem(
             None,  # points are evaluated through the players' oracles
@@ -102,19 +82,83 @@ def build_problem(inputs: Inputs, stated: Statement, names: list[str]) -> tuple[
             lower=[player.lower for player in players],
             budget=stated.budget,
             spend=stated.spend,
-            shape=held if settings.recover_shape else declared,
-            cost_range=ranges,
+            shape=held_shapes if settings.recover_shape else declared_shapes,
+            cost_range=cost_ranges,
             objective=settings.objective,
             weights=[player.weight or settings.weights.get(player.name, 1.0) for player in players],
             max_weight=settings.max_weight,
-            constraints=[
-                Constraint([each.coefficients.get(player.name, 0.0) for player in players], each.lower, each.upper)
-                for each in settings.constraints
-            ],
+            constraints=[_constraint(typed, players) for typed in settings.constraints],
             excluded=stated.excluded,
             padded=stated.padded,
             names=names,
         )
     except InputError as error:
-        raise InputError(f"{case_file}: {error}") from None
-    return problem, not settings.recover_shape and held != declared
+        raise InputError(f"{inputs.context.case_file}: {error}") from None
+    is_refuted = not settings.recover_shape and held_shapes != declared_shapes
+    return problem, is_refuted
+
+
+def _require_known_names(inputs: Inputs, stated: Statement) -> None:
+    settings = inputs.settings
+    names_by_key: dict[str, Iterable[str]] = {
+        "shape": settings.shape if isinstance(settings.shape, dict) else (),
+        "weights": settings.weights,
+    }
+    for number, constraint in enumerate(settings.constraints):
+        names_by_key[f"constraints.{number}.coefficients"] = constraint.coefficients
+    known = {player.name for player in stated.players}
+    for key, names in names_by_key.items():
+        unknown = set(names) - known
+        if unknown:  # no "did you mean": the nearest ID is another patient's
+            raise InputError(
+                f"{inputs.context.case_file}, {key}: there is no {stated.terms.player} '{min(unknown)}'. "
+                "Check the spelling."
+            )
+
+
+def _require_enough_budget(inputs: Inputs, stated: Statement) -> None:
+    needed = sum(player.lower for player in stated.players)
+    if stated.budget < needed and not stated.has_calendar:
+        needs = ", ".join(f"{player.name} {player.lower}" for player in stated.players[:40] if player.lower)
+        raise InputError(
+            f"{inputs.context.case_file}: the budget is {stated.budget}, but the {stated.terms.player}s need at least "
+            f"{needed} {stated.terms.item}s ({needs}). Raise the budget to {needed}, or relax their limits."
+        )
+
+
+def _declared_shape(player: Player, settings: CaseSettings) -> str:
+    if player.shape:
+        return player.shape
+    return settings.shape if isinstance(settings.shape, str) else settings.shape.get(player.name, "monotone")
+
+
+def _free_costs(player: Player, stated: Statement) -> dict[int, float] | None:
+    """Return every amount's cost, where finding them costs nothing."""
+    if not (stated.free and player.oracle):
+        return None
+    sign = stated.sign
+    return {amount: sign * player.oracle(amount).value for amount in range(player.lower, player.upper + 1)}
+
+
+def _held_range(player: Player, costs: dict[int, float] | None, stated: Statement) -> tuple[float, float]:
+    low, high = stated.signed(player.value_range)
+    if costs is None or low <= min(costs.values()) <= max(costs.values()) <= high:
+        return low, high
+    warn("a value lies outside value_range, so that range is not used.", player.name)
+    return -math.inf, math.inf
+
+
+def _held_shape(
+    player: Player, costs: dict[int, float] | None, declared: str, stated: Statement, settings: CaseSettings
+) -> str:
+    if costs is None:
+        return declared
+    held = weakest_shape(declared, costs)
+    if held != declared and stated.values == "free":  # a proof on "known" values needs no shape
+        outcome = f"the proof takes their shape as '{held}'" if settings.recover_shape else "nothing is proved"
+        warn(f"the values are not {declared}, so {outcome}.", player.name)
+    return held
+
+
+def _constraint(typed: ConstraintSettings, players: Sequence[Player]) -> Constraint:
+    return Constraint([typed.coefficients.get(player.name, 0.0) for player in players], typed.lower, typed.upper)
