@@ -7,58 +7,72 @@ from typing import Any
 
 from rtalloc.core.checks.bounds import highest_cost, known_costs, known_values
 from rtalloc.core.checks.check import Check, Checks, close, compared
-from rtalloc.core.records.saved import Saved
+from rtalloc.core.records.saved import PlayerRecord, Saved
 
 _STRENGTH = {"any": 0, "monotone": 1, "convex": 2}
+_Pair = tuple[str, Any, Any]  # what it is, how it is saved, and what the settings give
 
 
 def check_problem(saved: Saved, own: Checks) -> Iterator[Check]:
-    yield compared(
-        "The saved problem follows from the settings", _problem_differences(saved, own.problem(saved.case.settings))
-    )
+    stated = own.problem(saved.case.settings)
+    yield compared("The saved problem follows from the settings", _problem_differences(saved, stated))
 
 
 def _problem_differences(saved: Saved, stated: dict[str, Any]) -> Iterator[str]:
-    settings, problem, result = saved.case.settings, saved.case.problem, saved.result
-    names = [player.name for player in problem.players]
-    worst_off = float(settings["objective"] == "max") if settings["max_weight"] is None else settings["max_weight"]
-    constraints = [
-        {**each, "coefficients": [each["coefficients"].get(name, 0.0) for name in names]}
-        for each in settings["constraints"]
-    ]
-    pairs = [
-        ("The kind", result.kind, settings["kind"]),
-        ("The weight of the worst-off", problem.max_weight, worst_off),
-        ("The list of constraints", [each.model_dump() for each in problem.constraints], constraints),
-        ("The use of a calendar", problem.calendar, stated.get("calendar", bool(settings.get("calendar")))),
-        ("Padding", problem.padded, stated.get("padded", False)),
-        ("The budget", problem.budget, stated.get("budget", problem.budget)),
-        ("The rule on spending", problem.spend, stated.get("spend", problem.spend)),
-        ("The goal", result.goal, stated.get("goal", result.goal)),
-    ]
-    if not problem.calendar:  # an older result widened it, to keep the timetable before
-        pairs.append(("The tolerance", result.tolerance, settings["tolerance"]))
+    """`stated` is what the kind makes of the settings."""
+    settings = saved.case.settings
+    players = saved.case.problem.players
+    pairs = list(_problem_pairs(saved, stated))
     listed = {entry["name"]: entry for entry in settings.get("players", [])}
     if listed:
-        pairs.append(("The list of players", names, list(listed)))
-
-    for player in problem.players:
-        own = listed.get(player.name, {})
-        weight = own.get("weight") or settings["weights"].get(player.name, 1.0)
-        pairs.append((f"The weight of {player.name}", player.weight, weight))
-        if own:
-            pairs.append((f"The span of {player.name}", (player.lower, player.upper), (own["lower"], own["upper"])))
-        if "value_range" in stated and any(end is not None for end in player.value_range):
-            pairs.append((f"The range of {player.name}", list(player.value_range), stated["value_range"]))
-        if not problem.calendar:
-            pairs.append((f"The list of amounts barred for {player.name}", player.excluded, []))
-        shapes = settings["shape"]
-        declared = own.get("shape") or (shapes if isinstance(shapes, str) else shapes.get(player.name, "monotone"))
+        pairs.append(("The list of players", [player.name for player in players], list(listed)))
+    for player in players:
+        entry = listed.get(player.name, {})
+        pairs += _player_pairs(saved, stated, player, entry)
+        declared = entry.get("shape") or _case_shape(settings["shape"], player.name)
         if _STRENGTH[player.shape] > _STRENGTH[declared]:
             yield f"The proof takes {player.name} as {player.shape}, but the case declares only '{declared}'."
     for what, recorded, expected in pairs:
         if recorded != expected:
             yield f"{what} is saved as {recorded!s:.100}, but the settings give {expected!s:.100}."
+
+
+def _case_shape(shape: str | dict[str, str], name: str) -> str:
+    return shape if isinstance(shape, str) else shape.get(name, "monotone")
+
+
+def _problem_pairs(saved: Saved, stated: dict[str, Any]) -> Iterator[_Pair]:
+    settings = saved.case.settings
+    problem = saved.case.problem
+    max_weight = settings["max_weight"]
+    if max_weight is None:
+        max_weight = float(settings["objective"] == "max")
+    constraints = [
+        {**typed, "coefficients": [typed["coefficients"].get(player.name, 0.0) for player in problem.players]}
+        for typed in settings["constraints"]
+    ]
+    yield "The kind", saved.result.kind, settings["kind"]
+    yield "The weight of the worst-off", problem.max_weight, max_weight
+    yield "The list of constraints", [constraint.model_dump() for constraint in problem.constraints], constraints
+    yield "The use of a calendar", problem.calendar, stated.get("calendar", bool(settings.get("calendar")))
+    yield "Padding", problem.padded, stated.get("padded", False)
+    yield "The budget", problem.budget, stated.get("budget", problem.budget)
+    yield "The rule on spending", problem.spend, stated.get("spend", problem.spend)
+    yield "The goal", saved.result.goal, stated.get("goal", saved.result.goal)
+    if not problem.calendar:  # an older result widened it, to keep the timetable before
+        yield "The tolerance", saved.result.tolerance, settings["tolerance"]
+
+
+def _player_pairs(saved: Saved, stated: dict[str, Any], player: PlayerRecord, entry: dict[str, Any]) -> Iterator[_Pair]:
+    """`entry` is the player's own in a case that lists its players."""
+    weight = entry.get("weight") or saved.case.settings["weights"].get(player.name, 1.0)
+    yield f"The weight of {player.name}", player.weight, weight
+    if entry:
+        yield f"The span of {player.name}", (player.lower, player.upper), (entry["lower"], entry["upper"])
+    if "value_range" in stated and any(end is not None for end in player.value_range):
+        yield f"The range of {player.name}", list(player.value_range), stated["value_range"]
+    if not saved.case.problem.calendar:
+        yield f"The list of amounts barred for {player.name}", player.excluded, []
 
 
 def check_allocation(saved: Saved, own: Checks) -> Iterator[Check]:
@@ -73,7 +87,8 @@ def check_allocation(saved: Saved, own: Checks) -> Iterator[Check]:
 
 
 def _breaches(saved: Saved) -> Iterator[str]:
-    problem, result = saved.case.problem, saved.result
+    problem = saved.case.problem
+    result = saved.result
     amounts = [share.amount for share in result.allocation]
     used = sum(amounts)
     if used > problem.budget or (problem.spend == "all" and used < _spendable(saved)):
@@ -87,7 +102,8 @@ def _breaches(saved: Saved) -> Iterator[str]:
             yield f"{player.name} gets {amount}, an amount that is ruled out."
     for number, constraint in enumerate(problem.constraints):
         terms = [factor * amount for factor, amount in zip(constraint.coefficients, amounts, strict=True)]
-        total, slack = math.fsum(terms), 1e-9 * sum(map(abs, terms))
+        total = math.fsum(terms)
+        slack = 1e-9 * sum(map(abs, terms))
         if constraint.lower is not None and total < constraint.lower - slack:
             yield f"constraints.{number} comes to {total:g}, under its limit of {constraint.lower:g}."
         if constraint.upper is not None and total > constraint.upper + slack:
@@ -129,13 +145,16 @@ def _share_differences(saved: Saved, gives_back: bool) -> Iterator[str]:
 
 def _objective_differences(saved: Saved) -> Iterator[str]:
     """A share that lacks its value counts at its worst, and the saved objective may then be more cautious still."""
-    result, problem = saved.result, saved.case.problem
-    sign, mix = (1 if result.goal == "min" else -1), problem.max_weight
-    costs = [
-        player.weight * (highest_cost(player, known, sign, share.amount) if share.value is None else sign * share.value)
-        for share, player, known in zip(result.allocation, problem.players, known_costs(saved), strict=True)
-    ]
-    recomputed = math.inf if math.inf in costs else (1 - mix) * math.fsum(costs) + mix * max(costs)
+    result = saved.result
+    problem = saved.case.problem
+    sign = result.sign
+    costs = []
+    for share, player, known in zip(result.allocation, problem.players, known_costs(saved), strict=True):
+        cost = highest_cost(player, known, sign, share.amount) if share.value is None else sign * share.value
+        costs.append(player.weight * cost)
+    recomputed = math.inf
+    if math.inf not in costs:
+        recomputed = (1 - problem.max_weight) * math.fsum(costs) + problem.max_weight * max(costs)
     claimed = math.inf if result.objective is None else sign * result.objective
     slack = 1e-9 * sum(abs(cost) for cost in costs if math.isfinite(cost))
     complete = all(share.value is not None for share in result.allocation)

@@ -19,16 +19,20 @@ def known_values(saved: Saved) -> list[dict[int, float]]:
 
 
 def known_costs(saved: Saved) -> list[dict[int, float]]:
-    sign, curves = 1 if saved.result.goal == "min" else -1, []
+    curves = []
     for values in known_values(saved):
-        costs = [sign * value for value in values.values()]
-        curves.append(dict(zip(values, accumulate(costs, min) if saved.case.problem.padded else costs, strict=True)))
+        costs = [saved.result.sign * value for value in values.values()]
+        if saved.case.problem.padded:  # an amount is worth the best value known at or below it
+            costs = list(accumulate(costs, min))
+        curves.append(dict(zip(values, costs, strict=True)))
     return curves
 
 
 def _cost_range(player: PlayerRecord, sign: int) -> tuple[float, float]:
-    floor, ceiling = player.value_range[::sign]
-    return -math.inf if floor is None else sign * floor, math.inf if ceiling is None else sign * ceiling
+    best, worst = player.value_range[::sign]
+    floor = -math.inf if best is None else sign * best
+    ceiling = math.inf if worst is None else sign * worst
+    return floor, ceiling
 
 
 def _corners(player: PlayerRecord, known: dict[int, float], sign: int) -> list[tuple[int, float]]:
@@ -56,16 +60,15 @@ def contradiction(player: PlayerRecord, known: dict[int, float], sign: int) -> s
 
 
 def lowest_costs(player: PlayerRecord, known: dict[int, float], sign: int) -> np.ndarray:
-    """Return the least that each amount from lower to upper can cost."""
+    """Return the least that each amount can cost, as [amount from the lower limit to the upper]."""
     amounts = np.arange(player.lower, player.upper + 1)
     low = np.full(len(amounts), _cost_range(player, sign)[0])
     if len(known) < len(amounts) and player.shape != "any":
         for amount, cost in known.items():  # less is never cheaper
             low = np.where(amounts < amount, np.maximum(low, cost), low)
     if len(known) < len(amounts) and player.shape == "convex":
-        for (x0, y0), (x1, y1) in pairwise(
-            _corners(player, known, sign)
-        ):  # beyond its ends, a chord is below the curve
+        # Beyond its ends, a chord is below the curve.
+        for (x0, y0), (x1, y1) in pairwise(_corners(player, known, sign)):
             chord = y1 + (y1 - y0) / (x1 - x0) * (amounts - x1)
             low = np.where((amounts < x0) | (amounts > x1), np.maximum(low, chord), low)
     for amount, cost in known.items():

@@ -23,39 +23,56 @@ _ALWAYS_HASHED = ("case.json", "points.csv", "allocation.csv", "findings.json")
 
 
 def check_hashes(saved: Saved) -> Check:
-    result, differences = saved.result, []
+    return compared("The result's files match their hashes", _hash_differences(saved))
+
+
+def _hash_differences(saved: Saved) -> Iterator[str]:
+    result = saved.result
     if result.own_hash() != result.result_hash:
-        differences.append(f"result.json was edited: its content no longer has the hash {result.result_hash[:12]}.")
-    differences += [f"result.json holds no hash of {name}." for name in _ALWAYS_HASHED if name not in result.hashes]
+        yield f"result.json was edited: its content no longer has the hash {result.result_hash[:12]}."
+    for name in _ALWAYS_HASHED:
+        if name not in result.hashes:
+            yield f"result.json holds no hash of {name}."
     for name, digest in result.hashes.items():
         if Path(name).name != name:
-            differences.append(f"result.json lists {name}, which is not in its folder.")
-        elif found := _changed(saved.folder / name, digest):
-            differences.append(f"{name} {found}.")
-    return compared("The result's files match their hashes", differences)
+            yield f"result.json lists {name}, which is not in its folder."
+            continue
+        change = _change(saved.folder / name, digest)
+        if change:
+            yield f"{name} {change}."
 
 
 def check_reports(saved: Saved) -> Iterator[Check]:
     """A report that is not there misleads nobody, so only one that is there can fail."""
-    subject, redraw = "The reports are as they were drawn from this result", "`rtalloc report` draws the reports anew."
-    record, present = saved.folder / "reports.json", [name for name in REPORTS if (saved.folder / name).is_file()]
-    own, drawn = (
-        saved.result.result_hash,
-        json.loads(read_bytes(record, SAVED_FILE_BYTES)) if record.is_file() else None,
-    )
-    differences = []
-    for name in present:
-        if drawn and (found := _changed(saved.folder / name, drawn["hashes"][name])):
-            differences.append(f"{name} {found}. Keep a signed or annotated copy under another name.")
-        # The PDF of a result with finished pages may hold the hash only as glyphs.
-        if not _quotes(saved.folder / name, own) and (not saved.findings.finished_pages or name != "report.pdf"):
-            differences.append(f"{name} belongs to another result: it does not quote the hash {own[:12]}.")
-    if present and drawn and drawn["result_hash"] != own:
-        differences.append(f"They show the result {drawn['result_hash'][:12]}, not {own[:12]}.")
-    if differences or (present and drawn):
-        yield compared(f"{subject} ({len(present)})", differences and [*differences, redraw])
+    subject = "The reports are as they were drawn from this result"
+    advice = "`rtalloc report` draws the reports anew."
+    record_file = saved.folder / "reports.json"
+    record = json.loads(read_bytes(record_file, SAVED_FILE_BYTES)) if record_file.is_file() else None
+    present = [name for name in REPORTS if (saved.folder / name).is_file()]
+    if not present:
+        yield skipped(subject, f"There are none. {advice}")
+        return
+    differences = list(_report_differences(saved, present, record))
+    if differences:
+        yield compared(f"{subject} ({len(present)})", [*differences, advice])
+    elif record:
+        yield Check(f"{subject} ({len(present)})", "passed")
     else:
-        yield skipped(subject, f"{'reports.json is missing' if present else 'There are none'}. {redraw}")
+        yield skipped(subject, f"reports.json is missing. {advice}")
+
+
+def _report_differences(saved: Saved, names: list[str], record: dict[str, Any] | None) -> Iterator[str]:
+    """`record` is reports.json."""
+    own_hash = saved.result.result_hash
+    for name in names:
+        change = record and _change(saved.folder / name, record["hashes"][name])
+        if change:
+            yield f"{name} {change}. Keep a signed or annotated copy under another name."
+        may_be_glyphs = name == "report.pdf" and saved.findings.finished_pages  # such a PDF need not hold it as text
+        if not _quotes(saved.folder / name, own_hash) and not may_be_glyphs:
+            yield f"{name} belongs to another result: it does not quote the hash {own_hash[:12]}."
+    if record and record["result_hash"] != own_hash:
+        yield f"They show the result {record['result_hash'][:12]}, not {own_hash[:12]}."
 
 
 def _quotes(report: Path, result_hash: str) -> bool:
@@ -87,21 +104,24 @@ def _lies_in_named_path(path: Path, setting: Any) -> bool:
     if isinstance(setting, str):
         named = Path.home() / setting[2:] if setting.startswith("~/") else Path(setting)
         return named.is_absolute() and path.is_relative_to(os.path.normpath(named))
-    parts = setting.values() if isinstance(setting, dict) else setting if isinstance(setting, list) else ()
-    return any(_lies_in_named_path(path, part) for part in parts)
+    parts = list(setting.values()) if isinstance(setting, dict) else setting
+    return isinstance(parts, list) and any(_lies_in_named_path(path, part) for part in parts)
 
 
 def check_inputs(saved: Saved) -> Check:
     earlier = {entry.sha256: entry.path for entry in saved.case.inputs}
     differences = []
     for entry in saved.case.inputs:
-        if found := _changed(input_path(saved, entry.path), entry.sha256, earlier):
+        path = input_path(saved, entry.path)
+        change = _change(path, entry.sha256, earlier)
+        if change:
             owner = f" of {entry.player}" if entry.player else ""
-            differences.append(f"{input_path(saved, entry.path)} ({entry.role}{owner}) {found}.")
+            differences.append(f"{path} ({entry.role}{owner}) {change}.")
     return compared(f"The input files are unchanged ({len(saved.case.inputs)})", differences)
 
 
-def _changed(path: Path, digest: str, earlier: dict[str, str] | None = None) -> str:
+def _change(path: Path, digest: str, earlier: dict[str, str] | None = None) -> str:
+    """Say what has happened to a file, if anything. `earlier` holds the saved paths, by hash."""
     if not path.is_file():
         return "is missing"
     try:
@@ -132,7 +152,8 @@ def check_settings(then: dict[str, Any], now: dict[str, Any]) -> Check:
 
 def _setting_differences(then: Any, now: Any, key: str) -> Iterator[str]:
     if isinstance(then, list) and isinstance(now, list):
-        then, now = dict(enumerate(then)), dict(enumerate(now))
+        then = dict(enumerate(then))
+        now = dict(enumerate(now))
     if isinstance(then, dict) and isinstance(now, dict):
         for name in then | now:
             yield from _setting_differences(then.get(name), now.get(name), f"{key}.{name}".lstrip("."))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -22,45 +23,62 @@ class TooLarge(Exception):
 
 def least_objective(problem: ProblemRecord, costs: Costs) -> float:
     """Minimise (1 - max_weight) * sum + max_weight * max over weighted costs, which may be -inf."""
-
-    def solve(table: Costs) -> list[int] | None:
-        if any(np.all(row == math.inf) for row in table):
-            return None
-        if problem.constraints:
-            return _integer_programme(problem, table)
-        return _dynamic_programme(problem, table)
-
+    solve = partial(_least_sum, problem)
     if problem.max_weight < 1 and any(np.any(row == -math.inf) for row in costs):
-        places = solve([np.where(row == math.inf, math.inf, -1.0 * (row == -math.inf)) for row in costs])
-        if places and -math.inf in (row[place] for row, place in zip(costs, places, strict=True)):
+        if _reaches_unbounded(costs, solve):
             return -math.inf
-        costs = [np.where(row == -math.inf, math.inf, row) for row in costs]  # no feasible allocation reaches them
+        costs = [np.where(row == -math.inf, math.inf, row) for row in costs]
     return _search_caps(costs, problem.max_weight, solve)
 
 
-def _search_caps(costs: Costs, mix: float, solve: Solver) -> float:
+def _least_sum(problem: ProblemRecord, costs: Costs) -> list[int] | None:
+    if any(np.all(row == math.inf) for row in costs):
+        return None
+    if problem.constraints:
+        return _integer_programme(problem, costs)
+    return _dynamic_programme(problem, costs)
+
+
+def _reaches_unbounded(costs: Costs, solve: Solver) -> bool:
+    """Whether any feasible allocation has a cost of -inf."""
+    marked = [np.where(row == math.inf, math.inf, -1.0 * (row == -math.inf)) for row in costs]
+    places = solve(marked)
+    return places is not None and -math.inf in _chosen(costs, places)
+
+
+def _chosen(costs: Costs, places: list[int]) -> list[float]:
+    return [float(row[place]) for row, place in zip(costs, places, strict=True)]
+
+
+def _search_caps(costs: Costs, max_weight: float, solve: Solver) -> float:
     """Find the least sum under a cap on any one cost, for every cap that could still beat the best so far."""
     caps = np.unique(np.concatenate(costs))
     caps = caps[caps < math.inf]
-    summed = costs if mix < 1 else [np.zeros_like(row) for row in costs]
-
-    def mixed(total: float, worst: float) -> float:
-        return (1 - mix) * total + mix * worst if 0 < mix < 1 else worst if mix else total
-
-    best, spans = math.inf, [(0, len(caps) - 1, -math.inf)]  # with a floor under the sum in that span of caps
+    summed = costs if max_weight < 1 else [np.zeros_like(row) for row in costs]
+    best = math.inf
+    spans = [(0, len(caps) - 1, -math.inf)]  # the first and the last cap, and a floor under the sum between them
     while spans:
         first, last, floor = spans.pop()
-        if first > last or mixed(floor, caps[first]) >= best:
+        if first > last or _mixed(floor, caps[first], max_weight) >= best:
             continue
         places = solve([np.where(row <= caps[last], part, math.inf) for row, part in zip(costs, summed, strict=True)])
-        if places is not None:
-            chosen = [float(row[place]) for row, place in zip(costs, places, strict=True)]
-            total, worst = math.fsum(chosen), max(chosen)
-            best = min(best, mixed(total, worst))
-            last = int(np.searchsorted(caps, worst)) - 1
-            middle = (first + last) // 2
-            spans += [(max(first, middle + 1), last, total), (first, middle, total)]
+        if places is None:
+            continue
+        chosen = _chosen(costs, places)
+        total = math.fsum(chosen)
+        worst = max(chosen)
+        best = min(best, _mixed(total, worst, max_weight))
+        last = int(np.searchsorted(caps, worst)) - 1
+        middle = (first + last) // 2
+        spans += [(max(first, middle + 1), last, total), (first, middle, total)]
     return best
+
+
+def _mixed(total: float, worst: float, max_weight: float) -> float:
+    """A part with no weight is left out, since it may be infinite."""
+    if 0 < max_weight < 1:
+        return (1 - max_weight) * total + max_weight * worst
+    return worst if max_weight else total
 
 
 def _spare(problem: ProblemRecord) -> int:
@@ -76,33 +94,38 @@ def _dynamic_programme(problem: ProblemRecord, costs: Costs) -> list[int] | None
     if sum(map(len, costs)) * spare > DP_STEPS:
         raise TooLarge
 
-    def extended(totals: np.ndarray, row: np.ndarray) -> np.ndarray:
-        following = np.full(spare + 1, math.inf)
-        for place in np.flatnonzero(row[: spare + 1] < math.inf):
-            np.minimum(following[place:], totals[: spare + 1 - place] + row[place], out=following[place:])
-        return following
-
     # totals[items] is the least cost of the players so far. To save memory only every so many tables are kept, and the
     # others are worked out again on the way back.
     stride = math.isqrt(len(costs))
-    totals, kept = np.concatenate([[0.0], np.full(spare, math.inf)]), {}
+    totals = np.concatenate([[0.0], np.full(spare, math.inf)])
+    kept = {}
     for index, row in enumerate(costs):
         if index % stride == 0:
             kept[index] = totals
-        totals = extended(totals, row)
+        totals = _extended(totals, row)
     left = spare if problem.spend == "all" else int(totals.argmin())
     if totals[left] == math.inf:
         return None
     places = []
     for start in reversed(kept):
-        rows, tables = costs[start : start + stride], [kept[start]]
+        rows = costs[start : start + stride]
+        tables = [kept[start]]
         for row in rows[:-1]:
-            tables.append(extended(tables[-1], row))
+            tables.append(_extended(tables[-1], row))
         for row, before in zip(reversed(rows), reversed(tables), strict=True):
             options = row[: left + 1]
             places.append(int(np.argmin(options + before[left - np.arange(len(options))])))
             left -= places[-1]
     return places[::-1]
+
+
+def _extended(totals: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Add one player, whose costs are `row`, to the least costs so far, [items shared]."""
+    size = len(totals)
+    following = np.full(size, math.inf)
+    for place in np.flatnonzero(row[:size] < math.inf):
+        np.minimum(following[place:], totals[: size - place] + row[place], out=following[place:])
+    return following
 
 
 def scaled_constraint(constraint: ConstraintRecord) -> tuple[np.ndarray, float, float]:

@@ -60,6 +60,11 @@ class ResultDocument(_Sealed):
     hashes: dict[str, str] = {}  # SHA-256 of the folder's other files, except the reports
     result_hash: str = ""  # of everything above: the sign-off quotes it
 
+    @property
+    def sign(self) -> int:
+        """What turns values into costs, and back."""
+        return 1 if self.goal == "min" else -1
+
     def own_hash(self) -> str:
         """Hash the fields that the file holds, so that a later release's defaults leave the seal as it is."""
         return content_key(self.model_dump(exclude={"result_hash"}, exclude_unset=True))
