@@ -12,10 +12,10 @@ from rtalloc.formats.samples import MODALITIES
 from rtalloc.limits import COURSE_FRACTIONS, SCENARIOS
 
 
-def _in_gray(highest: float) -> AfterValidator:
+def _in_gray(highest_gy: float) -> AfterValidator:
     def check(value: float) -> float:
-        if value > highest:
-            raise ValueError(f"{value:g} is over {highest:g} Gy, and looks like cGy. Give it in Gy")
+        if value > highest_gy:
+            raise ValueError(f"{value:g} is over {highest_gy:g} Gy, and looks like cGy. Give it in Gy")
         return value
 
     return AfterValidator(check)
@@ -73,6 +73,7 @@ class FractionSettings(Settings):
     """The fractions that the plans were made for, where their files do not say. It serves only to judge their scale."""
 
     def stated(self) -> dict[str, Any]:
+        """Return the keys that are set, with `dose_gy` as the range of each modality that has none of its own."""
         ranges = {f"{modality}_dose_gy": self.dose_gy for modality in MODALITIES if self.dose_gy}
         return ranges | self.model_dump(exclude={"dose_gy"}, exclude_none=True)
 
@@ -100,8 +101,8 @@ class LimitSettings(Settings):
 
     @model_validator(mode="after")
     def _has_one_tolerance(self) -> Self:
-        as_dose = [self.dose_gy is not None, self.in_fractions is not None]
-        if not all(as_dose) if self.bed_gy is None else any(as_dose):
+        given = {key for key in ("bed_gy", "dose_gy", "in_fractions") if getattr(self, key) is not None}
+        if given not in ({"bed_gy"}, {"dose_gy", "in_fractions"}):
             raise ValueError("give the tolerance either as `bed_gy`, or as `dose_gy` with `in_fractions`")
         return self
 
@@ -163,6 +164,20 @@ class Protocol(Settings):
     reading: dict[str, Any]  # the arguments of read_patient
 
 
+def _require_consistent(rules: Protocol, place: str) -> None:
+    """`place` heads the message."""
+    if rules.min_total > rules.max_total:
+        raise ValueError(f"{place}fractions.min_total is over max_total. Swap them")
+    if rules.min_bed_gy > rules.max_bed_gy:
+        raise ValueError(f"{place}target.min_bed_gy is over max_bed_gy. Lower it")
+    for range_gy in (rules.photon_dose_gy, rules.proton_dose_gy):
+        if rules.dose_step_gy and not len(dose_grid(range_gy, rules.dose_step_gy)):
+            raise ValueError(
+                f"{place}no multiple of fractions.dose_step_gy = {rules.dose_step_gy:g} lies in "
+                f"{list(range_gy)}. Widen that range, or take a smaller step in Gy"
+            )
+
+
 class BedRules(CaseSettings):
     """All of a case but how many slots there are."""
 
@@ -192,47 +207,54 @@ class BedRules(CaseSettings):
     planning_dose_tolerance: Annotated[Positive, Field(lt=1)] = 0.02
 
     def _needed(self) -> dict[str, Any]:
-        ranges = self.fractions.dose_gy or (self.fractions.photon_dose_gy and self.fractions.proton_dose_gy)
-        target = {f"target.{key}": getattr(self.target, key) for key in ("structure", "alpha_beta_gy")}
-        return target | {"fractions.dose_gy": ranges}
+        """Return the keys that have no default, with their values. That of a missing one is None."""
+        fractions = self.fractions
+        return {
+            "target.structure": self.target.structure,
+            "target.alpha_beta_gy": self.target.alpha_beta_gy,
+            "fractions.dose_gy": fractions.dose_gy or (fractions.photon_dose_gy and fractions.proton_dose_gy),
+        }
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
-        if missing := [key for key, value in self._needed().items() if value is None]:
-            raise ValueError(f"add {' and '.join(f'`{key}`' for key in missing)}, for which there is no default")
-        names = [NOMINAL, *(scenario.name for scenario in self.scenarios)]
-        if taken := [name for name in names if names.count(name) > 1 or name.startswith(PROTON_SCENARIO)]:
-            raise ValueError(f"scenarios: the name '{taken[0]}' is taken. Choose another")
-        for name in ("", *self.patients):
-            rules, place = self.protocol(name), f"patients.{name}: " if name else ""
-            if rules.min_total > rules.max_total:
-                raise ValueError(f"{place}fractions.min_total is over max_total. Swap them")
-            if rules.min_bed_gy > rules.max_bed_gy:
-                raise ValueError(f"{place}target.min_bed_gy is over max_bed_gy. Lower it")
-            for range_gy in (rules.photon_dose_gy, rules.proton_dose_gy):
-                if rules.dose_step_gy and not len(dose_grid(range_gy, rules.dose_step_gy)):
-                    raise ValueError(
-                        f"{place}no multiple of fractions.dose_step_gy = {rules.dose_step_gy:g} lies in "
-                        f"{list(range_gy)}. Widen that range, or take a smaller step in Gy"
-                    )
+        missing = [f"`{key}`" for key, value in self._needed().items() if value is None]
+        if missing:
+            raise ValueError(f"add {' and '.join(missing)}, for which there is no default")
+        scenarios = [NOMINAL, *(scenario.name for scenario in self.scenarios)]
+        for name in scenarios:
+            if scenarios.count(name) > 1 or name.startswith(PROTON_SCENARIO):
+                raise ValueError(f"scenarios: the name '{name}' is taken. Choose another")
+        for name in ("", *self.patients):  # "" stands for any patient with no keys of their own
+            _require_consistent(self.protocol(name), f"patients.{name}: " if name else "")
         return self
 
     def protocol(self, name: str) -> Protocol:
         """The cohort's rules, with each key that this patient sets in its place."""
         own = self.patients.get(name, PatientSettings())
-        keys = self.fractions.stated() | own.fractions.stated()
-        keys |= self.target.model_dump(exclude_none=True) | own.target.model_dump(exclude_none=True)
-        keys |= {key: getattr(self, key) for key in ("organ_alpha_beta_gy", "organ_rbe_ratio", "scenarios")}
+        fractions = self.fractions.stated() | own.fractions.stated()
+        target = self.target.model_dump(exclude_none=True) | own.target.model_dump(exclude_none=True)
         reading = own.model_dump(exclude={"fractions", "target", "limits"}) | {
             "aliases": self.aliases | own.aliases,
             "proton_rbe": own.proton_rbe or self.proton_rbe,
             "min_covered": self.min_covered,
             "encoding": self.encoding,
         }
-        return Protocol(**keys, limits=self.limits + own.limits, cohort_limits=len(self.limits), reading=reading)
+        return Protocol(
+            **fractions,
+            **target,
+            limits=self.limits + own.limits,
+            cohort_limits=len(self.limits),
+            organ_alpha_beta_gy=self.organ_alpha_beta_gy,
+            organ_rbe_ratio=self.organ_rbe_ratio,
+            scenarios=self.scenarios,
+            reading=reading,
+        )
 
 
 class ProtonBedSettings(BedRules):
     def _needed(self) -> dict[str, Any]:
-        totals = {f"fractions.{key}": getattr(self.fractions, key) for key in ("min_total", "max_total")}
-        return super()._needed() | totals | {"slots": self.slots}
+        return super()._needed() | {
+            "fractions.min_total": self.fractions.min_total,
+            "fractions.max_total": self.fractions.max_total,
+            "slots": self.slots,
+        }

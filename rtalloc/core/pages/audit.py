@@ -4,9 +4,9 @@ import json
 from collections import defaultdict
 from typing import Any
 
-from rtalloc.core.pages.shares import amount_column, value_column
+from rtalloc.core.pages.shares import amount_column, label_with_unit, player_column, value_column
 from rtalloc.core.pages.verdict import objective_name
-from rtalloc.core.records.saved import Saved
+from rtalloc.core.records.saved import Saved, Terms
 from rtalloc.formats.plain import dotted
 from rtalloc.report.blocks import Block, Column, Plot, Section, Series, Table
 from rtalloc.report.frame import EVALUATIONS_TITLE
@@ -16,6 +16,7 @@ LISTED_EVALUATIONS = 100_000  # a known table can hold millions; points.csv has 
 EVALUATIONS_A_ROW = 60
 PROOF_TITLE = "Run and proof"
 INPUTS_TITLE = "Inputs"
+_TRENDS = {"monotone": "more never hurts", "convex": "diminishing returns", "any": "none"}
 
 
 def range_assumption(saved: Saved) -> list[str]:
@@ -24,13 +25,19 @@ def range_assumption(saved: Saved) -> list[str]:
     ranges = {player.value_range for player in saved.case.problem.players}
     if ranges <= {(None, None)}:
         return []
-    within = f"within the range given for its {terms.player} in the audit trail"
     if len(ranges) == 1:
-        ends = zip(("at least", "at most"), ranges.pop(), strict=True)
-        within = " and ".join(
-            f"{word} {with_unit(f'{terms.shown(end):g}', terms.unit)}" for word, end in ends if end is not None
-        )
+        within = _range_in_words(*ranges.pop(), terms)
+    else:
+        within = f"within the range given for its {terms.player} in the audit trail"
     return [f"Any {terms.value} that was not evaluated is {within}."]
+
+
+def _range_in_words(low: float | None, high: float | None, terms: Terms) -> str:
+    limits = []
+    for words, end in (("at least", low), ("at most", high)):
+        if end is not None:
+            limits.append(with_unit(f"{words} {terms.shown(end):g}", terms.unit))
+    return " and ".join(limits)
 
 
 def audit_trail(saved: Saved) -> list[Section]:
@@ -52,7 +59,7 @@ def audit_trail(saved: Saved) -> list[Section]:
 
 def evaluation_table(saved: Saved) -> Table:
     terms = saved.case.terms
-    columns = [Column(label=capitalised(terms.player)), amount_column(terms), value_column(terms)]
+    columns = [player_column(terms), amount_column(terms), value_column(terms)]
     rows = [[name, amount, terms.shown(value)] for name, amount, value in saved.points[:LISTED_EVALUATIONS]]
     return Table.model_construct(title=EVALUATIONS_TITLE, columns=columns, rows=rows, note=_left_out(saved))
 
@@ -61,9 +68,15 @@ def _table(title: str, labels: list[str], rows: list[list[Any]], note: str = "",
     return Table(title=title, columns=[Column(label=label, digits=digits) for label in labels], rows=rows, note=note)
 
 
+def _objective_label(saved: Saved) -> str:
+    return label_with_unit(capitalised(objective_name(saved)), saved.case.terms)
+
+
 def _run(saved: Saved) -> Table:
-    result, case = saved.result, saved.case
-    unit = f" ({case.terms.unit})" if case.terms.unit else ""
+    result = saved.result
+    case = saved.case
+    terms = case.terms
+    status = f"{result.status} ({result.stop_reason})" if result.stop_reason else result.status
     possible = sum(player.upper - player.lower + 1 - len(player.excluded) for player in case.problem.players)
     rows: list[list[Any]] = [
         ["Case file", case.case_file],
@@ -71,23 +84,24 @@ def _run(saved: Saved) -> Table:
         ["Kind", result.kind],
         ["Method", result.method],
         ["Solver that ran", result.solver or "not recorded"],
-        ["Status", result.status + (f" ({result.stop_reason})" if result.stop_reason else "")],
-        [capitalised(objective_name(saved)) + unit, case.terms.shown(result.objective)],
-        [f"Bound on the best possible{unit}", case.terms.shown(result.bound)],
-        [f"Tolerance{unit}", f"{case.terms.shown(result.tolerance):g}"],
+        ["Status", status],
+        [_objective_label(saved), terms.shown(result.objective)],
+        [label_with_unit("Bound on the best possible", terms), terms.shown(result.bound)],
+        [label_with_unit("Tolerance", terms), f"{terms.shown(result.tolerance):g}"],
         ["Possible evaluations", possible],
         ["Evaluations known to the solve", result.evaluations],
         ["Of those, computed in this run", result.computed],
         ["Computed for baselines, what-ifs and sensitivity", result.extra_computed],
         *([f"SHA-256 of {name}", digest] for name, digest in result.hashes.items()),
     ]
-    return _table("This run", ["Item", "Value"], rows, digits=case.terms.digits)
+    return _table("This run", ["Item", "Value"], rows, digits=terms.digits)
 
 
 def _convergence(saved: Saved) -> list[Block]:
     # Until each player has a value the gap is mere guesswork, and would flatten the rest of the plot.
     history = [step for step in saved.case.history if step[0] >= len(saved.case.problem.players)]
-    history = history if len(history) > 1 else saved.case.history
+    if len(history) < 2:
+        history = saved.case.history
     if not history:
         return []
     counts, bounds, objectives = zip(*history, strict=True)
@@ -96,16 +110,15 @@ def _convergence(saved: Saved) -> list[Block]:
         Series(label="Best allocation known", x=counts, y=list(map(terms.shown, objectives)), style="steps"),
         Series(label="Bound on any allocation", x=counts, y=list(map(terms.shown, bounds)), style="steps", colour=1),
     ]
-    y_label = capitalised(objective_name(saved)) + (f" ({terms.unit})" if terms.unit else "")
+    y_label = _objective_label(saved)
     note = "The allocation is proved best when the two lines meet."
     return [Plot(title="Convergence", x_label="Evaluations", y_label=y_label, series=series, note=note)]
 
 
 def _proof_terms(saved: Saved) -> Table:
     terms = saved.case.terms
-    words = {"monotone": "more never hurts", "convex": "diminishing returns", "any": "none"}
     columns = [
-        Column(label=capitalised(terms.player)),
+        player_column(terms),
         Column(label=f"Fewest {terms.item}s"),
         Column(label=f"Most {terms.item}s"),
         Column(label="Weight", digits=3),
@@ -119,7 +132,7 @@ def _proof_terms(saved: Saved) -> Table:
             player.lower,
             player.upper,
             player.weight,
-            words[player.shape],
+            _TRENDS[player.shape],
             *map(terms.shown, player.value_range),
         ]
         for player in saved.case.problem.players
@@ -129,14 +142,11 @@ def _proof_terms(saved: Saved) -> Table:
 
 def _inputs(saved: Saved) -> list[Block]:
     """List files of one player under that player's name, with their plan facts and UIDs."""
-    rows: list[list[Any]] = [
-        [
-            entry.player or "all",
-            f"{entry.role}\n{entry.path}",
-            "\n".join([*(f"{label}: {fact}" for label, fact in entry.facts.items()), f"SHA-256: {entry.sha256}"]),
-        ]
-        for entry in saved.case.inputs
-    ]
+    rows = []
+    for entry in saved.case.inputs:
+        facts = [f"{label}: {fact}" for label, fact in entry.facts.items()]
+        identity = "\n".join([*facts, f"SHA-256: {entry.sha256}"])
+        rows.append([entry.player or "all", f"{entry.role}\n{entry.path}", identity])
     labels = [capitalised(saved.case.terms.player), "File", "Identity"]
     return [_table("Input files", labels, rows, "Paths are relative to the case file.")]
 
@@ -156,7 +166,7 @@ def _evaluations_by_player(saved: Saved) -> Table:
         texts = [f"{amount}:\u00a0{cell_text(value, terms.digits)}" for amount, value in sorted(points[player.name])]
         for start in range(0, len(texts), EVALUATIONS_A_ROW):
             rows.append([player.name, ", ".join(texts[start : start + EVALUATIONS_A_ROW])])
-    label = f"{capitalised(terms.item)}s: {terms.value}" + (f" ({terms.unit})" if terms.unit else "")
+    label = label_with_unit(f"{capitalised(terms.item)}s: {terms.value}", terms)
     note = _left_out(saved) or "points.csv holds them with every digit."
     return _table("", [capitalised(terms.player), label], rows, note)
 

@@ -18,17 +18,24 @@ UNPAIRED = (
 
 def dose_blocks(pictures: DosePictures) -> list[Block]:
     """The course, both plans as they were exported, and the slice where there is one."""
-    course, plans = list[Series](), list[Series]()
-    for colour, each in enumerate(pictures.histograms):
-        course.append(_series(each.course, colour, label=each.structure))
-        plans += [_series(each.proton, colour, label=each.structure), _series(each.photon, colour, style="dashed")]
-    axes = {"x_label": "Dose (Gy)", "y_label": "Volume (%)", "large": True}
+    course = []
+    plans = []
+    for colour, histograms in enumerate(pictures.histograms):
+        course.append(_series(histograms.course, colour, label=histograms.structure))
+        plans.append(_series(histograms.proton, colour, label=histograms.structure))
+        plans.append(_series(histograms.photon, colour, style="dashed"))
     note = UNPAIRED if all(pictures.scales) and not pictures.paired else ""
-    return [
-        Plot.model_validate({"title": "DVH of this course", "name": "dvh", "series": course, "note": note} | axes),
-        Plot.model_validate({"title": "DVH of the plans (photons dashed)", "name": "plan_dvh", "series": plans} | axes),
-        *([_dose_slice(pictures, pictures.plane)] if pictures.plane else []),
+    blocks: list[Block] = [
+        _dvh_plot("DVH of this course", "dvh", course, note),
+        _dvh_plot("DVH of the plans (photons dashed)", "plan_dvh", plans),
     ]
+    if pictures.plane:
+        blocks.append(_dose_slice(pictures, pictures.plane))
+    return blocks
+
+
+def _dvh_plot(title: str, name: str, series: list[Series], note: str = "") -> Plot:
+    return Plot(title=title, name=name, series=series, note=note, x_label="Dose (Gy)", y_label="Volume (%)", large=True)
 
 
 def _series(histogram: Histogram, colour: int, **look: str) -> Series:
@@ -39,11 +46,12 @@ def _dose_slice(pictures: DosePictures, plane: Plane) -> Images:
     photon_gy, proton_gy = np.array([plane.photon_gy, plane.proton_gy], float)
     course_gy = pictures.scales[0] * photon_gy + pictures.scales[1] * proton_gy
     doses_gy = {"Photon plan": photon_gy, "Proton plan": proton_gy, "This course": course_gy}
-    outlines = [
-        Series(label="" if number else pictures.histograms[colour].structure, colour=colour, x=x_mm, y=y_mm)
-        for colour, loops in reversed(list(enumerate(plane.outlines_mm)))  # the first on top
-        for number, (x_mm, y_mm) in enumerate(map(np.transpose, loops))
-    ]
+    outlines = []
+    for colour, loops in reversed(list(enumerate(plane.outlines_mm))):  # the first on top
+        for number, loop_mm in enumerate(loops):
+            x_mm, y_mm = np.transpose(loop_mm)
+            label = "" if number else pictures.histograms[colour].structure
+            outlines.append(Series(label=label, colour=colour, x=x_mm, y=y_mm))
     return Images(
         title=f"Dose in the axial plane at z = {plane.z_mm:.1f} mm",
         name="dose",
@@ -59,7 +67,11 @@ def _dose_slice(pictures: DosePictures, plane: Plane) -> Images:
 def approval_concerns(saved: Saved) -> Iterator[Concern]:
     plans = [file for file in saved.case.inputs if file.role in ("photon plan", "proton plan")]
     states = Counter(file.facts.get("Approval status") for file in plans)
-    if doubtful := len(plans) - states["APPROVED"]:
-        text = f"{doubtful} of {counted(len(plans), 'plan')} {'is' if doubtful == 1 else 'are'} not marked as approved"
-        rejected = f" ({states['REJECTED']} rejected)" * bool(states["REJECTED"])
-        yield Concern(text=f"{text} in the planning system{rejected}.", severity="high", link=INPUTS_TITLE)
+    doubtful = len(plans) - states["APPROVED"]
+    if not doubtful:
+        return
+    verb = "is" if doubtful == 1 else "are"
+    text = f"{doubtful} of {counted(len(plans), 'plan')} {verb} not marked as approved in the planning system"
+    if states["REJECTED"]:
+        text += f" ({states['REJECTED']} rejected)"
+    yield Concern(text=f"{text}.", severity="high", link=INPUTS_TITLE)

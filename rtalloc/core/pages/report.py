@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import takewhile
 from typing import get_args
 
 from rtalloc.core.pages import audit, comparisons
@@ -11,7 +12,7 @@ from rtalloc.core.pages.verdict import judge
 from rtalloc.core.records.analysis import Analysis
 from rtalloc.core.records.saved import Saved
 from rtalloc.notices import Notice, Severity
-from rtalloc.report.blocks import Concern, Facts, Findings, Section, Text
+from rtalloc.report.blocks import Block, Concern, Facts, Findings, Section, Text
 from rtalloc.report.frame import Report, Verdict
 from rtalloc.report.text import capitalised, listed, prose
 
@@ -20,42 +21,30 @@ MOST_PAGES = 2000  # more would take minutes to draw, and no browser would open 
 
 def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
     """`pages` is the kind's."""
-    case = saved.case
+    terms = saved.case.terms
+    findings = _findings(saved, pages)
     verdict = judge(saved)
-    notices = saved.findings.notices
-    if saved.findings.finished_pages:
-        findings = Findings.model_validate(saved.findings.finished_pages)
-    else:
-        findings = _with_analysis(saved, pages(saved))
-    findings.sections += map(Section.model_validate, saved.findings.finished_sections)
     if findings.stage:
         verdict = replace(verdict, headline=f"{findings.stage}: {verdict.headline.lower()}")
-    summed_up = {concern.topic for concern in findings.concerns if concern.topic}
-    notices = [notice for notice in notices if notice.topic not in summed_up]
-    concerns = [*_unproved(saved, verdict), *findings.concerns, *_gathered(notices)]
-    blocks = findings.decision
-    lead = next((index for index, block in enumerate(blocks) if not isinstance(block, Text | Facts)), len(blocks))
-    opening = blocks[:lead]
+    opening = list(takewhile(_is_prose, findings.decision))
+    decision = findings.decision[len(opening) :]
     if len(findings.pages) > MOST_PAGES:
-        opening.append(Text(text=f"Only the first {MOST_PAGES} {case.terms.player}s have a page.", style="note"))
-    stamp = f"{case.created[:16].replace('T', ' ')} UTC · rtalloc {case.versions.get('rtalloc', '')}".strip()
-    amounts = tuple(share.amount for share in saved.result.allocation)
-    columns = list(zip(*findings.allocation.rows, strict=True))
+        opening.append(Text(text=f"Only the first {MOST_PAGES} {terms.player}s have a page.", style="note"))
     return Report(
-        title=case.terms.title,
-        stamp=stamp + (" · pseudonymised" if case.pseudonymised else ""),
-        synthetic=case.synthetic,
+        title=terms.title,
+        stamp=_stamp(saved),
+        synthetic=saved.case.synthetic,
         result_hash=saved.result.result_hash,
         headline=findings.headline,
-        concerns=sorted(concerns, key=lambda concern: get_args(Severity).index(concern.severity)),
+        concerns=_concerns(saved, findings, verdict),
         verdict=verdict,
         proof_scope=findings.proof_scope,
         opening=opening,
         allocation=findings.allocation,
-        amount_column=columns.index(amounts) if amounts in columns and any(amounts) else None,
-        decision=blocks[lead:],
+        amount_column=_amount_column(saved, findings),
+        decision=decision,
         sections=findings.sections,
-        player=case.terms.player,
+        player=terms.player,
         pages=findings.pages[:MOST_PAGES],
         assumptions=[*findings.assumptions, *audit.range_assumption(saved)],
         audit=audit.audit_trail(saved),
@@ -63,17 +52,53 @@ def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
     )
 
 
+def _findings(saved: Saved, pages: Callable[[Saved], Findings]) -> Findings:
+    if saved.findings.finished_pages:
+        findings = Findings.model_validate(saved.findings.finished_pages)
+    else:
+        findings = _with_analysis(saved, pages(saved))
+    findings.sections += map(Section.model_validate, saved.findings.finished_sections)
+    return findings
+
+
+def _is_prose(block: Block) -> bool:
+    return isinstance(block, Text | Facts)
+
+
+def _stamp(saved: Saved) -> str:
+    made = saved.case.created[:16].replace("T", " ")
+    version = saved.case.versions.get("rtalloc", "")
+    stamp = f"{made} UTC · rtalloc {version}".strip()
+    return f"{stamp} · pseudonymised" if saved.case.pseudonymised else stamp
+
+
+def _amount_column(saved: Saved, findings: Findings) -> int | None:
+    """Return the column of the kind's table that holds the amounts, if one does."""
+    amounts = tuple(share.amount for share in saved.result.allocation)
+    columns = list(zip(*findings.allocation.rows, strict=True))
+    return columns.index(amounts) if amounts in columns and any(amounts) else None
+
+
+def _concerns(saved: Saved, findings: Findings, verdict: Verdict) -> list[Concern]:
+    """Return all that the reader must judge, the gravest first."""
+    summed_up = {concern.topic for concern in findings.concerns if concern.topic}
+    notices = [notice for notice in saved.findings.notices if notice.topic not in summed_up]
+    concerns = [*_unproved(saved, verdict), *findings.concerns, *_notice_concerns(notices)]
+    return sorted(concerns, key=lambda concern: get_args(Severity).index(concern.severity))
+
+
 def _with_analysis(saved: Saved, findings: Findings) -> Findings:
     if findings.superseded and not saved.result.analysis.get("sensitivity"):
         return findings
-    analysis, margins = Analysis.model_validate(saved.result.analysis), Margins(saved)
+    analysis = Analysis.model_validate(saved.result.analysis)
+    margins = Margins(saved)
     findings.pages = findings.pages or [Section(title=share.name, blocks=[]) for share in saved.result.allocation]
     if analysis.baselines:
         findings.decision.append(comparisons.baseline_table(saved, analysis.baselines))
     if analysis.budget_margin is not None:
         findings.sections.append(comparisons.budget_section(saved, analysis.budget_margin))
-    for index, page in enumerate(findings.pages[:MOST_PAGES]):
-        page.blocks += margins.blocks(index)
+    for player, page in enumerate(findings.pages[:MOST_PAGES]):
+        page.blocks += margins.blocks(player)
     if analysis.sensitivity:
         comparisons.add_sensitivity(saved, analysis.sensitivity, findings)
     pages = {page.title: page for page in findings.pages}
@@ -91,11 +116,11 @@ def _unproved(saved: Saved, verdict: Verdict) -> Iterator[Concern]:
         )
 
 
-def _gathered(notices: list[Notice]) -> Iterator[Concern]:
+def _notice_concerns(notices: list[Notice]) -> Iterator[Concern]:
     """Make one concern of a warning that several players share."""
     players = defaultdict(list)
     for notice in notices:
         players[notice.text, notice.severity, notice.player is None].append(notice.player or "")
-    for (text, severity, general), names in players.items():
-        who = "" if general else f"{listed(names)}: "
+    for (text, severity, is_general), names in players.items():
+        who = "" if is_general else f"{listed(names)}: "
         yield Concern(text=who + prose(text), severity=severity, link=names[0] or audit.INPUTS_TITLE)

@@ -18,11 +18,21 @@ def value_column(terms: Terms, label: str = "") -> Column:
     return Column(label=capitalised(label or terms.value), unit=terms.unit, digits=terms.digits)
 
 
+def player_column(terms: Terms) -> Column:
+    return Column(label=capitalised(terms.player))
+
+
+def label_with_unit(label: str, terms: Terms) -> str:
+    return f"{label} ({terms.unit})" if terms.unit else label
+
+
 def plain_pages(saved: Saved) -> Findings:
-    terms, shares = saved.case.terms, saved.result.allocation
-    columns = [Column(label=capitalised(terms.player)), amount_column(terms), value_column(terms)]
+    terms = saved.case.terms
+    shares = saved.result.allocation
+    columns = [player_column(terms), amount_column(terms), value_column(terms)]
     rows: list[list[Any]] = [[share.name, share.amount, terms.shown(share.value)] for share in shares]
-    used, served = sum(share.amount for share in shares), sum(share.amount > 0 for share in shares)
+    used = sum(share.amount for share in shares)
+    served = sum(share.amount > 0 for share in shares)
     return Findings(
         headline=f"{counted(used, terms.item)} for {served} of {counted(len(shares), terms.player)}.",
         proof_scope="The proof is about the values as they were given. It does not say that they are right.",
@@ -32,9 +42,10 @@ def plain_pages(saved: Saved) -> Findings:
 
 def span_cell(span: Sequence[float], terms: Terms) -> float | str:
     """Return a known value as a number, and bounds as words."""
-    low, high = (f"{terms.shown(end):.{terms.digits}f}" for end in span)
-    if span[0] == span[1]:
-        return terms.shown(span[0])
-    if span[0] == -math.inf:
-        return "not known" if span[1] == math.inf else f"at most {high}"
-    return f"at least {low}" if span[1] == math.inf else f"{low} to {high}"
+    low, high = span
+    if low == high:
+        return terms.shown(low)
+    low_text, high_text = (f"{terms.shown(end):.{terms.digits}f}" for end in span)
+    if low == -math.inf:
+        return "not known" if high == math.inf else f"at most {high_text}"
+    return f"at least {low_text}" if high == math.inf else f"{low_text} to {high_text}"

@@ -17,7 +17,8 @@ _STOPS = {
 
 
 def objective_name(saved: Saved) -> str:
-    problem, terms = saved.case.problem, saved.case.terms
+    problem = saved.case.problem
+    terms = saved.case.terms
     weighted = "weighted " if any(player.weight != 1 for player in problem.players) else ""
     if problem.max_weight == 0:
         return f"{weighted}total {terms.value}"
@@ -27,29 +28,40 @@ def objective_name(saved: Saved) -> str:
 
 
 def judge(saved: Saved) -> Verdict:
-    result, terms = saved.result, saved.case.terms
-    gap, name = _gap(saved), objective_name(saved)
-    better = "higher" if result.goal == "max" else "lower"
-    if gap is None:
-        distance = "It is not yet known how much better another allocation could be."
-    elif gap == 0:
-        distance = f"No other allocation gives a {better} {name}{_assumption(saved)}"
-    else:
-        at_most = with_unit(
-            f"{float(Context(prec=3, rounding=ROUND_UP).create_decimal(f'{terms.shown(gap):.9g}')):g}", terms.unit
-        )
-        distance = f"No other allocation improves the {name} by more than {at_most}{_assumption(saved)}"
-
-    if result.status == "optimal":
-        headline, reason = "Proved best, within the tolerance" if gap else "Proved best", ""
+    result = saved.result
+    gap = _gap(saved)
+    is_proved = result.status == "optimal"
+    if is_proved:
+        headline = "Proved best, within the tolerance" if gap else "Proved best"
+        reason = ""
     elif result.status == "heuristic":
-        headline, reason = "Not proved best", f"The method {result.method} finished without a proof."
+        headline = "Not proved best"
+        reason = f"The method {result.method} finished without a proof."
     else:
-        headline, reason = "Stopped early: not proved best", _STOPS[result.stop_reason or "limit"]
-    if gap == 0 and result.status != "optimal":  # bounds that meet without a proof cannot be relied on
-        distance = ""
-    explanation = printable(f"{reason} {distance}".strip())
-    return Verdict(result.status == "optimal", headline, explanation, printable(_totals(saved)))
+        headline = "Stopped early: not proved best"
+        reason = _STOPS[result.stop_reason or "limit"]
+    # Bounds that meet without a proof cannot be relied on.
+    distance = "" if gap == 0 and not is_proved else _distance(saved, gap)
+    explanation = f"{reason} {distance}".strip()
+    return Verdict(is_proved, headline, printable(explanation), printable(_totals(saved)))
+
+
+def _distance(saved: Saved, gap: float | None) -> str:
+    """Say how much better another allocation can be."""
+    if gap is None:
+        return "It is not yet known how much better another allocation could be."
+    name = objective_name(saved)
+    if gap == 0:
+        better = "higher" if saved.result.goal == "max" else "lower"
+        return f"No other allocation gives a {better} {name}{_assumption(saved)}"
+    terms = saved.case.terms
+    at_most = with_unit(f"{_rounded_up(terms.shown(gap)):g}", terms.unit)
+    return f"No other allocation improves the {name} by more than {at_most}{_assumption(saved)}"
+
+
+def _rounded_up(value: float) -> float:
+    """To three figures. It is first cut to nine, so that a float's last bit does not raise the third."""
+    return float(Context(prec=3, rounding=ROUND_UP).create_decimal(f"{value:.9g}"))
 
 
 def _gap(saved: Saved) -> float | None:
@@ -64,11 +76,11 @@ def _gap(saved: Saved) -> float | None:
 
 def _assumption(saved: Saved) -> str:
     """Finish the sentence on the gap. A curve that is known in full needs no assumption."""
-    terms, problem = saved.case.terms, saved.case.problem
+    terms = saved.case.terms
     known = Counter(name for name, _, _ in saved.points)
     shapes = Counter(
         player.shape
-        for player in problem.players
+        for player in saved.case.problem.players
         if known[player.name] < player.upper - player.lower + 1 - len(player.excluded)
     )
     if not shapes:
@@ -87,16 +99,21 @@ def _assumption(saved: Saved) -> str:
 
 
 def _totals(saved: Saved) -> str:
-    result, terms = saved.result, saved.case.terms
-    used = sum(share.amount for share in result.allocation)
-    value = with_unit(cell_text(terms.shown(result.objective), terms.digits), terms.unit)
+    text = f"{capitalised(objective_name(saved))}: {_objective_in_words(saved)}."
+    if saved.case.problem.calendar:  # its pages count its slots, which are more than those that somebody could use
+        return text
+    used = sum(share.amount for share in saved.result.allocation)
+    return f"{text} {capitalised(saved.case.terms.item)}s used: {used} of {used + saved.result.unused}."
+
+
+def _objective_in_words(saved: Saved) -> str:
+    result = saved.result
+    terms = saved.case.terms
     if result.objective is None:
-        value = "not yet known"
-    elif unknown := sum(share.value is None for share in result.allocation):
-        value = f"{'at least' if result.goal == 'max' else 'at most'} {value}"
-        value += f", with {counted(unknown, terms.player)} not yet evaluated at the amount shown"
-    # A calendar's pages count its slots, which are more than those that somebody could use.
-    spent = (
-        "" if saved.case.problem.calendar else f" {capitalised(terms.item)}s used: {used} of {used + result.unused}."
-    )
-    return f"{capitalised(objective_name(saved))}: {value}.{spent}"
+        return "not yet known"
+    value = with_unit(cell_text(terms.shown(result.objective), terms.digits), terms.unit)
+    unknown = sum(share.value is None for share in result.allocation)
+    if not unknown:
+        return value
+    at_worst = "at least" if result.goal == "max" else "at most"
+    return f"{at_worst} {value}, with {counted(unknown, terms.player)} not yet evaluated at the amount shown"
