@@ -66,8 +66,10 @@ def test_a_real_proton_export_gives_the_reference_values(without, reference_data
 @pytest.mark.parametrize("case", FIELD_CASES.split())
 def test_each_fault_from_the_field_gives_its_closed_form(case, reference_data):
     expected = json.loads((reference_data / "field" / "expected.json").read_bytes())["inspect"][case]
-    folder, named = reference_data / "field" / case, []
-    if file := expected.pop("photon", None):
+    folder = reference_data / "field" / case
+    named = []
+    file = expected.pop("photon", None)
+    if file:
         assert "--photon FILE" in " ".join(cli("inspect", str(folder)).stderr.split())
         named = ["--photon", file]
     (row,) = inspect(folder, *named, "--metric", "D95%", "--metric", "V16Gy%").values()

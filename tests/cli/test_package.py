@@ -14,6 +14,7 @@ import pytest
 import rtalloc
 from rtalloc import limits
 from rtalloc.core.kinds import KINDS
+from rtalloc.notices import warn
 from tests.manual import ROOT
 from tests.running import cli, refusal, run
 
@@ -58,6 +59,7 @@ def test_shipped_schemas_are_the_models_own(name):
     assert shipped_schema(name) == json.loads(cli("schema", name).stdout)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kinds_sample_runs_verifies_and_fits_the_schemas(kind, tmp_path):
     case = tmp_path / "case.toml"
@@ -74,8 +76,9 @@ def test_each_kinds_sample_runs_verifies_and_fits_the_schemas(kind, tmp_path):
     assert result["status"] == ("stopped" if kind == "manual" else "optimal")
     for document, folder in ((stopped, tmp_path / "stopped"), (result, tmp_path)):
         jsonschema.validate(document, shipped_schema("result"))
-        assert (done := cli("verify", folder / "out")).exit_code == 0, done.output
-    again = run(case, tmp_path)
+        verified = cli("verify", folder / "out")
+        assert verified.exit_code == 0, verified.output
+    again = rtalloc.run(case, store=tmp_path / "store.sqlite").data  # with no folder, so no reports are drawn
     assert (again["computed"], again["extra_computed"], again["allocation"]) == (0, 0, result["allocation"])
 
 
@@ -100,3 +103,10 @@ def test_oversized_input_is_refused_under_a_2_gb_cap(name, tmp_path):
     assert done.returncode == 2
     assert "over the limit" in done.stderr or "at most 20000" in done.stderr
     assert len(done.stderr) < 500
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_warning_that_a_command_leaves_is_printed(tmp_path, monkeypatch):
+    monkeypatch.setattr("rtalloc.core.results.redraw", lambda folder: warn("it is faint.", player="A"))
+    done = cli("report", tmp_path)
+    assert (done.exit_code, done.stderr) == (0, "Warning: A: it is faint.\n")

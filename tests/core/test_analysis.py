@@ -6,6 +6,7 @@ import pytest
 
 import rtalloc
 from tests.oracles.programs import calls, command_case
+from tests.report.reading import read_html
 from tests.running import cli, refusal, run
 
 NAMES = ["a", "b", "c", "d"]
@@ -34,22 +35,36 @@ def case(tmp_path):
         ("constraints=[{coefficients={a=2,d=1},upper=3}]", best(8, sum, lambda x: 2 * x[0] + x[3] <= 3)),
     ],
 )
-def test_case_keys_reach_the_brute_force_optimum(case, tmp_path, override, expected):
+def test_case_keys_reach_the_brute_force_optimum(case, tmp_path, override, expected, no_reports):
     result = run(case, tmp_path, "--set", override)
     assert (result["status"], result["objective"]) == ("optimal", pytest.approx(expected[0]))
     assert result["objective"] <= result["bound"] == pytest.approx(expected[0])
 
 
+@pytest.mark.parametrize(
+    ("constraints", "solvers"),
+    [("[]", {"dp"}), ("[{coefficients={a=2,d=1},upper=3}]", {"highs", "gurobi"})],
+)
+def test_the_result_and_its_report_name_the_solver_that_ran(case, tmp_path, constraints, solvers):
+    result = run(case, tmp_path, "--set", "solver=auto", "--set", f"constraints={constraints}")
+    binds = result["objective"] != pytest.approx(best(8)[0])
+    assert binds == (constraints != "[]")
+    assert json.loads((tmp_path / "out" / "result.json").read_bytes())["solver"] == result["solver"]
+    assert result["solver"] in solvers
+    rows = [row for table in read_html(tmp_path / "out").tables for row in table]
+    assert ["Solver that ran", result["solver"]] in rows
+
+
 def test_what_ifs_equal_brute_force(case, tmp_path):
     analysis = run(case, tmp_path, "--set", "sensitivity.budget={from=4,to=12,step=8}")["analysis"]
     assert analysis["baselines"][0]["objective"] == pytest.approx(TABLE[:, 2].sum())
-    assert [each["objective"] for each in analysis["budget_margin"]] == pytest.approx([best(7)[0], best(9)[0]])
-    assert [each["amounts"] for each in analysis["sensitivity"]["variants"]] == [best(4)[1], best(12)[1]]
+    assert [margin["objective"] for margin in analysis["budget_margin"]] == pytest.approx([best(7)[0], best(9)[0]])
+    assert [variant["amounts"] for variant in analysis["sensitivity"]["variants"]] == [best(4)[1], best(12)[1]]
     columns = zip(NAMES, *(best(budget)[1] for budget in (4, 8, 12)), strict=True)
     assert analysis["sensitivity"]["stable"] == [name for name, *amounts in columns if len(set(amounts)) == 1]
 
 
-def test_sensitivity_announces_its_cost_and_reuses_the_store(tmp_path):
+def test_sensitivity_announces_its_cost_and_reuses_the_store(tmp_path, no_reports):
     case = command_case(tmp_path, analysis=True, sensitivity={"budget": [2, 10], "players.0.lower": [4]})
     done = cli("run", case, "--out", tmp_path / "out", "--json")
     result = json.loads(done.stdout)
@@ -58,7 +73,7 @@ def test_sensitivity_announces_its_cost_and_reuses_the_store(tmp_path):
     assert result["computed"] + result["extra_computed"] == len(calls(tmp_path)) == len(set(calls(tmp_path)))
 
 
-def test_diff_names_who_changed_and_why(case, tmp_path):
+def test_diff_names_who_changed_and_why(case, tmp_path, no_reports):
     run(case, tmp_path / "old")
     run(case, tmp_path / "new", "--set", "budget=5")
     folders = (tmp_path / "old" / "out", tmp_path / "new" / "out")
@@ -72,7 +87,7 @@ def test_diff_names_who_changed_and_why(case, tmp_path):
 
 def test_a_spare_item_is_not_blamed_on_the_others(case, tmp_path):
     limits = ["spend=at-most", "budget=16", "constraints=[{coefficients={a=1},upper=1}]"]
-    assert run(case, tmp_path, *(f"--set={each}" for each in limits))["unused"] == 3
+    assert run(case, tmp_path, *(f"--set={limit}" for limit in limits))["unused"] == 3
     page = rtalloc.read_result(tmp_path / "out").report.pages[0]
     assert (
         f"gain {TABLE[0, 2] - TABLE[0, 1]:.3f}, but the proof shows that no move that the case" in page.blocks[-1].text
@@ -85,7 +100,7 @@ def test_a_table_that_refutes_a_kept_shape_proves_nothing(case, tmp_path):
     assert result["status"] == "heuristic"
 
 
-def test_a_small_table_is_searched_and_stored_and_a_large_one_just_solved(case, tmp_path, monkeypatch):
+def test_a_small_table_is_searched_and_stored_and_a_large_one_just_solved(case, tmp_path, monkeypatch, no_reports):
     assert [run(case, tmp_path)["computed"] > 0 for _ in range(2)] == [True, False]
     monkeypatch.setattr("rtalloc.custom.table._SEARCHED_VALUES", 19)
     result = run(case, tmp_path / "large")

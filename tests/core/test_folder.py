@@ -12,8 +12,10 @@ from pathlib import Path
 import pytest
 
 import rtalloc
-from rtalloc.core import folder as folders
+from rtalloc.core.cache import Cache
+from rtalloc.core.folder import locked, replace_result
 from rtalloc.core.records.saved import ResultDocument
+from rtalloc.formats.files import hashes
 from tests.running import cli, refusal
 from tests.tampering import edit_json, failures, reseal
 
@@ -27,7 +29,7 @@ def content(folder):
 
 @pytest.fixture
 def out(tmp_path):
-    folders.replace_result(tmp_path / "out", OLD, set())
+    replace_result(tmp_path / "out", OLD, set())
     (tmp_path / "out" / "notes.txt").write_bytes(b"mine")
     return tmp_path / "out"
 
@@ -47,20 +49,21 @@ def results(two_results, tmp_path):
 
 
 def test_the_earlier_results_files_go_and_the_users_stay(out):
-    folders.replace_result(out, NEW, set())
+    replace_result(out, NEW, set())
     assert content(out) == NEW | {"notes.txt": b"mine"}
 
 
 def test_an_earlier_output_that_is_now_an_input_stays(out):
-    folders.replace_result(out, NEW, {out / "maps.npz"})
+    replace_result(out, NEW, {out / "maps.npz"})
     assert (out / "maps.npz").read_bytes() == b"old"
     with pytest.raises(rtalloc.InputError, match="is an input"):
-        folders.replace_result(out, OLD, {out / "maps.npz"})
+        replace_result(out, OLD, {out / "maps.npz"})
 
 
 @pytest.mark.parametrize(("owner", "step", "count"), [(os, "fsync", 3), (Path, "replace", 6)])
 def test_a_fault_at_any_step_leaves_the_folder_as_it_was_and_names_the_file(out, monkeypatch, owner, step, count):
-    before, original = content(out), getattr(owner, step)
+    before = content(out)
+    original = getattr(owner, step)
     for failing in range(count):
         calls = itertools.count()
 
@@ -71,39 +74,44 @@ def test_a_fault_at_any_step_leaves_the_folder_as_it_was_and_names_the_file(out,
 
         monkeypatch.setattr(owner, step, faulty)
         with pytest.raises(rtalloc.InputError, match=r"out.(result.json|case.json|maps.npz|report.pdf): cannot be"):
-            folders.replace_result(out, NEW, set())
+            replace_result(out, NEW, set())
         assert content(out) == before
 
 
 @pytest.mark.parametrize("moves", range(6))
 def test_a_crash_within_the_swap_shows_no_mixture_and_is_undone(out, monkeypatch, moves):
-    before, calls, original = content(out), itertools.count(), Path.replace
+    before = content(out)
+    calls = itertools.count()
+    original = Path.replace
     with monkeypatch.context() as crash:
-        crash.setattr(folders, "_tidy", lambda folder: None)
+        crash.setattr("rtalloc.core.folder._tidy", lambda folder: None)
         crash.setattr(Path, "replace", lambda *paths: 1 / 0 if next(calls) == moves else original(*paths))
         with pytest.raises(ZeroDivisionError):
-            folders.replace_result(out, NEW, set())
+            replace_result(out, NEW, set())
     assert (out / "result.json").exists() == (moves == 0)
-    with folders.locked(out):
+    with locked(out):
         pass
     assert content(out) == before
 
 
 def test_runs_that_share_a_folder_take_turns(out, monkeypatch):
-    original, errors = Path.replace, []
+    original = Path.replace
+    errors = []
     monkeypatch.setattr(Path, "replace", lambda *paths: time.sleep(0.002) or original(*paths))
     monkeypatch.setattr(threading, "excepthook", errors.append)
     versions = [dict.fromkeys(NEW, str(number).encode()) for number in range(6)]
-    threads = [threading.Thread(target=folders.replace_result, args=(out, files, set())) for files in versions]
-    for step in ("start", "join"):
-        for thread in threads:
-            getattr(thread, step)()
+    threads = [threading.Thread(target=replace_result, args=(out, files, set())) for files in versions]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
     assert errors == []
     assert content(out) in [files | {"notes.txt": b"mine"} for files in versions]
 
 
 def test_a_disk_that_fills_at_the_reports_keeps_the_earlier_result_with_its_reports(results, monkeypatch):
-    before, syncs = content(results / "9"), itertools.count()
+    before = content(results / "9")
+    syncs = itertools.count()
 
     def fsync(descriptor):
         if next(syncs) == 6:
@@ -119,8 +127,8 @@ def test_a_disk_that_fills_at_the_reports_keeps_the_earlier_result_with_its_repo
 @pytest.mark.parametrize("record", ["deleted", "made anew"])
 def test_another_results_report_is_caught_whatever_reports_json_says(results, name, record):
     shutil.copy(results / "5" / name, results / "9")
-    hashes = folders.hashes({name: (results / "9" / name).read_bytes()})
-    edit_json(results / "9" / "reports.json", lambda drawn: drawn["hashes"].update(hashes))
+    new_hashes = hashes({name: (results / "9" / name).read_bytes()})
+    edit_json(results / "9" / "reports.json", lambda drawn: drawn["hashes"].update(new_hashes))
     if record == "deleted":
         (results / "9" / "reports.json").unlink()
     assert f"{name} belongs to another result" in failures(results / "9")
@@ -152,9 +160,8 @@ def test_a_later_default_leaves_an_older_seal_and_older_settings_valid(results):
 
 
 def test_pruning_keeps_what_was_used_lately_and_every_point(results):
-    from rtalloc.core.cache import Cache
-
-    cache, store = Cache(results / "case.cache"), results / "case.sqlite"
+    cache = Cache(results / "case.cache")
+    store = results / "case.sqlite"
     for name in ("used", "unused"):
         cache.put(name, {"a": [1]})
         os.utime(cache.folder / f"{name}.npz", (0, 0))

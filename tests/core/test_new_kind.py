@@ -15,7 +15,7 @@ QUEUES = {"North": 40, "South": 7, "West": 19}
 
 
 def best(hours, rate=0.5):
-    shares = [each for each in itertools.product(range(hours + 1), repeat=3) if sum(each) == hours]
+    shares = [amounts for amounts in itertools.product(range(hours + 1), repeat=3) if sum(amounts) == hours]
     return min((sum(q / (1 + rate * k) for q, k in zip(QUEUES.values(), x, strict=True)), list(x)) for x in shares)
 
 
@@ -33,7 +33,8 @@ def case(tmp_path, monkeypatch):
 
 
 def test_it_is_run_analysed_reported_and_verified(case, tmp_path):
-    run = rtalloc.run(case, out := tmp_path / "out")
+    out = tmp_path / "out"
+    run = rtalloc.run(case, out)
     assert (run.status, run.objective) == ("optimal", pytest.approx(best(8)[0]))
     variants = run.data["analysis"]["sensitivity"]["variants"]
     assert [variant["amounts"] for variant in variants] == [best(3)[1], best(8, 4)[1]]
@@ -47,7 +48,8 @@ def test_it_is_run_analysed_reported_and_verified(case, tmp_path):
 
 
 def test_its_file_is_read_once_and_hashed_once_whatever_is_asked(case, monkeypatch):
-    opened, original = [], type(case).open
+    opened = []
+    original = type(case).open
     monkeypatch.setattr(type(case), "open", lambda path, *a, **k: opened.append(path.name) or original(path, *a, **k))
     assert len(rtalloc.run(case).data["analysis"]["sensitivity"]["variants"]) == 2
     assert opened.count("q.csv") == 2

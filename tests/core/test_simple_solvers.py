@@ -26,13 +26,17 @@ def problem(players, budget, spend="all", max_weight=0, constraints=()):
 
 
 def brute_force(record, costs):
-    best, mix = math.inf, record.max_weight
-    most = min(record.budget, sum(each.upper for each in record.players))
-    for amounts in itertools.product(*(range(each.lower, each.upper + 1) for each in record.players)):
-        chosen = [row[amount - each.lower] for row, amount, each in zip(costs, amounts, record.players, strict=True)]
-        kept = all(np.dot(each.coefficients, amounts) <= each.upper for each in record.constraints)
-        if kept and math.inf not in chosen and (most if record.spend == "all" else 0) <= sum(amounts) <= most:
-            best = min(best, sum(share * part for share, part in [(1 - mix, sum(chosen)), (mix, max(chosen))] if share))
+    best = math.inf
+    most = min(record.budget, sum(limits.upper for limits in record.players))
+    least = most if record.spend == "all" else 0
+    for amounts in itertools.product(*(range(limits.lower, limits.upper + 1) for limits in record.players)):
+        chosen = [
+            row[amount - limits.lower] for row, amount, limits in zip(costs, amounts, record.players, strict=True)
+        ]
+        kept = all(np.dot(constraint.coefficients, amounts) <= constraint.upper for constraint in record.constraints)
+        if kept and math.inf not in chosen and least <= sum(amounts) <= most:
+            parts = [(1 - record.max_weight, sum(chosen)), (record.max_weight, max(chosen))]
+            best = min(best, sum(share * part for share, part in parts if share))
     return best
 
 
@@ -44,12 +48,13 @@ def test_least_objective_equals_brute_force(max_weight, constrained):
         count = int(random.integers(1, 6))
         players = [player(lower, lower + int(random.integers(0, 4))) for lower in random.integers(0, 2, count).tolist()]
         scale = 10.0 ** random.choice([-9, 0, 9])
-        costs = [scale * random.normal(size=each.upper - each.lower + 1) for each in players]
+        costs = [scale * random.normal(size=span.upper - span.lower + 1) for span in players]
         for row in costs:
             row[random.random(len(row)) < 0.06] = math.inf
             row[random.random(len(row)) < 0.04] = -math.inf
         limits = [ConstraintRecord(coefficients=random.integers(-1, 3, count).tolist(), lower=None, upper=count)]
-        budget, spend = int(random.integers(count, 3 * count)), str(random.choice(["all", "at-most"]))
+        budget = int(random.integers(count, 3 * count))
+        spend = str(random.choice(["all", "at-most"]))
         record = problem(players, budget, spend, max_weight, limits if constrained else [])
         assert least_objective(record, costs) == pytest.approx(brute_force(record, costs), rel=1e-9, abs=0)
 
@@ -69,7 +74,8 @@ def test_bounds_hold_the_true_curve(shape, sign):
 
 
 def test_convex_bounds_lean_on_the_ceiling_at_the_lower_limit():
-    record, known = player(1, 5, "convex", (0, 100)), {3: 50.0}
+    record = player(1, 5, "convex", (0, 100))
+    known = {3: 50.0}
     assert lowest_costs(record, known, 1).tolist() == [50, 50, 50, 25, 0]
     assert [highest_cost(record, known, 1, amount) for amount in range(1, 6)] == [100, 75, 50, 50, 50]
 

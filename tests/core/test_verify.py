@@ -124,7 +124,8 @@ def test_the_reports_of_another_result_are_caught(out, tmp_path):
 
 
 def test_a_result_moves_with_its_case_and_says_where_it_looked_without_it(tmp_path):
-    (old := tmp_path.resolve() / "old").mkdir()
+    old = tmp_path.resolve() / "old"
+    old.mkdir()
     run(write_case(old), old, "--no-analysis")
     new = old.rename(old.with_name("new"))
     assert failures(new / "out") == ""
@@ -135,7 +136,8 @@ def test_a_result_moves_with_its_case_and_says_where_it_looked_without_it(tmp_pa
 
 def test_an_input_named_absolutely_is_found_after_a_move(tmp_path):
     table = write_case(tmp_path).with_name("table.csv")
-    (old := tmp_path / "old").mkdir()
+    old = tmp_path / "old"
+    old.mkdir()
     run(write_case(old, case=CASE.replace("table.csv", table.as_posix())), old, "--no-analysis")
     (tmp_path / "archive").mkdir()
     out = old.rename(tmp_path / "archive" / "new") / "out"
@@ -219,7 +221,8 @@ def test_a_broken_constraint_is_named(tmp_path):
 
 
 def test_a_pseudonymised_result_needs_its_key_for_the_inputs(tmp_path):
-    key, out = tmp_path / "key.json", tmp_path / "out"
+    key = tmp_path / "key.json"
+    out = tmp_path / "out"
     run(write_case(tmp_path, case=CASE + "weights = { ash = 2 }"), tmp_path, "--pseudonymise", key)
     assert failures(out, "--key", key) == ""
     replace_in(tmp_path / "table.csv", "57", "56")

@@ -19,7 +19,7 @@ def originals(tmp_path_factory):
 
 
 @pytest.fixture
-def out(kind, originals, tmp_path):
+def out(kind, originals, tmp_path, no_reports):
     folder = originals / kind
     if not folder.exists():
         assert cli("init", kind, folder / "case").exit_code == 0
@@ -93,7 +93,7 @@ def test_a_page_names_no_other_player(out):
         assert [other.title for other in pages if re.search(rf"\b{re.escape(other.title)}\b", content)] == [page.title]
 
 
-def test_a_reason_that_names_another_patient_stays_off_the_page(tmp_path):
+def test_a_reason_that_names_another_patient_stays_off_the_page(tmp_path, no_reports):
     assert cli("init", "proton-ntcp", tmp_path / "case").exit_code == 0
     case = tmp_path / "case" / "case.toml"
     own, other = [share["name"] for share in run(case, tmp_path, "--no-analysis")["allocation"][-2:]]
