@@ -14,6 +14,10 @@ def _spell_span(days: Collection[date]) -> str:
     return f"{len(days)} from {min(days)} to {max(days)}" if len(days) > 3 else spell_days(days)
 
 
+def _days_cell(days: list[str]) -> str | None:
+    return _spell_span(list(map(date.fromisoformat, days))) or None
+
+
 def change_concerns(view: View) -> Iterator[Concern]:
     explained = {promise.name for promise in view.analysis.broken_promises}
     explained |= {person.name for person in view.people if person.record.withdrawn}
@@ -40,10 +44,8 @@ def change_blocks(view: View) -> list[Block]:
         "Patient": [change.name for change in changes],
         "Signed, to come": [change.before and change.before.amount for change in changes],
         "Now": [people[change.name].amount for change in changes],
-        "Days dropped": [
-            _spell_span(list(map(date.fromisoformat, change.dropped("proton_dates")))) for change in changes
-        ],
-        "Days added": [_spell_span(list(map(date.fromisoformat, change.added("proton_dates")))) for change in changes],
+        "Days dropped": [_days_cell(change.dropped("proton_dates")) for change in changes],
+        "Days added": [_days_cell(change.added("proton_dates")) for change in changes],
         "Note": [_change_note(view, people[change.name]) for change in changes],
     }
     verb = "differs" if len(changes) == 1 else "differ"

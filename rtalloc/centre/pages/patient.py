@@ -85,7 +85,7 @@ def _counts(person: Person) -> Iterator[str]:
 def _course(person: Person) -> str:
     record = person.record
     if person.diagnosis is None:
-        return f"The course begins on {record.start}."
+        return f"The course's start date is {record.start}."
     return (
         f"{capitalised(person.diagnosis)}, from {record.start}. {COURSES[record.course]}. "
         f"A proton fraction takes {spell_uses(person.booking.uses)}."
@@ -127,14 +127,15 @@ def _whole_gain(view: View, person: Person) -> Iterator[str]:
 
 def _bed_gain(view: View, person: Person) -> Iterator[Text]:
     record = person.record
-    if record.bed and record.no_further_protons_gy is not None and record.gain is not None:
-        text = (
-            f"Tumour BED is {record.bed.bed_gy:.1f} Gy, against {record.no_further_protons_gy:.1f} Gy with the fewest "
-            "further protons."
+    if not record.bed or record.no_further_protons_gy is None or record.gain is None:
+        return
+    if view.values_are_beds:
+        yield Text(text=f"With the fewest further protons, tumour BED would be {record.no_further_protons_gy:.1f} Gy.")
+    else:
+        yield Text(
+            text=f"Tumour BED is {record.bed.bed_gy:.1f} Gy, against {record.no_further_protons_gy:.1f} Gy with the "
+            f"fewest further protons. The centre counts that as {view.terms.shown(record.gain):z.2f} points."
         )
-        if not view.values_are_beds:
-            text += f" The centre counts that as {view.terms.shown(record.gain):z.2f} points."
-        yield Text(text=text)
 
 
 def _past(person: Person) -> Iterator[Block]:

@@ -7,10 +7,10 @@ from typing import Any
 
 from rtalloc.bed.questions import scenario_analysis
 from rtalloc.bed.records import BedAnalysis
-from rtalloc.centre import describe as centre
 from rtalloc.centre.analysis.baselines import slot_baselines
 from rtalloc.centre.analysis.trials import Trials
 from rtalloc.centre.booking.solve import Booked
+from rtalloc.centre.describe import describe as describe_centre
 from rtalloc.centre.records.reasons import Cause, CauseType
 from rtalloc.centre.records.result import CentreEvidence, DecisionRecord
 from rtalloc.centre.records.short import CalendarRecord, DecisionPrice, IdlePatient, ShortAnalysis
@@ -21,7 +21,7 @@ from rtalloc.formats.spelling import spell_days
 
 
 def describe(solved: Solved, what_if: WhatIf | None) -> Description:
-    description = centre.describe(solved, what_if, slot_baselines)
+    description = describe_centre(solved, what_if, slot_baselines)
     evidence = description.evidence
     assert isinstance(solved, Booked)
     assert isinstance(evidence, CentreEvidence)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from rtalloc.centre import kind as centre
+from rtalloc.centre import kind
 from rtalloc.centre.checks.result import checks_for
 from rtalloc.centre.sample.cases import write_ntcp_sample
 from rtalloc.centre.settings.short import NtcpClinicSettings
@@ -10,7 +10,7 @@ from rtalloc.centre.short.describe import describe
 from rtalloc.centre.short.load import load
 
 KIND = replace(
-    centre.KIND,
+    kind.KIND,
     settings=NtcpClinicSettings,
     load=load,
     describe=describe,
