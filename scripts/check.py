@@ -1,5 +1,6 @@
 """Run every check, in a pinned environment of its own: python3 scripts/check.py
 
+--all      also run the next two, in the same pass
 --browser  only open the reports in Chromium
 --cluster  only run the reference cases serially, in parallel and on a Dask cluster
 --oldest   only run the tests, on the oldest dependencies that pyproject.toml allows
@@ -26,12 +27,14 @@ def oldest_versions() -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for flag in ("--browser", "--cluster", "--oldest", "--newest"):
+    for flag in ("--all", "--browser", "--cluster", "--oldest", "--newest"):
         parser.add_argument(flag, action="store_true", help=argparse.SUPPRESS)
     options, rest = parser.parse_known_args()
-    tests = ["pytest", "-q", "-n", str(min(4, os.cpu_count() or 1)), "--dist", "loadfile", *rest]
+    tests = ["pytest", "-q", "-n", str(min(4, os.cpu_count() or 1)), "--dist", "worksteal", *rest]
     marks = [mark for mark in ("browser", "cluster") if getattr(options, mark)]
-    steps = [[*tests, "-m", " or ".join(marks)] if marks else tests]
+    if marks or options.all:
+        tests += ["-m", " or ".join(marks)]  # an empty expression selects every test
+    steps = [tests]
     if options.oldest:
         python = prepare(".venv-oldest", *PROJECT, *oldest_versions())
     elif options.newest:
