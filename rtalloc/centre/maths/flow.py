@@ -24,8 +24,11 @@ def _augment(free: np.ndarray, given: np.ndarray, spare: np.ndarray, requests: n
     leaves = np.empty(patients, np.int64)  # by patient: the day that they would give up
     day_seen = np.full(days, -1)  # in which turn
     patient_seen = np.full(patients, -1)
+    is_refused = np.zeros(patients, np.bool_)
     holder = 0
     for turn, asker in enumerate(requests):
+        if is_refused[asker]:  # and so would be again
+            continue
         # `patient` looks for a day, and then each holder of a full day that was reached. The search for holders goes
         # round from where it last stopped: from the top each time, it would grow with the square of the roster.
         patient = asker
@@ -60,6 +63,7 @@ def _augment(free: np.ndarray, given: np.ndarray, spare: np.ndarray, requests: n
             spare[open_day] -= 1
             _move_along(given, taker, leaves, open_day, asker)
         else:  # No later path can lead through these days, so they are never searched again.
+            is_refused[asker] = True
             for day in reached[:days_reached]:
                 closed[day] = turn
     return closed
@@ -99,7 +103,8 @@ def fill_early(calendar: Calendar, counts: np.ndarray) -> np.ndarray:
     """Return a timetable on the earliest days, with no further tie-break. Here the days ask for patients, in order."""
     wanted = np.ascontiguousarray(calendar.free.T)
     given = np.zeros_like(wanted)
-    _augment(wanted, given, counts - calendar.pinned_count, np.repeat(np.arange(len(wanted)), calendar.spare))
+    usable_slots = np.minimum(calendar.spare, wanted.sum(axis=1))
+    _augment(wanted, given, counts - calendar.pinned_count, np.repeat(np.arange(len(wanted)), usable_slots))
     return given.T | calendar.pinned
 
 

@@ -125,6 +125,12 @@ def test_days_are_kept_then_earliest_then_with_fewest_switches():
         assert rank(fill_early(calendar, counts))[1] == min(rank(table)[1] for table in rivals)
 
 
+def test_with_more_slots_than_could_be_listed_everybody_has_their_first_days():
+    everyday, none, counts = np.ones((3, 5), bool), np.zeros(3, int), np.array([4, 0, 2])
+    calendar = of_slots(list(range(5)), np.full(5, 10**12), everyday, everyday, ~everyday, none, none + 5, none)
+    assert (fill_early(calendar, counts) == (np.arange(5) < counts[:, None])).all()
+
+
 def test_equal_patients_take_turns_in_blocks_and_large_groups_are_not_called_proved(monkeypatch):
     everyday, none = np.ones((4, 8), bool), np.zeros(4, int)
     calendar = of_slots(list(range(8)), np.full(8, 2), everyday, everyday, ~everyday, none, none + 8, none)
