@@ -13,8 +13,8 @@ from rtalloc.arc.files.cort import read_folder, read_structure
 from rtalloc.arc.load import ideal_maps
 from rtalloc.arc.maths.model import Trajectory
 from rtalloc.arc.sample.pelvis import PELVIS_OBJECTIVES, write_pelvis
-from rtalloc.core import load as loading
 from rtalloc.core.contract import copy_sample
+from rtalloc.core.load import Options, load, load_settings
 from rtalloc.errors import InputError
 from tests.arc.files.test_mat import save_73
 from tests.arc.test_maps_case import run
@@ -49,7 +49,7 @@ def folder(original, tmp_path):
 
 def load(folder, *overrides, **options):
     # Free boundaries spare the search for borders, which these tests do not need.
-    inputs = loading.load(folder / "case.toml", loading.Options(["boundaries=free", *overrides], **options)).inputs
+    inputs = load(folder / "case.toml", Options(["boundaries=free", *overrides], **options)).inputs
     patient = inputs.data.patient
     (sweep,) = patient.sweeps
     return SimpleNamespace(**vars(sweep), inputs=inputs, maps=inputs.data.maps, structures=patient.anatomy.structures)
@@ -213,6 +213,6 @@ def test_bare_anatomy_is_planned_with_the_pencil_beam_and_says_so(tmp_path):
 
 def test_the_fetched_case_file_fits_the_real_anatomy(reference_data, tmp_path):
     copy_sample("rtalloc.arc.sample", "cort", tmp_path)
-    assert loading.load_settings(tmp_path / "prostate.toml").cort == "prostate"
+    assert load_settings(tmp_path / "prostate.toml").cort == "prostate"
     done = cli("check", tmp_path / "prostate.toml", "--set", f"cort={(reference_data / 'cort/prostate').as_posix()}")
     assert done.exit_code == 0 and "pencil beam" in done.output

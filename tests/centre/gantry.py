@@ -6,7 +6,7 @@ from datetime import date, timedelta
 
 import tomlkit
 
-from rtalloc.centre.recording import actions as journal
+from rtalloc.centre.recording import actions
 from rtalloc.core.load import Options
 from rtalloc.core.results import verify
 from rtalloc.core.run import run_case
@@ -62,10 +62,10 @@ class Gantry:
         return run_case(self.write(), out and self.folder / out, Options(analyse=analyse, **options))
 
     def record(self, event, /, **keys):
-        return journal.record(self.write(), event, keys, "A. Physicist", "A reason", Options())[0]
+        return actions.record(self.write(), event, keys, "A. Physicist", "A reason", Options())[0]
 
     def what_if(self, event, /, **keys):
-        return journal.what_if(self.write(), event, keys, Options())[1]
+        return actions.what_if(self.write(), event, keys, Options())[1]
 
     def sign(self):
         run = self.run(out="out")
