@@ -39,7 +39,7 @@ def original(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cort")
     write_pelvis(folder / "pelvis", beams=BEAMS)
     (folder / "case.toml").write_text(KEYS + PELVIS_OBJECTIVES, encoding="utf-8")
-    return SimpleNamespace(folder=folder, arc=load(folder))
+    return SimpleNamespace(folder=folder, arc=read_case(folder))
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def folder(original, tmp_path):
     return shutil.copytree(original.folder, tmp_path / "copy")
 
 
-def load(folder, *overrides, **options):
+def read_case(folder, *overrides, **options):
     # Free boundaries spare the search for borders, which these tests do not need.
     inputs = load(folder / "case.toml", Options(["boundaries=free", *overrides], **options)).inputs
     patient = inputs.data.patient
@@ -102,28 +102,28 @@ def test_delivered_dose_is_counted_at_the_angle_where_it_is_given(original):
 def test_version_73_with_y_reversed_gives_the_same_maps(original, folder):
     rewrite(folder, "*BEAMINFO.mat", lambda variables: variables | {"y": -variables["y"]})
     rewrite(folder, "*.mat", lambda variables: variables, save_73)
-    assert np.array_equal(load(folder).maps.fluence_mu, original.arc.maps.fluence_mu)
+    assert np.array_equal(read_case(folder).maps.fluence_mu, original.arc.maps.fluence_mu)
 
 
 def test_maps_are_cached_by_content(original, folder, monkeypatch):
     calls = []
     optimise = ideal_maps.optimise_fluence
     monkeypatch.setattr(ideal_maps, "optimise_fluence", lambda *arguments: calls.append(1) or optimise(*arguments))
-    assert np.array_equal(load(folder, "total_time_s=30").maps.fluence_mu, original.arc.maps.fluence_mu)
-    load(folder, "fractions=5", check_only=True)
+    assert np.array_equal(read_case(folder, "total_time_s=30").maps.fluence_mu, original.arc.maps.fluence_mu)
+    read_case(folder, "fractions=5", check_only=True)
     assert not calls
     for path in (folder / "case.cache").iterdir():
         path.write_bytes(path.read_bytes()[:100])
-    assert np.array_equal(load(folder).maps.fluence_mu, original.arc.maps.fluence_mu)
-    load(folder, "fractions=29")
+    assert np.array_equal(read_case(folder).maps.fluence_mu, original.arc.maps.fluence_mu)
+    read_case(folder, "fractions=29")
     rewrite(folder, "Gantry45_Couch0_D.mat", lambda variables: {"D": 2 * variables["D"]})
-    load(folder)
+    read_case(folder)
     assert len(calls) == 3
 
 
 def test_a_ring_is_measured_from_the_structures_left_out(folder):
     ring = '{type="overdose", structure="body", without=["PTV"], margin_mm=5, within_mm=10, dose_gy=1}'
-    arc = load(folder, f'objectives=[{{type="underdose", structure="PTV", dose_gy=60}}, {ring}]', check_only=True)
+    arc = read_case(folder, f'objectives=[{{type="underdose", structure="PTV", dose_gy=60}}, {ring}]', check_only=True)
     case = read_folder(folder / "pelvis")
     target_mm = case.grid.positions_mm(read_structure(case.structure_files["PTV"], case.grid))
     near = np.flatnonzero(np.abs(case.grid.positions_mm(np.arange(case.grid.size))).max(axis=1) < 55)
@@ -160,7 +160,7 @@ TARGET = '{type="underdose", structure="PTV", dose_gy=60}'
 )
 def test_a_faulty_case_is_explained(original, override, message):
     with pytest.raises(InputError, match=message):
-        load(original.folder, override)
+        read_case(original.folder, override)
 
 
 @pytest.mark.parametrize(
@@ -175,20 +175,20 @@ def test_a_faulty_case_is_explained(original, override, message):
 def test_a_check_finds_a_faulty_file(folder, pattern, change, message):
     rewrite(folder, pattern, change)
     with pytest.raises(InputError, match=message):
-        load(folder, check_only=True)
+        read_case(folder, check_only=True)
 
 
 def test_too_many_nonzeros_are_refused(original, monkeypatch):
     monkeypatch.setattr(limits, "DOSE_NONZEROS", 1000)
     with pytest.raises(InputError, match="sample_voxels"):
-        load(original.folder, "fractions=2")
+        read_case(original.folder, "fractions=2")
 
 
 def test_a_beam_with_a_couch_angle_is_left_out_with_a_warning(folder):
     for kind in ("D", "BEAMINFO"):
         shutil.copy(folder / f"pelvis/Gantry0_Couch0_{kind}.mat", folder / f"pelvis/Gantry0_Couch-20_{kind}.mat")
     for _ in ("with the maps optimised", "with the maps from the cache"):
-        arc = load(folder)
+        arc = read_case(folder)
         assert len(arc.beams.gantry_deg) == BEAMS and "couch angle" in arc.inputs.notices[0].text
 
 
@@ -196,7 +196,7 @@ def test_bare_anatomy_is_planned_with_the_pencil_beam_and_says_so(tmp_path):
     write_pelvis(tmp_path / "pelvis")
     (tmp_path / "case.toml").write_text(KEYS + PELVIS_OBJECTIVES, encoding="utf-8")
     with pytest.raises(InputError, match="`body` must name"):
-        load(tmp_path, "body=Skin")
+        read_case(tmp_path, "body=Skin")
     result = run(tmp_path / "case.toml", tmp_path, arc_deg=[-90, 90], segments=2, total_time_s=8)
     assert any("pencil beam" in warning for warning in result["warnings"])
     target = result["analysis"]["dose"]["structures"]["PTV"]
