@@ -65,6 +65,8 @@ CORRECTIONS = [
     ("0.1/pseudonymised/*", "analysis.one_more_slot.6.*", "The same."),
     ("0.2/*", "analysis.calendar.carried*", "Only --previous filled them in."),
     ("0.2/*", "analysis.timetable.bookings.*.promised", "A short form can now be signed, and so makes promises."),
+    ("0.2/centre/*", "analysis.baselines.*.amounts.[34]", "None: whose promise gives way is a tie, up to HiGHS."),
+    *[("0.2/centre/*", f"analysis.baselines.*.{total}", "The same.") for total in ("objective", "low", "high")],
     ("0.2/week*", "analysis.held_back*", "None: the same reasons in the centre's order, which a test here compares."),
 ]
 

@@ -16,7 +16,7 @@ from rtalloc.report.blocks import Plot, Section, table
 from rtalloc.report.render.pdf import render_pdf
 from tests.report.made_up import made_up, made_up_findings
 
-FONT = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), 2048)
+FONT = ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/DejaVuSans.ttf", 2048)
 TEXT_RIGHT_PT = 595.3 - 42
 TEXT_BOTTOM_PT = 36
 
