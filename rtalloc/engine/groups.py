@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from rtalloc import limits
+from rtalloc.compiled import compiled
 from rtalloc.engine import knapsack
 from rtalloc.engine.problem import Problem
 
@@ -58,7 +58,7 @@ def cheapest(costs: np.ndarray, budget: int, at_most: bool, groups: list[Group])
     return columns
 
 
-@njit(cache=True)
+@compiled
 def _merge(costs: np.ndarray, best: np.ndarray, choice: np.ndarray) -> None:
     """Turn `best`, all infinite, into the least cost of each total, noting each player's share of it."""
     best[0] = 0.0

@@ -7,7 +7,8 @@ That is usually after a few players, which keeps a solve linear in the size of t
 """
 
 import numpy as np
-from numba import njit
+
+from rtalloc.compiled import compiled
 
 _WIDE = 500  # columns: mending can take their number squared
 
@@ -62,7 +63,7 @@ def _by_corners(costs: np.ndarray, budget: int, at_most: bool) -> np.ndarray | N
     return columns
 
 
-@njit(cache=True)
+@compiled
 def _relax(
     costs: np.ndarray, budget: int, at_most: bool, below: np.ndarray, above: np.ndarray, reply: np.ndarray
 ) -> float:
@@ -117,7 +118,7 @@ def _relax(
     return price
 
 
-@njit(cache=True)
+@compiled
 def _cheapest_deviations(costs: np.ndarray, columns: np.ndarray, price: float, out: np.ndarray) -> None:
     for i in range(len(costs)):
         own, least = columns[i], np.inf
@@ -128,7 +129,7 @@ def _cheapest_deviations(costs: np.ndarray, columns: np.ndarray, price: float, o
         out[i] = least
 
 
-@njit(cache=True)
+@compiled
 def _repair(
     costs: np.ndarray,
     columns: np.ndarray,

@@ -4,11 +4,12 @@ Leaves are [bank, point, track] in bixels from the map's left edge, and lie insi
 move as one. Interval i runs from point `first[i]` to the next, with every leaf at an even speed.
 """
 
-import numba
 import numpy as np
 
+from rtalloc.compiled import compiled
 
-@numba.njit(cache=True)
+
+@compiled
 def open_shares(leaves: np.ndarray, first: np.ndarray, columns: int) -> np.ndarray:
     """Return the share of each interval and bixel that is open, as [interval, track, column]."""
     shares = np.zeros((len(first), leaves.shape[2], columns), np.float32)
@@ -33,7 +34,7 @@ def open_shares(leaves: np.ndarray, first: np.ndarray, columns: int) -> np.ndarr
     return shares
 
 
-@numba.njit(cache=True)
+@compiled
 def leaf_slopes(leaves: np.ndarray, first: np.ndarray, mu: np.ndarray, by_fluence: np.ndarray) -> np.ndarray:
     """Return the slope by each leaf position, from `mu` [interval] and the slope by [interval, track, column]."""
     slopes = np.zeros(leaves.shape)

@@ -2,18 +2,16 @@
 
 Positions are in cells (sub-bixels) from the map's left edge, and fluence is in units of one interval at the full dose
 rate. `leaves` holds the left leaf's position at each control point, then the right one's.
+
+No fastmath: with it, code just compiled and code from the cache round differently, and end in other plans.
 """
 
-import inspect
-import sys
-from collections.abc import Callable
-from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-_SOURCE = sha256(inspect.getsource(sys.modules[__name__]).encode()).hexdigest()[:8]
+from rtalloc.compiled import compiled
+
 STIFFNESS = 1e8  # of the spring that holds a binding limit during one step
 TOUCHING = 1e-5  # cells from a limit, at which it is first guessed to bind
 ACTIVE_SET_ROUNDS = 4
@@ -22,17 +20,6 @@ FAR_BEHIND = 1.3  # or if it stumbles at this many times the rival's error
 EXACT = 1e-11  # an error that is not worth lowering
 NO_RIVAL = 1e300
 POSITION, SPEED, GAP = range(3)  # the kinds of limit
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile and cache a function that may call those of this file.
-
-    numba renews its cache only when a function's own file changes, so a caller in another file would keep old code
-    from this one. It files the cache by the function's name, so this file's hash goes into that.
-    """
-    function.__qualname__ += f"_{_SOURCE}"
-    # No fastmath: with it, code just compiled and code from the cache round differently, and end in other plans.
-    return numba.njit(function, cache=True, error_model="numpy")
 
 
 class Row(NamedTuple):
@@ -86,7 +73,7 @@ def workspace(points: int, cells: int) -> Workspace:
     )
 
 
-@compiled
+@compiled(error_model="numpy")
 def repair(leaves: np.ndarray, row: Row) -> None:
     """Move the leaves inside every limit. Leaves that are inside already stay where they are."""
     points = len(leaves) // 2
@@ -104,7 +91,7 @@ def repair(leaves: np.ndarray, row: Row) -> None:
             leaves[points + point] = left + row.gap
 
 
-@compiled
+@compiled(error_model="numpy")
 def deliver(leaves: np.ndarray, rate: np.ndarray, fluence: np.ndarray) -> None:
     """Put in `fluence` [cell] what the leaves deliver at `rate` [interval]."""
     points = len(rate) + 1
@@ -131,7 +118,7 @@ def deliver(leaves: np.ndarray, rate: np.ndarray, fluence: np.ndarray) -> None:
         fluence[cell - 1] += fluence[cell]
 
 
-@compiled
+@compiled(error_model="numpy")
 def row_error(leaves: np.ndarray, rate: np.ndarray, row: Row, residual: np.ndarray) -> float:
     """Return the sum of squared differences, and leave the differences in `residual` [cell]."""
     deliver(leaves, rate, residual)
@@ -144,7 +131,7 @@ def row_error(leaves: np.ndarray, rate: np.ndarray, row: Row, residual: np.ndarr
     return error
 
 
-@compiled
+@compiled(error_model="numpy")
 def linearise(leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace) -> None:
     """Find the exact gradient of half the error, and the convex part of its Hessian. The residual must be current."""
     _order_by_cell(leaves, work)
@@ -152,7 +139,7 @@ def linearise(leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace) -
     _add_products(leaves, row, work)
 
 
-@compiled
+@compiled(error_model="numpy")
 def _order_by_cell(leaves: np.ndarray, work: Workspace) -> None:
     """Find the cells that each position changes, clear its Jacobian there, and sort the positions by last cell."""
     size = len(leaves)
@@ -176,7 +163,7 @@ def _order_by_cell(leaves: np.ndarray, work: Workspace) -> None:
         work.rank[order[place]] = place
 
 
-@compiled
+@compiled(error_model="numpy")
 def _differentiate_fluence(leaves: np.ndarray, rate: np.ndarray, work: Workspace) -> None:
     """Fill the Jacobian, and start the Hessian with the convex part of the fluence's own curvature."""
     residual = work.residual
@@ -219,7 +206,7 @@ def _differentiate_fluence(leaves: np.ndarray, rate: np.ndarray, work: Workspace
             hessian[max(rank[near], rank[far]), min(rank[near], rank[far])] += min(max(by_both, -most), most)
 
 
-@compiled
+@compiled(error_model="numpy")
 def _add_products(leaves: np.ndarray, row: Row, work: Workspace) -> None:
     """Find the gradient, and add the springs and the Jacobian's square to the Hessian, inside their band."""
     jacobian = work.jacobian
@@ -243,7 +230,7 @@ def _add_products(leaves: np.ndarray, row: Row, work: Workspace) -> None:
         work.band[place] = column + 1
 
 
-@compiled
+@compiled(error_model="numpy")
 def find_binding(leaves: np.ndarray, row: Row, within: float, binding: np.ndarray) -> bool:
     """Mark the limits that the leaves break or come `within` of, and return whether any mark changed."""
     size = len(leaves)
@@ -262,7 +249,7 @@ def find_binding(leaves: np.ndarray, row: Row, within: float, binding: np.ndarra
     return changed
 
 
-@compiled
+@compiled(error_model="numpy")
 def newton_step(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -> None:
     """Put the damped model's minimum in `work.trial`: guess which limits bind, solve, and correct the guess."""
     for _ in range(ACTIVE_SET_ROUNDS):
@@ -275,7 +262,7 @@ def newton_step(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -
     repair(work.trial, row)
 
 
-@compiled
+@compiled(error_model="numpy")
 def _set_up_system(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -> None:
     """Put the damped Hessian in `work.factor` and the downhill slope in `work.step`, with a spring on each limit."""
     points = len(leaves) // 2
@@ -312,7 +299,7 @@ def _set_up_system(leaves: np.ndarray, row: Row, damping: float, work: Workspace
                 step[j] += pull
 
 
-@compiled
+@compiled(error_model="numpy")
 def _solve_banded(factor: np.ndarray, band: np.ndarray, step: np.ndarray, least_pivot: float) -> None:
     """Replace a matrix by its Cholesky factor, with the diagonal inverted, and the right-hand side by the solution."""
     for i in range(len(step)):
@@ -334,7 +321,7 @@ def _solve_banded(factor: np.ndarray, band: np.ndarray, step: np.ndarray, least_
             step[j] -= factor[i, j] * step[i]
 
 
-@compiled
+@compiled(error_model="numpy")
 def descend(
     leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace, steps: int, tolerance: float, rival: float
 ) -> float:

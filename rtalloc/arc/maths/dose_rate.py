@@ -13,7 +13,6 @@ from rtalloc.arc.maths.descent import (
     TOUCHING,
     Row,
     Workspace,
-    compiled,
     deliver,
     descend,
     find_binding,
@@ -21,6 +20,7 @@ from rtalloc.arc.maths.descent import (
     newton_step,
     row_error,
 )
+from rtalloc.compiled import compiled
 
 LEAF_DAMPING = 0.01
 
@@ -77,7 +77,7 @@ def _empty_model(intervals: int, work: Workspace) -> _Model:
     )
 
 
-@compiled
+@compiled(error_model="numpy")
 def _add_row(
     leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace, model: _Model, follow: np.ndarray
 ) -> None:
@@ -95,7 +95,7 @@ def _add_row(
                 model.coupling[interval, j] -= work.factor[i, j] * move
 
 
-@compiled
+@compiled(error_model="numpy")
 def _eliminate_leaves(leaves: np.ndarray, work: Workspace, model: _Model) -> None:
     """Add a row's slope and curvature in the rate, less the curvature that its leaves take up by following."""
     size = len(leaves)
@@ -132,7 +132,7 @@ def _eliminate_leaves(leaves: np.ndarray, work: Workspace, model: _Model) -> Non
             model.curvature[interval, other] = total
 
 
-@compiled
+@compiled(error_model="numpy")
 def _rate_step(rate: np.ndarray, model: _Model, damping: float, step: np.ndarray) -> None:
     """Minimise the damped model between no dose rate and the full one, an interval at a time."""
     for _ in range(100):

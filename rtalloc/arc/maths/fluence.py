@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, minimize
+
+from rtalloc.compiled import compiled
 
 MAX_ITERATIONS = 2000
 _PATIENCE = 25  # stop when this many iterations together
@@ -121,7 +122,7 @@ def _neighbour_steps(is_open: np.ndarray) -> sparse.csr_array:
 
 
 # scipy would either sum in float32, which stalls the line search, or copy the matrix to float64 for every product.
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
     product = np.zeros(len(starts) - 1)
     for row in range(len(product)):
@@ -132,7 +133,7 @@ def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vecto
     return product
 
 
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _multiply_transposed(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vector: np.ndarray, size: int
 ) -> np.ndarray:

@@ -7,11 +7,11 @@ An entry holds one beamlet's dose in all voxels of a block, as bytes times one s
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from scipy import sparse
 
 from rtalloc.arc.maths.lanes import LANES, add_scaled, dot, load, store
+from rtalloc.compiled import compiled
 
 
 class Packed(NamedTuple):
@@ -52,7 +52,7 @@ def pack(beams: Iterable[tuple[sparse.csr_array, np.ndarray]], blocks: np.ndarra
     return whole
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def block_dose(matrix: Packed, block: int, mu: np.ndarray, dose: np.ndarray) -> None:
     """Write one block's row of dose [block, lane]."""
     _, columns, scales, values = matrix
@@ -64,7 +64,7 @@ def block_dose(matrix: Packed, block: int, mu: np.ndarray, dose: np.ndarray) -> 
     store(dose, block, add_scaled(even, odd, np.float32(1)))
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def add_block_slope(matrix: Packed, block: int, by_dose: np.ndarray, by_mu: np.ndarray) -> None:
     """Add to the slope by each beamlet's MU what one block's by_dose [lane] gives."""
     _, columns, scales, values = matrix
@@ -73,7 +73,7 @@ def add_block_slope(matrix: Packed, block: int, by_dose: np.ndarray, by_mu: np.n
         by_mu[columns[entry]] += scales[entry] * dot(load(values, entry), slope)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _pack_beam(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, beamlet_columns: np.ndarray, blocks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -108,7 +108,7 @@ def _pack_beam(
     return starts, columns[:count].copy(), scales[:count].copy(), values[:count].copy()
 
 
-@numba.njit(cache=True)
+@compiled
 def _move(part: Packed, whole: Packed, free: np.ndarray) -> None:
     """Copy one beam's entries to the free places of their blocks."""
     for block in range(len(free)):

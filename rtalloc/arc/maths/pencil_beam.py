@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
 from rtalloc.arc.maths.beams import Beams
+from rtalloc.compiled import compiled
 
 BEAMS = 180
 ANGLES_DEG = np.arange(BEAMS) * 360 / BEAMS
@@ -142,7 +142,7 @@ def _kernel() -> np.ndarray:
     return kernel / kernel.sum(axis=(2, 3), keepdims=True)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _depths(
     inside: np.ndarray, corner_mm: np.ndarray, voxel_mm: np.ndarray, points_mm: np.ndarray, source_mm: np.ndarray
 ) -> np.ndarray:
@@ -164,7 +164,7 @@ def _depths(
     return depth_mm
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _spread(
     place: np.ndarray,
     open_field: np.ndarray,

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -17,6 +16,7 @@ from rtalloc.arc.maths.goals import Goal
 from rtalloc.arc.maths.lanes import LANES
 from rtalloc.arc.maths.packed import Packed, add_block_slope, block_dose, neighbour_blocks, pack
 from rtalloc.arc.maths.tracks import beamlet_columns, map_shape
+from rtalloc.compiled import compiled
 from rtalloc.dose import Dvh
 
 _WHOLE = 3  # a goal's structure is held whole up to this many times `sample_voxels`
@@ -217,13 +217,13 @@ def _matrices(
         yield matrix, columns
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _measure(matrix: Packed, blocks: np.ndarray, fluence: np.ndarray, dose_gy: np.ndarray) -> None:
     for block in blocks:
         block_dose(matrix, block, fluence, dose_gy)
 
 
-@numba.njit(cache=True)
+@compiled
 def _transposed(matrix: Packed, blocks: np.ndarray, by_dose: np.ndarray, size: int) -> np.ndarray:
     slope = np.zeros(size, np.float32)
     for block in blocks:
@@ -231,7 +231,7 @@ def _transposed(matrix: Packed, blocks: np.ndarray, by_dose: np.ndarray, size: i
     return slope
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _update(
     matrix: Packed,
     blocks: np.ndarray,

@@ -13,7 +13,8 @@ Doses and BED are in Gy, and volumes in cc.
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
+
+from rtalloc.compiled import compiled
 
 PHOTON, PROTON, BASE, VOLUME = 0, 2, 4, 5  # columns; a modality's squared term follows its linear one
 COLUMNS = 6
@@ -46,7 +47,7 @@ def _padded(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, filler])
 
 
-@njit(cache=True)
+@compiled
 def first_beyond(values: np.ndarray, volumes: np.ndarray, count: int, allowance: float) -> float:
     """The lowest value with more than `allowance` of volume at or below it, by quickselect.
 
@@ -74,7 +75,7 @@ def first_beyond(values: np.ndarray, volumes: np.ndarray, count: int, allowance:
     return found
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def excess(rows: np.ndarray, layer: int, row: int, course: tuple) -> float:
     """That of `cells` at a block and a row, or of `corners` at a corner and a block."""
     photons, photon_gy, protons, proton_gy = course
@@ -83,7 +84,7 @@ def excess(rows: np.ndarray, layer: int, row: int, course: tuple) -> float:
     return photon + proton + rows[layer, BASE, row]
 
 
-@njit(cache=True, fastmath={"reassoc"})  # so that the sums are vectorised
+@compiled(fastmath={"reassoc"})  # so that the sums are vectorised
 def _is_over(table: tuple, measure: int, course: tuple, level: float) -> bool:
     """Whether a measure's excess is over a level, which is much quicker to tell than what it is."""
     cells, corners, starts, allowances = table
@@ -101,7 +102,7 @@ def _is_over(table: tuple, measure: int, course: tuple, level: float) -> bool:
     return surely_over > allowances[measure]
 
 
-@njit(cache=True)
+@compiled
 def _value(table: tuple, measure: int, course: tuple) -> float:
     """A measure's excess. The corners bracket it, and only the blocks that reach into the bracket are read."""
     cells, corners, starts, allowances = table
@@ -128,7 +129,7 @@ def _value(table: tuple, measure: int, course: tuple) -> float:
     return -first_beyond(negated, volumes, count, allowance)
 
 
-@njit(cache=True)
+@compiled
 def all_over(target: tuple, course: tuple, level: float) -> bool:
     """Whether the target is over a level in every scenario."""
     scenarios = len(target[ALLOWANCES])
@@ -138,7 +139,7 @@ def all_over(target: tuple, course: tuple, level: float) -> bool:
     return scenario == scenarios
 
 
-@njit(cache=True)
+@compiled
 def worst(target: tuple, course: tuple) -> tuple[float, int]:
     """The target's value, and the scenario that sets it."""
     value = np.inf
@@ -150,7 +151,7 @@ def worst(target: tuple, course: tuple) -> tuple[float, int]:
     return value, scenario
 
 
-@njit(cache=True)
+@compiled
 def _is_allowed(limits: tuple, target: tuple, course: tuple, cap: float) -> bool:
     for limit in range(len(limits[ALLOWANCES])):
         if _is_over(limits, limit, course, 0.0):
@@ -158,7 +159,7 @@ def _is_allowed(limits: tuple, target: tuple, course: tuple, cap: float) -> bool
     return cap == np.inf or not all_over(target, course, cap)
 
 
-@njit(cache=True)
+@compiled
 def best_on_grid(
     limits: tuple,
     target: tuple,

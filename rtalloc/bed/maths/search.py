@@ -11,7 +11,6 @@ k, the rows `active[starts[k] : ends[k]]` are those that may or may not have roo
 import heapq
 
 import numpy as np
-from numba import njit
 
 from rtalloc.bed.maths.rows import (
     BASE,
@@ -26,12 +25,13 @@ from rtalloc.bed.maths.rows import (
     first_beyond,
     worst,
 )
+from rtalloc.compiled import compiled
 
 PRECISION = 1e-10  # relative gap at which a range of doses is dropped
 NARROWEST = 1e-13  # relative width below which a range is not halved, which caps the depth of the search
 
 
-@njit(cache=True)
+@compiled
 def hottest_layers(values: np.ndarray, volumes: np.ndarray, depth: float) -> np.ndarray:
     """Mark the voxels that have at most `depth` of volume before them with a value as high as theirs.
 
@@ -53,17 +53,17 @@ def hottest_layers(values: np.ndarray, volumes: np.ndarray, depth: float) -> np.
     return marked
 
 
-@njit(cache=True)
+@compiled
 def _bed(rows: np.ndarray, row: int, column: int, fractions: float, dose: float) -> float:
     return fractions * dose * (rows[row, column] + rows[row, column + 1] * dose)
 
 
-@njit(cache=True)
+@compiled
 def _slope(rows: np.ndarray, row: int, column: int, dose: float) -> float:
     return rows[row, column] + 2 * rows[row, column + 1] * dose
 
 
-@njit(cache=True)
+@compiled
 def _spans(target: np.ndarray, photons: float, protons: float, box: tuple) -> tuple[float, float]:
     """The BED that the one row of `target` gains across a box, from photons and from protons."""
     left, right, bottom, top = box
@@ -72,7 +72,7 @@ def _spans(target: np.ndarray, photons: float, protons: float, box: tuple) -> tu
     return photon_span, proton_span
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _highest_dose(
     rows: np.ndarray,
     work: tuple,
@@ -100,7 +100,7 @@ def _highest_dose(
     return highest
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _may_gain(
     rows: np.ndarray,
     target: np.ndarray,
@@ -153,7 +153,7 @@ def _may_gain(
     return True
 
 
-@njit(cache=True)
+@compiled
 def _steepest(target: tuple, scenario: int, low: tuple, high: tuple, value: float, goal: float) -> np.ndarray:
     """A row that gains at least as much as the target can, from its `value` at the low corner up to the `goal`.
 
@@ -171,7 +171,7 @@ def _steepest(target: tuple, scenario: int, low: tuple, high: tuple, value: floa
     return steepest
 
 
-@njit(cache=True)
+@compiled
 def best_doses(
     limits: tuple, target: tuple, photons: float, protons: float, ranges: np.ndarray, to_beat: float, enough: float
 ) -> tuple[float, float]:

@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from rtalloc.centre.maths.calendar import Calendar, incidence
 from rtalloc.centre.maths.flow import conflicts, grant
+from rtalloc.compiled import compiled
 from rtalloc.engine import highs
 
 BRANCHING_EFFORT = 200_000  # nodes times patients squared: branching pays only on small rosters
@@ -25,7 +25,7 @@ MOST_NODES = 200
 PRICE_STEPS = 120
 
 
-@njit(cache=True)
+@compiled
 def _envelope(costs: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return each row's lower convex envelope between its limits, where the costs are finite; NaN outside them."""
     envelope = np.full(costs.shape, np.nan)
@@ -138,7 +138,7 @@ def _best_up_to(costs: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(np.arange(costs.shape[1]) <= counts[:, None], costs, np.inf).argmin(axis=1)
 
 
-@njit(cache=True)
+@compiled
 def _add_prices(
     costs: np.ndarray, free: np.ndarray, pins: np.ndarray, prices: np.ndarray, cheapest_first: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from rtalloc.centre.maths.calendar import Calendar
+from rtalloc.compiled import compiled
 
 
-@njit(cache=True)
+@compiled
 def _augment(free: np.ndarray, given: np.ndarray, spare: np.ndarray, requests: np.ndarray) -> np.ndarray:
     """Give each requesting patient in turn one more day, if any reshuffle allows it.
 
@@ -69,7 +69,7 @@ def _augment(free: np.ndarray, given: np.ndarray, spare: np.ndarray, requests: n
     return closed
 
 
-@njit(cache=True)
+@compiled
 def _move_along(given: np.ndarray, taker: np.ndarray, leaves: np.ndarray, day: int, asker: int) -> None:
     """Fill the open `day`, then the day that its taker leaves, and so on back to the asker."""
     given[taker[day], day] = True

@@ -9,9 +9,9 @@ import itertools
 import math
 
 import numpy as np
-from numba import njit
 from scipy.special import digamma, polygamma
 
+from rtalloc.compiled import compiled
 from rtalloc.engine.state import State
 
 _SMOOTHNESS = np.array([0.12, 0.3, 1, 3, 10, 50, 1000])  # gamma shapes: from rare jumps to a smooth curve
@@ -159,7 +159,7 @@ def _most_likely(evidence: np.ndarray) -> tuple[int, np.ndarray]:
     return best, -np.linalg.solve(form[best, :-1, :-1], form[best, :-1, -1])
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _filter(
     basis: np.ndarray, log_gains: np.ndarray, log_variances: np.ndarray, noises: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -203,7 +203,7 @@ def _filter(
     return evidence, own, covariance
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _through_known_points(
     gains: np.ndarray, low: np.ndarray, high: np.ndarray, known: np.ndarray, floors: np.ndarray
 ) -> np.ndarray:

@@ -1,10 +1,11 @@
 """The shortest proof of one player's best amount at a price, were the curve known."""
 
 import numpy as np
-from numba import njit
+
+from rtalloc.compiled import compiled
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def shortest_proofs(
     curves: np.ndarray,
     amounts: np.ndarray,
@@ -68,7 +69,7 @@ def shortest_proofs(
     return votes, bests
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def information(curves: np.ndarray, bests: np.ndarray) -> np.ndarray:
     """Return what each column's cost tells about the best amount, in nats, as if the two were Gaussian."""
     draws, size = curves.shape

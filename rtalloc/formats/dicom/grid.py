@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from numba import njit
 from pydicom import Dataset
 from pydicom.pixels import pixel_array
 
+from rtalloc.compiled import compiled
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.contours import AXIAL
 from rtalloc.formats.dicom.dataset import damaged, numbers, reading
@@ -152,7 +152,7 @@ def _doses(dataset: Dataset, path: Path) -> np.ndarray:
     return np.multiply(pixels, scaling, dtype=np.float32)
 
 
-@njit(cache=True)
+@compiled
 def _locate(axis: np.ndarray, position: float) -> tuple[int, float]:
     """The voxel below a position, and the share of the way to the next. The outer half voxels are flat."""
     last = len(axis) - 2
@@ -164,7 +164,7 @@ def _locate(axis: np.ndarray, position: float) -> tuple[int, float]:
     return index, min(max((position - axis[index]) / (axis[index + 1] - axis[index]), 0.0), 1.0)
 
 
-@njit(cache=True)
+@compiled
 def _trilinear(dose: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray, points: np.ndarray) -> np.ndarray:
     values = np.empty(len(points))
     for n in range(len(points)):
@@ -179,7 +179,7 @@ def _trilinear(dose: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray, po
     return values
 
 
-@njit(cache=True)
+@compiled
 def _ranges(dose: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     ranges = np.empty((len(boxes), 2))
     for n in range(len(boxes)):

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
+from rtalloc.compiled import compiled
 from rtalloc.formats.dicom.grid import Grid
 from rtalloc.formats.dicom.solid import Cells, Solid
 
@@ -143,7 +143,7 @@ def _scattered(solid: Solid, cells: Cells, grids: Sequence[Grid]) -> tuple[np.nd
     return points_mm, np.repeat(cells.volume_cc / each, each)
 
 
-@njit(cache=True)
+@compiled
 def _stratified(boxes: np.ndarray, centres: np.ndarray, each: int) -> np.ndarray:
     """Points in the largest box about each centre: one in each of its equal slices, along every axis."""
     points = np.empty((len(boxes) * each, 3))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
+from rtalloc.compiled import compiled
 from rtalloc.formats.dicom.contours import SAME_PLANE_MM, distinct_planes
 from rtalloc.formats.dicom.grid import turned_boxes
 from rtalloc.formats.dicom.structures import Slab, Stack
@@ -154,14 +154,14 @@ def _sides(tree: Tree, loops: Mapping[int, list[np.ndarray]], what: str) -> np.n
     return np.column_stack([y0, y1, x0, x1, sign])[sign != 0]
 
 
-@njit(cache=True)
+@compiled
 def _row(sides: np.ndarray, starts: np.ndarray, layer: int, bottom: float, top: float) -> np.ndarray:
     """The sides of a layer's bands that reach between two heights."""
     own = sides[starts[layer] : starts[layer + 1]]
     return own[np.searchsorted(own[:, 1], bottom, side="right") : np.searchsorted(own[:, 0], top)]
 
 
-@njit(cache=True)
+@compiled
 def _holds(
     sides: np.ndarray, starts: np.ndarray, boxes: np.ndarray, layers: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
@@ -177,7 +177,7 @@ def _holds(
     return held
 
 
-@njit(cache=True)
+@compiled
 def _moments(sides: np.ndarray, left: float, right: float, bottom: float, top: float) -> tuple[float, float, float]:
     """The area inside a rectangle, and its first moments about the lower left corner."""
     area = moment_x = moment_y = 0.0
@@ -211,7 +211,7 @@ def _moments(sides: np.ndarray, left: float, right: float, bottom: float, top: f
     return area, moment_x, moment_y
 
 
-@njit(cache=True)
+@compiled
 def _divide(
     sides: np.ndarray, starts: np.ndarray, layers: np.ndarray, boxes: np.ndarray, parts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

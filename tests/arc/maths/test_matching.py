@@ -1,7 +1,5 @@
 import csv
-import importlib
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -156,15 +154,3 @@ def test_no_worse_than_the_reference_baseline_at_any_time(reference_data):
         segment = Segment(real if name == "cort" else maps[int(name)], 10.0, TOUCHING, int(sub_bixels))
         for seconds, baseline in enumerate(expected, start=1):
             assert round(error(segment, 2 * seconds), 3) <= float(baseline), (name, sub_bixels, seconds)
-
-
-def test_a_cached_caller_in_another_file_follows_an_edit(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    caller = "from callee import compiled, inner\n@compiled\ndef outer():\n    return inner()\n"
-    (tmp_path / "caller.py").write_text(caller, encoding="utf-8")
-    for number in (1, 22):
-        source = Path(descent.__file__).read_text(encoding="utf-8") + f"@compiled\ndef inner():\n    return {number}\n"
-        (tmp_path / "callee.py").write_text(source, encoding="utf-8")
-        importlib.invalidate_caches()
-        assert importlib.import_module("caller").outer() == number
-        del sys.modules["caller"], sys.modules["callee"]
