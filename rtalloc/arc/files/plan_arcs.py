@@ -1,5 +1,7 @@
 """The arcs of an RT Plan, as control points."""
 
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,29 +12,104 @@ from rtalloc.arc.control_points import Arc
 from rtalloc.arc.files.plan_template import JAW_AXES, OPEN_MM, Template, leaf_edges_mm, listing, template_of
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import code, damaged, numbers, read_dataset, reading, text, treatment_beams
+from rtalloc.notices import warn
 
 _ROUNDING_DEG = 0.05
 _FIX = "Export a plan with only the arcs that belong together."
+_ACCESSORIES = {  # the keywords of their count and their list
+    "a wedge": ("NumberOfWedges", "WedgeSequence"),
+    "a compensator": ("NumberOfCompensators", "CompensatorSequence"),
+    "a block": ("NumberOfBlocks", "BlockSequence"),
+    "an applicator or cone": (None, "ApplicatorSequence"),
+}
+_UPRIGHT_ANGLES = {
+    "PatientSupportAngle": "couch is turned",
+    "TableTopEccentricAngle": "couch top is turned",
+    "TableTopPitchAngle": "couch is pitched",
+    "TableTopRollAngle": "couch is rolled",
+    "GantryPitchAngle": "gantry is pitched",
+}
 
 
 def read_arcs(path: Path) -> tuple[Template, list[Arc]]:
-    """Return what the treatment beams share, and each that has MU as an arc whose leaves travel along X."""
+    """Return what the beams with MU share, and their arcs, whose leaves travel along X.
+
+    A beam that turns back, as Monaco writes a dual arc, gives an arc for each way.
+    """
     plan = read_dataset(path)
     with reading(path):
-        beams = treatment_beams(plan)
-        template = template_of(path, plan, beams, _FIX)
-        metersets = _metersets(path, plan, beams)
+        beams = beams_with_mu(path, plan)
+        template = template_of(path, plan, [beam for beam, _ in beams], _FIX)
+        _require_one_beam_quality(path, [beam for beam, _ in beams])
         arcs = []
-        for beam in beams:
-            place = f"{path}, {listing([beam])}"
-            mu = metersets.get(text(beam, "BeamNumber"), np.array([]))
-            if len(mu) != 1 or not 0 <= mu[0] <= limits.MAP_FLUENCE_MU:
-                raise InputError(f"{place}: it states no MU (BeamMeterset). Calculate the plan, then export it.")
-            if mu[0] > 0:
-                arcs.append(_arc(path, beam, float(mu[0]), place))
-    if not arcs:
-        raise InputError(f"{path}: every beam has 0 MU. Calculate the plan, then export it.")
+        for beam, total_mu in beams:
+            arcs += _one_way_arcs(beam_motion(path, beam, total_mu), _place(path, beam))
     return template, arcs
+
+
+def beams_with_mu(path: Path, plan: Dataset) -> list[tuple[Dataset, float]]:
+    """Return each beam that gives dose, with its MU. Refuse those that the dose model cannot follow."""
+    beams = treatment_beams(plan)
+    if code(plan, "Modality") != "RTPLAN":
+        raise InputError(f"{path} is a DICOM {code(plan, 'Modality')}, not an RT Plan. Give a photon plan.")
+    if not beams:
+        raise InputError(f"{path} is a plan with no treatment beams. Give a plan of photon beams.")
+    metersets = _metersets(path, plan, beams)
+    found = []
+    for beam in beams:
+        mu = metersets.get(text(beam, "BeamNumber"), np.array([]))
+        if not len(mu) and not _weighs_anything(beam):
+            warn(f"The plan's beam {text(beam, 'BeamNumber')} has no MU, and is taken for a set-up field.")
+            continue
+        if len(mu) != 1 or not 0 <= mu[0] <= limits.MAP_FLUENCE_MU:
+            fix = "Calculate the plan, then export it."
+            raise InputError(f"{_place(path, beam)}: it states no MU (BeamMeterset). {fix}")
+        if mu[0] > 0:
+            _require_plain_photons(beam, _place(path, beam))
+            found.append((beam, float(mu[0])))
+    if not found:
+        raise InputError(f"{path}: every beam has 0 MU. Calculate the plan, then export it.")
+    return found
+
+
+def _place(path: Path, beam: Dataset) -> str:
+    return f"{path}, {listing([beam])}"
+
+
+def _weighs_anything(beam: Dataset) -> bool:
+    """Whether its control points share out any MU, and it is more than a still, open field."""
+    points = beam.get("ControlPointSequence", [])
+    has_weight = any(numbers(point, "CumulativeMetersetWeight").any() for point in points)
+    return has_weight and (code(beam, "BeamType") != "STATIC" or len(points) > 2)
+
+
+def _require_plain_photons(beam: Dataset, place: str) -> None:
+    radiation = code(beam, "RadiationType") or "unstated"
+    if radiation != "PHOTON":
+        raise InputError(f"{place}: its radiation is {radiation}. Give a plan of photon beams only.")
+    for name, (count, sequence) in _ACCESSORIES.items():
+        if beam.get(sequence) or (count and numbers(beam, count).any()):
+            raise InputError(f"{place}: it has {name}, which the dose model lacks. Give a plan without one.")
+    for keyword, part in _UPRIGHT_ANGLES.items():
+        for point in beam.get("ControlPointSequence", []):
+            off_deg = (float(point.get(keyword) or 0) + 180) % 360 - 180
+            if abs(off_deg) > _ROUNDING_DEG:
+                raise InputError(
+                    f"{place}: its {part} by {off_deg:g}° ({keyword}), and rtalloc takes coplanar beams only. "
+                    "Give a plan with no couch kick or tilt."
+                )
+
+
+def _require_one_beam_quality(path: Path, beams: list[Dataset]) -> None:
+    """One beam model gives every arc's dose, and one energy is written for them all."""
+    qualities = set()
+    for beam in beams:
+        modes = beam.get("PrimaryFluenceModeSequence") or [Dataset()]
+        mode = text(modes[0], "FluenceModeID") if code(modes[0], "FluenceMode") == "NON_STANDARD" else ""
+        for point in beam.ControlPointSequence:
+            qualities |= {f"{mv:g} MV {mode}".strip() for mv in numbers(point, "NominalBeamEnergy")}
+    if len(qualities) > 1:
+        raise InputError(f"{path} mixes beams of {' and '.join(sorted(qualities))}. {_FIX}")
 
 
 def _metersets(path: Path, plan: Dataset, beams: list[Dataset]) -> dict[str, np.ndarray]:
@@ -48,18 +125,16 @@ def _metersets(path: Path, plan: Dataset, beams: list[Dataset]) -> dict[str, np.
     return used[0] if used else {}
 
 
-def _arc(path: Path, beam: Dataset, total_mu: float, place: str) -> Arc:
+def beam_motion(path: Path, beam: Dataset, total_mu: float) -> Arc:
+    """Return the beam's control points. Its gantry may stand still, or turn back."""
+    place = _place(path, beam)
     points = list(beam.ControlPointSequence)
     edges_mm = leaf_edges_mm(path, beam)
     if len(points) != int(beam.get("NumberOfControlPoints") or len(points)):
         raise damaged(path, "a beam has not as many control points as it states")
-    directions = [code(point, "GantryRotationDirection") for point in points]
-    gantry_deg = _unwrapped(_series(path, points, "GantryAngle"), directions, place)
-    couch_deg = _series(path, points, "PatientSupportAngle")
-    if np.abs((couch_deg + 180) % 360 - 180).max() > _ROUNDING_DEG:
-        raise InputError(f"{place}: its couch is turned, and rtalloc plans coplanar arcs. Export a plan without it.")
+    gantry_deg = _unwrapped(_series(path, points, "GantryAngle"), _ways(points))
     collimator_deg = _series(path, points, "BeamLimitingDeviceAngle")
-    if np.ptp(collimator_deg) > _ROUNDING_DEG:
+    if np.abs((collimator_deg - collimator_deg[0] + 180) % 360 - 180).max() > _ROUNDING_DEG:
         raise InputError(f"{place}: its collimator turns during the arc. Export a plan with a fixed collimator.")
     weights = _series(path, points, "CumulativeMetersetWeight")
     if weights[0] != 0 or weights[-1] <= 0 or (np.diff(weights) < 0).any():
@@ -105,17 +180,50 @@ def _held(path: Path, values: list[np.ndarray], what: str, size: int) -> np.ndar
     return np.array([values[index] for index in last_given])
 
 
-def _unwrapped(gantry_deg: np.ndarray, directions: list[str], place: str) -> np.ndarray:
-    """Return angles that only rise, or only fall, from a first one between -180° and 180°."""
-    ways = {direction for direction in directions[:-1] if direction in ("CW", "CC")}
-    if len(ways) != 1:
-        fault = "it turns both ways" if ways else "its gantry stands still, so it is no arc"
-        raise InputError(f"{place}: {fault}. Give a VMAT plan, or use this one as `template_plan`.")
-    way = 1 if "CW" in ways else -1
-    turns_deg = np.maximum((way * np.diff(gantry_deg) + _ROUNDING_DEG) % 360 - _ROUNDING_DEG, 0)
+def _ways(points: list[Dataset]) -> np.ndarray:
+    """Return 1 for each clockwise interval and -1 for the others. Where the gantry rests, the last way holds."""
+    stated = [{"CW": 1, "CC": -1}.get(code(point, "GantryRotationDirection"), 0) for point in points[:-1]]
+    way = next(filter(None, stated), 0)
+    ways = []
+    for own_way in stated:
+        way = own_way or way
+        ways.append(way)
+    return np.array(ways)
+
+
+def _unwrapped(gantry_deg: np.ndarray, ways: np.ndarray) -> np.ndarray:
+    """Return angles whose differences are the signed turns, from a first one between -180° and 180°."""
+    turns_deg = np.maximum((ways * np.diff(gantry_deg) + _ROUNDING_DEG) % 360 - _ROUNDING_DEG, 0)
     if len(turns_deg) == 1 and turns_deg[0] < _ROUNDING_DEG:  # back at its start, after one whole turn
         turns_deg[0] = 360
-    if not 1 <= turns_deg.sum() <= 360 + _ROUNDING_DEG:
-        raise InputError(f"{place}: its gantry turns {turns_deg.sum():g}°. Give arcs of 1° to 360°.")
+    way = -1 if ways[:1].sum() < 0 else 1
     first_deg = (gantry_deg[0] + 180 * way) % (360 * way) - 180 * way
-    return first_deg + way * np.r_[0, np.cumsum(turns_deg)]
+    return first_deg + np.r_[0, np.cumsum(ways * turns_deg)]
+
+
+def _one_way_arcs(motion: Arc, place: str) -> list[Arc]:
+    """Cut a beam where its gantry turns back."""
+    turns_deg = np.diff(motion.gantry_deg)
+    turning = np.flatnonzero(turns_deg)
+    if not len(turning):
+        raise InputError(
+            f"{place}: its gantry stands still, so it is no arc. Give a VMAT plan, or use this one as `template_plan`."
+        )
+    reversals = turning[1:][np.diff(np.sign(turns_deg[turning])) != 0]
+    arcs = []
+    for first, last in pairwise([0, *reversals, len(turns_deg)]):
+        points = slice(first, last + 1)
+        arc = replace(
+            motion,
+            gantry_deg=motion.gantry_deg[points],
+            mu=motion.mu[points] - motion.mu[first],
+            left_mm=motion.left_mm[points],
+            right_mm=motion.right_mm[points],
+            jaws_mm=motion.jaws_mm[points],
+        )
+        turn_deg = np.ptp(arc.gantry_deg)
+        if not 1 <= turn_deg <= 360 + _ROUNDING_DEG:
+            raise InputError(f"{place}: its gantry turns {turn_deg:g}° one way. Give arcs of 1° to 360°.")
+        if arc.mu[-1] > 0:
+            arcs.append(arc)
+    return arcs

@@ -1,4 +1,5 @@
 import warnings
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -56,11 +57,53 @@ def first_point(plan):
     return plan.BeamSequence[0].ControlPointSequence[0]
 
 
+def last_point(plan):
+    return plan.BeamSequence[0].ControlPointSequence[-1]
+
+
+def add_leaf_layer(plan):
+    devices = plan.BeamSequence[0].BeamLimitingDeviceSequence
+    devices.append(deepcopy(devices[-1]))
+    devices[-2].RTBeamLimitingDeviceType = "MLCX1"
+    devices[-1].RTBeamLimitingDeviceType = "MLCX2"
+
+
+def test_a_beam_that_turns_back_gives_an_arc_for_each_way(tmp_path):
+    there = arc()
+    both = {name: np.concatenate([value, value[-2::-1]]) for name, value in vars(there).items() if np.ndim(value)}
+    both |= {"mu": np.arange(25.0), "leaf_edges_mm": there.leaf_edges_mm}
+    _, (first, second) = read_arcs(saved(written(arcs=[replace(there, **both)]), tmp_path))
+    assert first.gantry_deg == pytest.approx(there.gantry_deg)
+    assert second.gantry_deg == pytest.approx(there.gantry_deg[::-1])
+    assert second.left_mm == pytest.approx(there.left_mm[::-1], abs=1e-5)
+    assert second.mu == pytest.approx(np.arange(13), abs=1e-5)
+
+
+@pytest.mark.parametrize(("delivery", "mu"), [("SETUP", None), ("TREATMENT", 0), ("TREATMENT", None)])
+def test_set_up_fields_are_passed_over_however_they_are_marked(tmp_path, delivery, mu):
+    plan = written()
+    points = [
+        item(GantryAngle=90, PatientSupportAngle=90, IsocenterPosition=[9, 9, 9], CumulativeMetersetWeight=0),
+        item(CumulativeMetersetWeight=1),
+    ]
+    field = item(BeamNumber=7, BeamType="STATIC", TreatmentDeliveryType=delivery, ControlPointSequence=points)
+    plan.BeamSequence.insert(0, field)
+    plan.FractionGroupSequence[0].ReferencedBeamSequence.append(item(ReferencedBeamNumber=7, BeamMeterset=mu))
+    _, (only,) = read_arcs(saved(plan, tmp_path))
+    assert only.mu == pytest.approx(arc().mu, abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda plan: first_point(plan).update(item(PatientSupportAngle=10)), "couch is turned"),
-        (lambda plan: first_point(plan).update(item(GantryRotationDirection="CC")), "both ways"),
+        (lambda plan: last_point(plan).update(item(PatientSupportAngle=350)), "couch is turned by -10°"),
+        (lambda plan: first_point(plan).update(item(TableTopPitchAngle=2.0)), "couch is pitched"),
+        (lambda plan: plan.BeamSequence[0].update(item(NumberOfWedges=1)), "beam 1.*a wedge"),
+        (lambda plan: plan.BeamSequence[0].update(item(ApplicatorSequence=[item(ApplicatorID="5")])), "or cone"),
+        (lambda plan: plan.BeamSequence[0].update(item(RadiationType="ELECTRON")), "beam 1.*ELECTRON"),
+        (lambda plan: last_point(plan).update(item(NominalBeamEnergy=10)), "10 MV and 6 MV"),
+        (add_leaf_layer, "2 leaf layers"),
         (lambda plan: first_point(plan).BeamLimitingDevicePositionSequence.pop(), "lack positions for MLCX"),
         (lambda plan: plan.BeamSequence[0].ControlPointSequence.pop(), "not as many control points"),
         (lambda plan: plan.FractionGroupSequence[0].ReferencedBeamSequence[0].pop("BeamMeterset"), "states no MU"),
