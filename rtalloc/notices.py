@@ -4,15 +4,17 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict
 
-Severity = Literal["high", "medium", "low"]
+# harm: could harm a patient. high: can change the decision. medium: to be checked. low: good to know.
+Severity = Literal["harm", "high", "medium", "low"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 
 
 class Notice(BaseModel):
-    """A warning. Reports put the player's name before the text, and gather those with the same text."""
+    """A warning. Reports put the player's name before the text, and make one concern of those of a kind."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
 
@@ -20,6 +22,8 @@ class Notice(BaseModel):
     player: str | None = None  # the real name: a pseudonym replaces it when the result is saved
     severity: Severity = "medium"
     topic: str = ""  # a concern with this topic takes its place on the first screen
+    summary: str = ""  # what all of its kind say, to stand before the names, such as "Courses end late"
+    link: str = ""  # the title of the section that has the player's row
 
     def __str__(self) -> str:
         return f"{self.player}: {self.text}" if self.player else self.text
@@ -28,9 +32,19 @@ class Notice(BaseModel):
 _gathering: ContextVar[tuple[list[Notice], set[Notice]] | None] = ContextVar("notices", default=None)
 
 
-def warn(text: str, player: str | None = None, severity: Severity = "medium", topic: str = "") -> None:
-    """Add a notice to the innermost `gathered` block. Outside any, it is a Python warning."""
-    warn_again([Notice(text=text, player=player, severity=severity, topic=topic)])
+def warn(
+    text: str,
+    player: str | None = None,
+    severity: Severity = "medium",
+    topic: str = "",
+    summary: str = "",
+    link: str = "",
+) -> None:
+    """Add a notice to the innermost `gathered` block. Outside any, it is a Python warning.
+
+    Warnings are of one kind if they share a summary or a topic, or differ only in figures and quoted names.
+    """
+    warn_again([Notice(text=text, player=player, severity=severity, topic=topic, summary=summary, link=link)])
 
 
 def warn_again(notices: Iterable[Notice], player: str | None = None) -> None:

@@ -169,7 +169,7 @@ def _plan(candidate: Candidate, to_come: Prescription) -> PlanRecord:
 def warn_of_schedule(patient: BedPatient, name: str) -> None:
     """`name` is the patient's real one. The pages sum these up by topic."""
     if patient.lost_coverage_gy:
-        warn(_lost_coverage_text(patient), player=name, severity="high", topic="coverage")
+        warn(_lost_coverage_text(patient), player=name, severity="harm", topic="coverage")
     if patient.far_scales:
         warn(_far_scales_text(patient), player=name, topic="scale")
     if patient.bounds:

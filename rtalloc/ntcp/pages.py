@@ -22,6 +22,9 @@ SUMS_NOTE = (
 QUALIFIES_NOTE = (
     "Qualifies is about protons on every day, against the thresholds: a shorter share of protons gains less."
 )
+_GAINS_TITLE = "Gain of a whole proton course"
+_BOUNDS_TITLE = "Probabilities that are bounds"
+_SOURCES_TITLE = "Models"
 _VERDICTS = {True: "yes", False: "no", None: "not assessed"}
 _ORGANS = {"pcm_sup": "superior constrictor", "pcm_mid": "middle constrictor", "pcm_inf": "inferior constrictor"}
 _WORDS = {"l": "left", "r": "right", "gtv": "GTV", "t": "T", "gy": "dose", "eud": "EUD", "pcm": "constrictor"}
@@ -98,7 +101,7 @@ def _threshold_tables(records: Sequence[RiskRecord], required: bool) -> Iterator
     groups = _sharing_thresholds(records)
     for group in groups:
         thresholds = group[0].judgements
-        title = "Gain of a whole proton course"
+        title = _GAINS_TITLE
         if len(groups) > 1:
             title += f": {thresholds[0].title}"
         names = {record.name for record in group}
@@ -158,7 +161,7 @@ def _pairing_table(records: Sequence[RiskRecord]) -> Iterator[Table]:
     rows: list[list[Cell]] = [[*bounds, bounds.width_points] for bounds in _bounds(records)]
     if rows:
         yield Table(
-            title="Probabilities that are bounds",
+            title=_BOUNDS_TITLE,
             columns=[
                 Column(label="Patient"),
                 Column(label="Endpoint"),
@@ -174,13 +177,12 @@ def _pairing_table(records: Sequence[RiskRecord]) -> Iterator[Table]:
 
 
 def _models_table(models: Sequence[ModelRecord]) -> Table:
-    rows: list[list[Cell]] = []
-    source_above = None
-    for model in models:
-        weights = ", ".join(f"{weight:g}" for weight in model.weights)
-        rows.append([model.title, weights, "As above." if model.source == source_above else model.source])
-        source_above = model.source
-    return Table(title="Models", columns=[Column(label=label) for label in ("Endpoint", "Weight", "Source")], rows=rows)
+    cells: Cells = {
+        "Endpoint": [model.title for model in models],
+        "Weight": [", ".join(f"{weight:g}" for weight in model.weights) for model in models],
+        "Source": [model.source for model in models],
+    }
+    return table(_SOURCES_TITLE, cells)
 
 
 def _trial_outcome(place: Place) -> str:
@@ -222,11 +224,11 @@ def _robustness_concerns(robustness: Robustness) -> Iterator[Concern]:
             f"An error of {error} in the organ doses can cost {len(lost)} of the {counted(len(held), 'patient')} "
             f"with protons their place: {listed(lost)}."
         )
-        yield Concern(text=text, severity="medium", link=UNCERTAINTY_TITLE)
+        yield Concern(text=text, link=UNCERTAINTY_TITLE, rows=lost)
     unsolved = [place.name for place in held if place.tried is None]
     if unsolved:
         text = f"It is not known whether an error of {error} in the organ doses costs {listed(unsolved)} a place."
-        yield Concern(text=text, severity="low", link=UNCERTAINTY_TITLE)
+        yield Concern(text=text, severity="low", link=UNCERTAINTY_TITLE, rows=unsolved)
 
 
 def concerns(
@@ -236,9 +238,10 @@ def concerns(
         yield from _robustness_concerns(robustness)
     yield from _threshold_concerns(records)
     yield from _pairing_concerns(records)
-    if any(model.is_shipped for model in models):
+    shipped = [model.title for model in models if model.is_shipped]
+    if shipped:
         text = "The shipped models' coefficients were read from secondary sources. Check them against your protocol."
-        yield Concern(text=text, severity="low", link=MODELS_TITLE)
+        yield Concern(text=text, severity="low", link=MODELS_TITLE, table=_SOURCES_TITLE, rows=shipped)
 
 
 def _threshold_concerns(records: Sequence[RiskRecord]) -> Iterator[Concern]:
@@ -248,7 +251,7 @@ def _threshold_concerns(records: Sequence[RiskRecord]) -> Iterator[Concern]:
             f"Protons go to {counted(len(unqualified), 'patient')} for whom even a whole course meets no threshold: "
             f"{listed(unqualified)}."
         )
-        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
+        yield Concern(text=text, link=MODELS_TITLE, table=_GAINS_TITLE, rows=unqualified)
     left_out = [record.name for record in records if record.qualifies and not record.protons]
     if left_out:
         get = "gets" if len(left_out) == 1 else "get"
@@ -256,14 +259,14 @@ def _threshold_concerns(records: Sequence[RiskRecord]) -> Iterator[Concern]:
             f"{counted(len(left_out), 'patient')} would qualify for a whole proton course and "
             f"{get} no protons: {listed(left_out)}."
         )
-        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
+        yield Concern(text=text, link=MODELS_TITLE, table=_GAINS_TITLE, rows=left_out)
     unassessed = [record.name for record in records if record.judgements and record.qualifies is None]
     if unassessed:
         text = (
             f"The thresholds are not assessed for {counted(len(unassessed), 'patient')}, for want of an input: "
             f"{listed(unassessed)}."
         )
-        yield Concern(text=text, severity="medium", link=MODELS_TITLE)
+        yield Concern(text=text, link=MODELS_TITLE, table=_GAINS_TITLE, rows=unassessed)
 
 
 def _pairing_concerns(records: Sequence[RiskRecord]) -> Iterator[Concern]:
@@ -274,10 +277,11 @@ def _pairing_concerns(records: Sequence[RiskRecord]) -> Iterator[Concern]:
     widest = max(_bounds(records), key=lambda bounds: bounds.width_points, default=None)
     if widest:
         text += f" The opposite pairing of voxels lowers it by {widest.width_points:.2f} points for {widest.patient}."
+    concern = Concern(text=text, severity="low", link=MODELS_TITLE, table=_BOUNDS_TITLE, rows=names)
     if widest and widest.width_points >= _WIDE_POINTS:
-        yield Concern(text=f"{text} A DICOM export gives the exact value.", severity="medium", link=MODELS_TITLE)
-    else:
-        yield Concern(text=text, severity="low", link=MODELS_TITLE)
+        concern.text += " A DICOM export gives the exact value."
+        concern.severity = "medium"
+    yield concern
 
 
 def patient_blocks(record: RiskRecord) -> list[Block]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from rtalloc.formats.plain import Numbers, plain
-from rtalloc.notices import Severity
+from rtalloc.notices import Notice, Severity
 
 Cell = Annotated[int | float | str | None, BeforeValidator(plain)]
 
@@ -20,7 +20,7 @@ class _Block(BaseModel):
 class Text(_Block):
     type: Literal["text"] = "text"
     text: str
-    style: Literal["plain", "lead", "note", "warning"] = "plain"
+    style: Literal["plain", "lead", "note", "warning", "harm"] = "plain"
 
 
 class Fact(_Block):
@@ -52,6 +52,7 @@ class Table(_Block):
     columns: list[Column]
     rows: list[list[Cell]]
     note: str = ""
+    anchors: dict[int, str] = {}  # by row, for links to land on. The frame sets them
 
 
 Cells = dict[str, list[Any]]  # by heading
@@ -150,7 +151,11 @@ class Concern(_Block):
     text: str
     severity: Severity = "medium"
     link: str = ""  # the title of the section or page that shows it
+    rows: list[str] = []  # the first cells of the rows that it is about, there. By default, its topic's players
+    table: str = ""  # how the title of their table begins, where that section has several
     topic: str = ""  # it sums up the warnings with this topic
+    listed: list[Notice] = []  # further warnings that it sums up, for the list in full and for the players' pages
+    anchors: dict[str, str] = {}  # of its rows, by first cell, in the text's order. The frame sets them
 
 
 class Findings(_Block):

@@ -1,8 +1,10 @@
 """The frame that every report has, as the renderers take it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from rtalloc.report.blocks import Block, Concern, Section, Table
+from rtalloc.report.text import split_at_names
 
 SYNTHETIC = "Synthetic data"
 NOTICE = (
@@ -52,9 +54,29 @@ class Report:
 
     @property
     def anchors(self) -> dict[str, str]:
-        """Where each title leads. A player's name wins over a section's title."""
+        """Where each title, and each row's anchor, leads. A player's name wins over a section's title."""
         anchors = {"Assumptions": "assumptions"} if self.assumptions else {}
         for part, sections in {"audit": self.audit, "section": self.sections, "page": self.pages}.items():
             for number, section in enumerate(sections, 1):
                 anchors[section.title] = f"{part}-{number}"
-        return anchors
+        return anchors | {anchor: anchor for concern in self.concerns for anchor in concern.anchors.values()}
+
+
+def linked_pieces(concern: Concern, links: Mapping[str, str]) -> list[tuple[str, str]]:
+    """Return a concern's text in pieces, each with where it leads, if anywhere. `links` is by title or anchor.
+
+    A name leads to its row, or else to its page. The last piece names the section, and leads to the first row.
+    """
+    targets = {name: concern.anchors.get(name, name) for name in concern.rows}
+    pieces = [(piece, links.get(targets.get(piece, ""), "")) for piece in split_at_names(concern.text, targets)]
+    if concern.link in links:
+        first_target = next(iter(concern.anchors.values()), concern.link)
+        pieces += [(" ", ""), (f"See {concern.link}", links[first_target])]
+    return pieces
+
+
+def first_screen(concerns: list[Concern], most: int) -> list[Concern]:
+    """Return all that could harm a patient, and the next gravest up to `most`. Notes give way to anything graver."""
+    harms = sum(concern.severity == "harm" for concern in concerns)
+    grave = [concern for concern in concerns if concern.severity != "low"]
+    return (grave or concerns)[: max(most, harms)]

@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from rtalloc.report.blocks import Cell, Column, Fact, Table
 
 MISSING = "–"
-SEVERITY_WORDS = {"high": "Important", "medium": "Check", "low": "Note"}
+SEVERITY_WORDS = {"harm": "Safety", "high": "Important", "medium": "Check", "low": "Note"}
 # Control and direction characters, which could steer a terminal or break XML. Line ends and tabs are kept.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
@@ -41,6 +41,15 @@ def listed(names: Sequence[str], most: int = 5) -> str:
         shown = [*names[:most], f"{len(names) - most} more"]
     all_but_last = ", ".join(shown[:-1])
     return " and ".join(filter(None, [all_but_last, *shown[-1:]]))
+
+
+def split_at_names(text: str, names: Collection[str]) -> list[str]:
+    """Split a text so that each of the names, where it stands as a word, is a piece by itself."""
+    present = sorted((name for name in names if name and name in text), key=len, reverse=True)
+    if not present:
+        return [text]
+    choices = "|".join(map(re.escape, present))
+    return re.split(rf"(?<![\w.-])({choices})(?![\w-]|\.\d)", text)
 
 
 def prose(text: str) -> str:

@@ -130,7 +130,7 @@ def test_the_frame_is_complete_and_says_medical_device_once(hostile, hostile_she
         assert text.count("medical device") == 1
         for part in ("ab" * 32, "UID: 1.2.3.4", "limits.0.dose_gy", "20.25", "Plans are rescaled", "Approved by"):
             assert part in text
-        assert all(f"{name}: look at this" in text for name in HOSTILE[:6])
+        assert all(f"Look at this ({number})" in text for number in range(6))
         order = ["Everyone gets two", "Before you sign", "A plan is scaled far", "look at this", "No other allocation"]
         assert sorted(order, key=text.index) == order
 
@@ -199,7 +199,7 @@ def test_a_warning_that_players_share_is_one_concern_with_a_link_and_no_backtick
     html = Html(render_html(build_report(saved, lambda saved: made_up_findings(names))))
     text = " ".join("".join(html.texts).split())
     assert "Important Stopped early: not proved best" in text.partition("A plan is scaled far")[0]
-    assert "Note A, B, C, D, E and 3 more: set “key”. See A" in text
+    assert "Note A, B, C, D, E and 3 more: set “key”. See Warnings in full" in text
     assert "`" not in text.partition("use strict")[0]
 
 

@@ -15,8 +15,10 @@ from rtalloc.bed.records import (
     Pairing,
     Regret,
 )
+from rtalloc.core.pages.concerns import WARNINGS_TITLE
 from rtalloc.core.pages.dose_pictures import approval_concerns
 from rtalloc.core.records.saved import Saved
+from rtalloc.notices import Notice
 from rtalloc.report.blocks import Cells, Concern, Findings, Section, Table, Text, table
 from rtalloc.report.text import counted, digits_apart, listed
 
@@ -175,7 +177,7 @@ def _lost_coverage(patients: Sequence[BedPatient]) -> Iterator[Concern]:
     )
     if all(patient.metric == "Dmean" for patient in patients):
         text += " The mean was maximised, and the mean does not see a cold spot."
-    yield Concern(text=text, severity="high", link=COVERAGE_TITLE, topic="coverage")
+    yield Concern(text=text, severity="harm", link=COVERAGE_TITLE, rows=list(lost_gy), topic="coverage")
 
 
 def _far_scales(patients: Sequence[BedPatient]) -> Iterator[Concern]:
@@ -203,7 +205,9 @@ def _fewer_scenarios(patients: Sequence[BedPatient]) -> Iterator[Concern]:
             f"Fewer proton scenarios were given for {listed(names)} than for others. That leaves their limits less "
             "well guarded, and makes protons look better for them."
         )
-        yield Concern(text=text, link=names[0])
+        own = "This patient has fewer proton scenarios than others, so the limits are less well guarded."
+        notices = [Notice(text=own, player=name) for name in names]
+        yield Concern(text=text, link=WARNINGS_TITLE, rows=names, listed=notices)
 
 
 def _only_dvhs(patients: Sequence[BedPatient]) -> Iterator[Concern]:
@@ -242,7 +246,7 @@ def _slots_on_bounds(saved: Saved, pairing: Pairing) -> Iterator[Concern]:
             f"The slots of {listed(moved)} rest on bounds from DVHs: with the most favourable pairing of voxels "
             f"they change, and the total is {pairing.gain_gy:.1f} Gy higher. DICOM exports would settle it."
         )
-        yield Concern(text=text, link=COVERAGE_TITLE)
+        yield Concern(text=text, link=COVERAGE_TITLE, rows=moved)
 
 
 def _cost_of_scenarios(regrets: Sequence[Regret]) -> Iterator[Concern]:
@@ -252,7 +256,7 @@ def _cost_of_scenarios(regrets: Sequence[Regret]) -> Iterator[Concern]:
             f"Planning for every scenario costs up to {worst.regret_gy:.1f} Gy of tumour BED, against the "
             f"{worst.best_gy:.1f} Gy of planning for “{worst.scenario}” alone."
         )
-        yield Concern(text=text, severity="low", link=SCENARIOS_TITLE)
+        yield Concern(text=text, severity="low", link=SCENARIOS_TITLE, rows=[worst.scenario])
 
 
 def _idle_slots(saved: Saved) -> Iterator[Concern]:
@@ -266,7 +270,7 @@ def _idle_slots(saved: Saved) -> Iterator[Concern]:
     if spare:
         who = listed([f"{name} with {count} fewer" for name, count in spare.items()])
         text = f"Some proton fractions add next to nothing. Tumour BED is within {SLIGHT_GY} Gy for {who}."
-        yield Concern(text=text, severity="low", link=next(iter(spare)))
+        yield Concern(text=text, severity="low", link=next(iter(spare)), rows=list(spare))
 
 
 def _who_has_other_slots(saved: Saved, regret: Regret) -> str:

@@ -118,11 +118,13 @@ def add_sensitivity(saved: Saved, sensitivity: Sensitivity, findings: Findings) 
         stable = f"{len(sensitivity.stable)} of {counted(len(shares), terms.player)}"
         columns = [player_column(terms), *(Column(label=label) for label in ("As run", "Stable", *solved))]
         blocks.append(Text(text=f"Stable under every change that was solved: {stable}."))
-        blocks.append(Table(title=f"{capitalised(terms.item)}s under each change", columns=columns, rows=rows))
+        title = f"{capitalised(terms.item)}s under each change"
+        blocks.append(Table(title=title, columns=columns, rows=rows))
         if len(sensitivity.stable) < len(shares):
             text = f"The allocation is stable for only {stable} under the {tried} tried."
             severity: Severity = "high" if 2 * len(sensitivity.stable) < len(shares) else "low"
-            findings.concerns.append(Concern(text=text, severity=severity, link=SENSITIVITY))
+            moved = [name for name, _, is_stable, *_ in rows if is_stable == "no"]
+            findings.concerns.append(Concern(text=text, severity=severity, link=SENSITIVITY, rows=moved, table=title))
     findings.sections.append(Section(title=SENSITIVITY, blocks=blocks))
 
 

@@ -1,15 +1,16 @@
 """A patient's dose-volume histograms and dose slice as figures, and what the plans' files say of their approval."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from rtalloc.core.pages.audit import INPUTS_TITLE
+from rtalloc.core.pages.concerns import WARNINGS_TITLE
 from rtalloc.core.records.dose_pictures import DosePictures, Histogram, Plane
-from rtalloc.core.records.saved import Saved
+from rtalloc.core.records.saved import InputFile, Saved
+from rtalloc.notices import Notice
 from rtalloc.report.blocks import Block, Concern, Images, Panel, Plot, Series
-from rtalloc.report.text import counted
+from rtalloc.report.text import counted, listed
 
 UNPAIRED = (
     "DVH exports do not say which voxels coincide. These curves pair the hottest of one plan with that of the other."
@@ -74,4 +75,18 @@ def approval_concerns(saved: Saved) -> Iterator[Concern]:
     text = f"{doubtful} of {counted(len(plans), 'plan')} {verb} not marked as approved in the planning system"
     if states["REJECTED"]:
         text += f" ({states['REJECTED']} rejected)"
-    yield Concern(text=f"{text}.", severity="high", link=INPUTS_TITLE)
+    notices = _approval_notices(plans)
+    names = [notice.player for notice in notices if notice.player]
+    yield Concern(text=f"{text}.", severity="harm", link=WARNINGS_TITLE, rows=names, listed=notices)
+
+
+def _approval_notices(plans: list[InputFile]) -> list[Notice]:
+    doubtful = defaultdict(list)
+    for plan in plans:
+        state = plan.facts.get("Approval status", "no status")
+        if state != "APPROVED":
+            doubtful[plan.player].append(f"the {plan.role} ({state})")
+    return [
+        Notice(text=f"Not approved in the planning system: {listed(own)}.", player=player, severity="harm")
+        for player, own in doubtful.items()
+    ]

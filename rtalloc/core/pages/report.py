@@ -1,20 +1,18 @@
 """The report: a kind's findings, in the frame that every kind shares."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import takewhile
-from typing import get_args
 
 from rtalloc.core.pages import audit, comparisons
+from rtalloc.core.pages.concerns import head_pages, link_to_rows, warnings_section, with_warnings
 from rtalloc.core.pages.margins import Margins
 from rtalloc.core.pages.verdict import judge
 from rtalloc.core.records.analysis import Analysis
 from rtalloc.core.records.saved import Saved
-from rtalloc.notices import Notice, Severity
+from rtalloc.notices import Severity
 from rtalloc.report.blocks import Block, Concern, Facts, Findings, Section, Text
 from rtalloc.report.frame import Report, Verdict
-from rtalloc.report.text import capitalised, listed, prose
 
 MOST_PAGES = 2000  # more would take minutes to draw, and no browser would open them gladly
 
@@ -30,13 +28,15 @@ def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
     decision = findings.decision[len(opening) :]
     if len(findings.pages) > MOST_PAGES:
         opening.append(Text(text=f"Only the first {MOST_PAGES} {terms.player}s have a page.", style="note"))
+    audit_trail = audit.audit_trail(saved)
+    concerns = _concerns(saved, findings, verdict, audit_trail)
     return Report(
         title=terms.title,
         stamp=_stamp(saved),
         synthetic=saved.case.synthetic,
         result_hash=saved.result.result_hash,
         headline=findings.headline,
-        concerns=_concerns(saved, findings, verdict),
+        concerns=concerns,
         verdict=verdict,
         proof_scope=findings.proof_scope,
         opening=opening,
@@ -47,7 +47,7 @@ def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
         player=terms.player,
         pages=findings.pages[:MOST_PAGES],
         assumptions=[*findings.assumptions, *audit.range_assumption(saved)],
-        audit=audit.audit_trail(saved),
+        audit=audit_trail,
         evaluations=audit.evaluation_table(saved),
     )
 
@@ -79,12 +79,15 @@ def _amount_column(saved: Saved, findings: Findings) -> int | None:
     return columns.index(amounts) if amounts in columns and any(amounts) else None
 
 
-def _concerns(saved: Saved, findings: Findings, verdict: Verdict) -> list[Concern]:
-    """Return all that the reader must judge, the gravest first."""
-    summed_up = {concern.topic for concern in findings.concerns if concern.topic}
-    notices = [notice for notice in saved.findings.notices if notice.topic not in summed_up]
-    concerns = [*_unproved(saved, verdict), *findings.concerns, *_notice_concerns(notices)]
-    return sorted(concerns, key=lambda concern: get_args(Severity).index(concern.severity))
+def _concerns(saved: Saved, findings: Findings, verdict: Verdict, audit_trail: list[Section]) -> list[Concern]:
+    """Return all that the reader must judge, and add each warning to the findings' sections and pages."""
+    own = [*_unproved(saved, verdict), *findings.concerns]
+    notices = saved.findings.notices
+    head_pages(findings.pages, [*notices, *(notice for concern in own for notice in concern.listed)])
+    concerns = with_warnings(own, notices)
+    findings.sections += warnings_section(concerns, saved.case.terms.player)
+    link_to_rows(concerns, [*audit_trail, *findings.sections])
+    return concerns
 
 
 def _with_analysis(saved: Saved, findings: Findings) -> Findings:
@@ -101,26 +104,11 @@ def _with_analysis(saved: Saved, findings: Findings) -> Findings:
         page.blocks += margins.blocks(player)
     if analysis.sensitivity:
         comparisons.add_sensitivity(saved, analysis.sensitivity, findings)
-    pages = {page.title: page for page in findings.pages}
-    for notice in reversed(saved.findings.notices):
-        if notice.player in pages:
-            pages[notice.player].blocks.insert(0, Text(text=capitalised(prose(notice.text)), style="warning"))
     return findings
 
 
 def _unproved(saved: Saved, verdict: Verdict) -> Iterator[Concern]:
     if not verdict.proved:
         severity: Severity = "high" if saved.result.status == "stopped" else "medium"
-        yield Concern(
-            text=f"{verdict.headline}: a better allocation may exist.", severity=severity, link=audit.PROOF_TITLE
-        )
-
-
-def _notice_concerns(notices: list[Notice]) -> Iterator[Concern]:
-    """Make one concern of a warning that several players share."""
-    players = defaultdict(list)
-    for notice in notices:
-        players[notice.text, notice.severity, notice.player is None].append(notice.player or "")
-    for (text, severity, is_general), names in players.items():
-        who = "" if is_general else f"{listed(names)}: "
-        yield Concern(text=who + prose(text), severity=severity, link=names[0] or audit.INPUTS_TITLE)
+        text = f"{verdict.headline}: a better allocation may exist."
+        yield Concern(text=text, severity=severity, link=audit.PROOF_TITLE, rows=["Status"])

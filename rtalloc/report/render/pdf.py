@@ -14,7 +14,7 @@ from reportlab.platypus import BaseDocTemplate, CondPageBreak, Flowable, Frame, 
 from reportlab.platypus import Table as PdfTable
 
 from rtalloc.report.blocks import Block, Facts, Grid, Images, Table, Text
-from rtalloc.report.frame import CONCERNS_TITLE, NO_CONCERNS, NOTICE, SIGNERS, SYNTHETIC, Report
+from rtalloc.report.frame import CONCERNS_TITLE, NO_CONCERNS, NOTICE, SIGNERS, SYNTHETIC, Report, linked_pieces
 from rtalloc.report.render.colours import LINK, MUTED, WHITE
 from rtalloc.report.render.fonts import BOLD, REGULAR, register_fonts, text_width
 from rtalloc.report.render.layout import Drawings, FigureRow, arranged
@@ -44,6 +44,7 @@ TEXT = {
     "lead": text_style(9.5, spaceBefore=4, spaceAfter=4),
     "note": text_style(6.8, colour=MUTED, spaceBefore=2),
     "warning": text_style(8, backColor="#fff6e3", **_BOXED),
+    "harm": text_style(8, BOLD, backColor="#fdecec", **_BOXED),
 }
 
 
@@ -139,10 +140,12 @@ def _concerns(report: Report) -> Iterator[Flowable]:
         yield paragraph(NO_CONCERNS, TEXT["plain"])
     anchors = report.anchors
     for concern in report.concerns:
-        text = markup(concern.text)
-        if concern.link in anchors:
-            text += f' <a href="#{anchors[concern.link]}" color="{LINK}">See {markup(concern.link)}</a>'
+        text = "".join(_linked(piece, anchor) for piece, anchor in linked_pieces(concern, anchors))
         yield _with_bold_start(f"{SEVERITY_WORDS[concern.severity]}:", text, TEXT["plain"])
+
+
+def _linked(text: str, anchor: str) -> str:
+    return f'<a href="#{anchor}" color="{LINK}">{markup(text)}</a>' if anchor else markup(text)
 
 
 def _verdict(report: Report) -> Paragraph:

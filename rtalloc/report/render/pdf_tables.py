@@ -1,6 +1,6 @@
 """A table block as ReportLab's tables. Sizes are in points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from reportlab.platypus import LongTable, Paragraph
 from rtalloc.report.blocks import Table
 from rtalloc.report.render.colours import INK, LINK, MUTED, RULE
 from rtalloc.report.render.fonts import BOLD, REGULAR, can_spell, text_width
-from rtalloc.report.render.pdf_text import LEADING, paragraph, text_style
+from rtalloc.report.render.pdf_text import LEADING, markup, text_style
 from rtalloc.report.text import fit_widths, heading, numeric_columns, row_texts
 
 FONT_SIZE = 7.0
@@ -32,6 +32,7 @@ class _Column:
     word_width: float  # so that no number or short word is broken
     line_width: float  # so that no cell wraps
     heading_width: float  # so that the heading does not wrap
+    anchors: Sequence[str] = ()  # by row, for links to land on
 
 
 def pdf_tables(table: Table, links: Mapping[str, str], width: float) -> list[LongTable]:
@@ -41,6 +42,7 @@ def pdf_tables(table: Table, links: Mapping[str, str], width: float) -> list[Lon
         _measured_column(heading(column), [row[index] for row in rows], is_numeric)
         for index, (column, is_numeric) in enumerate(zip(table.columns, numeric_columns(table), strict=True))
     ]
+    columns[0] = replace(columns[0], anchors=[table.anchors.get(row, "") for row in range(len(rows))])
     return [_long_table(piece, links, width) for part in _split_columns(columns, width) for piece in _split_rows(part)]
 
 
@@ -61,7 +63,7 @@ def _split_columns(columns: list[_Column], width: float) -> list[list[_Column]]:
     for column in columns[2:]:
         least_width = sum(member.word_width + 2 * SIDE_PADDING for member in [*parts[-1], column])
         if least_width > MOST_OVERFLOW * width:
-            parts.append([columns[0]])
+            parts.append([replace(columns[0], anchors=())])
         parts[-1].append(column)
     return parts
 
@@ -69,7 +71,11 @@ def _split_columns(columns: list[_Column], width: float) -> list[list[_Column]]:
 def _split_rows(columns: list[_Column]) -> list[list[_Column]]:
     """A very long table continues underneath, with its head repeated."""
     starts = range(0, len(columns[0].texts), MOST_ROWS) or [0]
-    return [[replace(column, texts=column.texts[start : start + MOST_ROWS]) for column in columns] for start in starts]
+    return [[_some_rows(column, slice(start, start + MOST_ROWS)) for column in columns] for start in starts]
+
+
+def _some_rows(column: _Column, rows: slice) -> _Column:
+    return replace(column, texts=column.texts[rows], anchors=column.anchors[rows])
 
 
 def _widths_and_font_size(columns: list[_Column], width: float) -> tuple[list[float], float]:
@@ -107,13 +113,16 @@ def _cells(column: _Column, room: float, font_size: float, links: Mapping[str, s
     """Return a column's cells, with the heading first. A string is drawn several times quicker than a paragraph."""
     alignment = TA_RIGHT if column.is_numeric else TA_LEFT
     cells: list[str | Paragraph] = []
+    anchors = dict(enumerate(column.anchors, 1))
     for row, text in enumerate([column.heading, *column.texts]):
         font = REGULAR if row else BOLD
-        if "\n" not in text and can_spell(text, font) and text_width(text, font_size, font) <= room:
+        anchor = f'<a name="{anchors[row]}"/>' if anchors.get(row) else ""
+        if not anchor and "\n" not in text and can_spell(text, font) and text_width(text, font_size, font) <= room:
             cells.append(text)
         else:
             colour = LINK if row and text in links else INK
-            cells.append(paragraph(text, text_style(font_size, font, colour, alignment=alignment)))
+            style = text_style(font_size, font, colour, alignment=alignment)
+            cells.append(Paragraph(anchor + markup(text, font), style))
     return cells
 
 

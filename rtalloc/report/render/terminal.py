@@ -9,10 +9,11 @@ from rich.table import Table as RichTable
 from rich.text import Text as RichText
 
 from rtalloc.report.blocks import Block, Concern, Facts, Table, Text
-from rtalloc.report.frame import CONCERNS_TITLE, Report
+from rtalloc.report.frame import CONCERNS_TITLE, Report, first_screen
 from rtalloc.report.text import SEVERITY_WORDS, fact_text, fit_widths, heading, numeric_columns, printable, row_texts
 
-_STYLES = {"plain": "", "lead": "bold", "note": "dim", "warning": "yellow"}
+_STYLES = {"plain": "", "lead": "bold", "note": "dim", "warning": "yellow", "harm": "bold red"}
+_CONCERN_STYLES = {"harm": "bold red", "high": "yellow", "medium": "yellow", "low": ""}
 CONCERNS_SHOWN = 8
 
 
@@ -33,11 +34,11 @@ def print_report(console: Console, report: Report) -> None:
 
 def _print_concerns(console: Console, concerns: list[Concern]) -> None:
     _line(console, f"{CONCERNS_TITLE}:", "bold")
-    for concern in concerns[:CONCERNS_SHOWN]:
-        style = "" if concern.severity == "low" else "yellow"
-        _line(console, f"- {SEVERITY_WORDS[concern.severity]}: {concern.text}", style)
-    if len(concerns) > CONCERNS_SHOWN:
-        _line(console, f"- The report has {len(concerns) - CONCERNS_SHOWN} more.")
+    shown = first_screen(concerns, CONCERNS_SHOWN)
+    for concern in shown:
+        _line(console, f"- {SEVERITY_WORDS[concern.severity]}: {concern.text}", _CONCERN_STYLES[concern.severity])
+    if len(concerns) > len(shown):
+        _line(console, f"- The report has {len(concerns) - len(shown)} more.")
 
 
 def print_blocks(console: Console, blocks: Iterable[Block]) -> None:

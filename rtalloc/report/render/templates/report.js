@@ -73,5 +73,12 @@ document.addEventListener("pointermove", (event) => {
   tooltip.style.top = `${Math.max(0, event.clientY - tooltip.offsetHeight - 8)}px`;
 });
 
+// Not every browser unfolds the part that a link leads into.
+document.addEventListener("click", ({ target }) => {
+  const anchor = target.closest("a[href^='#']")?.hash.slice(1);
+  const folded = anchor && document.getElementById(anchor)?.closest("details");
+  if (folded) folded.open = true;
+});
+
 // Paper cannot be unfolded.
 addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((details) => { details.open = true; }));
