@@ -53,11 +53,16 @@ def places_of(arc: Arc, gantry_deg: np.ndarray) -> np.ndarray:
     return np.interp(way * gantry_deg, way * arc.gantry_deg, np.arange(len(arc.mu)))
 
 
+def cut_at(arc: Arc, places: np.ndarray) -> Arc:
+    """Return the same motion with control points at these places too, and so many that jaws hardly move between two."""
+    moving = np.flatnonzero(np.diff(arc.jaws_mm, axis=0).any(axis=(1, 2)))
+    pieces = moving[:, None] + np.arange(_JAW_PIECES) / _JAW_PIECES
+    return at_points(arc, np.unique(np.r_[places, np.arange(len(arc.mu)), pieces.ravel()]))
+
+
 def beamlet_mu(arc: Arc, beams: Beams, transmission: float) -> Fluence:
     """Return the MU of each beamlet: over the angles nearest to its beam, and the part of its area inside the jaws."""
-    pieces = _JAW_PIECES if np.ptp(arc.jaws_mm, axis=0).any() else 1
-    handovers = places_of(arc, beams.handovers_deg(arc.gantry_deg[0], arc.gantry_deg[-1]))
-    arc = at_points(arc, np.union1d(handovers, np.arange((len(arc.mu) - 1) * pieces + 1) / pieces))
+    arc = cut_at(arc, places_of(arc, beams.handovers_deg(arc.gantry_deg[0], arc.gantry_deg[-1])))
     direct_mu, leaked_mu = _interval_mu(arc, beams, transmission)
 
     beam = beams.nearest((arc.gantry_deg[:-1] + arc.gantry_deg[1:]) / 2)
@@ -77,15 +82,20 @@ def _interval_mu(arc: Arc, beams: Beams, transmission: float) -> tuple[np.ndarra
 
     A ring of cells around the map takes what falls outside it.
     """
+    x_edges_mm, y_edges_mm = (np.r_[-_FAR_MM, beams.edges_mm(axis), _FAR_MM] for axis in (0, 1))
+    between_leaves, between_jaws = lit_mu_mm2(arc, x_edges_mm, y_edges_mm)
+    return between_leaves / beams.bixel_mm**2, transmission * (between_jaws - between_leaves) / beams.bixel_mm**2
+
+
+def lit_mu_mm2(arc: Arc, x_edges_mm: np.ndarray, y_edges_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return MU times each cell's area between the leaves, and between the jaws, each as [interval, row, column]."""
     jaws_mm = (arc.jaws_mm[:-1] + arc.jaws_mm[1:]) / 2
-    x_mm = np.clip(np.r_[-_FAR_MM, beams.edges_mm(0), _FAR_MM], jaws_mm[:, 0, :1], jaws_mm[:, 0, 1:])
-    y_mm = np.clip(np.r_[-_FAR_MM, beams.edges_mm(1), _FAR_MM], jaws_mm[:, 1, :1], jaws_mm[:, 1, 1:])
+    x_mm = np.clip(x_edges_mm, jaws_mm[:, 0, :1], jaws_mm[:, 0, 1:])
+    y_mm = np.clip(y_edges_mm, jaws_mm[:, 1, :1], jaws_mm[:, 1, 1:])
     open_mm = np.diff(mean_tip(arc.right_mm, x_mm[:, None]) - mean_tip(arc.left_mm, x_mm[:, None])).clip(0)
     height_mm = np.array([overlap_mm(edges_mm, arc.leaf_edges_mm) for edges_mm in y_mm])
-    mu_per_mm2 = np.diff(arc.mu)[:, None, None] / beams.bixel_mm**2
-    direct_mu = mu_per_mm2 * (height_mm @ open_mm)
-    inside_jaws_mu = mu_per_mm2 * np.diff(y_mm)[..., None] * np.diff(x_mm)[:, None]
-    return direct_mu, transmission * (inside_jaws_mu - direct_mu)
+    mu = np.diff(arc.mu)[:, None, None]
+    return height_mm @ (mu * open_mm), mu * np.diff(y_mm)[..., None] * np.diff(x_mm)[:, None]
 
 
 def course_dose(
