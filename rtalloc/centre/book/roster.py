@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, time
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import pairwise
@@ -20,7 +20,8 @@ from rtalloc.notices import warn
 
 REQUIRED = ("id", "start_date", "fractions")
 COUNTS = ("delivered_proton", "delivered_photon", "missed")
-COLUMNS = (*REQUIRED, *COUNTS, "proton_ready_date", "from_date", *Rules.model_fields)
+HOURS = ("earliest_time", "latest_time")
+COLUMNS = (*REQUIRED, *COUNTS, *HOURS, "proton_ready_date", "from_date", *Rules.model_fields)
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Listing:
     missed: int
     ready: date | None
     rules: Rules
+    earliest_time: time | None = None  # a proton fraction begins no sooner
+    latest_time: time | None = None  # and is over by then
 
     @property
     def row(self) -> Row:
@@ -146,6 +149,8 @@ def _listing(name: str, rows: list[Row]) -> Listing:
         delivered_photon=read_count(rows[-1], "delivered_photon"),  # the dates have moved on from an earlier row's
         fractions=_latest(rows, "fractions").integer("fractions", 1, limits.COURSE_FRACTIONS),
         ready=_ready_date(rows),
+        earliest_time=_clock_time(rows, "earliest_time"),
+        latest_time=_clock_time(rows, "latest_time"),
     )
 
 
@@ -170,6 +175,11 @@ def _start(name: str, rows: list[Row]) -> date:
 def _ready_date(rows: list[Row]) -> date | None:
     row = _latest(rows, "proton_ready_date")
     return None if row.blank("proton_ready_date") else row.date("proton_ready_date")
+
+
+def _clock_time(rows: list[Row], column: str) -> time | None:
+    row = _latest(rows, column)
+    return None if row.blank(column) else row.time(column)
 
 
 def _rules(rows: list[Row]) -> Rules:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import date, time, timedelta
 from typing import Annotated, Any, Literal, get_args
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
@@ -26,6 +27,15 @@ def _clock_time(value: Any) -> time:
     return time(hour=int(found[1]), minute=int(found[2]))
 
 
+def _time_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"'{name[:40]}' is not a time zone. Give an IANA name, such as Europe/Amsterdam") from None
+    return name
+
+
+ClockTime = Annotated[time, BeforeValidator(_clock_time)]
 Day = Annotated[date, BeforeValidator(iso_date)]
 DayKey = Annotated[str, AfterValidator(lambda text: iso_date(text).isoformat())]
 _Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
@@ -66,8 +76,10 @@ class OpenDays(Settings):
 class CentreCalendar(OpenDays):
     firm_days: Count | None = 5  # None, as a short form has it: within today's week
     """Signing makes a promise to those who begin within this many treatment days."""
-    opens_at: Annotated[time, BeforeValidator(_clock_time)] | None = None
+    opens_at: ClockTime | None = None
     """Gives the proton fractions clock times, from their gantry_min."""
+    time_zone: Annotated[str, AfterValidator(_time_zone)] | None = None
+    """Of the clock times in calendar files: an IANA name, such as Europe/Amsterdam. The computer's if left out."""
 
 
 class Rules(Settings):

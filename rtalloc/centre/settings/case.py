@@ -11,7 +11,7 @@ from rtalloc.centre.book.deliveries import DeliveriesSettings
 from rtalloc.centre.book.roster import COLUMNS
 from rtalloc.centre.records.result import CourseRule
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE
-from rtalloc.centre.settings.calendar import CentreCalendar, DayKey, Decisions
+from rtalloc.centre.settings.calendar import CentreCalendar, ClockTime, DayKey, Decisions
 from rtalloc.core.settings import CasePath, CaseSettings, Count, NonNegative, Positive, Settings
 from rtalloc.errors import suggestion
 from rtalloc.ntcp.settings import Endpoints, RiskSettings
@@ -34,6 +34,8 @@ class ResourceSettings(Settings):
     """Held for patients not yet known, from the week after today's."""
     on: dict[DayKey, NonNegative] = {}
     """Single treatment days with another amount than `per_day`, before the reserve is taken."""
+    opens_at: ClockTime | None = None
+    """Makes it a room, counted in minutes, with its own clock. For gantry_min, `calendar.opens_at` if left out."""
 
     @model_validator(mode="after")
     def _leaves_something(self) -> Self:
@@ -98,6 +100,15 @@ class CentreSettings(RiskSettings, ClinicSettings):
         return self
 
     @property
+    def rooms(self) -> dict[str, time | None]:
+        """The resources that are treatment rooms, each with its opening time if it has a clock."""
+        return {
+            name: resource.opens_at or self.calendar.opens_at
+            for name, resource in self.resources.items()
+            if resource.opens_at or name == CLOCK_RESOURCE
+        }
+
+    @property
     def is_short_form(self) -> bool:
         """Its roster names no diagnosis and no resource, and an empty count in it is 0."""
         return self.kind != "centre"
@@ -116,13 +127,15 @@ class CentreSettings(RiskSettings, ClinicSettings):
         for name, amounts in self.resources.items():
             if both := [day for day in self.calendar.downtime if amounts.on.get(day.isoformat())]:
                 raise ValueError(f"{both[0]} is in calendar.downtime, and in resources.{name}.on. Keep one of them")
-        if self.calendar.opens_at:
-            self._require_clock(self.calendar.opens_at)
+        self._require_clocks()
         return self
 
-    def _require_clock(self, opens_at: time) -> None:
-        if CLOCK_RESOURCE not in self.resources:
-            raise ValueError(f"calendar.opens_at needs a resource called {CLOCK_RESOURCE}. Add it, or remove the key")
-        gantry = self.resources[CLOCK_RESOURCE]
-        if max([gantry.per_day, *gantry.on.values()]) > minutes_to_midnight(opens_at):
-            raise ValueError(f"resources.{CLOCK_RESOURCE} runs past midnight from calendar.opens_at. Lower one")
+    def _require_clocks(self) -> None:
+        if self.calendar.opens_at and CLOCK_RESOURCE not in self.resources:
+            raise ValueError(
+                f"calendar.opens_at needs a resource called {CLOCK_RESOURCE}. Add it, or give each room an opens_at"
+            )
+        for name, opens_at in self.rooms.items():
+            room = self.resources[name]
+            if opens_at and max([room.per_day, *room.on.values()]) > minutes_to_midnight(opens_at):
+                raise ValueError(f"resources.{name} runs past midnight from {opens_at:%H:%M}. Lower it, or opens_at")

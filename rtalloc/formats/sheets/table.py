@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import date
+from datetime import date, time
 from functools import cached_property
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from rtalloc.errors import InputError
 from rtalloc.formats.sheets import totals
 from rtalloc.formats.sheets.cells import Line, Page, read_pages
 from rtalloc.formats.sheets.dates import DateOrder, date_readings, listed_dates
+from rtalloc.formats.sheets.times import time_of_day
 from rtalloc.formats.sheets.values import NumberStyle
 from rtalloc.formats.sheets.workbook import SPLIT_IT, Cell
 from rtalloc.formats.sheets.writing import unguard
@@ -219,6 +220,12 @@ class Row:
         if number > 0.5 and not text.endswith("%"):
             warn(f"{self._sheet.path.name}, row {self.line}: {column} is read as {100 * number:g}%, not as {text}%.")
         return number
+
+    def time(self, column: str) -> time:
+        found = time_of_day(self._filled(column))
+        if found is None:
+            raise self.error(column, f"'{self.text(column)[:40]}' is not a time of day. Write it as 08:00 or 14:30.")
+        return found
 
     def dates(self, column: str) -> list[date]:
         """Read every day that a cell names: one date, a list, or a range with both its ends. It may be empty."""
