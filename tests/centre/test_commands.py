@@ -206,11 +206,13 @@ def test_writers_that_race_and_are_killed_lose_nothing_that_was_acknowledged(cas
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_doubtful_roster_or_sheet_raises_no_python_warning_and_a_sheets_doubts_are_printed(case):
     replace_in(case.parent / "roster.csv", "proton_lungs_gy", "proton_lungs_gy,remark")
-    replace_in(case, 'photon = ["Linac"]', "")
-    sheet = f"sheet={write_export(case.parent, [THIRD, '2027-03-08', 'Linac'])}"
-    assert "Linac count as photons" in " ".join(cli("whatif", case, "delivered", sheet).stderr.split())
+    replace_in(case, 'photon = ["Linac"]', 'photon = ["Linac"]\ngiven = ["Done"]')
+    export = write_export(case.parent, [THIRD, "2027-03-08", "Linac", "Done"], [THIRD, "2027-03-09", "Linac", "Off"])
+    replace_in(export, "Machine", "Machine,Status")
+    sheet = f"sheet={export}"
+    assert "passed over as not treated" in " ".join(cli("whatif", case, "delivered", sheet).stderr.split())
     first, again = (json.loads(succeeds("record", case, "delivered", sheet, "--by", "A", "--json")) for _ in range(2))
-    assert ["Linac count as photons" in warning for warning in first["warnings"]] == [True]
+    assert ["passed over as not treated" in warning for warning in first["warnings"]] == [True]
     assert again["warnings"] == ["Every row of export.csv is in the journal already. Nothing was recorded."]
     assert record(case, "decision", f"id={THIRD}", "min_proton=2") == len(events(case)) == 2
     simulated = json.loads(succeeds("simulate", case, "--weeks", 1, "--runs", 2, "--reserve", 0, "--json"))

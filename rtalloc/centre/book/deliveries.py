@@ -5,31 +5,17 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Literal, get_args
 
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 
-from rtalloc.centre.book.events import Entry, Fraction, Modality, recorded_fractions
-from rtalloc.core.settings import Settings
+from rtalloc.centre.book.events import Entry, Fraction, recorded_fractions
+from rtalloc.centre.book.export import DeliveriesSettings, ExportRow, read_export
 from rtalloc.errors import InputError
 from rtalloc.formats.sheets.dates import DateOrder
-from rtalloc.formats.sheets.table import Row, normalise, read_sheet
 from rtalloc.formats.spelling import spell_some
 from rtalloc.notices import warn
 
-_ROWS = 100_000  # several years of a large centre
 _ROUNDING_GY = 0.005  # exports give whole cGy
-Column = Literal["id", "date", "modality", "dose_gy"]
-_WORDS = {spelling: word for word in get_args(Modality) for spelling in (word, f"{word}s")}
-
-
-class DeliveriesSettings(Settings):
-    columns: dict[Column, Annotated[str, Field(min_length=1)]] = {}
-    """The export's own headings for id, date, modality and dose_gy."""
-    proton: list[str] = []
-    """What the modality column holds for a proton fraction, such as the gantries' names."""
-    photon: list[str] | None = None
-    """The same for photons. If left out, every other value means photons."""
 
 
 @dataclass(frozen=True)
@@ -112,63 +98,15 @@ def _fault_of_new(fraction: Fraction, patients: Collection[str], today: date) ->
 
 
 def read_deliveries(
-    path: Path, export: DeliveriesSettings | None, date_order: DateOrder | None = None, encoding: str | None = None
+    path: Path, settings: DeliveriesSettings, date_order: DateOrder | None = None, encoding: str | None = None
 ) -> Deliveries:
-    """Read a sheet with the export's headings, or else with the plain ones."""
-    own_headings = export.columns if export else {}
-    column = {name: normalise(own_headings.get(name, name)) for name in get_args(Column)}
-    needed = [column[name] for name in ("id", "date", "modality")]
-    sheet = read_sheet(path, needed, date_order=date_order, aliases=column, encoding=encoding, max_rows=_ROWS)
-    is_export = export is not None and set(needed) <= set(map(normalise, sheet.headers))
-    words = _WORDS
-    if export and is_export:
-        sheet.require([column[name] for name in own_headings])
-        words = words | {normalise(machine): "photon" for machine in export.photon or ()}
-        words = words | {normalise(machine): "proton" for machine in export.proton}
-        if export.proton and export.photon is None:
-            words = _with_other_machines(words, sheet.texts(column["modality"]), path)
-    fractions = tuple(_fraction(row, column, words) for row in sheet.rows)
-    _require_one_row_a_day(sheet.rows, fractions, column["date"])
-    places = tuple(f"{path}, row {row.line}" for row in sheet.rows)
-    return Deliveries(fractions, places, is_export)
+    export = read_export(path, settings, date_order, encoding)
+    places = tuple(row.place for row in export.rows)
+    return Deliveries(tuple(map(_fraction, export.rows)), places, export.is_department)
 
 
-def _require_one_row_a_day(rows: Sequence[Row], fractions: Sequence[Fraction], date_column: str) -> None:
-    first_lines: dict[tuple[str, date], int] = {}
-    for row, fraction in zip(rows, fractions, strict=True):
-        first_line = first_lines.setdefault((fraction.id, fraction.date), row.line)
-        if first_line != row.line:
-            raise row.error(
-                date_column,
-                f"{fraction.id} has a fraction on {fraction.date} in row {first_line} too. "
-                "Keep one row a fraction, not one a beam.",
-            )
-
-
-def _with_other_machines(words: dict[str, str], machines: list[str], path: Path) -> dict[str, str]:
-    """A gantry that is missing from `proton` would turn protons into photons, so say what was assumed."""
-    others = {normalise(machine): machine for machine in machines if normalise(machine) not in words}
-    if others:
-        warn(
-            f"{path.name}: fractions on {spell_some(list(others.values()))} count as photons. "
-            "List the photon machines as `photon` under [deliveries], and any other is refused."
-        )
-    return words | dict.fromkeys(others, "photon")
-
-
-def _fraction(row: Row, column: Mapping[str, str], words: Mapping[str, str]) -> Fraction:
-    word = row.text(column["modality"])
-    if normalise(word) not in words:
-        raise row.error(
-            column["modality"],
-            f"'{word[:40]}' is not known here. Write proton, photon or missed, or list it under [deliveries].",
-        )
-    modality = words[normalise(word)]
-    dose_gy = None if row.blank(column["dose_gy"]) else row.number(column["dose_gy"], minimum=0)
-    if dose_gy == 0 and modality != "missed":
-        raise row.error(column["dose_gy"], "a fraction of 0 Gy was not delivered. Remove the row, or mark it missed.")
-    fields = {"id": row.text(column["id"]), "date": row.date(column["date"]), "dose_gy": dose_gy or None}
+def _fraction(row: ExportRow) -> Fraction:
     try:
-        return Fraction.model_validate(fields | {"modality": modality})
+        return Fraction(id=row.id, date=row.date, modality=row.modality, dose_gy=row.dose_gy)
     except ValidationError as error:
-        raise row.error(column["dose_gy"], f"{error.errors()[0]['ctx']['error']}.") from None
+        raise InputError(f"{row.place}: {error.errors()[0]['ctx']['error']}.") from None

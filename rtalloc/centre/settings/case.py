@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rtalloc.centre.book.deliveries import DeliveriesSettings
+from rtalloc.centre.book.export import DeliveriesSettings
 from rtalloc.centre.book.roster import COLUMNS
 from rtalloc.centre.records.result import CourseRule
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE

@@ -15,7 +15,7 @@ from rtalloc.errors import InputError
 from rtalloc.formats.sheets import totals
 from rtalloc.formats.sheets.cells import Line, Page, read_pages
 from rtalloc.formats.sheets.dates import DateOrder, date_readings, listed_dates
-from rtalloc.formats.sheets.times import time_of_day
+from rtalloc.formats.sheets.times import time_after_date, time_of_day
 from rtalloc.formats.sheets.values import NumberStyle
 from rtalloc.formats.sheets.workbook import SPLIT_IT, Cell
 from rtalloc.formats.sheets.writing import unguard
@@ -220,6 +220,11 @@ class Row:
         if number > 0.5 and not text.endswith("%"):
             warn(f"{self._sheet.path.name}, row {self.line}: {column} is read as {100 * number:g}%, not as {text}%.")
         return number
+
+    def time_if_any(self, column: str) -> time | None:
+        """Read the time that a cell holds, alone or after a date."""
+        cell = self._sheet.cell(self._cells, column)
+        return time_after_date(cell) if date_readings(cell, self._sheet.epoch) else time_of_day(cell)
 
     def time(self, column: str) -> time:
         found = time_of_day(self._filled(column))

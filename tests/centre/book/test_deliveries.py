@@ -3,60 +3,19 @@ from datetime import date
 import pytest
 
 from rtalloc import InputError
-from rtalloc.centre.book.deliveries import DeliveriesSettings, read_deliveries
+from rtalloc.centre.book.deliveries import read_deliveries
 from rtalloc.centre.book.events import Delivered, Entry
+from rtalloc.centre.book.export import DeliveriesSettings
 from rtalloc.notices import gathered
 
 COLUMNS = {"id": "Patient Id", "date": "Treatment Date", "modality": "Machine"}
-EXPORT = DeliveriesSettings(columns=COLUMNS, proton=["ProBeam_G1"])
 STRICT = DeliveriesSettings(columns=COLUMNS, proton=["ProBeam_G1"], photon=["TrueBeam 2"])
-# Its own ID, Date and Modality columns are not the ones that the case names.
-EXPORTED = """Treatment history
-ID;Date;Modality;Patient Id;Treatment Date;Machine
-1;01.04.2027;RT;0004;15.03.2027 08:10;probeam_g1
-2;01.04.2027;RT;0005;15.03.2027 09:40;TrueBeam 2
-"""
-EXPECTED = [("0004", "2027-03-15", "proton"), ("0005", "2027-03-15", "photon")]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def fractions(text, settings):
-        (tmp_path / "sheet.csv").write_text(text, encoding="utf-8")
-        with gathered() as notices:
-            found = read_deliveries(tmp_path / "sheet.csv", settings).fractions
-        return [(fraction.id, str(fraction.date), fraction.modality) for fraction in found], list(map(str, notices))
-
-    return fractions
-
-
-def test_an_export_is_read_by_the_cases_headings_and_says_what_it_took_for_photons(read):
-    assert read(EXPORTED, STRICT) == (EXPECTED, [])
-    found, [notice] = read(EXPORTED, EXPORT)
-    assert found == EXPECTED
-    assert "TrueBeam 2 count as photons" in notice
-
-
-@pytest.mark.parametrize("settings", [None, EXPORT])
-def test_a_plain_sheet_is_read_with_or_without_the_table(read, settings):
-    assert read("id,date,modality\n0004,2027-03-15,Protons\n0005,2027-03-15,photon\n", settings) == (EXPECTED, [])
-
-
-@pytest.mark.parametrize(
-    ("text", "settings", "message"),
-    [
-        (EXPORTED.replace("probeam_g1", "ProBeam_G2"), STRICT, "row 3, column 'machine': 'ProBeam_G2' is not known"),
-        (EXPORTED.replace("0005", "0004"), EXPORT, "row 4.*in row 3 too"),
-        (EXPORTED, None, "'RT' is not known"),
-        ("id,date,modality\nA,2027-03-15,protn\n", EXPORT, "'protn' is not known"),
-        ("id,date,modality\nA,02/03/2027,proton\n", None, "date_order"),
-        ("id,date,modality,dose_gy\nA,2027-03-15,proton,200\n", None, "row 2, column 'dose_gy'.*cGy"),
-        ("id,date,modality,dose_gy\nA,2027-03-15,proton,0\n", None, "not delivered"),
-    ],
-)
-def test_a_sheet_that_could_be_misread_is_refused(read, text, settings, message):
-    with pytest.raises(InputError, match=message):
-        read(text, settings)
+def test_a_dose_in_cgy_is_refused(tmp_path):
+    (tmp_path / "sheet.csv").write_text("id,date,modality,dose_gy\nA,2027-03-15,proton,200", encoding="utf-8")
+    with pytest.raises(InputError, match="row 2: 200 looks like cGy"):
+        read_deliveries(tmp_path / "sheet.csv", STRICT)
 
 
 def exported(tmp_path, *rows):
@@ -79,7 +38,7 @@ def test_only_what_the_journal_lacks_is_new_and_one_senseless_row_refuses_all(tm
 
 def test_a_rows_dose_is_held_against_the_signed_one_where_the_fraction_was_only_ticked(tmp_path):
     (tmp_path / "sheet.csv").write_text("id,date,modality,dose_gy\nA,2027-03-15,proton,2.47", encoding="utf-8")
-    sheet = read_deliveries(tmp_path / "sheet.csv", None)
+    sheet = read_deliveries(tmp_path / "sheet.csv", STRICT)
     day = date(2027, 3, 15)
     ticked = Delivered(fractions=[sheet.fractions[0].model_copy(update={"dose_gy": None})])
     journal = [Entry(number=1, by="x", at=0, event=ticked)]
