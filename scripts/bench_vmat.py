@@ -63,7 +63,7 @@ def measure(*point):
 
 def compare_oracles(path, full):
     """Return at how many points the baseline is better."""
-    maps = read_maps([path]).fluence_mu
+    maps = read_maps([path], bixel_mm=10, segment_deg=10).fluence_mu
     vmat_baseline.match(maps[0], 1, starts=1)  # these two compile
     ours(maps[0], 1, 1)
     print(
@@ -99,7 +99,7 @@ def run_arc(path, folder, boundaries, total_s):
 
 def compare_arcs(path):
     """Give the linked arc the free arc's time and beam-off time together, and then no more than its beam-on time."""
-    free_s = round(165 / 36 * len(read_maps([path]).fluence_mu))
+    free_s = round(165 / 36 * len(read_maps([path], bixel_mm=10, segment_deg=10).fluence_mu))
     print("| Boundaries | Planned s | Beam-off s | Total s | ssdif | Fine-grid ssdif |\n|---|" + "---:|" * 5)
     with tempfile.TemporaryDirectory() as folder:
         free = run_arc(path, Path(folder), "free", free_s)

@@ -221,11 +221,13 @@ def test_what_a_template_leaves_open_is_flagged(tmp_path):
     assert "takes the first, 6 MV" in energy.text and "does not say how the patient lies" in position.text
 
 
-def test_every_run_says_what_it_assumed_of_a_sheet_and_verify_is_silent(tmp_path, recwarn):
-    (tmp_path / "map.csv").write_text("Dávka na průřez ť\n1,2\n3,4", encoding="cp1250")  # ť is no Windows-1252 letter
-    case = write_case(tmp_path, maps="map.csv", total_time_s=2, encoding="cp1250", sensitivity={"sub_bixels": [2]})
+def test_every_run_repeats_the_warnings_of_its_maps_and_verify_is_silent(tmp_path, recwarn):
+    (tmp_path / "map.csv").write_text("Dávka na průřez ť\n0,0\n0,0", encoding="cp1250")  # ť is no Windows-1252 letter
+    case = write_case(
+        tmp_path, maps="map.csv", bixel_mm=10, total_time_s=2, encoding="cp1250", sensitivity={"sub_bixels": [2]}
+    )
     for _ in ("cold", "warm"):
-        assert "10 mm is assumed" in run(case, tmp_path, analysis=True)["warnings"][0]
+        assert "Every map is empty" in " ".join(run(case, tmp_path, analysis=True)["warnings"])
     assert not failures(tmp_path / "out") and not [found for found in recwarn if "assumed" in str(found.message)]
 
 
@@ -307,7 +309,7 @@ def test_refusals(tmp_path, keys, message):
 def test_a_linked_arc_has_no_jump_in_angle(tmp_path):
     np.savez(tmp_path / "a.npz", fluence_mu=MAPS[:2], gantry_start_deg=[0, 40], gantry_stop_deg=[10, 50])
     case = tmp_path / "a.toml"
-    case.write_text('kind = "vmat"\nmaps = "a.npz"\ntotal_time_s = 4', encoding="utf-8")
+    case.write_text('kind = "vmat"\nmaps = "a.npz"\nbixel_mm = 10\ntotal_time_s = 4', encoding="utf-8")
     assert "no jump" in " ".join(refusal("check", case).split())
     result = run(case, tmp_path, boundaries="free")
     assert result["analysis"]["delivery"]["beam_off_s"] == pytest.approx(30 / 6)

@@ -130,14 +130,30 @@ def test_a_cell_that_is_not_wholly_understood_is_refused(tmp_path, text):
 
 
 @pytest.mark.parametrize("template", ["name\t0\t1\na\t2.200\t1.950\nb\t800\t700", "name;0;1\na;2,200;1,950\nb;800;700"])
-def test_thousands_that_nothing_settles_are_quoted(tmp_path, template):
-    assert "'2" + template[12] + "200' is read as 2.2" in noticed(read_curves, saved(tmp_path, template))[1]
-    settled = template.replace("700", f"7{template[12]}5")
-    assert noticed(read_curves, saved(tmp_path, settled)) == ({"a": {0: 2.2, 1: 1.95}, "b": {0: 800, 1: 7.5}}, "")
+def test_thousands_that_nothing_settles_are_refused_and_either_advice_works(tmp_path, template):
+    mark = template[12]
+    with pytest.raises(InputError, match=f"row 2, column '0': '2{mark}200' could be .* Write 2{mark}2000 or 2200"):
+        read_curves(saved(tmp_path, template))
+    fractions = template.replace("200", "2000")
+    assert read_curves(saved(tmp_path, fractions)) == {"a": {0: 2.2, 1: 1.95}, "b": {0: 800, 1: 700}}
+    assert read_curves(saved(tmp_path, template.replace(mark, "")))["a"] == {0: 2200, 1: 1950}
 
 
-def test_thousands_beside_ungrouped_ones_are_quoted(tmp_path):
-    assert "also holds 8000." in noticed(read_curves, saved(tmp_path, "name\t0\na\t12.200\nb\t8000"))[1]
+@pytest.mark.parametrize(
+    "text", ["name\t0\na\t12.200\nb\t8000", "name,0\na,12.200\nb,800", "name\t0\na\t12.200\nb\t9.950"]
+)
+def test_other_numbers_that_look_like_thousands_are_refused(tmp_path, text):
+    with pytest.raises(InputError, match=r"'12\.200' could be"):
+        read_curves(saved(tmp_path, text))
+
+
+def test_a_map_with_thousands_is_refused_by_its_cell(tmp_path):
+    with pytest.raises(InputError, match=r"row 2, column 1: '2\.200' could be"):
+        read_grids(saved(tmp_path, "0\t800\n2.200\t0"))
+
+
+def test_computed_fractions_between_tabs_are_read(tmp_path):
+    assert read_curves(saved(tmp_path, "name\t0\t1\na\t12.200\t9.371")) == {"a": {0: 12.2, 1: 9.371}}
 
 
 def test_an_id_in_the_hundreds_casts_no_doubt_on_three_decimals(tmp_path):
@@ -267,13 +283,6 @@ def test_a_probability(tmp_path, text, value):
         assert cell(tmp_path, text).probability("days") == value
 
 
-def test_a_probability_that_may_be_in_percent_is_quoted(tmp_path):
-    assert noticed(cell(tmp_path, "0.8").probability, "days") == (
-        0.8,
-        "sheet.csv, row 2: days is read as 80%, not as 0.8%.",
-    )
-
-
 def test_the_field_inputs(reference_data):
     def run(name):
         found = rtalloc.run(reference_data / "field" / name / "case.toml")
@@ -281,10 +290,72 @@ def test_the_field_inputs(reference_data):
 
     shares, warnings = run("hidden-row")
     assert (len(shares), "row 3 is hidden" in warnings) == (3, True)
-    assert "'2.200' is read as 2.2" in run("thousands")[1]
+    with pytest.raises(InputError, match=r"'2\.200' could be"):
+        run("thousands")
     shares, warnings = run("total-row")
     assert ([share["name"] for share in shares], "row 5 adds up" in warnings) == (["Noord", "Oost", "Zuid"], True)
     for share in run("date-range")[0]:
         assert share["detail"]["photon_dates"] == ["2027-02-09", "2027-02-10", "2027-02-11"]
     with pytest.raises(InputError, match="R2: the formula"):
         run("uncalculated-formulas")
+
+
+@pytest.mark.parametrize(
+    ("saved_ids", "ids"),
+    [
+        (["142471.0", "7.0"], ["142471", "7"]),
+        (["142471,00", "A7"], ["142471", "A7"]),
+        (["1.0", "1.5"], ["1.0", "1.5"]),
+        (["007", "1.000"], ["007", "1.000"]),
+    ],
+)
+def test_an_id_saved_as_a_float_is_the_id(tmp_path, saved_ids, ids):
+    path = saved(tmp_path, "id;n\n" + "".join(f"{name};1\n" for name in saved_ids))
+    assert read_sheet(path, ["id"]).texts("id") == ids
+
+
+def test_an_id_that_has_lost_its_digits_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"row 2, column 'id': '1\.23457E\+11' is an ID"):
+        read_sheet(saved(tmp_path, "id,n\n1.23457E+11,1"), ["id"]).texts("id")
+
+
+@pytest.mark.parametrize(
+    "under", [",,Gy", "-,yyyy-mm-dd,[Gy (RBE)]", "unit,date,(Gy)", "--,-----,---", "(text),,gy\n--,--,--"]
+)
+def test_units_and_dashes_under_the_header_are_no_row(tmp_path, under):
+    path = saved(tmp_path, f"id,start,heart_gy\n{under}\nA,2027-03-08,4.5\n\n(1 rows affected)")
+    [row] = read_sheet(path, ["id"]).rows
+    assert (row.text("id"), row.date("start"), row.dose_gy("heart_gy")) == ("A", date(2027, 3, 8), 4.5)
+
+
+@pytest.mark.parametrize("first", ["A,,", "S,left,", ",2027-03-08,4.5"])
+def test_an_unfinished_first_row_is_not_taken_for_units(tmp_path, first):
+    assert len(read_sheet(saved(tmp_path, f"id,start,heart_gy\n{first}\nB,2027-03-08,4.5"), ["id"]).rows) == 2
+
+
+def test_a_unit_under_the_header_is_heeded(tmp_path):
+    assert read_sheet(saved(tmp_path, "id,risk\n,%\nA,0.4"), ["id"]).rows[0].probability("risk") == 0.004
+    with pytest.raises(InputError, match="row 2, column 'heart_gy': the unit 'cGy'"):
+        read_sheet(saved(tmp_path, "id,heart_gy\n,cGy\nA,80"), ["id"])
+
+
+def test_a_high_probability_needs_its_percent_sign_or_format(tmp_path):
+    with pytest.raises(InputError, match=r"could be 80% or 0\.8%"):
+        cell(tmp_path, "0.8").probability("days")
+    book = openpyxl.Workbook()
+    book.active.append(["id", "risk"])
+    book.active.append(["A", 0.8])
+    book.active["B2"].number_format = "0%"
+    book.save(tmp_path / "shown.xlsx")
+    assert read_sheet(tmp_path / "shown.xlsx", ["id"]).rows[0].probability("risk") == 0.8
+
+
+def test_a_workbook_whose_main_part_has_another_name_is_read(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["name", 0])
+    book.active.append(["a", 2.5])
+    book.save(tmp_path / "usual.xlsx")
+    with zipfile.ZipFile(tmp_path / "usual.xlsx") as usual, zipfile.ZipFile(tmp_path / "other.xlsx", "w") as other:
+        for name in usual.namelist():
+            other.writestr(name.replace("workbook.", "book2."), usual.read(name).replace(b"workbook.x", b"book2.x"))
+    assert read_curves(tmp_path / "other.xlsx") == {"a": {0: 2.5}}

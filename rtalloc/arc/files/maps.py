@@ -12,8 +12,8 @@ from rtalloc.arc.files.map_file import MapFile, read_map_file
 from rtalloc.arc.files.plan_maps import binned_plan
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import read_if
-from rtalloc.notices import warn
 
+# An RT Plan has its own geometry. These only say how finely it is binned.
 USUAL_BIXEL_MM = 10.0
 USUAL_SEGMENT_DEG = 10.0
 
@@ -44,6 +44,7 @@ def read_maps(
         limits.require_within(len(maps_mu), limits.MAP_SEGMENTS, f"{path}, segments", "Merge neighbouring maps.")
         limits.require_within(len(maps_mu) * maps_mu[0].size, limits.MAP_BIXELS, f"{path}, bixels", "Use coarser maps.")
 
+    _require_geometry(files, paths, bixel_mm, segment_deg)
     if bixel_mm is None:
         bixel_mm = _bixel_mm(files, paths[0])
     start_deg, turn_deg = _angles_deg(files, first_angle_deg, segment_deg)
@@ -68,13 +69,25 @@ def _by_map(files: list[MapFile], name: str) -> np.ndarray:
     return np.concatenate([file.arrays.get(name, np.zeros(len(file.maps))) for file in files])
 
 
+def _require_geometry(
+    files: list[MapFile], paths: Sequence[Path], bixel_mm: float | None, segment_deg: float | None
+) -> None:
+    """Leaf travel and gantry speed decide the time, so neither a bixel's size nor a segment's turn is guessed."""
+    without_angles = [path for path, file in zip(paths, files, strict=True) if "gantry_start_deg" not in file.arrays]
+    wanted = []
+    if bixel_mm is None and not any("bixel_mm" in file.arrays for file in files):
+        wanted.append("`bixel_mm`, the side of a bixel at the isocentre")
+    if segment_deg is None and without_angles:
+        wanted.append("`segment_deg`, the gantry's turn during each map")
+    if wanted:
+        path = (without_angles or paths)[0]
+        raise InputError(f"{path} does not give the maps' geometry. In the case, set {', and '.join(wanted)}.")
+
+
 def _bixel_mm(files: list[MapFile], first_path: Path) -> float:
     sizes_mm = sorted({float(file.arrays["bixel_mm"][0]) for file in files if "bixel_mm" in file.arrays})
     if len(sizes_mm) > 1:
         raise InputError(f"{first_path} and the other maps have bixels of {sizes_mm} mm. Resample them to one size.")
-    if not sizes_mm:
-        warn(f"The maps give no bixel size, so {USUAL_BIXEL_MM:g} mm is assumed. Set `bixel_mm`.")
-        return USUAL_BIXEL_MM
     return sizes_mm[0]
 
 
@@ -82,15 +95,12 @@ def _angles_deg(
     files: list[MapFile], first_angle_deg: float | None, segment_deg: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each map's first gantry angle, and its signed turn."""
-    if segment_deg is None and all("gantry_start_deg" in file.arrays for file in files):
+    if segment_deg is None:
         start_deg = _by_map(files, "gantry_start_deg")
         turn_deg = _unwrapped(_by_map(files, "gantry_stop_deg") - start_deg)
         shift_deg = 0 if first_angle_deg is None else first_angle_deg - start_deg[0]
         return start_deg + shift_deg, turn_deg
     count = sum(len(file.maps) for file in files)
-    if segment_deg is None:
-        segment_deg = min(USUAL_SEGMENT_DEG, 360 / count)
-        warn(f"The maps give no gantry angles, so each is taken to span {segment_deg:g}°. Set `segment_deg`.")
     turn_deg = np.full(count, float(segment_deg))
     return (first_angle_deg or 0) + turn_deg * np.arange(count), turn_deg
 

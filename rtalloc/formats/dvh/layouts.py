@@ -133,7 +133,7 @@ def _curve_columns(line: Line) -> list[tuple[int, int, int]]:
 
 def _tomotherapy(page: Page, header: Line) -> Export:
     lines = [line for line in page.lines if line[0] > header[0] and not page.is_comment(line)]
-    style = NumberStyle((cell for _, cells in lines for cell in cells), page.separator, page.path.name)
+    style = NumberStyle((cell for _, cells in lines for cell in cells), page.separator)
     tables = []
     for columns in _curve_columns(header):
         name, dose_label, volume_label = (str(header[1][place]) for place in columns)

@@ -47,7 +47,7 @@ def _grid(page: Page) -> np.ndarray:
         return np.empty((0, 0))
     first = min(next(index for index, cell in enumerate(cells) if cell != "") for _, cells in lines)
     width = max(len(cells) for _, cells in lines)
-    style = NumberStyle((cell for _, cells in lines for cell in cells), page.separator, page.path.name)
+    style = NumberStyle((cell for _, cells in lines for cell in cells), page.separator)
     page.name_hidden(lines)
     rows = []
     for number, cells in lines:

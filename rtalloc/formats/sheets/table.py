@@ -12,16 +12,18 @@ import numpy as np
 
 from rtalloc import limits
 from rtalloc.errors import InputError
-from rtalloc.formats.sheets import totals
+from rtalloc.formats.sheets import totals, units
 from rtalloc.formats.sheets.cells import Line, Page, read_pages
 from rtalloc.formats.sheets.dates import DateOrder, date_readings, listed_dates
 from rtalloc.formats.sheets.times import time_after_date, time_of_day
 from rtalloc.formats.sheets.values import NumberStyle
-from rtalloc.formats.sheets.workbook import SPLIT_IT, Cell
+from rtalloc.formats.sheets.workbook import SPLIT_IT, Cell, ShownInPercent
 from rtalloc.formats.sheets.writing import unguard
 from rtalloc.notices import warn
 
 HIGHEST_DOSE_GY = 250  # no course comes near it, while most doses in cGy pass it
+_FRACTION = re.compile(r"(\d+)[.,](\d+)")
+_ROUNDED_ID = re.compile(r"\d[.,]\d+[eE]\+\d\d")
 
 
 def normalise(text: str) -> str:
@@ -42,9 +44,10 @@ class Sheet:
         """`lines` begin with the header. The column `key` names a row."""
         path = page.path
         self.path, self.epoch, self._separator, self._date_order = path, page.epoch, page.separator, date_order
-        self._key = key
+        self.key = key
         (self.header_line, header), self._lines = lines[0], lines[1:]
         self._date_orders: dict[str, set[DateOrder]] = {}
+        self._holds_fractions: dict[str, bool] = {}
         self._index: dict[str, int] = {}
         for index, column in enumerate(_columns(header, aliases)):
             if column in self._index:
@@ -67,16 +70,37 @@ class Sheet:
                 raise InputError(
                     f"{path}, row {filled[0][0]}: column {index + 1} has values and no header. Give it one."
                 )
+        self.units: dict[str, str] = {}  # by column, where a row under the header gives a known one
+        self._leave_out_units()
+        if self._lines and units.counts_the_rows(self._lines[-1][1]):
+            del self._lines[-1]
         if not self._lines:
             raise InputError(f"{path} has a header and no rows. Add them below row {self.header_line}.")
         self._leave_out_total()
         page.name_hidden(self._lines)
 
+    def _leave_out_units(self) -> None:
+        """A row of units, one of dashes, or both. A unit must be the one that its column's name ends in."""
+        for number, cells in self._lines[:2]:
+            if not units.holds_units(cells, self.cell(cells, self.key)):
+                return
+            for column in self.columns:
+                unit = units.known_unit(self.cell(cells, column))
+                named = units.known_unit(column.rpartition("_")[2])
+                if unit and named and unit != named:
+                    raise InputError(
+                        f"{self.path}, row {number}, column '{column}': the unit '{self.cell(cells, column)}' is not "
+                        "the one in the column's name. Convert its values, and correct the unit."
+                    )
+                if unit:
+                    self.units[column] = unit
+            del self._lines[0]
+
     def _leave_out_total(self) -> None:
         """In the last row a sum is known by its figures or by its word, and in any other row by both."""
-        lines, labels = self._lines, Counter(self.cell(cells, self._key) for _, cells in self._lines)
+        lines, labels = self._lines, Counter(self.cell(cells, self.key) for _, cells in self._lines)
         for index, (number, cells) in enumerate(lines if len(lines) > 1 else ()):
-            if labels[key := self.cell(cells, self._key)] > 1:
+            if labels[key := self.cell(cells, self.key)] > 1:
                 continue
             is_last = index == len(lines) - 1
             if totals.is_plainly_a_name(label := _text(key)):
@@ -107,9 +131,9 @@ class Sheet:
 
     @cached_property
     def number_style(self) -> NumberStyle:
-        key = self._index.get(self._key)
+        key = self._index.get(self.key)
         values = (cell for _, cells in self._lines for index, cell in enumerate(cells) if index != key)
-        return NumberStyle(values, self._separator, self.path.name)
+        return NumberStyle(values, self._separator)
 
     def require(self, columns: Iterable[str]) -> None:
         if missing := [column for column in columns if column not in self._index]:
@@ -132,6 +156,16 @@ class Sheet:
             if (cell := self.cell(line[1], column)) not in seen:
                 seen[cell] = Row(self, line).text(column)
         return [seen[self.cell(cells, column)] for _, cells in self._lines]
+
+    def as_typed(self, column: str, text: str) -> str:
+        """Give back 142471 for the 142471.0 that a script saved, unless the column also holds the like of 1.5."""
+        number = _FRACTION.fullmatch(text)
+        if not number or number[2] not in ("0", "00"):
+            return text
+        if column not in self._holds_fractions:
+            others = (_FRACTION.fullmatch(_text(self.cell(cells, column))) for _, cells in self._lines)
+            self._holds_fractions[column] = any(other[2].strip("0") for other in others if other)
+        return text if self._holds_fractions[column] else number[1]
 
     def numbers(self, column: str, minimum: float | None = None) -> np.ndarray:
         numbers = (Row(self, line).number(column, minimum) for line in self._lines)
@@ -175,7 +209,10 @@ class Row:
         return cell
 
     def text(self, column: str) -> str:
-        return _text(self._filled(column))
+        text = _text(self._filled(column))
+        if column == self._sheet.key and _ROUNDED_ID.fullmatch(text):
+            raise self.error(column, f"'{text}' is an ID that a spreadsheet has rounded. Save the column as text.")
+        return self._sheet.as_typed(column, text)
 
     def choice(self, column: str, options: Iterable[str]) -> str:
         by_word, text = {normalise(option): option for option in options}, self.text(column)
@@ -210,15 +247,20 @@ class Row:
         return dose
 
     def probability(self, column: str) -> float:
-        """Read 0.05 or 5%."""
-        if (text := self.text(column)).endswith("%"):
-            number = self._parse(column, text[:-1].strip()) / 100
+        """Read 0.05 or 5%. A bare 0.8 is refused, since 0.8% is as likely to be meant as 80%."""
+        text = self.text(column)
+        is_percent = text.endswith("%") or self._sheet.units.get(column) == "percent"
+        is_shown_so = isinstance(self._filled(column), ShownInPercent)
+        if is_percent and not is_shown_so:
+            number = self._parse(column, text.removesuffix("%").strip()) / 100
         else:
             number = self.number(column)
         if not 0 <= number <= 1:
             raise self.error(column, f"'{text}' is no probability. Write 5% or 0.05.")
-        if number > 0.5 and not text.endswith("%"):
-            warn(f"{self._sheet.path.name}, row {self.line}: {column} is read as {100 * number:g}%, not as {text}%.")
+        if number > 0.5 and not (is_percent or is_shown_so):
+            raise self.error(
+                column, f"'{text}' could be {100 * number:g}% or {number:g}%. Write the one that is meant."
+            )
         return number
 
     def time_if_any(self, column: str) -> time | None:
@@ -299,7 +341,9 @@ def read_sheet(
 def single_row(place: str, cells: Mapping[str, str]) -> Row:
     """Read values that come from elsewhere, such as a model's worked example, as a sheet's would be."""
     lines: list[Line] = [(0, list(cells)), (1, list(cells.values()))]
-    return Sheet(Page("", Path(place), [], iter(())), lines, next(iter(cells)), {}, None).rows[0]
+    sheet = Sheet(Page("", Path(place), [], iter(())), lines, next(iter(cells)), {}, None)
+    sheet.number_style = NumberStyle([], ",")  # no spreadsheet has grouped their thousands
+    return sheet.rows[0]
 
 
 def _body(page: Page, header_line: int, max_rows: int) -> list[Line]:

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from datetime import date
 
 from rtalloc.formats.sheets.workbook import Cell
-from rtalloc.notices import warn
 
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+([.,]\d*)?")
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -21,18 +20,22 @@ _HUNDREDS = re.compile(r"[+-]?[1-9]\d{2,3}")  # Spanish and Polish group thousan
 class NumberStyle:
     """What a sheet's clear numbers say about its unclear ones, such as 1,234."""
 
-    def __init__(self, cells: Iterable[Cell], separator: str, file_name: str = "") -> None:
+    def __init__(self, cells: Iterable[Cell], separator: str) -> None:
         self.decimal_marks: set[str] = set()
         self.groups_thousands = False
-        self._file_name, self._hundreds = file_name, ""
+        has_hundreds = False
+        last_digits = set()  # of the unclear numbers
         for cell in cells:
             if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in self.decimal_marks)):
                 self._learn(cell)
-            elif not (self.decimal_marks or self._hundreds) and _HUNDREDS.fullmatch(str(cell).removesuffix(".0")):
-                self._hundreds = str(cell).removesuffix(".0")
-        self._in_doubt = bool(self._hundreds) and not self.decimal_marks
-        # Semicolons are the sign of a decimal-comma locale.
-        self.decimal_marks = self.decimal_marks or {"," if separator == ";" else "."}
+                if _EITHER.fullmatch(cell):
+                    last_digits.add(cell[-1])
+            elif not (self.decimal_marks or has_hundreds):
+                has_hundreds = bool(_HUNDREDS.fullmatch(str(cell).removesuffix(".0")))
+        # Commas and semicolons between the cells show the locale. Tabs do not, but a computed fraction is seldom round.
+        looks_like_thousands = has_hundreds or (separator not in (",", ";") and last_digits == {"0"})
+        if not self.decimal_marks and not looks_like_thousands:
+            self.decimal_marks = {"," if separator == ";" else "."}
 
     def _learn(self, text: str) -> None:
         if _EITHER.fullmatch(text):
@@ -59,16 +62,9 @@ class NumberStyle:
         if _EITHER.fullmatch(text):
             fraction, whole = text.replace(",", "."), text.replace(text[-4], "")
             if self.decimal_marks == {text[-4]}:
-                if self._in_doubt:
-                    self._in_doubt = False  # one notice a sheet
-                    warn(
-                        f"{self._file_name}: '{cell}' is read as {float(fraction):g}, and others like it as fractions "
-                        f"too, although the sheet also holds {self._hundreds}. If {whole} is meant, save the sheet "
-                        f"without thousands separators. If not, write {text}0."
-                    )
                 return fraction
             if len(self.decimal_marks) != 1 or not self.groups_thousands:
-                raise ValueError(f"'{cell}' could be a fraction or thousands. Write {fraction}0 or {whole}.")
+                raise ValueError(f"'{cell}' could be a fraction or thousands. Write {text}0 or {whole}.")
         elif _PLAIN.fullmatch(text):
             return text.replace(",", ".")
         for mark, pattern in _GROUPED.items():

@@ -20,11 +20,16 @@ EPOCH_1900 = date(1899, 12, 30)
 SPLIT_IT = "Check that it is the right file, or merge its rows into fewer."
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
 _TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
+_ROOT_BYTES = 4096  # a part names its namespaces within these
 _STRICT_ONLY = re.compile(rb' (conformance|dateCompatibility|horizontal)="\w+"')  # the last may be "start" or "end"
 _PREFIX = re.compile(rb"(</?)\w+:")
 _HIDDEN_ROW = re.compile(rb'<row (?=[^>]*\b(?:hidden="(?:1|true)"|ht="0(?:\.0*)?"))[^>]*?\br="(\d+)"')
 _FORMULA = re.compile(rb"<c\b([^>]*)>\s*<f\b[^<]*(?:</f>\s*)?(?:<v[^>]*>([^<]*))?")
 _AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(1|true)"')
+
+
+class ShownInPercent(float):
+    """A cell that holds 0.8 and shows 80%."""
 
 
 def worksheets(path: Path, raw: bytes, max_rows: int) -> Iterator[Worksheet]:
@@ -34,10 +39,11 @@ def worksheets(path: Path, raw: bytes, max_rows: int) -> Iterator[Worksheet]:
     with _reading(path):
         parts = _unpacked(path, raw)
         _require_few_rows(path, parts, max_rows)
-        settings = parts["xl/workbook.xml"]
-        source = _transitional(parts) if _STRICT.search(settings) else io.BytesIO(raw)
+        is_strict = any(_STRICT.search(xml, endpos=_ROOT_BYTES) for xml in parts.values())
+        source = _transitional(parts) if is_strict else io.BytesIO(raw)
         reader = ExcelReader(source, read_only=True, data_only=True)
         reader.read()
+        settings = parts[reader.parser.workbook_part_name]
         part_names = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
         visible = {
             sheet: parts[part_names[sheet.title]] for sheet in reader.wb.worksheets if sheet.sheet_state == "visible"
@@ -126,4 +132,4 @@ def _cell(cell: Any) -> Cell:
         return str(value).strip()
     if value == int(value) and re.fullmatch("00+", cell.number_format or ""):
         return str(int(value)).zfill(len(cell.number_format))  # an ID shown with leading zeros
-    return float(value)
+    return ShownInPercent(value) if "%" in (cell.number_format or "") else float(value)

@@ -37,11 +37,11 @@ def test_npz_and_mat_bring_their_geometry(tmp_path, notices):
 
 
 def test_an_anticlockwise_arc_passes_zero_the_short_way(tmp_path):
-    maps = read_maps(npz(tmp_path, fluence_mu=FLUENCE, gantry_start_deg=[10, 0], gantry_stop_deg=[0, 350]))
+    maps = read_maps(npz(tmp_path, fluence_mu=FLUENCE, gantry_start_deg=[10, 0], gantry_stop_deg=[0, 350]), bixel_mm=5)
     assert maps.turn_deg.tolist() == [-10, -10]
 
 
-def test_sheets_give_the_same_maps_and_say_what_was_assumed(tmp_path, notices):
+def test_sheets_give_the_same_maps(tmp_path, notices):
     book = openpyxl.Workbook()
     for index, map_mu in enumerate(FLUENCE):
         sheet = book.create_sheet()
@@ -53,11 +53,19 @@ def test_sheets_give_the_same_maps_and_say_what_was_assumed(tmp_path, notices):
     book.save(tmp_path / "maps.xlsx")
     from_text = read_maps([tmp_path / "0.csv", tmp_path / "1.csv"], bixel_mm=5, first_angle_deg=90, segment_deg=-4)
     assert not notices
-    from_book = read_maps([tmp_path / "maps.xlsx"])
+    from_book = read_maps([tmp_path / "maps.xlsx"], bixel_mm=5, segment_deg=4)
     assert np.array_equal(from_book.fluence_mu, FLUENCE) and np.array_equal(from_text.fluence_mu, FLUENCE)
-    size, angles = notices
-    assert "10 mm is assumed" in size.text and "taken to span 10°" in angles.text
     assert from_text.gantry_stop_deg.tolist() == [86, 82]
+
+
+@pytest.mark.parametrize(
+    ("keys", "asked"),
+    [({}, ["bixel_mm", "segment_deg"]), ({"bixel_mm": 5}, ["segment_deg"]), ({"segment_deg": 4}, ["bixel_mm"])],
+)
+def test_geometry_that_no_file_gives_is_asked_for(tmp_path, keys, asked):
+    with pytest.raises(InputError, match=r"maps\.npz does not give") as refusal:
+        read_maps(npz(tmp_path, fluence_mu=FLUENCE), **keys)
+    assert str(refusal.value).split("`")[1::2] == asked
 
 
 def test_a_stack_with_another_name_needs_its_axis(tmp_path):
@@ -65,13 +73,13 @@ def test_a_stack_with_another_name_needs_its_axis(tmp_path):
     scipy.io.savemat(path, {"F": np.moveaxis(FLUENCE, 0, -1)})
     with pytest.raises(InputError, match="segment_axis"):
         read_maps([path])
-    assert np.array_equal(read_maps([path], segment_axis="last").fluence_mu, FLUENCE)
+    assert np.array_equal(read_maps([path], segment_axis="last", bixel_mm=5, segment_deg=4).fluence_mu, FLUENCE)
 
 
 def test_a_single_leaf_pair_may_have_any_name(tmp_path):
     path = tmp_path / "row.mat"
     scipy.io.savemat(path, {"row": FLUENCE[0, :1], "bixel_mm": 5})
-    assert np.array_equal(read_maps([path]).fluence_mu, FLUENCE[:1, :1])
+    assert np.array_equal(read_maps([path], segment_deg=4).fluence_mu, FLUENCE[:1, :1])
 
 
 def test_a_folder_and_a_bare_array_are_told_what_to_give(tmp_path):
@@ -123,7 +131,8 @@ def test_damaged_huge_and_unequal_files_are_refused(tmp_path):
 
 
 def test_real_mat_files(reference_data):
-    assert read_maps([reference_data / "cort" / "CORT_ProstateCase_FluenceMap2.mat"]).fluence_mu.shape == (1, 15, 13)
+    real_map = reference_data / "cort" / "CORT_ProstateCase_FluenceMap2.mat"
+    assert read_maps([real_map], bixel_mm=10, segment_deg=10).fluence_mu.shape == (1, 15, 13)
     for path in (reference_data / "cort").glob("*/*.mat"):
         with pytest.raises(InputError, match=r"is a CORT .*, not a fluence map"):
             read_maps([path])
