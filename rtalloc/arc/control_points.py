@@ -4,6 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+# A plan that is brought within a machine's limits is written in whole units.
+PER_MM = 100
+PER_MU = 1000
+PER_DEG = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Arc:

@@ -126,6 +126,8 @@ class MachineLimits(Record):
     transmission: float = 0.0
     min_mu_per_deg: float = 0.0
     has_x_jaws: bool = True
+    gantry_acceleration_deg_s2: Finite = None
+    fixed_carriage: bool = False
 
 
 class Aperture(Record):

@@ -8,6 +8,7 @@ LIMIT_NAMES = {
     "leaf_speed_mm_s": "leaf speed",
     "dose_rate_mu_min": "dose rate",
     "gantry_speed_deg_s": "gantry speed",
+    "gantry_acceleration_deg_s2": "gantry acceleration",
     "min_gap_mm": "least gap",
     "max_span_mm": "leaf span",
     "min_mu_per_deg": "least MU a degree",

@@ -15,6 +15,8 @@ from rtalloc.core.records.saved import Saved
 from rtalloc.formats.dicom.dataset import numbers, read_dataset
 
 _WRITTEN_MM = 2e-6  # positions are written to six decimals
+_UNIT_MM = 0.01  # to which a plan is rounded as it is brought within the limits
+_UNIT_MU = 0.001
 _NO_JAW_MM = 200.0
 
 
@@ -124,21 +126,54 @@ def _excesses(beam: Beam, machine: MachineLimits) -> dict[str, np.ndarray]:
     gap_mm = beam.leaves_mm[1] - beam.leaves_mm[0]
     is_parked = ~gap_mm.any(axis=0) & ~np.ptp(beam.leaves_mm, axis=1).any(axis=0)
     too_close_mm = (machine.min_gap_mm - gap_mm[:, ~is_parked]).max(axis=1, initial=0)
-    span_mm = np.ptp(beam.leaves_mm, axis=2).max(axis=0)
     least_mu = machine.min_mu_per_deg * np.abs(np.diff(beam.gantry_deg))
+    rounding_s = max(_UNIT_MM / machine.leaf_speed_mm_s, 60 * _UNIT_MU / machine.dose_rate_mu_min)
+    braking_s = _interval_s(beam, machine) - _slowest_s(beam, machine)
     return {
+        "the next interval is {:.3g} s too quick for the gantry's acceleration": braking_s - rounding_s,
         "two leaves are {:.3g} mm closer than the least gap": too_close_mm,
-        "a bank spans {:.3g} mm too much": span_mm - (machine.max_span_mm or np.inf),
+        "a bank spans {:.3g} mm too much": _span_mm(beam, machine) - (machine.max_span_mm or np.inf),
         "the next interval has {:.3g} MU too few": least_mu - np.diff(beam.mu),
         "the jaws cross by {:.3g} mm": -np.diff(beam.jaws_mm).min(axis=(1, 2)),
     }
 
 
-def _time_s(beam: Beam, machine: MachineLimits) -> float:
+def _span_mm(beam: Beam, machine: MachineLimits) -> np.ndarray:
+    """Return how far each control point's leaves reach out of their carriages."""
+    if not machine.fixed_carriage:
+        return np.ptp(beam.leaves_mm, axis=2).max(axis=0)
+    left_mm, right_mm = beam.leaves_mm
+    left_carriage_mm = left_mm.min()
+    right_carriage_mm = right_mm.max()
+    if beam.has_x_jaws:  # a carriage must stay behind its jaw
+        left_carriage_mm = min(left_carriage_mm, beam.jaws_mm[:, 0, 0].min())
+        right_carriage_mm = max(right_carriage_mm, beam.jaws_mm[:, 0, 1].max())
+    return np.maximum(left_mm - left_carriage_mm, right_carriage_mm - right_mm).max(axis=1)
+
+
+def _slowest_s(beam: Beam, machine: MachineLimits) -> np.ndarray:
+    """Return each interval's time at the pace of its leaves, gantry or dose rate."""
     leaves_s = np.abs(np.diff(beam.leaves_mm, axis=1)).max(axis=(0, 2)) / machine.leaf_speed_mm_s
     gantry_s = np.abs(np.diff(beam.gantry_deg)) / (machine.gantry_speed_deg_s or math.inf)
     beam_s = 60 * np.diff(beam.mu) / machine.dose_rate_mu_min
-    return np.max([leaves_s, gantry_s, beam_s], axis=0).sum()
+    return np.max([leaves_s, gantry_s, beam_s], axis=0)
+
+
+def _interval_s(beam: Beam, machine: MachineLimits) -> np.ndarray:
+    """Slow each interval to the highest speed from which the gantry can brake to that of every other."""
+    interval_s = _slowest_s(beam, machine)
+    acceleration_deg_s2 = machine.gantry_acceleration_deg_s2
+    if acceleration_deg_s2 is None:
+        return interval_s
+    turn_deg = np.abs(np.diff(beam.gantry_deg))
+    middles_deg = np.cumsum(turn_deg) - turn_deg / 2
+    takes_time = interval_s > 0
+    speeds_deg_s = turn_deg[takes_time] / interval_s[takes_time]
+    slowed_s = interval_s.copy()
+    for index in np.flatnonzero(turn_deg):
+        apart_deg = np.abs(middles_deg[takes_time] - middles_deg[index])
+        slowed_s[index] = turn_deg[index] / np.sqrt(speeds_deg_s**2 + 2 * acceleration_deg_s2 * apart_deg).min()
+    return slowed_s
 
 
 def total_differences(saved: Saved, beams: list[Beam], machine: MachineLimits, plan: FinalPlan | None) -> Iterator[str]:
@@ -148,7 +183,7 @@ def total_differences(saved: Saved, beams: list[Beam], machine: MachineLimits, p
         return
     if ArcSummary(**saved.result.model_extra or {}).arc != ArcFigures(**plan.model_dump()):
         yield "The figures under arc are not those under analysis.plan."
-    time_s = sum(_time_s(beam, machine) for beam in beams)
+    time_s = sum(_interval_s(beam, machine).sum() for beam in beams)
     if not close(plan.time_s, time_s, relative=1e-5):
         yield f"The time is saved as {plan.time_s:.6g} s, but at the machine's speeds the plan takes {time_s:.6g} s."
     if settings["total_time_s"] != "shortest" and time_s > settings["total_time_s"] * (1 + 1e-5):

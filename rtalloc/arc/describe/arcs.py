@@ -8,6 +8,7 @@ from rtalloc.arc.control_points import Arc, on_leaves
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.files.plan_template import OPEN_MM, Template
 from rtalloc.arc.load.case import ArcCase
+from rtalloc.arc.maths.carriage import widest_span_mm
 from rtalloc.arc.maths.delivery import seconds
 from rtalloc.arc.maths.model import Machine, Trajectory, ssdif
 from rtalloc.arc.maths.repair import pair_at
@@ -74,7 +75,7 @@ def arc_motion(arc: Arc, machine: Machine) -> ArcMotion:
         seconds=seconds(arc, machine).round(9),
         travel_mm=arc.travel_mm.round(9),
         least_gap_mm=gap_mm[:, gap_mm.any(axis=0)].min(initial=2 * OPEN_MM),
-        widest_span_mm=np.ptp([arc.left_mm, arc.right_mm], axis=2).max(),
+        widest_span_mm=widest_span_mm(arc, machine),
         apertures=[_aperture(arc, point) for point in drawn_points],
     )
 

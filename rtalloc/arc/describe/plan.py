@@ -42,7 +42,7 @@ def final_plan(solved: Solved[VmatSettings, ArcCase], trajectories: list[Traject
     if case.template is None or not any(trajectory.mu[-1] for trajectory in trajectories):
         return None
     matched = matched_arcs(case, case.template, trajectories)
-    as_matched = not (settings.refines or case.machine.min_mu_per_deg or np.isfinite(case.machine.max_span_mm))
+    as_matched = not (settings.refines or _has_limits_beyond_matching(case.machine))
     refined = (
         refine(inputs, case.start or matched, solved.curves.evaluator.loop.must_stop) if settings.refines else None
     )
@@ -87,8 +87,9 @@ def warn_of_plan(inputs: Inputs[VmatSettings, ArcCase], plan: Plan) -> None:
         )
     if figures.refined is None and figures.matched:
         warn(
-            "Leaf matching knows neither the leaf span nor the least MU a degree, so plan.dcm departs from the "
-            f"matched paths where they break one. It gives {figures.mu:.1f} MU for their {figures.matched.mu:.1f}.",
+            "Leaf matching does not know the leaf span, the least MU a degree or the gantry's acceleration, so "
+            "plan.dcm departs from the matched paths where they break one. "
+            f"It gives {figures.mu:.1f} MU for their {figures.matched.mu:.1f}.",
         )
     alike = preset_like(plan.template) if inputs.settings.template_plan else None
     if alike and inputs.settings.machine.preset != alike:
@@ -97,6 +98,11 @@ def warn_of_plan(inputs: Inputs[VmatSettings, ArcCase], plan: Plan) -> None:
         if there_s > figures.time_s + 0.05:
             text = f"At the speeds of the preset {alike}, this plan takes {there_s:.1f} s, not {figures.time_s:.1f} s."
             warn(text, severity="high")
+
+
+def _has_limits_beyond_matching(machine: Machine) -> bool:
+    upper_limits = [machine.max_span_mm, machine.gantry_acceleration_deg_s2]
+    return bool(machine.min_mu_per_deg or np.isfinite(upper_limits).any())
 
 
 def _choose(scores: Mapping[str, PlanScore]) -> str:

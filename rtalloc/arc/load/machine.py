@@ -16,7 +16,7 @@ from rtalloc.core.inputs import Source
 from rtalloc.notices import warn
 from rtalloc.report.text import listed
 
-_UPPER_LIMITS = ("leaf_speed_mm_s", "gantry_speed_deg_s", "max_span_mm")
+_UPPER_LIMITS = ("leaf_speed_mm_s", "gantry_speed_deg_s", "gantry_acceleration_deg_s2", "max_span_mm")
 _LOWER_LIMITS = ("min_gap_mm", "min_mu_per_deg")
 
 
@@ -39,7 +39,7 @@ def load_machine(settings: MachineSettings, source: Source, encoding: str | None
     source.enter(path, "machine")
     unset = [name for key, name in LIMIT_NAMES.items() if key not in file.model_fields_set and key not in keys]
     if unset:
-        warn(f"The machine's file gives no {listed(unset, 7)}, so the generic machine's are used.")
+        warn(f"The machine's file gives no {listed(unset, len(LIMIT_NAMES))}, so the generic machine's are used.")
     return _machine(file.given_limits() | keys)
 
 
@@ -95,4 +95,6 @@ def _looser_limits(machine: Machine, other: Machine) -> list[str]:
     """Return the names of the limits in which `machine` allows more."""
     keys = [key for key in _UPPER_LIMITS if getattr(machine, key) > getattr(other, key)]
     keys += [key for key in _LOWER_LIMITS if getattr(machine, key) < getattr(other, key)]
+    if other.fixed_carriage and not machine.fixed_carriage and "max_span_mm" not in keys:
+        keys.append("max_span_mm")
     return [LIMIT_NAMES[key] for key in keys]

@@ -8,6 +8,7 @@ import numpy as np
 
 from rtalloc.arc.control_points import Arc, overlap_mm
 from rtalloc.arc.maths.beams import Beams
+from rtalloc.arc.maths.gantry import eased_seconds
 from rtalloc.arc.maths.model import Machine, mean_tip
 
 _FAR_MM = 1e4
@@ -22,12 +23,23 @@ class Fluence(NamedTuple):
     leak_share: float  # through the leaves
 
 
+def needed_seconds(arc: Arc, machine: Machine) -> dict[str, np.ndarray]:
+    """Return the time [interval] that each of "gantry", "dose rate" and "leaves" would take alone, at full speed."""
+    return {
+        "gantry": np.abs(np.diff(arc.gantry_deg)) / machine.gantry_speed_deg_s,
+        "dose rate": np.diff(arc.mu) / machine.dose_rate_mu_s,
+        "leaves": arc.travel_mm / machine.leaf_speed_mm_s,
+    }
+
+
+def slowest_seconds(arc: Arc, machine: Machine) -> np.ndarray:
+    """Return each interval's time at the pace of its slowest part, as if the gantry could change its speed at once."""
+    return np.max(list(needed_seconds(arc, machine).values()), axis=0)
+
+
 def seconds(arc: Arc, machine: Machine) -> np.ndarray:
-    """Return the time of each interval, on a machine that runs as fast as its gantry, dose rate and leaves allow."""
-    leaf_s = arc.travel_mm / machine.leaf_speed_mm_s
-    beam_s = np.diff(arc.mu) / machine.dose_rate_mu_s
-    gantry_s = np.abs(np.diff(arc.gantry_deg)) / machine.gantry_speed_deg_s
-    return np.max([leaf_s, beam_s, gantry_s], axis=0)
+    """Return each interval's time on a machine that runs as fast as it can, and brakes in time for a slow one."""
+    return eased_seconds(slowest_seconds(arc, machine), arc.gantry_deg, machine)
 
 
 def at_points(arc: Arc, places: np.ndarray) -> Arc:

@@ -25,6 +25,8 @@ class Machine:
     transmission: float = 0.0  # the share of the beam that passes through a leaf
     min_mu_per_deg: float = 0.0
     has_x_jaws: bool = True
+    gantry_acceleration_deg_s2: float = math.inf
+    fixed_carriage: bool = False  # then the span holds over a whole arc, and from the bank's own X jaw
 
     @property
     def dose_rate_mu_s(self) -> float:

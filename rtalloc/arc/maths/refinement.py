@@ -21,7 +21,7 @@ from rtalloc.arc.maths.stepping import State, first_state, motion_of, step
 from rtalloc.arc.maths.tracks import Motion, Tracks
 from rtalloc.dose import Dvh
 
-VERSION = 3  # for caches: raise it with any change that moves a plan
+VERSION = 4  # for caches: raise it with any change that moves a plan
 ROUNDS = 24
 _FREE_ROUNDS = 2  # in which the objectives alone steer, since they win most goals
 _EXTRA_TRIES = 3  # at the end, while a goal is missed

@@ -1,11 +1,13 @@
 """One step of the leaves, MU and times down a noisy slope, inside a machine's limits.
 
 Steps are Adam's, with Nesterov's momentum (Kingma and Ba 2015, Dozat 2016). Span, gap, least MU and the total time are
-kept by projection. Leaf speed and dose rate tie leaves and MU to the times, and are priced by an augmented Lagrangian.
+kept by projection. Leaf speed, dose rate and the gantry's acceleration depend on the times, and are priced by an
+augmented Lagrangian.
 """
 
 import numpy as np
 
+from rtalloc.arc.maths.pace import USED_ACCELERATION
 from rtalloc.arc.maths.tracks import Motion, Tracks
 
 _MOMENTUM = 0.85  # of the slope's running mean
@@ -13,6 +15,7 @@ _MEMORY = 0.99  # of its running mean square
 _MU_STEP = 0.7  # as a share of an interval's mean, for each unit that a leaf may step
 _TIME_STEP = 0.05  # likewise
 _STIFFNESS = 3.0  # a leaf that is one unit too far pulls this many times as hard as the dose pulls a typical leaf
+_GANTRY_STIFFNESS = 0.1  # as a share of that of all tracks, for a change of speed that is twice its limit
 _PRICING = 0.1  # the share of a limit's pull that enters its price at each step
 _UNIT_MM = 10.0  # about the width of a penumbra
 
@@ -24,6 +27,7 @@ def first_state(motion: Motion, tracks: Tracks) -> State:
         "steps": np.zeros(()),
         "pull": np.zeros(()),  # the running mean of the dose's pull on a leaf
         "rate_price": np.zeros(len(motion.mu)),
+        "gantry_price": np.zeros(len(motion.mu)),
         "speed_price": np.zeros(motion.leaves[:, tracks.first].shape),
     }
     for name, values in motion._asdict().items():
@@ -56,6 +60,7 @@ def step(state: State, tracks: Tracks, by_leaves: np.ndarray, by_mu: np.ndarray,
     by_leaves[:, tracks.first + 1] += speed_pull
     by_leaves[:, tracks.first] -= speed_pull
     by_seconds = -speed * np.abs(speed_pull).sum(axis=(0, 2)) - machine.dose_rate_mu_s * rate_pull
+    by_seconds += tracks.speed_changes_slope(seconds, _gantry_pull(state, tracks, stiffness * leaves.shape[2]))
 
     state["leaves"] = tracks.confined(leaves - unit * _adam(state, "leaves", by_leaves, size))
     state["mu"] = np.maximum(mu - _MU_STEP * unit_mu * _adam(state, "mu", by_mu + rate_pull, size), tracks.least_mu)
@@ -84,6 +89,15 @@ def _rate_pull(state: State, dose_rate_mu_s: float, stiffness: float) -> np.ndar
     over_mu = state["mu"] - dose_rate_mu_s * state["seconds"]
     pull = np.maximum(state["rate_price"] + stiffness * over_mu, 0)
     state["rate_price"] = state["rate_price"] + _PRICING * (pull - state["rate_price"])
+    return pull
+
+
+def _gantry_pull(state: State, tracks: Tracks, stiffness: float) -> np.ndarray:
+    """Return the acceleration limit's pull on each change of the gantry's speed, and update its price."""
+    stiffness *= _GANTRY_STIFFNESS
+    pull = state["gantry_price"] + stiffness * tracks.speed_changes(state["seconds"])
+    pull = np.sign(pull) * np.maximum(np.abs(pull) - stiffness * USED_ACCELERATION, 0)
+    state["gantry_price"] = state["gantry_price"] + _PRICING * (pull - state["gantry_price"])
     return pull
 
 

@@ -14,9 +14,17 @@ from scipy import sparse
 from rtalloc.arc.control_points import Arc, centred_edges_mm, overlap_mm
 from rtalloc.arc.maths.apertures import leaf_slopes, open_shares
 from rtalloc.arc.maths.beams import Beams
+from rtalloc.arc.maths.carriage import furthest_tips_mm, jaws_within_reach
 from rtalloc.arc.maths.delivery import at_points, beamlet_mu, places_of, seconds
+from rtalloc.arc.maths.gantry import speed_changes, speed_changes_slope
 from rtalloc.arc.maths.model import Machine
-from rtalloc.arc.maths.repair import least_seconds, pair_at, repaired, rounded_deg, shared_seconds
+from rtalloc.arc.maths.repair import (
+    fitted_seconds,
+    least_seconds,
+    pair_at,
+    repaired,
+    rounded_deg,
+)
 
 _WIDEST_DEG = 2.0  # of an interval
 _NARROWEST_DEG = 0.01
@@ -73,6 +81,7 @@ class Tracks:
         self._lay_intervals(arcs)
         self._assign_beams()
         self._place_jaws()
+        self._bound_leaves()
 
     def _lay_tracks(self, leaf_edges_mm: np.ndarray) -> None:
         overlap = overlap_mm(self._y_mm, leaf_edges_mm) / self.bixel_mm
@@ -122,7 +131,17 @@ class Tracks:
         if not self.machine.has_x_jaws:
             x_mm = np.array([min(x_mm[0], -_OPEN_FIELD_MM), max(x_mm[1], _OPEN_FIELD_MM)])
         y_mm = np.clip(self._y_mm[[rows[0], rows[-1] + 1]], self._edges_mm[0], self._edges_mm[-1])
-        return np.array([x_mm, y_mm])
+        return jaws_within_reach(np.array([x_mm, y_mm]), self.machine)
+
+    def _bound_leaves(self) -> None:
+        """Find the lowest and highest place of each bank's leaves, in bixels as [bank, point, 1]."""
+        bounds_mm = []
+        for jaws_mm in self._jaws_mm:
+            low_mm, high_mm = jaws_mm[0]
+            highest_left_mm, lowest_right_mm = furthest_tips_mm(jaws_mm, self.machine)
+            bounds_mm.append([[low_mm, max(lowest_right_mm, low_mm)], [min(highest_left_mm, high_mm), high_mm]])
+        by_point_mm = np.repeat(bounds_mm, [len(angles) for angles in self._angles], axis=0)
+        self._lowest, self._highest = (by_point_mm.transpose(1, 2, 0)[..., None] - self._x_mm[0]) / self.bixel_mm
 
     def motion(self, arcs: Sequence[Arc], total_s: float) -> Motion:
         """Return these arcs at our control points, with the total shared by what each interval needs."""
@@ -138,13 +157,14 @@ class Tracks:
             mu.append(np.diff(arc.mu))
             wanted_s.append(seconds(replace(arc, left_mm=left_mm, right_mm=right_mm), self.machine))
         leaves = self.confined((np.concatenate(leaves_mm, axis=1) - self._x_mm[0]) / self.bixel_mm)
-        given_s = shared_seconds(np.concatenate(wanted_s), self.least_s, total_s)
+        given_s = np.concatenate(fitted_seconds(np.concatenate(wanted_s), self._angles, self.machine, total_s))
         given_s += max(total_s - given_s.sum(), 0) / len(given_s)
         return Motion(leaves, np.concatenate(mu), given_s)
 
     def arcs(self, motion: Motion) -> list[Arc]:
         """Return the nearest plan that keeps to every limit."""
         arcs = []
+        given_s = fitted_seconds(motion.seconds, self._angles, self.machine, motion.seconds.sum())
         for index, angles in enumerate(self._angles):
             intervals = self._arc == index
             first = self.first[intervals][0]
@@ -152,7 +172,7 @@ class Tracks:
             mu = np.r_[0, np.cumsum(motion.mu[intervals])]
             jaws_mm = np.tile(self._jaws_mm[index], (len(angles), 1, 1))
             arc = Arc(angles, mu, left_mm, right_mm, self._edges_mm, jaws_mm, self._beams[index].collimator_deg)
-            arcs.append(repaired(arc, self.machine, motion.seconds[intervals]))
+            arcs.append(repaired(arc, self.machine, given_s[index]))
         return arcs
 
     def written_mu(self, motion: Motion) -> np.ndarray:
@@ -168,6 +188,7 @@ class Tracks:
     def confined(self, leaves: np.ndarray) -> np.ndarray:
         """Move leaves into the span, which includes the pairs parked on the axis, the gap apart, and into the map."""
         axis = self.columns / 2
+        leaves = np.clip(leaves, self._lowest, self._highest)
         half_span = self.machine.max_span_mm / self.bixel_mm / 2
         carriage = (leaves.min(axis=2, initial=axis) + leaves.max(axis=2, initial=axis))[..., None] / 2
         leaves = np.clip(leaves, carriage - half_span, carriage + half_span)
@@ -175,6 +196,24 @@ class Tracks:
         middle = np.clip((leaves[0] + leaves[1]) / 2, half_gap, self.columns - half_gap)
         apart = np.array([np.minimum(leaves[0], middle - half_gap), np.maximum(leaves[1], middle + half_gap)])
         return np.clip(apart, 0, self.columns)
+
+    def speed_changes(self, interval_s: np.ndarray) -> np.ndarray:
+        """Return the gantry's change of speed after each interval, as a share of its limit. It is 0 at an arc's end."""
+        changes = np.zeros(len(interval_s))
+        for index, angles in enumerate(self._angles):
+            intervals = np.flatnonzero(self._arc == index)
+            changes[intervals[:-1]] = speed_changes(interval_s[intervals], angles, self.machine)
+        return changes
+
+    def speed_changes_slope(self, interval_s: np.ndarray, by_changes: np.ndarray) -> np.ndarray:
+        """Turn a slope by `speed_changes` into the slope by the times."""
+        slope = np.zeros(len(interval_s))
+        for index, angles in enumerate(self._angles):
+            intervals = np.flatnonzero(self._arc == index)
+            slope[intervals] = speed_changes_slope(
+                interval_s[intervals], angles, self.machine, by_changes[intervals[:-1]]
+            )
+        return slope
 
     def shares(self, leaves: np.ndarray) -> np.ndarray:
         """Return the share of each interval's MU that reaches each bixel, as [interval, row, column]."""

@@ -23,10 +23,14 @@ class Limits(Settings):
     """Between the two leaves of a pair."""
     gantry_speed_deg_s: Annotated[float, Field(ge=0.01, strict=True)] | None = 6.0
     """The highest, or inf for none."""
+    gantry_acceleration_deg_s2: Annotated[float, Field(ge=0.01, strict=True)] | None = None
+    """How fast the gantry's speed may change during an arc, or inf."""
     leaf_edges_mm: Annotated[list[Number], Field(min_length=2, max_length=401)] | None = None
     """The leaves' edges across their travel. By default, each row of a map has its own pair."""
     max_span_mm: Annotated[float, Field(ge=10, strict=True)] | None = None
     """Between the furthest two leaves of a bank, or inf."""
+    fixed_carriage: bool | None = None
+    """Whether the span holds over a whole arc and from the bank's X jaw, as on Varian machines."""
     transmission: Annotated[Number, Field(ge=0, le=0.2)] | None = None
     """The share of the beam that passes through a leaf: 0.015 for 1.5%."""
     min_mu_per_deg: Annotated[Number, Field(ge=0, le=100)] | None = None

@@ -86,11 +86,12 @@ def random_machine(random):
         gantry_speed_deg_s=random.uniform(3, 12),
         max_span_mm=random.choice([np.inf, random.uniform(10, 40)]),
         min_mu_per_deg=random.choice([0, random.uniform(0, 2)]),
+        gantry_acceleration_deg_s2=random.choice([np.inf, random.uniform(0.3, 4)]),
     )
 
 
 def assert_within_limits(arcs, machine, total_s):
-    """With no allowance for rounding, but for the sum of the times."""
+    """With no allowance for rounding, but for the sum of the times and the acceleration."""
     taken_s = 0
     for arc in arcs:
         leaves_mm = np.array([arc.left_mm, arc.right_mm])
@@ -101,10 +102,21 @@ def assert_within_limits(arcs, machine, total_s):
         assert (arc.right_mm - arc.left_mm).min() >= machine.min_gap_mm
         assert np.ptp(leaves_mm, axis=2).max() <= machine.max_span_mm
         assert (np.diff(arc.mu) >= machine.min_mu_per_deg * turn_deg).all()
+        if machine.fixed_carriage:
+            assert np.ptp(leaves_mm, axis=(1, 2)).max() <= machine.max_span_mm
+            assert (arc.left_mm - arc.jaws_mm[:, 0, :1]).max() <= machine.max_span_mm
+            assert (arc.jaws_mm[:, 0, 1:] - arc.right_mm).max() <= machine.max_span_mm
+        interval_s = []
         for at, turn in enumerate(turn_deg):
             leaf_s = np.abs(leaves_mm[:, at + 1] - leaves_mm[:, at]).max() / machine.leaf_speed_mm_s
             beam_s = 60 * (arc.mu[at + 1] - arc.mu[at]) / machine.dose_rate_mu_min
-            taken_s += max(leaf_s, beam_s, turn / machine.gantry_speed_deg_s)
+            interval_s.append(max(leaf_s, beam_s, turn / machine.gantry_speed_deg_s))
+        taken_s += sum(interval_s)
+        between_middles_deg = (turn_deg[:-1] + turn_deg[1:]) / 2
+        acceleration = np.abs(np.diff((turn_deg / interval_s) ** 2)) / (2 * between_middles_deg)
+        rounding = 0.01 / machine.leaf_speed_mm_s * turn_deg**2 / np.array(interval_s) ** 3  # of a leaf by 0.01 mm
+        excess = acceleration - np.maximum(rounding[:-1], rounding[1:]) / between_middles_deg
+        assert excess.max() <= machine.gantry_acceleration_deg_s2
     assert taken_s <= total_s + 1e-9
 
 
