@@ -205,7 +205,10 @@ def test_a_template_that_contradicts_the_machine_names_its_preset(tmp_path):
     def warnings(*overrides):
         return " ".join(map(str, load(case, Options(overrides, check_only=True)).inputs.notices))
 
-    assert "in leaf speed, leaf span and least MU a degree" in warnings() and 'preset = "truebeam"' in warnings()
+    assert (
+        "in leaf speed, gantry acceleration, leaf span and least MU a degree" in warnings()
+        and 'preset = "truebeam"' in warnings()
+    )
     assert 'preset = "truebeam"' in warnings("machine.preset=agility")
     assert "preset" not in warnings("machine.preset=TrueBeam", "machine.leaf_speed_mm_s=22")
     assert "loosens the leaf speed of the preset" in warnings("machine.preset=TrueBeam", "machine.leaf_speed_mm_s=28")
@@ -244,7 +247,7 @@ def test_a_machine_file_is_enforced_on_bare_maps_and_verified_from_the_plan(tmp_
     assert np.ptp([beam.left_mm, beam.right_mm], axis=2).max() <= 25 and 1 <= (beam.right_mm - beam.left_mm).min() < 3
     assert not failures(tmp_path / "out")
 
-    assert "gives no dose rate, gantry speed and transmission," in " ".join(result["warnings"])
+    assert "gives no dose rate, gantry speed, gantry acceleration and transmission," in " ".join(result["warnings"])
     edited = shutil.copytree(tmp_path / "out", tmp_path / "edited")
     edit_json(edited / "findings.json", lambda findings: findings["evidence"]["machine"].update(max_span_mm=None))
     reseal(edited)

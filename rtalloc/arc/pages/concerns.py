@@ -92,8 +92,9 @@ def _of_delivery(arc: ArcEvidence) -> Iterator[Concern]:
         text = f"The plan has {counted(idle, 'interval')} of 0 MU, which some machines refuse. Set a machine preset."
         yield Concern(text=text, link=DELIVERY_TITLE)
     step_deg_s = gantry_step_deg_s(arc.arcs)
-    if step_deg_s > _NOTABLE_STEP_DEG_S:
-        text = f"The gantry's speed changes by up to {step_deg_s:.1f}°/s at once. A real gantry will take longer."
+    if step_deg_s > _NOTABLE_STEP_DEG_S and not arc.machine.gantry_acceleration_deg_s2:
+        text = f"The gantry's speed changes by up to {step_deg_s:.1f}°/s at once. A real gantry will take longer. "
+        text += "Set a machine preset, or machine.gantry_acceleration_deg_s2."
         yield Concern(text=text, severity="low", link=DELIVERY_TITLE)
     if arc.machine_name is None:
         text = (

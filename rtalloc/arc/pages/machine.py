@@ -25,7 +25,7 @@ def delivery_section(evidence: ArcEvidence, settings: dict) -> Section:
 
 
 def limits_table(arcs: list[ArcMotion], machine: MachineLimits, whole_plan: bool = True) -> Table:
-    """One matched segment is no `whole_plan`: matching knows neither the span nor the least MU."""
+    """One matched segment is no `whole_plan`: matching does not know the acceleration, span or least MU."""
     leaf_mm_s = max(_per_s(np.abs(arc.travel_mm), arc).max() for arc in arcs)
     beam_mu_s = max(_per_s(np.abs(arc.mu), arc).max() for arc in arcs)
     gantry_deg_s = max(_per_s(_turns_deg(arc), arc).max() for arc in arcs)
@@ -36,7 +36,10 @@ def limits_table(arcs: list[ArcMotion], machine: MachineLimits, whole_plan: bool
         "Leaf gap (mm), at least": (min(arc.least_gap_mm for arc in arcs), machine.min_gap_mm),
     }
     if whole_plan:
-        reached["Leaf span (mm), at most"] = (max(arc.widest_span_mm for arc in arcs), machine.max_span_mm)
+        acceleration = (max(map(_acceleration_deg_s2, arcs)), machine.gantry_acceleration_deg_s2)
+        reached["Gantry acceleration (°/s²), at most"] = acceleration
+        span = "Leaf span over the arc and from the jaw" if machine.fixed_carriage else "Leaf span"
+        reached[f"{span} (mm), at most"] = (max(arc.widest_span_mm for arc in arcs), machine.max_span_mm)
         turn_deg = np.concatenate([_turns_deg(arc) for arc in arcs])
         if machine.min_mu_per_deg and turn_deg.any():
             mu = np.concatenate([arc.mu for arc in arcs])
@@ -57,16 +60,27 @@ def gantry_step_deg_s(arcs: list[ArcMotion]) -> float:
     return max(np.abs(np.diff(speed_deg_s)).max(initial=0) for speed_deg_s in speeds_deg_s)
 
 
+def _acceleration_deg_s2(arc: ArcMotion) -> float:
+    """Return the highest, from the middle of one interval to that of the next."""
+    turn_deg = _turns_deg(arc)
+    both_deg = np.maximum(turn_deg[:-1] + turn_deg[1:], 1e-9)
+    return (np.abs(np.diff(_per_s(turn_deg, arc) ** 2)) / both_deg).max(initial=0)
+
+
 def _introduction(evidence: ArcEvidence, preset: str | None) -> Text:
     machine = "a generic machine"
     if evidence.machine_name is not None:
         machine = f"the template's machine {evidence.machine_name}"
     if preset:
         machine += f", with limits based on {preset}"
+    if evidence.machine.gantry_acceleration_deg_s2:
+        acceleration = "The gantry's acceleration is limited and counted, but not its run-up before the beam comes on."
+    else:
+        acceleration = "Acceleration is not counted, and adds to them."
     return Text(
         text=f"plan.dcm holds the plan, unapproved, on {machine}. "
         "A machine takes each interval as fast as its gantry, dose rate and leaves allow, which gives these times. "
-        f"Acceleration is not counted, and adds to them. These angles need at least {evidence.least_s:.1f} s."
+        f"{acceleration} These angles need at least {evidence.least_s:.1f} s."
     )
 
 
