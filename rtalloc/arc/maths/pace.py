@@ -31,7 +31,7 @@ def paced(arc: Arc, machine: Machine) -> Arc:
     reach_mm = np.floor(interval_s * machine.leaf_speed_mm_s * PER_MM) / PER_MM
     most_mu = np.floor(interval_s * machine.dose_rate_mu_s * PER_MU) / PER_MU
     gantry_s = np.abs(np.diff(arc.gantry_deg)) / machine.gantry_speed_deg_s
-    for interval in np.flatnonzero(interval_s - gantry_s > _NO_TIME_S):
+    for interval in np.flatnonzero(interval_s - gantry_s > _NO_TIME_S).tolist():
         arc = _slowed(arc, interval, reach_mm, most_mu[interval], machine)
     return arc
 
