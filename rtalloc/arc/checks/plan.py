@@ -101,7 +101,7 @@ def machine_differences(saved: Saved, arc: ArcEvidence) -> Iterator[str]:
     if arc.step_s != settings["step_s"]:
         overruled.add("control_points_per_s")
     wanted = MachineLimits(**dict(arc.machine) | keys)
-    for key, value in arc.machine:
+    for key, value in arc.machine.model_dump(exclude_unset=True).items():  # an older result has fewer limits
         if key not in overruled and value != getattr(wanted, key):
             yield f"{key} is saved as {value}, but the case gives {keys[key]}."
 

@@ -3,9 +3,9 @@
 import re
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, field_validator, model_validator
 
 from rtalloc.arc.settings.presets import PRESETS, preset_limits
 from rtalloc.core.settings import CasePath, NonNegative, Number, Settings
@@ -60,16 +60,18 @@ class MachineSettings(Limits):
     preset: CasePath | None = None
     """`truebeam`, `truebeam-hd`, `agility`, or a TOML file with this table's other keys. Keys here override it."""
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _starts_from_its_preset(cls, keys: Any) -> Any:
-        """The saved settings must not show a default that the preset replaces."""
+    def _starts_from_its_preset(cls, keys: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        """The saved settings show the preset's values, but only the case's own keys count as set."""
         name = keys.get("preset") if isinstance(keys, dict) else None
         if not isinstance(name, str):
-            return keys
+            return validate(keys)
         plain_name = re.sub("[ _]", "-", name.strip().lower())
         if plain_name in PRESETS:
-            return preset_limits(plain_name) | keys | {"preset": plain_name}
-        if not Path(name).suffix:
+            completed = preset_limits(plain_name) | keys | {"preset": plain_name}
+        elif Path(name).suffix:
+            completed = dict.fromkeys(Limits.model_fields) | keys
+        else:
             raise ValueError(f"there is no preset '{name}'. {suggestion(name, PRESETS)} Or name a .toml file")
-        return dict.fromkeys(Limits.model_fields) | keys
+        return cls.model_construct(set(keys), **dict(validate(completed)))
