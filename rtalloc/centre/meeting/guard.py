@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from flask import Flask, Response, request
 
 HOST = "127.0.0.1"
+HTTP_PORT = 80
 UPLOAD_BYTES = 8 * 2**20
 _HEADERS = {
     # The reports' drawings carry style attributes. No script is inline, and nothing comes from elsewhere.
@@ -36,7 +37,11 @@ class Guard:
 
     @property
     def address(self) -> str:
-        return f"http://{HOST}:{self.port}/?token={self.token}"
+        return f"http://{self._with_port(HOST)}/?token={self.token}"
+
+    def _with_port(self, host: str) -> str:
+        """A browser leaves out HTTP's own port, and so does `request.host`."""
+        return host if self.port == HTTP_PORT else f"{host}:{self.port}"
 
     @property
     def cookie_name(self) -> str:
@@ -52,7 +57,7 @@ class Guard:
         return None if refusal is None else Response(f"{refusal}\n", 403, mimetype="text/plain")
 
     def _refusal(self) -> str | None:
-        if request.host not in (f"{HOST}:{self.port}", f"localhost:{self.port}"):
+        if request.host not in (self._with_port(HOST), self._with_port("localhost")):
             return "This server does not answer to that name. Open the address that `rtalloc serve` printed."
         if request.headers.get("Origin") not in (None, f"http://{request.host}"):
             return "Another site may not use this server."

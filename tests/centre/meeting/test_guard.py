@@ -7,8 +7,9 @@ from types import SimpleNamespace
 from urllib.parse import urlencode, urlsplit
 
 import pytest
+from flask import Flask
 
-from rtalloc.centre.meeting.guard import UPLOAD_BYTES
+from rtalloc.centre.meeting.guard import UPLOAD_BYTES, Guard
 from tests.centre.small_centre import FIRST, write_centre
 from tests.running import refusal
 
@@ -80,3 +81,14 @@ def test_an_upload_is_capped(server):
 
 def test_a_port_in_use_is_explained(server):
     assert "--port" in refusal("serve", server.case, "--port", server.url.port)
+
+
+@pytest.mark.parametrize(("host", "status"), [("127.0.0.1", 200), ("localhost:80", 200), ("localhost:8080", 403)])
+def test_port_80_is_answered_as_a_browser_asks_for_it(host, status):
+    guard = Guard(port=80)
+    app = Flask(__name__)
+    guard.protect(app)
+    app.post("/")(lambda: "Recorded")
+    headers = {"Host": host, "Origin": f"http://{host.removesuffix(':80')}"}
+    answer = app.test_client().post(guard.address, headers=headers, data={"form_key": guard.form_key})
+    assert answer.status_code == status
