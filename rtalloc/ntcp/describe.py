@@ -99,6 +99,7 @@ def _endpoint_records(risks: Risks, courses: np.ndarray, doses_gy: Mapping[Measu
                 this_course=this_course,
                 curve=risks.ntcp[name].round(5),
                 best_pairing=lowest[name][FIRST_MIXED] if is_bound else None,
+                weight=endpoint.weight,
             )
         )
     return records

@@ -25,6 +25,7 @@ class EndpointRisk(Record):
     protons_only: float
     curve: Numbers  # by proton fractions to come
     best_pairing: float | None = None  # where `this_course` is an upper bound from DVHs: the lower bound
+    weight: float | None = None  # in the patient's score. None: it is only judged against a threshold
 
 
 class Judgement(Record):

@@ -12,6 +12,7 @@ from rtalloc.centre.booking.treatment import Treatment
 from rtalloc.centre.maths.calendar import ROUNDING, Calendar
 from rtalloc.centre.maths.flow import conflicts
 from rtalloc.centre.maths.search import best_timetable
+from rtalloc.centre.records.timetable import CLOCK_RESOURCE
 from rtalloc.errors import InputError
 from rtalloc.formats.spelling import spell_days
 
@@ -81,10 +82,14 @@ def _overbooked_days(caseload: Caseload, calendar: Calendar) -> Iterator[str]:
     for (resource, amount, users), days in alike.items():
         treatments = (caseload.treatments[user] for user in users)
         yield (
-            f"On {spell_days(days)}, {amount:g} of {resources[resource]} can be booked, but "
+            f"On {spell_days(days)}, {amount:g} {_spell_resource(resources[resource])} can be booked, but "
             f"{calendar.uses[list(users), resource].sum():g} are needed by "
             f"{', '.join(f'{treatment.name} ({_demand(treatment)})' for treatment in treatments)}."
         )
+
+
+def _spell_resource(name: str) -> str:
+    return "gantry minutes" if name == CLOCK_RESOURCE else f"of {name.replace('_', ' ')}"
 
 
 def _clash(caseload: Caseload, calendar: Calendar) -> Iterator[str]:

@@ -13,7 +13,16 @@ from werkzeug.utils import secure_filename
 
 from rtalloc.centre.meeting.questions import QUESTIONS
 from rtalloc.centre.meeting.state import CaseState, Stale
-from rtalloc.centre.meeting.view import PATIENCE_S, WHAT_IF_ROUTE, meeting, own_address, typed_keys, what_if_address
+from rtalloc.centre.meeting.view import (
+    ASKED,
+    PATIENCE_S,
+    WHAT_IF_ROUTE,
+    meeting,
+    own_address,
+    request_key,
+    typed_keys,
+    what_if_address,
+)
 from rtalloc.centre.recording.actions import Proposal
 from rtalloc.errors import InputError
 
@@ -30,9 +39,11 @@ def ask(question: str) -> Response:
 
 @actions.post(WHAT_IF_ROUTE)
 def record(name: str) -> Response:
+    if ASKED not in request.args:
+        raise Stale
     if not request.form.get("reason", "").strip():
         raise InputError("Give a reason. The log keeps it.")
-    return _record(lambda state: state.centre.propose(name, typed_keys()), "pages.today")
+    return _record(lambda state: state.centre.propose(name, typed_keys()), request_key(), "pages.today")
 
 
 @actions.post("/deliveries")
@@ -41,7 +52,7 @@ def confirm() -> Response:
     rows = [{"date": day} | _ticked_row(number) for number in request.form.getlist("tick")]
     if not rows:
         raise InputError("No fraction is ticked, so nothing was recorded. Tick those that you have checked.")
-    return _record(lambda state: state.centre.propose_fractions(rows), "pages.deliveries", date=day)
+    return _record(lambda state: state.centre.propose_fractions(rows), _key_of_form(), "pages.deliveries", date=day)
 
 
 def _ticked_row(number: str) -> dict[str, str]:
@@ -56,7 +67,7 @@ def upload() -> Response:
         raise InputError("No file was chosen, so nothing was recorded. Choose the export.")
     file_name = secure_filename(sheet.filename or "")[-100:] or "upload"
     content = sheet.read()
-    return _record(partial(_propose_sheet, file_name, content), "pages.deliveries", uploaded=content)
+    return _record(partial(_propose_sheet, file_name, content), _key_of_form(content), "pages.deliveries")
 
 
 def _propose_sheet(file_name: str, content: bytes, state: CaseState) -> Proposal:
@@ -71,7 +82,7 @@ def _propose_sheet(file_name: str, content: bytes, state: CaseState) -> Proposal
 
 @actions.post("/sign")
 def sign() -> Response:
-    return _record(_propose_signing, "pages.sign")
+    return _record(_propose_signing, _key_of_form(), "pages.sign")
 
 
 def _propose_signing(state: CaseState) -> Proposal:
@@ -82,12 +93,14 @@ def _propose_signing(state: CaseState) -> Proposal:
     return state.centre.propose_signing(run)
 
 
-def _record(propose: Callable[[CaseState], Proposal], next_page: str, uploaded: bytes = b"", **query: Any) -> Response:
-    """The request's key makes a form that is sent twice record once."""
-    sent = repr((request.full_path, list(request.form.lists()))).encode() + uploaded
-    request_key = hashlib.sha256(sent).hexdigest()[:32]
-    meeting().record(request.form, propose, request_key)
-    return redirect(url_for(next_page, done=request_key, **query), 303)
+def _key_of_form(uploaded: bytes = b"") -> str:
+    return request_key(list(request.form.lists()), hashlib.sha256(uploaded).hexdigest())
+
+
+def _record(propose: Callable[[CaseState], Proposal], key: str, next_page: str, **query: Any) -> Response:
+    """A request that comes again with the same key records nothing."""
+    meeting().record(request.form, propose, key)
+    return redirect(url_for(next_page, done=key, **query), 303)
 
 
 @actions.post("/job")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.events import Fraction, recorded_fractions
-from rtalloc.centre.pages.reasons import spell_held
+from rtalloc.centre.pages.reasons import main_reason, spell_cause
 from rtalloc.centre.pages.timetable import resource_label
 from rtalloc.centre.records.result import CentreEvidence
 from rtalloc.centre.records.timetable import Timetable
@@ -99,8 +99,10 @@ class Overview:
 
     def held_by_others(self, name: str) -> str:
         """A patient's page names nobody else, but the meeting must hear whose decision is in the way."""
-        own = (held for held in self.evidence.analysis.held if held.name == name)
-        return spell_held(held for held in own if held.cause.patient not in (None, name))
+        reason = main_reason([held for held in self.evidence.analysis.held if held.name == name])
+        if reason is None or reason.cause.patient in (None, name):
+            return ""
+        return f"In the way is {spell_cause(reason.cause)}. The printed page does not name that patient."
 
     def day(self, day: date) -> Day:
         gantry = self.centre.history.gantry

@@ -5,11 +5,19 @@ from datetime import date, timedelta
 from importlib import resources
 from io import BytesIO
 
-from flask import Blueprint, abort, make_response, request, send_file, url_for
+from flask import Blueprint, abort, make_response, redirect, request, send_file, url_for
 from flask.typing import ResponseReturnValue
 
 from rtalloc.centre.meeting.overview import Overview
-from rtalloc.centre.meeting.view import WHAT_IF_ROUTE, PageView, meeting, typed_keys
+from rtalloc.centre.meeting.view import (
+    ASKED,
+    WHAT_IF_ROUTE,
+    PageView,
+    meeting,
+    request_key,
+    typed_keys,
+    what_if_address,
+)
 from rtalloc.centre.pages.comparison import comparison_blocks
 from rtalloc.centre.pages.journal import log_table
 from rtalloc.centre.pages.meeting import patient_list, signed_changes
@@ -146,8 +154,13 @@ def ask() -> str:
 
 
 @pages.get(WHAT_IF_ROUTE)
-def what_if(name: str) -> str:
+def what_if(name: str) -> ResponseReturnValue:
+    if ASKED not in request.args:
+        return redirect(what_if_address(name, typed_keys()), 303)
     state = meeting().state()
+    recorded = meeting().recorded(request_key())
+    if recorded:  # as after the browser's Back
+        return PageView.of(state).render("recorded.html", "Recorded already", recorded=recorded)
     event = state.centre.propose(name, typed_keys()).event
     key, job = meeting().what_if(state, event)
     view = PageView.of(state, key, job)
@@ -156,7 +169,7 @@ def what_if(name: str) -> str:
         before = state.job.run
         comparison = compare(before.saved if before else None, view.run.saved)
         blocks = comparison_blocks(comparison, view.run.saved)
-    return view.render("whatif.html", "What if", event=event, blocks=blocks)
+    return view.render("whatif.html", "What if", event=event, blocks=blocks, twin=state.twin_of(event))
 
 
 @pages.get("/log")

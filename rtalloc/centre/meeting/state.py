@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from rtalloc.centre.book.events import Event, in_force
+from rtalloc.centre.book.events import Entry, Event, in_force
 from rtalloc.centre.meeting.job import FIRST_ANSWER_S, Job
 from rtalloc.centre.meeting.watch import Watch
 from rtalloc.centre.recording.actions import OpenCentre, Proposal, journal_of, open_centre
@@ -57,6 +57,10 @@ class CaseState:
     @cached_property
     def events_in_force(self) -> set[int]:
         return {entry.number for entry in in_force(self.centre.data.entries)}
+
+    def twin_of(self, event: Event | None) -> Entry | None:
+        """Return the latest entry in force that holds the same event."""
+        return next((entry for entry in in_force(self.centre.data.entries)[::-1] if entry.event == event), None)
 
     @property
     def jobs(self) -> list[Job]:

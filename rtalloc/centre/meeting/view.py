@@ -1,6 +1,7 @@
 """What every page starts from: one state of the centre, and a solve that may be going on."""
 
 import re
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +14,10 @@ from rtalloc.centre.meeting.job import Job
 from rtalloc.centre.meeting.overview import Overview
 from rtalloc.centre.meeting.state import CaseState, Meeting
 from rtalloc.core.results import Run
+from rtalloc.formats.files import content_key
 
 PATIENCE_S = 2  # after that, a page shows the progress and fills in by itself
+ASKED = "_asked"  # no resource or column can have this name
 WHAT_IF_ROUTE = "/whatif/<any(capacity, withdraw, decision, undo):name>"  # none of these events names a file
 
 
@@ -22,17 +25,26 @@ def meeting() -> Meeting:
     return current_app.config["MEETING"]
 
 
-def typed_keys() -> dict[str, str]:
+def _query() -> dict[str, str]:
     return {key: value for key, value in request.args.items() if value and key != "token"}
 
 
+def typed_keys() -> dict[str, str]:
+    return {key: value for key, value in _query().items() if key != ASKED}
+
+
 def this_address() -> str:
-    return f"{request.path}?{urlencode(typed_keys())}"
+    return f"{request.path}?{urlencode(_query())}"
+
+
+def request_key(*sent: Any) -> str:
+    """Tell one request to record from another. A what-if's address is all that tells it, whoever sends it."""
+    return content_key(this_address(), repr(sent))[:32]
 
 
 def what_if_address(name: str, keys: Mapping[str, Any]) -> str:
-    """It holds the event's own keys, so it outlives a restart."""
-    return f"{url_for('pages.what_if', name=name)}?{urlencode(keys)}"
+    """It holds the event's own keys, so it outlives a restart, and a mark of this asking, so it is recorded once."""
+    return f"{url_for('pages.what_if', name=name)}?{urlencode({**keys, ASKED: secrets.token_hex(4)})}"
 
 
 def own_address(address: str) -> str:
@@ -70,13 +82,13 @@ class PageView:
         return sections | self.patient_links
 
     def render(self, template: str, title: str, overview: Overview | None = None, **values: Any) -> str:
+        values.setdefault("recorded", meeting().recorded(request.args.get("done", "")))
         return render_template(
             template,
             title=title,
             view=self,
             centre=self.state.centre.data,
             patient_links=self.patient_links,
-            recorded=meeting().recorded(request.args.get("done", "")),
             overview=overview,
             report=overview.run.report if overview else None,
             **values,

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from datetime import date
 
-from rtalloc.centre.records.comparison import Change, Comparison, LostPromise
+from rtalloc.centre.pages.timetable import day_cell
+from rtalloc.centre.records.comparison import Change, Comparison, LostPromise, NewEnd, OpenedDay
 from rtalloc.core.pages.verdict import objective_name
 from rtalloc.core.records.saved import Saved, Terms
 from rtalloc.report.blocks import Block, Cells, Table, Text, table
-from rtalloc.report.text import cell_text, digits_apart, listed, with_unit
+from rtalloc.report.text import cell_text, counted, digits_apart, listed, with_unit
 
 NOT_PROVED = "Not proved best: a change below may come from where a search stopped, and not from this event."
 
@@ -34,6 +36,10 @@ def comparison_blocks(comparison: Comparison, after: Saved) -> list[Block]:
         direction = "falls" if comparison.goal == "min" else "rises"
         gain = f"Gain is how far the {terms.value} {direction}."
         blocks.append(Text(text=f"The fractions are the whole course's, delivered ones too. {gain}", style="note"))
+    if comparison.ends:
+        blocks.append(_ends_table(comparison.ends))
+    if comparison.called_in:
+        blocks.append(_called_in_table(comparison.called_in))
     if comparison.moved:
         blocks.append(Text(text=f"The same number of protons on other days: {listed(comparison.moved, 20)}."))
     return blocks
@@ -46,12 +52,50 @@ def _opening(comparison: Comparison, winners: list[Change], losers: list[Change]
         lead = f"More protons for {_names(winners)}. Fewer for {_names(losers)}."
     else:
         lead = "Every course keeps its number of proton fractions."
+    lead = " ".join([lead, *_spell_ends(comparison.ends)])
     let_down = [promise.name for promise in comparison.broken_promises if promise.lost_after > promise.lost_before]
     if let_down:
         yield Text(text=lead, style="lead")
         yield Text(text=f"It breaks the promise to {listed(let_down)}.", style="warning")
     else:
         yield Text(text=f"{lead} It breaks no promise.", style="lead")
+
+
+def _days_later(end: NewEnd) -> int | None:
+    return (end.after - end.before).days if end.before and end.after else None
+
+
+def _spell_ends(ends: list[NewEnd]) -> Iterator[str]:
+    later = [end for end in ends if (end.after or date.min) > (end.before or date.min)]
+    for count, word in ((len(later), "later"), (len(ends) - len(later), "sooner")):
+        if count:
+            yield f"{counted(count, 'course')} {'ends' if count == 1 else 'end'} {word}."
+
+
+def _ends_table(ends: list[NewEnd]) -> Table:
+    ends = sorted(ends, key=lambda end: -(_days_later(end) or 0))
+    cells: Cells = {
+        "Patient": [end.name for end in ends],
+        "Last fraction before": [day_cell(end.before) if end.before else "none to come" for end in ends],
+        "Last fraction after": [day_cell(end.after) if end.after else "none to come" for end in ends],
+        "Change": [_spell_shift(_days_later(end)) for end in ends],
+    }
+    return table("Courses that end sooner or later", cells)
+
+
+def _spell_shift(days_later: int | None) -> str | None:
+    if days_later is None:
+        return None
+    return f"{counted(abs(days_later), 'day')} {'later' if days_later > 0 else 'sooner'}"
+
+
+def _called_in_table(days: list[OpenedDay]) -> Table:
+    cells: Cells = {
+        "Day": [day_cell(opened.day) for opened in days],
+        "For protons": [", ".join(opened.proton) or "nobody" for opened in days],
+        "For photons": [", ".join(opened.photon) or "nobody" for opened in days],
+    }
+    return table("Who is called in", cells, "Without this, nobody is treated on such a day.")
 
 
 def _names(changes: list[Change]) -> str:

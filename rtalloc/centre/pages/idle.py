@@ -41,6 +41,8 @@ def spell_idle(evidence: CentreEvidence) -> Iterator[tuple[str, bool]]:
             f"{resource_label(resource.name)}: {usable:g} of the {sum(resource.bookable):g} that can be booked stay "
             f"empty on days when {listed(names)} would fit and gain. The cause is {_spell_rule(rule)}."
         )
+        if rule == "whole_course":
+            text += " Their pages say what keeps them from the other days."
         if rule == "min_if_any":
             text += _spell_closures(evidence, names)
         yield text, usable > LARGE_SHARE * sum(resource.bookable)

@@ -1,16 +1,19 @@
 """One patient's place in a few words, and their own page, which names nobody else."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import date
+from itertools import groupby
+from typing import NamedTuple
 
 from rtalloc.bed.pages import patient as bed_pages
 from rtalloc.centre.pages.decisions import own_decisions
-from rtalloc.centre.pages.reasons import spell_cause, spell_held
+from rtalloc.centre.pages.reasons import main_reason, spell_cause
 from rtalloc.centre.pages.timetable import day_cell, patient_days, spell_uses
 from rtalloc.centre.pages.view import Person, View
 from rtalloc.centre.records.reasons import Cause, CauseType
 from rtalloc.ntcp import pages as ntcp_pages
 from rtalloc.report.blocks import Block, Cells, Text, table
-from rtalloc.report.text import capitalised, counted, digits_apart
+from rtalloc.report.text import capitalised, counted, digits_apart, listed
 
 COURSES = {
     "mixed": "Any share of the course can be on protons",
@@ -27,27 +30,44 @@ IN_BRIEF: dict[CauseType, str] = {
 }
 
 
+class _Place(NamedTuple):
+    """Why a patient does not get more protons."""
+
+    in_brief: str
+    evidence: str = ""  # for the patient's own page
+
+
 def place_in_words(view: View, person: Person) -> str:
     """A few words for a list. They may name another patient."""
+    return _place(view, person).in_brief
+
+
+def _place(view: View, person: Person, reader: str | None = None) -> _Place:
+    """With a `reader`, for that patient's own page."""
     if person.record.withdrawn:
-        return f"Withdrawn from {person.record.withdrawn}"
+        return _Place(f"Withdrawn from {person.record.withdrawn}")
     if not person.is_active:
-        return "Course over"
+        return _Place("Course over")
     if person.record.course == "proton-only":
-        return "No photon plan"
+        return _Place("No photon plan")
     if not person.booking.photon_dates:
-        return "Has every day"
+        return _Place("Has every day")
     if person.amount == person.record.open_days > 0:
-        return "Has every day that the gantry runs"
-    if person.held:
-        return capitalised("; ".join(_in_brief(reason.cause) for reason in person.held))
+        return _Place("Has every day that the gantry runs")
+    reason = main_reason(person.held)
+    if reason:
+        lifted = "them" if reason.cause.type == "others" else "that"
+        evidence = f"solved again without {lifted}, this patient gets {reason.amount_without} to come"
+        return _Place(capitalised(_in_brief(reason.cause, reader)), evidence)
     if not person.record.would_gain:
-        return "More would not help"
-    return "No single cause" if view.are_all_reasons_tested else "Not tested"
+        return _Place("More would not help", "further proton fractions would be no better for this patient")
+    if view.are_all_reasons_tested:
+        return _Place("No single cause", "none was found that, lifted alone, gives this patient more")
+    return _Place("Not tested")
 
 
-def _in_brief(cause: Cause) -> str:
-    return IN_BRIEF[cause.type] if cause.type in IN_BRIEF and not cause.with_others else spell_cause(cause)
+def _in_brief(cause: Cause, reader: str | None) -> str:
+    return IN_BRIEF[cause.type] if cause.type in IN_BRIEF and not cause.with_others else spell_cause(cause, reader)
 
 
 def page(view: View, person: Person) -> Iterator[Block]:
@@ -58,7 +78,10 @@ def page(view: View, person: Person) -> Iterator[Block]:
     if promises:
         yield Text(text=" ".join(promises))
     if person.booking.photon_dates:
-        yield Text(text=" ".join(["Why not more protons?", _why_not_more(view, person), *_whole_gain(view, person)]))
+        yield Text(text=" ".join([_why_not_more(view, person), *_days_without_room(view, person)]))
+        gains = [*_whole_gain(view, person), *_weights(person)]
+        if gains:
+            yield Text(text=" ".join(gains))
     yield from own_decisions(view, person.name)
     days = patient_days(view.timetable, person.booking)
     yield from days[:1]
@@ -105,15 +128,37 @@ def _promises(view: View, person: Person) -> Iterator[str]:
 
 
 def _why_not_more(view: View, person: Person) -> str:
-    if person.held:
-        return spell_held(person.held, own_page=True)
-    if person.amount == person.record.open_days:
-        return "On the other days of the course, the gantry is down or has too little capacity for one fraction."
+    place = _place(view, person, reader=person.name)
+    return f"Why not more protons? {': '.join(filter(None, place))}."
+
+
+def _days_without_room(view: View, person: Person) -> Iterator[str]:
+    """Of the patient's photon days, name those on which one proton fraction would not fit."""
     if not person.record.would_gain:
-        return "More proton fractions would be no better for this patient."
-    if view.are_all_reasons_tested:
-        return "No cause was found that, lifted alone, gives this patient more."
-    return "That was not tested."
+        return
+    uses = person.booking.uses
+    days = person.booking.photon_dates
+    closed = [day for day in days if not _fits(uses, view.bookable.get(day, {}))]
+    full = [day for day in days if day not in closed and not _fits(uses, view.unbooked[day])]
+    course_days = sorted(days + person.booking.proton_dates)
+    if full:
+        yield f"The gantry is full on {counted(len(full), 'photon day')}: {_spell_runs(full, course_days)}."
+    if closed:
+        yield f"On {_spell_runs(closed, course_days)}, the gantry is down or has too little capacity for one fraction."
+    with_room = len(days) - len(closed) - len(full)
+    if full and with_room and person.record.course == "whole":
+        yield f"The room on {counted(with_room, 'other day')} is of no use, since the course cannot be split."
+
+
+def _fits(uses: Mapping[str, float], room: Mapping[str, float]) -> bool:
+    return all(round(use, 6) <= round(room.get(resource, 0), 6) for resource, use in uses.items())
+
+
+def _spell_runs(days: Collection[date], course_days: Sequence[date]) -> str:
+    """Join days that follow each other in the course: "Mon 8 Mar to Fri 12 Mar and Tue 16 Mar"."""
+    runs = [list(run) for is_listed, run in groupby(course_days, days.__contains__) if is_listed]
+    ends = (sorted({run[0], run[-1]}) for run in runs)
+    return listed([" to ".join(f"{day:%a} {day.day} {day:%b}" for day in pair) for pair in ends], len(runs))
 
 
 def _whole_gain(view: View, person: Person) -> Iterator[str]:
@@ -123,6 +168,24 @@ def _whole_gain(view: View, person: Person) -> Iterator[str]:
     if gain is not None and whole is not None and person.record.would_gain:
         digits = digits_apart(gain, whole, terms.digits)
         yield f"Every day on protons would gain {whole:.{digits}f} {terms.unit}, against {gain:z.{digits}f} here."
+
+
+def _weights(person: Person) -> Iterator[str]:
+    """Link the gains in probability, which the tables and thresholds show, to the gain in score."""
+    risks = person.record.risks
+    gains = [
+        (risk.title, 100 * (risk.photons_only - risk.protons_only), risk.weight)
+        for risk in (risks.endpoints if risks else ())
+        if risk.weight
+    ]
+    if [weight for _, _, weight in gains] in ([], [1]):
+        return
+    terms = " + ".join(f"{points:z.2f} × {weight:g} ({title})" for title, points, weight in gains)
+    total = sum(points * weight for _, points, weight in gains)
+    yield (
+        "The score is each probability times the centre's weight for it. "
+        f"So a whole proton course gains {terms} = {total:z.2f} points."
+    )
 
 
 def _bed_gain(view: View, person: Person) -> Iterator[Text]:

@@ -1,6 +1,6 @@
 """The tested reasons why a patient does not get more protons, in words."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from rtalloc.centre.records.reasons import Cause, CauseType, Held
 from rtalloc.report.blocks import Column, Table
@@ -42,18 +42,9 @@ def spell_cause(cause: Cause, reader: str | None = None) -> str:
     return text
 
 
-def spell_held(reasons: Iterable[Held], own_page: bool = False) -> str:
-    """Return a sentence for each of one patient's reasons."""
-    sentences: list[str] = []
-    for reason in reasons:
-        cause = spell_cause(reason.cause, reason.name if own_page else None)
-        if sentences:
-            sentences.append(f"Also by {cause}: without that, {reason.amount_without}.")
-        else:
-            sentences.append(
-                f"Held by {cause}: solved again without that, this patient gets {reason.amount_without} to come."
-            )
-    return " ".join(sentences)
+def main_reason(reasons: Sequence[Held]) -> Held | None:
+    """Of one patient's reasons, return the one that costs most fractions. Every list and page names this one."""
+    return max(reasons, key=lambda reason: reason.amount_without, default=None)
 
 
 def reasons_table(reasons: Iterable[Held], amounts: Mapping[str, int]) -> Table:

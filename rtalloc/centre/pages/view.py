@@ -3,6 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
+from operator import sub
 
 from rtalloc.centre.book.events import Signed, in_force
 from rtalloc.centre.records.reasons import Held
@@ -72,6 +74,23 @@ class View:
         self.people = [Person(record, booking, held[record.name]) for record, booking in pairs]
         signatures = [entry for entry in in_force(self.evidence.entries) if isinstance(entry.event, Signed)]
         self.signature = signatures[-1] if signatures else None
+
+    @cached_property
+    def bookable(self) -> dict[date, dict[str, float]]:
+        """What each day has of each resource, less the reserve."""
+        return self._by_day({resource.name: resource.bookable for resource in self.timetable.resources})
+
+    @cached_property
+    def unbooked(self) -> dict[date, dict[str, float]]:
+        left = {
+            resource.name: list(map(sub, resource.bookable, self.timetable.load(resource.name)))
+            for resource in self.timetable.resources
+        }
+        return self._by_day(left)
+
+    def _by_day(self, amounts: dict[str, list[float]]) -> dict[date, dict[str, float]]:
+        days = enumerate(self.timetable.days)
+        return {day: {resource: own[place] for resource, own in amounts.items()} for place, day in days}
 
     @property
     def values_are_beds(self) -> bool:

@@ -1,5 +1,7 @@
 """A centre before and after an event: who wins, who loses, and which promises break."""
 
+from collections.abc import Iterator, Sequence
+from datetime import date
 from typing import Literal
 
 from rtalloc.centre.records.result import CentreDetail
@@ -28,6 +30,22 @@ class LostPromise(Record):
     lost_after: int
 
 
+class NewEnd(Record):
+    """The day of a course's last fraction. None: it has none to come."""
+
+    name: str
+    before: date | None
+    after: date | None
+
+
+class OpenedDay(Record):
+    """A day on which nobody had a fraction before."""
+
+    day: date
+    proton: list[str]
+    photon: list[str]
+
+
 class Comparison(Record):
     """The figures of `before` are None where the case allowed no timetable without the event."""
 
@@ -42,6 +60,8 @@ class Comparison(Record):
     resized: list[str]  # those whose course gets longer or shorter, so that their values cannot be compared
     moved: list[str]  # those who keep their count, on other days
     broken_promises: list[LostPromise]  # whose loss the event changes
+    ends: list[NewEnd] = []  # of the courses that end sooner or later
+    called_in: list[OpenedDay] = []
 
     def gain(self, before: float, after: float) -> float:
         return before - after if self.goal == "min" else after - before
@@ -60,12 +80,33 @@ def compare(before: Saved | None, after: Saved) -> Comparison:
         resized=[],
         moved=[],
         broken_promises=[],
+        ends=[],
+        called_in=list(_opened_days(before.result.allocation, after.result.allocation)) if before else [],
     )
     earlier = before.result.allocation if before else map(_with_promise_kept, after.result.allocation)
     for change in changed_shares(earlier, after.result.allocation):
         if change.before and change.after:
             _enter(found, change.before, change.after)
     return found
+
+
+def _opened_days(before: Sequence[Share], after: Sequence[Share]) -> Iterator[OpenedDay]:
+    """A day past the end of every course is not opened: a course only runs on into it."""
+    known = {share.name for share in before}
+    used = {day for share in before for day in _days(CentreDetail.model_validate(share.detail))}
+    details = {share.name: CentreDetail.model_validate(share.detail) for share in after if share.name in known}
+    last_used = max(used, default=date.min)
+    for day in sorted({day for detail in details.values() for day in _days(detail)} - used):
+        if day < last_used:
+            yield OpenedDay(
+                day=day,
+                proton=[name for name, detail in details.items() if day in detail.proton_dates],
+                photon=[name for name, detail in details.items() if day in detail.photon_dates],
+            )
+
+
+def _days(detail: CentreDetail) -> list[date]:
+    return detail.proton_dates + detail.photon_dates
 
 
 def _with_promise_kept(share: Share) -> Share:
@@ -93,6 +134,10 @@ def _enter(found: Comparison, old: Share, new: Share) -> None:
         found.moved.append(new.name)
     if was.fractions != now.fractions:
         found.resized.append(new.name)
+    end = NewEnd(name=new.name, before=max(_days(was), default=None), after=max(_days(now), default=None))
+    is_only_ticked_off = None in (end.before, end.after) and was.fractions == now.fractions
+    if end.before != end.after and not is_only_ticked_off:
+        found.ends.append(end)
     if was.lost_proton != now.lost_proton:
         promised = now.promised_proton or was.promised_proton or 0
         found.broken_promises.append(

@@ -74,6 +74,10 @@ def test_a_meeting_goes_through_every_form(page, served, case):
         assert "token" not in page.url
 
         go(page, "Patients")
+        for wanted, rows in [(" 00 07 ", 1), ("Lung ", 3), ("lung and others", 1), ("nobody", 0)]:
+            page.get_by_label("Find a patient").fill(wanted)
+            expect(page.locator("tbody tr:visible")).to_have_count(rows)
+        expect(page.get_by_text("Nobody is found")).to_be_visible()
         page.get_by_label("Find a patient").fill("ONERROR")
         expect(page.locator("tbody tr:visible")).to_have_count(1)
         page.keyboard.press("Enter")
@@ -102,6 +106,9 @@ def test_a_meeting_goes_through_every_form(page, served, case):
         for number, (legend, fields) in enumerate(questions, 2):
             ask(page, legend, **fields)
             submit(page, "Record", number)
+
+        page.go_back()
+        expect(page.get_by_role("heading", level=1)).to_have_text("Recorded already")
 
         go(page, "Log")
         page.get_by_role("link", name="Undo event 3").click()

@@ -14,7 +14,7 @@ from tests.centre.small_centre import FIRST, write_centre
 from tests.running import refusal
 
 FORM = {"Content-Type": "application/x-www-form-urlencoded"}
-RECORD = f"/whatif/withdraw?id={FIRST}&date=2027-03-10"
+RECORD = f"/whatif/withdraw?id={FIRST}&date=2027-03-10&_asked=1"
 PAGES = ["/", "/patients", f"/patient?id={FIRST}", "/log", "/status", "/signed/1/report.pdf", "/report.css", "/nothing"]
 
 

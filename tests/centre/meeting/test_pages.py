@@ -6,6 +6,7 @@ import threading
 from dataclasses import replace
 
 import pytest
+from scipy.special import expit
 
 from rtalloc.centre.recording import actions
 from rtalloc.core.load import Options
@@ -23,9 +24,9 @@ def test_every_link_leads_to_a_page_on_which_names_stay_text(visitor):
     pages = visitor.follow_every_link()
     assert not any("<img src=x" in page.text for page in pages.values())
     assert sum(address.startswith("/patient?") for address in pages) >= 4
-    assert f"Held by the decision for {THIRD} (event 1): solved again without that, this patient gets 10" in words(
-        visitor.get("/patient", id=SECOND)
-    )
+    shown = words(visitor.get("/patient", id=SECOND))
+    assert f"In the way is the decision for {THIRD} (event 1)." in shown
+    assert "A decision for another patient (event 1): solved again without that, this patient gets 10" in shown
 
 
 @pytest.mark.parametrize(
@@ -49,6 +50,46 @@ def test_a_question_shows_who_wins_and_loses_and_records_nothing(visitor, questi
     assert re.search(expected, words(page))
     visitor.post(page, "/job", verb="discard")
     assert (visitor.events(), visitor.meeting.state().what_ifs) == ([], {})
+
+
+def test_an_opened_day_names_who_is_called_in_and_a_lost_one_who_ends_later(visitor):
+    opened = words(visitor.get("/whatif/capacity", date="2027-03-13", gantry_min=60))
+    assert "4 courses end sooner." in opened
+    assert f"{THIRD} 2027-03-19 Fri 2027-03-18 Thu 1 day sooner" in opened
+    assert f"For photons 2027-03-13 Sat {FIRST}, {SECOND}, {CHILD} {THIRD} Without" in opened.replace(" ,", ",")
+    lost = words(visitor.get("/ask/lose", date="2027-03-09"))
+    assert "1 course ends later." in lost
+    assert f"{CHILD} 2027-03-19 Fri 2027-03-22 Mon 3 days later" in lost
+    assert "called in" not in lost
+
+
+def test_a_refused_patients_page_has_the_lists_reason_the_full_days_and_the_weight(visitor, case):
+    changed = case.read_text(encoding="utf-8").replace("lungs = 1.0", "lungs = 2.0").replace("mixed", "whole")
+    changed = changed.replace("per_day = 60", "per_day = 60, on = { 2027-03-10 = 80, 2027-03-18 = 0 }")
+    case.write_text(changed, encoding="utf-8")
+    assert re.search(f"{THIRD} lung .* Others need the same days", words(visitor.get("/patients")))
+    shown = words(visitor.get("/patient", id=THIRD))
+    assert (
+        "Why not more protons? Others need the same days: solved again without them, this patient gets 9 to come. "
+        "The gantry is full on 8 photon days: Mon 8 Mar to Tue 9 Mar, Thu 11 Mar to Wed 17 Mar and Fri 19 Mar. "
+        "On Thu 18 Mar, the gantry is down or has too little capacity for one fraction. The room on 1 other day"
+    ) in shown
+    gain = 100 * (expit(-3.2 + 1.0) - expit(-3.2 + 0.9))
+    assert f"Every day on protons would gain {2 * gain:.2f} points" in shown
+    assert f"{gain:.2f} × 2 (Lung complication) = {2 * gain:.2f} points" in shown
+
+
+def test_back_after_record_does_not_record_twice_but_asking_again_does(visitor):
+    hour = {"date": "2027-03-09", "resource": "gantry_min", "amount": 60}
+    page = visitor.get("/ask/add", **hour)
+    visitor.post(page)
+    back = visitor.get(page.request.full_path)
+    assert "Recorded as event 1." in back.text
+    assert 'name="by"' not in back.text
+    visitor.post(page, reason="Other words", stamp=visitor.get("/status").json["stamp"])
+    assert len(visitor.events()) == 1
+    visitor.post(visitor.get("/ask/add", **hour))
+    assert len(visitor.events()) == 2
 
 
 def test_a_patient_can_go_in_and_out_again(visitor):

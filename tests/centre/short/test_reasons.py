@@ -40,13 +40,15 @@ def test_the_demos_h12_is_held_by_the_decision_for_h17(demo):
     first, *_ = (each for each in run.data["analysis"]["held_back"] if each["name"] == "H12")
     assert (first["cause"]["type"], first["cause"]["patient"]) == ("decision", "H17")
     assert first["amount_without"] == amounts(quick(case, "decisions=[]"))["H12"] == 5
-    assert "Held by a decision for another patient" in page(run, "H12")
+    assert "? A decision for another patient" in page(run, "H12")
     assert "H17" not in page(run, "H12")
 
 
 def test_the_demos_h04_is_held_by_the_downtime_only_together_with_the_others(demo):
     case, run = demo
-    assert "Held by the downtime and the other patients' need for the same days, together" in page(run, "H04")
+    [reason] = [reason for reason in run.data["analysis"]["held_back"] if reason["name"] == "H04"]
+    assert (reason["cause"]["type"], reason["cause"]["with_others"]) == ("downtime", True)
+    assert "? Has every day that the gantry runs. On " in page(run, "H04")  # as the first screen has it
     working, roomy = "calendar.downtime=[]", "calendar.slots_per_day=30"
     assert [amounts(quick(case, *each))["H04"] for each in ([working], [roomy], [working, roomy])] == [15, 15, 16]
 
@@ -110,7 +112,7 @@ def test_a_case_edited_to_lack_a_stated_cause_gives_that_patient_what_was_claime
 
 def test_the_other_patients_are_blamed_only_when_they_are_the_cause(tmp_path):
     run = rtalloc.run(write_case(tmp_path, [patient("A", 30, 10), patient("B", 30, 25), patient("C", 30, 31)]))
-    assert "Held by the other patients" in page(run, "B")
+    assert "? Others need the same days" in page(run, "B")
     assert "would be no better" in page(run, "C")
     assert "Why not" not in page(run, "A")
 
@@ -192,4 +194,4 @@ def test_a_bed_patient_who_needs_protons_keeps_them_in_every_comparison(tmp_path
     needed = cohort.players(case)[0].lower
     assert needed > 0
     assert all(each["amounts"][0] >= needed for each in run.data["analysis"]["baselines"])
-    assert "Held by the other patients" in page(run, "B")
+    assert "? Others need the same days" in page(run, "B")

@@ -14,11 +14,25 @@ function unfoldConcerns() {
   for (const details of document.querySelectorAll("details")) details.open = true;
 }
 
+// Without case, accents, spaces or marks, so that "p 004" finds P-004.
+function squeezed(text) {
+  return text.normalize("NFKD").toLowerCase().replace(/[^\p{L}\p{N}]/gu, "");
+}
+
+// A row is found by a cell that holds all the words, such as "head and neck", or by cells that hold one each.
+function isFound(row, wanted) {
+  const cells = [...row.cells].map((cell) => squeezed(cell.textContent));
+  const holds = (text) => cells.some((cell) => cell.includes(squeezed(text)));
+  const words = wanted.split(/\s+/).filter((word) => word.toLowerCase() !== "and");
+  return holds(wanted) || (words.every((word) => word.length !== 1 || !squeezed(word)) && words.every(holds));
+}
+
 function filterRows() {
-  const wanted = document.querySelector("#find")?.value.toLowerCase() ?? "";
-  for (const row of document.querySelectorAll(".whole tbody tr")) {
-    row.hidden = !row.textContent.toLowerCase().includes(wanted);
-  }
+  const wanted = document.querySelector("#find")?.value;
+  if (wanted === undefined) return;
+  const rows = [...document.querySelectorAll(".whole tbody tr")];
+  for (const row of rows) row.hidden = !isFound(row, wanted);
+  document.querySelector("#none-found").hidden = rows.some((row) => !row.hidden);
 }
 
 function prepare() {
