@@ -93,6 +93,7 @@ def patient_record(candidate: Candidate, point: Point, name: str) -> BedPatient:
         **rules.model_dump(include={"structure", "metric", "alpha_beta_gy", "organ_rbe_ratio", "dose_step_gy"}),
         name=name,
         bed_gy=point.value,
+        max_bed_gy=rules.max_bed_gy,
         prescriptions=[prescription for prescription in prescriptions if prescription.fractions],
         volume_cc=plans.target_cc,
         target_dose_gy=_target_gy(candidate, sums * DOSES_ONLY),
@@ -156,6 +157,7 @@ def _plan(candidate: Candidate, to_come: Prescription) -> PlanRecord:
     plan_gy = candidate.plans.mean_gy[modality]
     planned = candidate.planned_fractions.get(modality) or candidate.rules.planned
     delivered_gy = candidate.delivered[2 * MODALITIES.index(modality)]  # each has two of the four sums
+    _, highest_gy = candidate.model.proton_dose_gy if modality == "proton" else candidate.model.photon_dose_gy
     return PlanRecord(
         modality=modality,
         plan_gy=plan_gy,
@@ -163,6 +165,7 @@ def _plan(candidate: Candidate, to_come: Prescription) -> PlanRecord:
         delivered_gy=delivered_gy,
         course_gy=delivered_gy + to_come.total_gy,
         fraction_scale=to_come.dose_gy * planned / plan_gy if planned and to_come.fractions else None,
+        highest_dose_gy=highest_gy,
     )
 
 

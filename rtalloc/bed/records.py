@@ -63,6 +63,7 @@ class PlanRecord(Record):
     delivered_gy: float
     course_gy: float  # delivered and to come
     fraction_scale: float | None  # of a fraction to come, against a planned one
+    highest_dose_gy: float | None = None  # that the case allows a fraction
 
 
 class BedPatient(ScheduleDetail):
@@ -77,6 +78,7 @@ class BedPatient(ScheduleDetail):
     alpha_beta_gy: float
     organ_rbe_ratio: float
     dose_step_gy: float | None
+    max_bed_gy: Finite = None
     target_dose_gy: dict[str, float]  # the metrics of the summed dose
     photons_alone_bed_gy: dict[str, float] | None  # of the best schedule with no further protons, if there is one
     delivered_bed_gy: float

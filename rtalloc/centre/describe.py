@@ -178,12 +178,17 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
         )
         for place, name in enumerate(settings.resources)
     ]
+    gantry = conditions.gantry
+    uses = [treatment.patient.uses for treatment in caseload.treatments]
+    last_day = max(caseload.days, default=today)
     return Timetable(
         today=today,
         firm_until=conditions.firm_until,
         opens_at=settings.calendar.opens_at,
         given_today_min=dict(zip(settings.resources, conditions.used_today, strict=True)).get(CLOCK_RESOURCE, 0),
         days=caseload.days,
+        downtime=[day for day in caseload.days if all(gantry.is_down(day, own) for own in uses)],
+        holidays=sorted(day for day in gantry.holidays if today <= day < last_day and not gantry.is_open(day)),
         resources=resources,
         bookings=bookings,
     )

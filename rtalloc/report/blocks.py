@@ -134,6 +134,7 @@ class Grid(_Figure):
     column_labels: list[str]
     cells: list[list[int | None]]
     legend: list[str]
+    shaded_columns: list[int] = []
 
 
 Figure = Plot | Images | Grid

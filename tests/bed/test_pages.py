@@ -88,3 +88,15 @@ def test_slots_that_only_land_closer_to_the_cap_are_named(tmp_path):
         < 0.5
     )
     assert "C with" not in concerns(rtalloc.run(case))
+
+
+@pytest.mark.parametrize(("step_gy", "dose_gy"), [(None, 2.15), (0.1, 2.1)])
+def test_a_patient_who_is_held_by_the_highest_dose_is_shown_it(tmp_path, step_gy, dose_gy):
+    keys = {"limits.0.bed_gy": 500, "limits.1.dose_gy": 200, "fractions.photon_dose_gy": [1.5, 2.15]}
+    if step_gy:
+        keys["fractions.dose_step_gy"] = step_gy
+    done = rtalloc.run(write_case(tmp_path, head="slots = 0"), **keys)
+    prescription = columns(blocks(done)["Prescription"])
+    assert (prescription["Dose a fraction"][0], prescription["Highest allowed"][0]) == (pytest.approx(dose_gy), 2.15)
+    assert "the highest dose per fraction (photons 2.15 Gy)" in blocks(done)[None]
+    assert columns(done.report.allocation)["Held by"][0] == "highest dose per fraction (photons 2.15 Gy)"

@@ -7,11 +7,13 @@ import icalendar
 import openpyxl
 import pytest
 
+import rtalloc
 from rtalloc.bed.records import Prescription
 from rtalloc.centre.checks.timetable import file_differences
 from rtalloc.centre.files.timetable import timetable_files
 from rtalloc.centre.pages import timetable as pages
 from rtalloc.centre.records.timetable import Booking, Resource, Timetable
+from tests.running import cli
 
 DAYS = [date(2027, 3, day) for day in (11, 12, 15, 16)]  # from a Thursday
 AWKWARD = "=Müller 李, a;b\\c " + "é" * 60
@@ -126,3 +128,20 @@ def test_neither_a_newcomer_nor_a_fraction_already_given_moves_anybodys_time():
     assert times(2, 1) == {"1": "08:00", "2": "08:20"}
     assert times(8, 2, 1) == times(2, 1) | {"8": "08:40"}
     assert times(2, given_today_min=20) == {"2": "08:20"}
+
+
+def test_downtime_and_holidays_are_labelled(tmp_path, no_reports):
+    assert cli("init", "centre", tmp_path).exit_code == 0
+    closed = {"calendar.downtime": [date(2027, 3, 10)], "calendar.holidays": [date(2027, 3, 11), date(2030, 1, 1)]}
+    report = rtalloc.run(tmp_path / "case.toml", **closed).report
+    picture, *_, by_day, _ = next(section.blocks for section in report.sections if section.title == "Timetable")
+    assert [picture.column_labels[column] for column in picture.shaded_columns] == [
+        "Wed 10 Mar downtime",
+        "Thu 11 Mar holiday",
+    ]
+    assert [(row[0], row[-1]) for row in by_day.rows[2:4]] == [
+        ("2027-03-10 Wed", "Nobody: downtime"),
+        ("2027-03-11 Thu", "Nobody: holiday"),
+    ]
+    days = next(block for block in report.pages[0].blocks if block.type == "grid")
+    assert days.note.endswith("Downtime on 2027-03-10. Holiday on 2027-03-11.")

@@ -2,12 +2,14 @@
 
 import io
 import json
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import sync_playwright
 from pypdf import PdfReader
 
+import rtalloc
 from rtalloc.core.kinds import KINDS
 from tests.report.made_up import HOSTILE, made_up, write_reports
 from tests.running import cli, run
@@ -66,6 +68,18 @@ def hostile(tmp_path_factory):
     folder = tmp_path_factory.mktemp("hostile")
     write_reports(made_up(folder, [*HOSTILE, "<script>alert(1)</script>", "a-very-long-name-" * 6]))
     return folder
+
+
+@pytest.fixture(scope="module", params=["proton", "centre"])
+def demo(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    assert cli("demo", request.param, "--out", folder).exit_code == 0
+    return folder
+
+
+def printed(page, paper):
+    sheets = PdfReader(io.BytesIO(page.pdf(format=paper))).pages
+    return [" ".join(sheet.extract_text().split()) for sheet in sheets]
 
 
 def column(page, number):
@@ -146,3 +160,43 @@ def test_a_page_prints_alone(open_report, hostile):
     sheets = [sheet.extract_text() for sheet in PdfReader(io.BytesIO(page.pdf(format="A4"))).pages]
     assert [sheet.count("proton fractions.") for sheet in sheets if "proton fractions." in sheet] == [1] * 12
     assert any("limits.0.dose_gy" in sheet for sheet in sheets)  # folded on screen
+
+
+@pytest.mark.parametrize("paper", ["A4", "Letter"])
+def test_every_printed_sheet_names_its_run_and_its_patient(open_report, demo, paper):
+    result = rtalloc.read_result(demo).data
+    names = [share["name"] for share in result["allocation"]]
+    page = open_report(demo)
+    sheets = printed(page, paper)
+    assert all(f"result {result['result_hash'][:12]}" in sheet for sheet in sheets)
+
+    # Only a patient's own sheets lie between the first patient's heading and the assumptions.
+    headings = [re.search(r"(\w+) Synthetic data", sheet) for sheet in sheets]
+    starts = [number for number, found in enumerate(headings) if found and found[1] in names]
+    end = next(number for number, sheet in enumerate(sheets) if number > starts[-1] and "Assumptions" in sheet)
+    for name, start, stop in zip(names, starts, [*starts[1:], end], strict=True):
+        for sheet in sheets[start:stop]:
+            assert {word for word in sheet.split() if word in names} == {name}
+        if result["kind"] == "proton-bed":
+            parts = ["Not approved", "Prescription", "Why not more?", "SpinalCord Dmax BED 80 Gy"]
+            assert [part for part in parts if part not in sheets[start]] == []
+
+    page.evaluate("() => { window.print = () => {}; }")
+    page.locator("#page-2").get_by_role("button", name="Print this page").click()
+    alone = printed(page, paper)
+    assert len(alone) == starts[2] - starts[1]
+    assert all(names[1] in sheet and result["result_hash"][:12] in sheet for sheet in alone)
+
+
+def test_a_concerns_link_brings_its_row_into_view_and_dvhs_fit_a_phone(open_report, demo):
+    page = open_report(demo, width=360)
+    link = page.locator(".concerns a[href^='#row']").filter(has_text=re.compile(r"^[LP]\d+$")).first
+    link.click()
+    row = page.locator("tr:target")
+    assert row.locator("td").first.inner_text() == link.inner_text()
+    assert 50 < row.bounding_box()["y"] < 750
+
+    letter_px = "(svg) => 11 * svg.getScreenCTM().a"
+    dvhs = page.locator("svg[aria-label^='DVH']:visible").all()[:2]
+    assert len(dvhs) == 2 * (demo / "proton-input").exists()
+    assert all(dvh.evaluate(letter_px) > 10 for dvh in dvhs)

@@ -114,7 +114,7 @@ def test_html_links_lead_to_their_pages_and_nowhere_else(hostile):
     places = {f"#{attributes['id']}" for _, attributes in tags if "id" in attributes}
     targets = {attributes[key] for _, attributes in tags for key in ("href", "src") if key in attributes}
     assert {f"#page-{number + 1}" for number in range(len(HOSTILE))} <= targets
-    assert all(target in places or target.startswith("data:") for target in targets)
+    assert all(target in places or target.startswith("data:") for target in targets - {"report.pdf"})
 
 
 def test_each_pdf_sheet_holds_one_player_and_names_its_result(hostile_sheets):
@@ -210,16 +210,20 @@ def test_garbage_is_collected_again_after_drawing_fails(tmp_path, monkeypatch):
     assert gc.isenabled()
 
 
-def test_the_sign_off_can_be_filled_in(hostile):
-    assert (
-        len(PdfReader(hostile / "report.pdf").get_fields())
-        == [tag for tag, _ in read_html(hostile).tags].count("input")
-        == 9
-    )
-
-
 @pytest.mark.parametrize(
     ("one", "other", "digits"), [(4.664, 4.667, 2), (4.661, 4.664, 3), (1.0, 2.0, 1), (0.3, 0.1 + 0.2, 1)]
 )
 def test_a_near_tie_gets_the_digits_that_tell_it_apart(one, other, digits):
     assert digits_apart(one, other, 1) == digits
+
+
+def test_a_sign_off_is_typed_only_where_it_lasts_and_a_long_name_has_room(hostile):
+    tags = read_html(hostile).tags
+    assert ("a", {"href": "report.pdf"}) in tags and "input" not in dict(tags)
+    fields = PdfReader(hostile / "report.pdf").get_fields()
+    multiline = 1 << 12
+    assert len(fields) == 9 and all(field["/Ff"] & multiline for field in fields.values())
+
+
+def test_each_sheet_of_the_workbook_prints_with_the_hash(hostile):
+    assert all("5e5e5e5e5e5e" in sheet.oddFooter.center.text for sheet in load_workbook(hostile / "report.xlsx"))

@@ -288,6 +288,7 @@ def _is_scaled_as_shown(patient: Patient, plan: PlanRecord, course: Course, to_c
         close(plan.plan_gy, plan_gy, SLACK)
         and close(plan.course_gy, course_gy, SLACK)
         and close(plan.fraction_scale, fraction_scale, SLACK)
+        and plan.highest_dose_gy in (None, _highest_gy(patient, plan.modality))
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from rtalloc.bed.pages.patient import dose_digits, patient_blocks
+from rtalloc.bed.pages.patient import dose_digits, patient_blocks, with_value
 from rtalloc.bed.records import (
     BED_CAP,
     COVERAGES,
@@ -100,7 +100,7 @@ def _fraction_dose_gy(patient: BedPatient, modality: Modality) -> float | None:
 def _held_by(patient: BedPatient) -> str:
     """The highest dose per fraction is named only where nothing else holds the doses."""
     others = [rule for rule in patient.held_by if rule != HIGHEST_DOSE]
-    return ", ".join(others or patient.held_by)
+    return ", ".join(with_value(patient, rule) for rule in others or patient.held_by)
 
 
 def _has_bounded_value(patient: BedPatient) -> bool:

@@ -11,6 +11,7 @@ from rtalloc.report.text import counted, digits_apart, listed
 
 MOST_DIGITS = 3
 SCALE_DIGITS = 4
+ROUNDED_OFF_GY = 0.01  # the most that a printed dose lies under the exact one
 
 
 def patient_blocks(patient: BedPatient) -> list[Block]:
@@ -19,8 +20,8 @@ def patient_blocks(patient: BedPatient) -> list[Block]:
         *_held_by(patient),
         *_prescription_table(patient),
         *_delivered(patient),
-        _target_table(patient),
         _limit_table(patient),
+        _target_table(patient),
         *_scenario_table(patient),
         *_bounds(patient),
         _scale_table(patient),
@@ -31,7 +32,10 @@ def patient_blocks(patient: BedPatient) -> list[Block]:
 
 def dose_digits(patients: list[BedPatient]) -> int:
     """Enough decimals to print every prescribed dose exactly."""
-    doses_gy = [prescription.dose_gy for patient in patients for prescription in patient.prescriptions]
+    return _exact_digits([prescription.dose_gy for patient in patients for prescription in patient.prescriptions])
+
+
+def _exact_digits(doses_gy: list[float]) -> int:
     for digits in range(1, 10):
         if all(abs(round(dose_gy, digits) - dose_gy) < 1e-11 for dose_gy in doses_gy):
             return digits
@@ -62,12 +66,35 @@ def _bed_in_words(patient: BedPatient) -> str:
     return f"{patient.bed_gy:.{digits}f} Gy, against {alone_gy:.{digits}f} Gy with {other_course}"
 
 
+def with_value(patient: BedPatient, rule: str) -> str:
+    """Spell what holds the doses. A limit's value has its own table, and an older result saved no other."""
+    if rule == BED_CAP and patient.max_bed_gy:
+        return f"{rule} ({patient.max_bed_gy:g} Gy)"
+    if rule != HIGHEST_DOSE:
+        return rule
+    highest_gy = _highest_doses_gy(patient)
+    step_gy = patient.dose_step_gy or ROUNDED_OFF_GY
+    reached = [
+        f"{prescription.modality}s {most_gy:g} Gy"
+        for prescription, most_gy in zip(patient.prescriptions, highest_gy, strict=True)
+        if most_gy and prescription.dose_gy + step_gy > most_gy + 1e-9
+    ]
+    return f"{rule} ({', '.join(reached)})" if reached else rule
+
+
+def _highest_doses_gy(patient: BedPatient) -> list[float | None]:
+    """One for each prescription."""
+    by_modality = {plan.modality: plan.highest_dose_gy for plan in patient.plans}
+    return [by_modality[prescription.modality] for prescription in patient.prescriptions]
+
+
 def _held_by(patient: BedPatient) -> Iterator[Text]:
     if BED_CAP in patient.held_by and not patient.dose_step_gy:
-        yield Text(text="The tumour is at the BED cap, so more protons would add nothing.")
+        yield Text(text=f"The tumour is at the {with_value(patient, BED_CAP)}, so more protons would add nothing.")
     elif patient.held_by and patient.prescriptions:
         reasons = [
-            f"the {label}" if label in (BED_CAP, HIGHEST_DOSE) else f"the limit on {label}" for label in patient.held_by
+            f"the {with_value(patient, rule)}" if rule in (BED_CAP, HIGHEST_DOSE) else f"the limit on {rule}"
+            for rule in patient.held_by
         ]
         step = f" by another {patient.dose_step_gy:g} Gy" if patient.dose_step_gy else ""
         yield Text(text=f"What keeps the doses from rising{step}: {listed(reasons, len(reasons))}.")
@@ -81,6 +108,7 @@ def _prescription_table(patient: BedPatient) -> Iterator[Table]:
         "Modality": [f"{prescription.modality.capitalize()}s" for prescription in prescriptions],
         "Fractions": [prescription.fractions for prescription in prescriptions],
         "Dose a fraction (Gy)": [prescription.dose_gy for prescription in prescriptions],
+        "Highest allowed (Gy)": _highest_doses_gy(patient),
         "Total (Gy)": [prescription.total_gy for prescription in prescriptions],
     }
     note = "Doses are means over the target, and RBE-weighted for protons."
@@ -88,7 +116,9 @@ def _prescription_table(patient: BedPatient) -> Iterator[Table]:
         note = f"The fractions still to come. {note}"
     if not patient.dose_step_gy:
         note += " They are rounded down, so they keep every limit. Each BED is that of the doses before rounding."
-    yield table("Prescription", cells, note, dose_digits([patient]))
+    digits = dose_digits([patient])
+    allowed_digits = max(digits, _exact_digits([dose_gy for dose_gy in _highest_doses_gy(patient) if dose_gy]))
+    yield table("Prescription", cells, note, digits, finer={"Highest allowed (Gy)": allowed_digits})
 
 
 def _delivered(patient: BedPatient) -> Iterator[Text]:

@@ -57,15 +57,23 @@ def _grid(title: str, rows: list[str], columns: list[str], cells: list[list[int 
     return Grid(title=title, row_labels=rows, column_labels=columns, cells=cells, legend=legend, note=note)
 
 
+def _closures(timetable: Timetable) -> dict[date, str]:
+    return dict.fromkeys(timetable.downtime, "downtime") | dict.fromkeys(timetable.holidays, "holiday")
+
+
 def picture(timetable: Timetable, note: str = "") -> Grid:
-    days = timetable.days[:PICTURE_DAYS]
-    return _grid(
-        "Fractions to come" if days == timetable.days else f"The next {PICTURE_DAYS} treatment days",
+    open_days = timetable.days[:PICTURE_DAYS]
+    days = sorted([*open_days, *(day for day in timetable.holidays if day < open_days[-1])])
+    closures = _closures(timetable)
+    grid = _grid(
+        "Fractions to come" if open_days == timetable.days else f"The next {PICTURE_DAYS} treatment days",
         [booking.name for booking in timetable.bookings],
-        [f"{day:%a} {day.day} {day:%b}" for day in days],
+        [f"{day:%a} {day.day} {day:%b} {closures.get(day, '')}".strip() for day in days],
         [list(map(_marks(timetable, booking).get, days)) for booking in timetable.bookings],
         note,
     )
+    grid.shaded_columns = [column for column, day in enumerate(days) if day in closures]
+    return grid
 
 
 def by_day(timetable: Timetable, until: date = date.max, title: str = "Day by day") -> Table:
@@ -81,12 +89,14 @@ def by_day(timetable: Timetable, until: date = date.max, title: str = "Day by da
             shown["In reserve besides"] = list(resource.reserve)
         columns += [Column(label=label) for label in shown]
         figures += shown.values()
-    patients = _patients_on_protons(timetable)
+    patients = _patients_on_protons(timetable) | dict.fromkeys(timetable.downtime, "Nobody: downtime")
     rows: list[list[Cell]] = [
         [day_cell(day), *map(_amount, amounts), patients[day]]
         for day, *amounts in zip(timetable.days, *figures, strict=True)
         if day < until
     ]
+    rows += [[day_cell(day), *[None] * len(figures), "Nobody: holiday"] for day in timetable.holidays if day < until]
+    rows.sort(key=lambda row: str(row[0]))
     return Table(title=title, columns=[*columns, Column(label="Patients on protons")], rows=rows)
 
 
@@ -204,6 +214,9 @@ def patient_days(timetable: Timetable, booking: Booking) -> list[Block]:
     note = f"The course ends on {max(marks)}."
     if booking.proton_dates:
         note += f" Proton days: {_proton_runs(timetable, booking)}."
+    for day, closure in sorted(_closures(timetable).items()):
+        if min(marks) <= day <= max(marks):
+            note += f" {capitalised(closure)} on {day}."
     mondays = sorted({day - timedelta(days=day.weekday()) for day in marks})
     weekdays = [timedelta(days=weekday) for weekday in sorted({day.weekday() for day in marks})]
     grid = _grid(

@@ -74,6 +74,8 @@ class Timetable(Record):
     opens_at: time | None = None
     given_today_min: float = 0  # the gantry time of fractions already recorded, which the others follow
     days: list[date]
+    downtime: list[date] = []  # those of the days on which nobody can have protons
+    holidays: list[date] = []  # from today to the last of the days
     resources: list[Resource]
     bookings: list[Booking]
 

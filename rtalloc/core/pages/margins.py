@@ -49,10 +49,12 @@ class Margins:
     def blocks(self, player: int) -> list[Block]:
         share = self._saved.result.allocation[player]
         curve = self._saved.findings.curves[player]
-        blocks: list[Block] = [_plot(self._terms, curve, share.amount, share.value), self._table(player)]
-        if not self._saved.case.problem.calendar:  # a calendar gives its own reasons
-            blocks.append(Text(text=f"Why not more? {self._why_not_more(player)}"))
-        return blocks
+        return [_plot(self._terms, curve, share.amount, share.value), self._table(player)]
+
+    def reasons(self, player: int) -> list[Block]:
+        if self._saved.case.problem.calendar:  # it gives its own
+            return []
+        return [Text(text=f"Why not more? {self._why_not_more(player)}")]
 
     def _gain(self, player: int, step: int) -> Span:
         result = self._saved.result

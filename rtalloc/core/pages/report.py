@@ -101,7 +101,8 @@ def _with_analysis(saved: Saved, findings: Findings) -> Findings:
     if analysis.budget_margin is not None:
         findings.sections.append(comparisons.budget_section(saved, analysis.budget_margin))
     for player, page in enumerate(findings.pages[:MOST_PAGES]):
-        page.blocks += margins.blocks(player)
+        opening = list(takewhile(_is_prose, page.blocks))  # the reasons follow it, to be on the first sheet
+        page.blocks = [*opening, *margins.reasons(player), *page.blocks[len(opening) :], *margins.blocks(player)]
     if analysis.sensitivity:
         comparisons.add_sensitivity(saved, analysis.sensitivity, findings)
     return findings

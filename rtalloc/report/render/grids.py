@@ -45,6 +45,8 @@ def _piece(grid: Grid, rows: range, columns: range) -> Scene:
             label = Label(x + 4, top - 5, grid.column_labels[column], "start", upright=True)
         else:
             label = Label(x, top - 6, grid.column_labels[column])
+        if column in grid.shaded_columns:
+            marks.append(Area(Box(x - column_width / 2, 0, column_width, bottom).corners(), RULE, 0.7))
         marks.append(fitted(label, label_width))
     for place, row in enumerate(rows):
         y = top + place * ROW_HEIGHT

@@ -10,6 +10,7 @@ from markupsafe import Markup
 from rtalloc.report import frame, text
 from rtalloc.report.blocks import Block, Concern
 from rtalloc.report.render.layout import Drawings, arranged
+from rtalloc.report.render.plots import draw_narrow
 from rtalloc.report.render.svg import render_svg
 
 OPEN_CONCERNS = 6  # the rest are folded, to keep the allocation on the first screen
@@ -29,6 +30,7 @@ def _environment() -> Environment:
         "text": text,
         "zip": zip,
         "arranged": arranged,
+        "draw_narrow": draw_narrow,
         "open_concerns": OPEN_CONCERNS,
     }
     environment.filters["svg"] = lambda scene, title: Markup(render_svg(scene, title))

@@ -260,7 +260,7 @@ class _FormField(Flowable):
         super().__init__()
         self.name = name
         self.width = width
-        self.height = 26
+        self.height = 36
 
     def draw(self) -> None:
         self.canv.acroForm.textfield(
@@ -271,6 +271,8 @@ class _FormField(Flowable):
             relative=True,
             borderWidth=0,
             fillColor=TILE_COLOUR,
-            fontSize=9,
+            fontSize=8,
+            maxlen=200,
+            fieldFlags="multiline doNotScroll",  # what is typed stays in sight, and so on paper
         )
         self.canv.line(0, -1, self.width, -1)

@@ -33,6 +33,7 @@ from rtalloc.report.render.ticks import Ticks, log_ticks, ticks
 
 WIDTH, HEIGHT = 440.0, 215.0
 LARGE_WIDTH, LARGE_HEIGHT = 880.0, 300.0
+NARROW_WIDTH, NARROW_HEIGHT = 340.0, 290.0  # of a large plot on a phone
 POLAR_RADIUS = 108.0
 POLAR_CENTRE_X, POLAR_CENTRE_Y = WIDTH / 2, POLAR_RADIUS + 22
 
@@ -70,7 +71,16 @@ _Axes = _StraightAxes | _PolarAxes
 
 
 def draw_plot(plot: Plot) -> Scene:
-    scene = _polar_scene(plot) if plot.polar else _straight_scene(plot)
+    return _drawn(plot, (LARGE_WIDTH, LARGE_HEIGHT) if plot.large else (WIDTH, HEIGHT))
+
+
+def draw_narrow(plot: Plot) -> Scene:
+    """Draw a large plot for a phone, on which its letters would shrink to a third."""
+    return _drawn(plot, (NARROW_WIDTH, NARROW_HEIGHT))
+
+
+def _drawn(plot: Plot, size: tuple[float, float]) -> Scene:
+    scene = _polar_scene(plot) if plot.polar else _straight_scene(plot, *size)
     scene.axis_labels = (plot.x_label, plot.y_label)
     add_legend(scene, plot.series)
     return scene
@@ -89,8 +99,7 @@ def _x_values(plot: Plot) -> np.ndarray:
     return _finite([floats(series.x) for series in plot.series])
 
 
-def _straight_scene(plot: Plot) -> Scene:
-    width, height = (LARGE_WIDTH, LARGE_HEIGHT) if plot.large else (WIDTH, HEIGHT)
+def _straight_scene(plot: Plot, width: float, height: float) -> Scene:
     left, right = _padded_range(_finite([edge for series in plot.series for edge in _x_edges(series)]), 0.03)
     bottom, top = _y_range(plot)
     x_ticks = ticks(left, right, 8, whole=bool(np.all(_x_values(plot) % 1 == 0)))

@@ -30,6 +30,8 @@ def render_xlsx(report: Report) -> bytes:
     for section in report.audit:
         _add_sheet(book, section.title, [report.evaluations] if section.title == EVALUATIONS_TITLE else section.blocks)
     _add_sheet(book, "Sign-off", _sign_off(report))
+    for sheet in book.worksheets:
+        sheet.HeaderFooter.oddFooter.center.text = report.footer
     file = io.BytesIO()
     book.save(file)
     return file.getvalue()

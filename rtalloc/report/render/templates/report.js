@@ -59,7 +59,7 @@ function curveValue(svg, event) {
 
 document.addEventListener("click", ({ target }) => {
   if (target.closest("th")) sortBy(target.closest("th"));
-  if (target.matches(".print")) printAlone(target.closest(".page"));
+  if (target.matches(".print")) printAlone(target.closest(".sheets"));
 });
 
 document.addEventListener("pointermove", (event) => {
