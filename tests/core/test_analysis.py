@@ -90,7 +90,7 @@ def test_a_spare_item_is_not_blamed_on_the_others(case, tmp_path):
     assert run(case, tmp_path, *(f"--set={limit}" for limit in limits))["unused"] == 3
     page = rtalloc.read_result(tmp_path / "out").report.pages[0]
     assert (
-        f"gain {TABLE[0, 2] - TABLE[0, 1]:.3f}, but the proof shows that no move that the case" in page.blocks[-1].text
+        f"gain {TABLE[0, 2] - TABLE[0, 1]:.3f}, but the proof shows that no move that the case" in page.blocks[0].text
     )
 
 
