@@ -23,6 +23,12 @@ class SegmentDetail(Record):
     matched_steps: int
 
 
+class WrittenSegment(SegmentDetail):
+    """One segment as plan.dcm holds it, at the times that the machine takes."""
+
+    ssdif: float
+
+
 class Delivery(Record):
     """The matched arc."""
 
@@ -199,7 +205,9 @@ class DoseEvidence(Record):
 class ArcEvidence(Record):
     machine: MachineLimits
     customary: list[str] = []  # the preset's limits that no source backs, and that the case leaves as they are
-    machine_name: str | None = None  # a template's
+    machine_name: str | None = None  # in plan.dcm. Older results have only a template's
+    lacks_template: bool = False
+    clear_of_180: bool = False  # older plans could end on 180°, or pass it
     step_s: float
     bixel_mm: float
     row_edges_mm: Numbers
@@ -212,6 +220,15 @@ class ArcEvidence(Record):
     least_s: float
     credit: str = ""
     arcs: list[ArcMotion] = []
+    written: list[WrittenSegment] = []  # where the matched paths were moved into the machine's limits
     as_matched: bool = True  # whether plan.dcm holds the matched leaf paths as they are
     written_fine_ssdif: float | None = None  # of plan.dcm, where those paths were moved into the machine's limits
     dose: DoseEvidence | None = None
+
+    @property
+    def has_template(self) -> bool:
+        return self.machine_name is not None and not self.lacks_template
+
+    @property
+    def named_machine(self) -> str:
+        return "Generic" if self.machine_name is None else self.machine_name or "unnamed"

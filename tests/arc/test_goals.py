@@ -317,3 +317,10 @@ def test_a_real_matrad_workspace_is_planned_in_its_own_units(reference_data, tmp
     done = rtalloc.run(tmp_path / "case.toml", tmp_path / "out", analysis=False, **aims, **FEW_LEAVES)
     assert done.data["arc"]["goals"][0]["value"] == pytest.approx(60, abs=1) and not failures(tmp_path / "out")
     assert len(done.records()) == 2 and "a segment for each beam along it: 2, not 36" in " ".join(done.warnings)
+
+
+def test_an_arc_through_180_is_refined_and_judged_as_two(pelvis, tmp_path):
+    pelvis.run(tmp_path, arc_deg=[90, 270], total_time_s=5, **FEW_LEAVES)
+    _, arcs = read_arcs(tmp_path / "plan.dcm")
+    assert [(arc.gantry_deg[[0, -1]] % 360).round(6).tolist() for arc in arcs] == [[90, 179.9], [180.1, 270]]
+    assert not failures(tmp_path)

@@ -226,29 +226,39 @@ def _pause_s(segments: list[_Segment], case: Matching) -> float:
 
 
 def _plan_differences(beams: list[Beam], segments: list[_Segment], maps: ArcMaps) -> Iterator[str]:
-    for beam, arc in zip(beams, maps.arcs, strict=True):
-        own = [segments[index] for index in arc]
-        count = 1 + sum(len(segment.mu) - 1 for segment in own)
-        if len(beam.mu) != count:
-            yield f"It has {len(beam.mu)} control points, but the trajectories have {count}."
-            return
-        row = np.digitize((beam.edges_mm[:-1] + beam.edges_mm[1:]) / 2, maps.row_edges_mm) - 1
-        inside = (row >= 0) & (row < maps.fluence_mu.shape[1])
-        first = 0
-        before_mu = 0.0
-        for segment in own:
-            index = segment.index
-            points = slice(first, first + len(segment.mu))
-            angles_deg = np.linspace(maps.gantry_start_deg[index], maps.gantry_stop_deg[index], len(segment.mu))
-            differences = {
-                "a leaf by {:.3g} mm": beam.leaves_mm[:, points][..., inside] - segment.leaves_mm[..., row[inside]],
-                "the beam by {:.3g} MU": beam.mu[points] - before_mu - segment.mu,
-                "the gantry by {:.3g}°": (beam.gantry_deg[points] - angles_deg + 180) % 360 - 180,
-                "the collimator by {:.3g}°": (beam.collimator_deg - maps.collimator_deg[index] + 180) % 360 - 180,
-            }
-            for what, difference in differences.items():
-                size = np.abs(difference).max()
-                if not size <= 2e-3:
-                    yield f"In {segment.share.name}, it differs: {what.format(size)}."
-            first += len(segment.mu) - 1
-            before_mu += segment.mu[-1]
+    """Compare interval by interval, since an arc that passes 180° is written as two beams."""
+    written = [(beam, point) for beam in beams for point in range(len(beam.mu) - 1)]
+    matched = [(segment, point) for segment in segments for point in range(len(segment.mu) - 1)]
+    if len(written) != len(matched):
+        yield f"It has {len(written)} intervals between control points, but the trajectories have {len(matched)}."
+        return
+    edges_mm = beams[0].edges_mm
+    row = np.digitize((edges_mm[:-1] + edges_mm[1:]) / 2, maps.row_edges_mm) - 1
+    inside = (row >= 0) & (row < maps.fluence_mu.shape[1])
+    for (beam, beam_point), (segment, point) in zip(written, matched, strict=True):
+        index = segment.index
+        ends = [point, point + 1]
+        beam_ends = [beam_point, beam_point + 1]
+        angles_deg = np.linspace(maps.gantry_start_deg[index], maps.gantry_stop_deg[index], len(segment.mu))[ends]
+        leaves_mm = segment.leaves_mm[:, ends][..., row[inside]]
+        differences = {
+            "a leaf by {:.3g} mm": beam.leaves_mm[:, beam_ends][..., inside] - leaves_mm,
+            "the beam by {:.3g} MU": np.diff(beam.mu[beam_ends]) - np.diff(segment.mu[ends]),
+            "the gantry by {:.3g}°": _beyond_drawing_in_deg(beam.gantry_deg[beam_ends], angles_deg, maps),
+            "the collimator by {:.3g}°": _apart_deg(beam.collimator_deg, maps.collimator_deg[index]),
+        }
+        for what, difference in differences.items():
+            size = np.abs(difference).max()
+            if not size <= 2e-3:
+                yield f"In {segment.share.name}, it differs: {what.format(size)}."
+
+
+def _beyond_drawing_in_deg(written_deg: np.ndarray, matched_deg: np.ndarray, maps: ArcMaps) -> np.ndarray:
+    """Return how far angles differ, less what keeping clear of 180° may move those near it."""
+    shift_deg = max(np.abs(maps.turn_deg).max() / 2, 2) + 0.1
+    is_near = _apart_deg(matched_deg, 180) <= 2 * shift_deg
+    return (_apart_deg(written_deg, matched_deg) - shift_deg * is_near).clip(0)
+
+
+def _apart_deg(first_deg: np.ndarray | float, second_deg: np.ndarray | float) -> np.ndarray:
+    return np.abs((np.subtract(first_deg, second_deg) + 180) % 360 - 180)

@@ -12,7 +12,7 @@ from rtalloc.arc.records import ArcEvidence, ArcFigures, ArcSummary, FinalPlan, 
 from rtalloc.core.case_file import read_case
 from rtalloc.core.checks.check import close
 from rtalloc.core.records.saved import Saved
-from rtalloc.formats.dicom.dataset import numbers, read_dataset
+from rtalloc.formats.dicom.dataset import numbers, read_dataset, text
 
 _WRITTEN_MM = 2e-6  # positions are written to six decimals
 _UNIT_MM = 0.01  # to which a plan is rounded as it is brought within the limits
@@ -35,6 +35,7 @@ class Beam:
     isocentre_mm: np.ndarray
     position: str
     fractions: int | None
+    machine_name: str
 
 
 def read_beams(path: Path) -> list[Beam]:
@@ -70,6 +71,7 @@ def _beam(plan: Dataset, beam: Dataset) -> Beam:
         isocentre_mm=numbers(points[0], "IsocenterPosition"),
         position=plan.PatientSetupSequence[0].PatientPosition,
         fractions=group.NumberOfFractionsPlanned,
+        machine_name=text(beam, "TreatmentMachineName"),
     )
 
 
@@ -91,19 +93,41 @@ def _gantry_deg(points: list[Dataset]) -> np.ndarray:
 
 
 def machine_differences(saved: Saved, arc: ArcEvidence) -> Iterator[str]:
-    """A template overrules leaves and jaws, and a short total the step."""
+    """A template overrules leaves, jaws and dose rate, and a short total the step."""
     settings = saved.case.settings
     keys = {key: value for key, value in settings["machine"].items() if value is not None}
     for entry in saved.case.inputs:
         if entry.role == "machine":
             keys = read_case(saved.path(entry.path), (), settings["encoding"]) | keys
     overruled = {"leaf_edges_mm", "has_x_jaws"} if settings["template_plan"] else set()
+    if arc.machine.dose_rate_mu_min in _template_rates_mu_min(saved):
+        overruled.add("dose_rate_mu_min")
     if arc.step_s != settings["step_s"]:
         overruled.add("control_points_per_s")
     wanted = MachineLimits(**dict(arc.machine) | keys)
     for key, value in arc.machine.model_dump(exclude_unset=True).items():  # an older result has fewer limits
         if key not in overruled and value != getattr(wanted, key):
             yield f"{key} is saved as {value}, but the case gives {keys[key]}."
+
+
+def _template_rates_mu_min(saved: Saved) -> list[float]:
+    name = saved.case.settings["template_plan"]
+    beams = read_dataset(saved.path(name)).get("BeamSequence", []) if name else []
+    points = [point for beam in beams for point in beam.get("ControlPointSequence", [])]
+    return [rate for point in points for rate in numbers(point, "DoseRateSet")]
+
+
+def reaches_180(beams: list[Beam]) -> Iterator[str]:
+    for number, beam in enumerate(beams, 1):
+        from_top_deg = beam.gantry_deg - 360 * round(beam.gantry_deg[0] / 360)
+        if np.ptp(from_top_deg) and np.abs(from_top_deg).max() > 180 - _WRITTEN_MM:
+            yield f"Beam {number} runs from {beam.gantry_deg[0]:g}° to {beam.gantry_deg[-1] % 360:g}°."
+
+
+def other_machines(beams: list[Beam], name: str) -> Iterator[str]:
+    for number, beam in enumerate(beams, 1):
+        if beam.machine_name != name:
+            yield f"Beam {number} names the machine '{beam.machine_name}', and the result '{name}'."
 
 
 def broken_limits(beams: list[Beam], machine: MachineLimits) -> Iterator[str]:

@@ -6,7 +6,14 @@ import numpy as np
 
 from rtalloc.arc.checks.dose import check_dose
 from rtalloc.arc.checks.matching import Matching, check_matching
-from rtalloc.arc.checks.plan import broken_limits, machine_differences, read_beams, total_differences
+from rtalloc.arc.checks.plan import (
+    broken_limits,
+    machine_differences,
+    other_machines,
+    reaches_180,
+    read_beams,
+    total_differences,
+)
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.files.maps import read_maps
 from rtalloc.arc.records import ArcAnalysis, ArcEvidence, MachineLimits
@@ -53,8 +60,13 @@ def _plan_alone(saved: Saved) -> Iterator[Check]:
     has_file = "plan.dcm" in saved.result.hashes
     if saved.findings.evidence and (plan or has_file):
         beams = read_beams(saved.folder / "plan.dcm") if has_file else []
-        machine = ArcEvidence(**saved.findings.evidence).machine
+        arc = ArcEvidence(**saved.findings.evidence)
+        machine = arc.machine
         yield compared("plan.dcm keeps every limit of the machine", broken_limits(beams, machine))
+        if arc.clear_of_180:
+            yield compared("No arc ends on 180°, or passes it", reaches_180(beams))
+        if arc.machine_name is not None and not saved.case.pseudonymised:
+            yield compared("plan.dcm names the machine of the report", other_machines(beams, arc.machine_name))
         yield compared("plan.dcm takes the stated time and MU", total_differences(saved, beams, machine, plan))
 
 

@@ -10,10 +10,9 @@ from rtalloc.arc.files.plan_template import OPEN_MM, Template
 from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.maths.carriage import widest_span_mm
 from rtalloc.arc.maths.delivery import seconds
-from rtalloc.arc.maths.model import Machine, Trajectory, ssdif
+from rtalloc.arc.maths.model import Machine, Trajectory
 from rtalloc.arc.maths.repair import pair_at
 from rtalloc.arc.records import Aperture, ArcMotion
-from rtalloc.core.records.saved import Share
 
 _APERTURES = 6  # that are drawn, of each arc
 
@@ -49,20 +48,23 @@ def _joined(maps: ArcMaps, segments: np.ndarray, paths: list[Trajectory], jaws_m
     )
 
 
-def fine_ssdif(arcs: Sequence[Arc], maps: ArcMaps, shares: Sequence[Share]) -> float:
-    """Return the fluence error in MU² of arcs that have the matched control points, but other leaves or MU."""
+def written_paths(arcs: Sequence[Arc], maps: ArcMaps, machine: Machine, intervals: Sequence[int]) -> list[Trajectory]:
+    """Cut arcs that have the matched intervals, but other leaves or MU, into segments of so many intervals each."""
     row_middles_mm = (maps.row_edges_mm[:-1] + maps.row_edges_mm[1:]) / 2
-    total = 0.0
-    for arc, segments in zip(arcs, maps.arcs, strict=True):
+    by_arc_mm = []
+    for arc in arcs:
         pairs = pair_at(arc.leaf_edges_mm, row_middles_mm)
-        first = 0
-        for index in segments:
-            detail = shares[index].detail
-            points = slice(first, first + len(detail["mu"]))
-            path = Trajectory(detail["time_s"], arc.mu[points], arc.left_mm[points, pairs], arc.right_mm[points, pairs])
-            total += ssdif(path, maps.fluence_mu[index], maps.bixel_mm, detail["fine_sub_bixels"])
-            first = points.stop - 1
-    return total
+        by_arc_mm.append(np.clip([arc.left_mm[:, pairs], arc.right_mm[:, pairs]], *arc.jaws_mm[0, 0]))
+    starts_mm = np.hstack([leaves_mm[:, :-1] for leaves_mm in by_arc_mm])  # [bank, interval, row]
+    ends_mm = np.hstack([leaves_mm[:, 1:] for leaves_mm in by_arc_mm])
+    interval_mu = np.concatenate([np.diff(arc.mu) for arc in arcs])
+    interval_s = np.concatenate([seconds(arc, machine) for arc in arcs])
+    paths = []
+    for own in np.split(np.arange(len(interval_mu)), np.cumsum(intervals)[:-1]):
+        left_mm, right_mm = np.hstack([starts_mm[:, own[:1]], ends_mm[:, own]])
+        time_s = np.r_[0, np.cumsum(interval_s[own])]
+        paths.append(Trajectory(time_s, np.r_[0, np.cumsum(interval_mu[own])], left_mm, right_mm))
+    return paths
 
 
 def arc_motion(arc: Arc, machine: Machine) -> ArcMotion:

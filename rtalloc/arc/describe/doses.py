@@ -86,9 +86,9 @@ def plan_doses(case: ArcCase, plans: Mapping[str, Sequence[Arc]], context: Conte
     leak = {}
     for plan, arcs in plans.items():
         own_beams = wide_beams if wide_beams and plan == "start_plan" else beams
-        by_arc = zip(arcs, own_beams, strict=True)
+        by_arc = [(arc, own_beams[patient.sweep_of(arc)]) for arc in arcs]
         fluences = [beamlet_mu(arc, arc_beams, case.machine.transmission) for arc, arc_beams in by_arc]
-        mu[plan] = [fluence.mu for fluence in fluences]
+        mu[plan] = patient.by_sweep(arcs, [fluence.mu for fluence in fluences])
         stray[plan] = max(fluence.stray_share for fluence in fluences)
         leak[plan] = max(fluence.leak_share for fluence in fluences)
     gy = {}

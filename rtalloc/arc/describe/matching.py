@@ -4,20 +4,23 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from rtalloc.arc.control_points import Arc
+from rtalloc.arc.describe.arcs import written_paths
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.load.case import ArcCase
-from rtalloc.arc.maths.model import Machine, Trajectory, delivered_fluence
+from rtalloc.arc.maths.model import Machine, Trajectory, delivered_fluence, ssdif
 from rtalloc.arc.maths.timing import beam_off_s
-from rtalloc.arc.records import ArcEvidence, Delivery, MachineLimits, QualityAtTime
+from rtalloc.arc.records import ArcEvidence, Delivery, MachineLimits, QualityAtTime, WrittenSegment
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.arc.settings.presets import PRESETS, customary_limits
 from rtalloc.arc.solve import trajectory_of
 from rtalloc.core.contract import Solved, WhatIf
-from rtalloc.core.records.saved import Share
 from rtalloc.errors import InputError
+from rtalloc.formats.plain import plain
 
 _SOLVED_SHARES = (0.9, 1.1)  # of the total time; other totals are only bounded, which costs no evaluation
 _CURVE_POINTS = 15
@@ -39,16 +42,17 @@ def matching_evidence(solved: Solved[VmatSettings, ArcCase]) -> ArcEvidence:
     case = solved.inputs.data
     maps = case.maps
     steps = case.segments.steps
-    decimals = 3 - int(np.log10(maps.fluence_mu.max() or 1))
     return ArcEvidence(
         machine=MachineLimits(**asdict(steps.machine)),
         customary=_customary(settings.machine.preset, case.machine),
-        machine_name=case.template.machine_name if case.template and settings.template_plan else None,
+        machine_name=case.template.machine_name if case.template else None,
+        lacks_template=not settings.template_plan,
+        clear_of_180=True,
         step_s=steps.step_s,
         bixel_mm=maps.bixel_mm,
         row_edges_mm=maps.row_edges_mm,
-        fluence_mu=maps.fluence_mu.round(decimals + 1),
-        drawn_mu=[_drawn_mu(share, maps, decimals) for share in solved.shares],
+        fluence_mu=maps.fluence_mu.round(_decimals(maps) + 1),
+        drawn_mu=[_drawn_mu(trajectory_of(share.detail), maps) if share.detail else None for share in solved.shares],
         gantry_start_deg=maps.gantry_start_deg,
         gantry_stop_deg=maps.gantry_stop_deg,
         toughness_s=case.segments.toughness_s,
@@ -64,13 +68,36 @@ def _customary(preset: str | None, machine: Machine) -> list[str]:
     return [key for key, value in customary_limits(preset).items() if getattr(machine, key) == value]
 
 
-def _drawn_mu(share: Share, maps: ArcMaps, decimals: int) -> np.ndarray | None:
+def written_evidence(solved: Solved[VmatSettings, ArcCase], arcs: Sequence[Arc]) -> dict[str, Any]:
+    """Return the fields of the evidence that change where the matched paths are moved into the machine's limits."""
+    case = solved.inputs.data
+    maps = case.maps
+    paths = written_paths(arcs, maps, case.machine, [len(share.detail["mu"]) - 1 for share in solved.shares])
+    written = []
+    for share, path, map_mu in zip(solved.shares, paths, maps.fluence_mu, strict=True):
+        figures = {
+            "machine_time_s": path.time_s[-1],
+            "ssdif": ssdif(path, map_mu, maps.bixel_mm, solved.inputs.settings.sub_bixels),
+            "fine_ssdif": ssdif(path, map_mu, maps.bixel_mm, share.detail["fine_sub_bixels"]),
+            "delivered_mu": delivered_fluence(path, map_mu.shape[1], maps.bixel_mm).round(6) + 0.0,
+        }
+        written.append(WrittenSegment(**share.detail | asdict(path) | figures))
+    return {
+        "written": written,
+        "written_fine_ssdif": sum(segment.fine_ssdif for segment in written),
+        "drawn_mu": [plain(_drawn_mu(path, maps)) for path in paths],
+    }
+
+
+def _decimals(maps: ArcMaps) -> int:
+    return 3 - int(np.log10(maps.fluence_mu.max() or 1))
+
+
+def _drawn_mu(path: Trajectory, maps: ArcMaps) -> np.ndarray:
     """Return what a segment delivers, as [row, cell]."""
-    if not share.detail:
-        return None
     columns = maps.fluence_mu.shape[2]
     sub_bixels = min(max(_DRAWN_CELLS // columns, 1), 4)
-    return delivered_fluence(trajectory_of(share.detail), columns, maps.bixel_mm, sub_bixels).round(decimals) + 0.0
+    return delivered_fluence(path, columns, maps.bixel_mm, sub_bixels).round(_decimals(maps)) + 0.0
 
 
 def delivery(solved: Solved[VmatSettings, ArcCase], trajectories: list[Trajectory]) -> Delivery:

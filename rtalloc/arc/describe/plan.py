@@ -13,6 +13,7 @@ from rtalloc.arc.files.plan_template import Template
 from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.load.machine import preset, preset_like
 from rtalloc.arc.maths.delivery import seconds
+from rtalloc.arc.maths.end_stop import clear_of_stop, with_points_at_stop
 from rtalloc.arc.maths.model import Machine, Trajectory
 from rtalloc.arc.maths.repair import within_limits
 from rtalloc.arc.records import FinalPlan, GoalResult, PlanScore
@@ -41,11 +42,10 @@ def final_plan(solved: Solved[VmatSettings, ArcCase], trajectories: list[Traject
     case = inputs.data
     if case.template is None or not any(trajectory.mu[-1] for trajectory in trajectories):
         return None
-    matched = matched_arcs(case, case.template, trajectories)
+    matched = clear_of_stop(matched_arcs(case, case.template, trajectories))
+    start = clear_of_stop([with_points_at_stop(arc) for arc in case.start]) or matched
     as_matched = not (settings.refines or _has_limits_beyond_matching(case.machine))
-    refined = (
-        refine(inputs, case.start or matched, solved.curves.evaluator.loop.must_stop) if settings.refines else None
-    )
+    refined = refine(inputs, start, solved.curves.evaluator.loop.must_stop) if settings.refines else None
     if refined and refined.made:
         made = refined.made
     elif as_matched:

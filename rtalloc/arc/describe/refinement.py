@@ -31,7 +31,7 @@ class Refined(NamedTuple):
 def refine(inputs: Inputs[VmatSettings, ArcCase], start: list[Arc], must_stop: Callable[[], bool]) -> Refined:
     total_s = inputs.settings.total_s
     segments = inputs.data.segments
-    refinements = _Refinements(inputs, must_stop)
+    refinements = _Refinements(inputs, start, must_stop)
     finished = False
     with suppress(_Stopped):
         if total_s:
@@ -49,10 +49,11 @@ def refine(inputs: Inputs[VmatSettings, ArcCase], start: list[Arc], must_stop: C
 class _Refinements:
     """One case's refinements, at any total times. Each raises _Stopped when the run must stop."""
 
-    def __init__(self, inputs: Inputs[VmatSettings, ArcCase], must_stop: Callable[[], bool]) -> None:
+    def __init__(self, inputs: Inputs[VmatSettings, ArcCase], start: list[Arc], must_stop: Callable[[], bool]) -> None:
         assert inputs.data.patient
         self.made: list[Round] = []  # the latest round of each
         self._patient = inputs.data.patient
+        self._beams = [self._patient.sweeps[self._patient.sweep_of(arc)].beams for arc in start]
         self._machine = inputs.data.machine
         self._sample_voxels = inputs.settings.sample_voxels
         self._context = inputs.context
@@ -88,7 +89,7 @@ class _Refinements:
         """It is slow to prepare, and not needed where the cache has every last round."""
         patient = self._patient
         return Refiner(
-            beams=[sweep.beams for sweep in patient.sweeps],
+            beams=self._beams,
             locate=patient.anatomy.grid.positions_mm,
             machine=self._machine,
             fractions=patient.fractions,

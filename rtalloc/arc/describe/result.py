@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from rtalloc.arc.describe.arcs import arc_motion, fine_ssdif
+from rtalloc.arc.describe.arcs import arc_motion
 from rtalloc.arc.describe.dicom import dicom_files
 from rtalloc.arc.describe.dose_records import dose_by_structure, dose_evidence, warn_of_lost_coverage
 from rtalloc.arc.describe.doses import sampled_doses
-from rtalloc.arc.describe.matching import baselines, delivery, matching_evidence, quality_by_time
+from rtalloc.arc.describe.matching import baselines, delivery, matching_evidence, quality_by_time, written_evidence
 from rtalloc.arc.describe.plan import Plan, final_plan, warn_of_plan
 from rtalloc.arc.files.map_file import maps_bytes
 from rtalloc.arc.load.case import ArcCase
@@ -49,12 +49,8 @@ def describe(solved: Solved[VmatSettings, ArcCase], what_if: WhatIf | None) -> D
 
 
 def _with_plan(evidence: ArcEvidence, solved: Solved[VmatSettings, ArcCase], plan: Plan) -> ArcEvidence:
-    case = solved.inputs.data
-    was_moved_into_limits = not (plan.as_matched or solved.inputs.settings.refines)
-    return evidence.model_copy(
-        update={
-            "arcs": [arc_motion(arc, case.machine) for arc in plan.arcs],
-            "as_matched": plan.as_matched,
-            "written_fine_ssdif": fine_ssdif(plan.arcs, case.maps, solved.shares) if was_moved_into_limits else None,
-        }
-    )
+    machine = solved.inputs.data.machine
+    update = {"arcs": [arc_motion(arc, machine) for arc in plan.arcs], "as_matched": plan.as_matched}
+    if not (plan.as_matched or solved.inputs.settings.refines):
+        update |= written_evidence(solved, plan.arcs)
+    return evidence.model_copy(update=update)

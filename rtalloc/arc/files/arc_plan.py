@@ -1,8 +1,9 @@
 """Arcs as a DICOM RT Plan (PS3.3 A.20) on the patient and machine of a template, and their dose as an RT Dose."""
 
+import copy
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from datetime import datetime
 
@@ -11,11 +12,13 @@ from pydicom import Dataset, FileMetaDataset, uid
 
 from rtalloc._version import __version__
 from rtalloc.arc.control_points import Arc
-from rtalloc.arc.files.plan_template import JAW_AXES, Device, Template
+from rtalloc.arc.files.plan_template import JAW_AXES, Device, Template, structure_set_uid
+from rtalloc.formats.dicom.dataset import numbers
 from rtalloc.formats.dicom.write import dose_dataset, item, structure_dataset
 
+_TEXT_VRS = ("SH", "LO", "ST", "LT", "UT", "UC", "PN")
 _SHARED_WITH_DOSE = (
-    *("SpecificCharacterSet", "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "IssuerOfPatientID"),
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "IssuerOfPatientID"),
     *("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "AccessionNumber", "FrameOfReferenceUID"),
 )
 
@@ -28,7 +31,10 @@ def plan_dataset(template: Template, arcs: Sequence[Arc], dose_rate_mu_min: floa
     inherited = {"FrameOfReferenceUID": uid.generate_uid(None), "PositionReferenceIndicator": ""} | template.plan
     if not template.plan["StudyInstanceUID"]:
         inherited |= {"StudyInstanceUID": uid.generate_uid(None), "StudyID": "1", "StudyDate": date, "StudyTime": time}
-    is_latin = all(ord(letter) < 256 for letter in str([template.plan, template.beam]))
+    if template.tolerance_tables:
+        inherited["ToleranceTableSequence"] = template.tolerance_tables
+    if template.dose_references:
+        inherited["DoseReferenceSequence"] = _dose_references(template)
     with _quietly():
         beams = [_beam(template, arc, dose_rate_mu_min) for arc in arcs]
         for number, beam in enumerate(beams, 1):
@@ -36,7 +42,6 @@ def plan_dataset(template: Template, arcs: Sequence[Arc], dose_rate_mu_min: floa
             beam.BeamName = "Arc" if len(arcs) == 1 else f"Arc {number}"
         return item(
             **inherited,
-            SpecificCharacterSet="ISO_IR 100" if is_latin else "ISO_IR 192",
             SOPClassUID=uid.RTPlanStorage,
             SOPInstanceUID=uid.generate_uid(None),
             SeriesInstanceUID=uid.generate_uid(None),
@@ -89,8 +94,44 @@ def dicom_bytes(dataset: Dataset) -> bytes:
     dataset.file_meta = FileMetaDataset(item(TransferSyntaxUID=uid.ImplicitVRLittleEndian))
     content = io.BytesIO()
     with _quietly():
+        # Older planning systems know no Unicode, so it is used only where a name needs it.
+        is_latin = all(ord(letter) < 256 for words in _texts(dataset) for letter in words)
+        dataset.SpecificCharacterSet = "ISO_IR 100" if is_latin else "ISO_IR 192"
         dataset.save_as(content, enforce_file_format=True)
     return content.getvalue()
+
+
+def _texts(dataset: Dataset) -> Iterator[str]:
+    """Yield all that depends on the character set. Numbers stay as they are encoded, since they are slow to decode."""
+    for element in dataset.elements():
+        if element.VR == "SQ":
+            for entry in dataset[element.tag].value:
+                yield from _texts(entry)
+        elif element.VR in _TEXT_VRS:
+            yield str(element.value)
+
+
+def _dose_references(template: Template) -> list[Dataset]:
+    """One that names an ROI of another structure set than the plan's keeps its dose, as a site."""
+    references = copy.deepcopy(template.dose_references)
+    has_same_rois = template.structure_set_uid and template.structure_set_uid == structure_set_uid(template.plan)
+    for reference in references:
+        if "ReferencedROINumber" in reference and not has_same_rois:
+            del reference.ReferencedROINumber
+            reference.DoseReferenceStructureType = "SITE"
+    return references
+
+
+def _link_dose_references(points: list[Dataset], template: Template) -> None:
+    """The coefficients stay empty, for the planning system to calculate."""
+    known = [number for entry in template.dose_references for number in numbers(entry, "DoseReferenceNumber")]
+    links = [
+        item(ReferencedDoseReferenceNumber=number, CumulativeDoseReferenceCoefficient=None)
+        for number in template.tracked_references
+        if number in known
+    ]
+    for point in points if links else []:
+        point.ReferencedDoseReferenceSequence = links
 
 
 def _quietly() -> AbstractContextManager:
@@ -102,8 +143,9 @@ def _isocentre_mm(plan: Dataset) -> np.ndarray:
     return np.array(plan.BeamSequence[0].ControlPointSequence[0].IsocenterPosition, dtype=float)
 
 
-def _shared(plan: Dataset) -> dict:
-    return {plan[keyword].tag: plan[keyword] for keyword in _SHARED_WITH_DOSE if keyword in plan}
+def _shared(plan: Dataset) -> Dataset:
+    """Return copies, since a name keeps the bytes of the first character set in which it is written."""
+    return item(**{keyword: str(plan[keyword].value) for keyword in _SHARED_WITH_DOSE if keyword in plan})
 
 
 def _fraction_group(arcs: Sequence[Arc], fractions: int | None) -> Dataset:
@@ -121,6 +163,7 @@ def _fraction_group(arcs: Sequence[Arc], fractions: int | None) -> Dataset:
 def _beam(template: Template, arc: Arc, dose_rate_mu_min: float) -> Dataset:
     positions_mm = _device_positions_mm(template, arc)
     points = _control_points(arc, positions_mm)
+    _link_dose_references(points, template)
     first = points[0]
     for axis in ("BeamLimitingDevice", "PatientSupport", "TableTopEccentric", "TableTopPitch", "TableTopRoll"):
         first.update(item(**{f"{axis}Angle": 0, f"{axis}RotationDirection": "NONE"}))

@@ -11,7 +11,7 @@ from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import numbers, read_dataset, reading, text, treatment_beams
 from rtalloc.formats.dicom.write import item
 
-# Only these are copied, so that no approval, dose or private tag of the template carries over.
+# Only these are copied, so that no approval, calculated dose or private tag of the template carries over.
 _PATIENT_AND_STUDY = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
     *("StudyInstanceUID", "StudyID", "StudyDate", "StudyTime", "AccessionNumber", "ReferringPhysicianName"),
@@ -21,6 +21,7 @@ NO_PATIENT = dict.fromkeys(_PATIENT_AND_STUDY, "") | {"PatientName": "Generic^Ph
 JAW_AXES = {"X": 0, "ASYMX": 0, "Y": 1, "ASYMY": 1}
 OPEN_MM = 200.0  # where the field ends on a machine with no jaw on that side
 SAME_MM = 0.1
+GENERIC_NAME = "Generic"
 _CHOOSE = "Set `template_beam` to the name or number of one."
 
 
@@ -44,6 +45,11 @@ class Template:
     fractions: int | None = None
     facts: dict[str, str] = field(default_factory=dict)
     states_position: bool = True  # False where `patient_position` is assumed
+    dose_rate_mu_min: float | None = None  # the highest that the followed beam sets
+    tolerance_tables: list[Dataset] = field(default_factory=list)
+    dose_references: list[Dataset] = field(default_factory=list, repr=False)
+    tracked_references: list[int] = field(default_factory=list)  # the numbers of those that the beams add dose to
+    structure_set_uid: str = ""  # whose ROI numbers the dose references use
 
     @property
     def energy_mv(self) -> float | None:
@@ -58,6 +64,11 @@ class Template:
         return str(self.beam.get("TreatmentMachineName", ""))
 
     @property
+    def is_unflattened(self) -> bool:
+        modes = self.beam.get("PrimaryFluenceModeSequence", [])
+        return any(text(mode, "FluenceMode").upper() == "NON_STANDARD" for mode in modes)
+
+    @property
     def leaves_along_y(self) -> bool:
         return any(device.type == "MLCY" for device in self.devices)
 
@@ -68,12 +79,12 @@ class Template:
 
     def without_patient(self) -> "Template":
         """Return the machine and the isocentre alone, for a pseudonymised result."""
-        return replace(self, plan=NO_PATIENT)
+        return replace(self, plan=NO_PATIENT, dose_references=[])
 
 
-def generic_template(leaf_edges_mm: np.ndarray, x_jaws: bool = False) -> Template:
+def generic_template(leaf_edges_mm: np.ndarray, x_jaws: bool = False, name: str = GENERIC_NAME) -> Template:
     """Return a phantom on a 6 MV machine with these leaves."""
-    beam = {"TreatmentMachineName": "Generic", "SourceAxisDistance": 1000}
+    beam = {"TreatmentMachineName": name, "SourceAxisDistance": 1000}
     devices = [Device("ASYMY"), Device("MLCX")]
     if x_jaws:
         devices.insert(0, Device("ASYMX"))
@@ -105,7 +116,7 @@ def template_of(path: Path, plan: Dataset, beams: list[Dataset], fix: str) -> Te
         return Template(
             source=str(path),
             plan=plan_values(plan),
-            beam=_beam_values(beam),
+            beam=_beam_values(plan, beam),
             devices=_devices(beam),
             leaf_edges_mm=leaf_edges_mm(path, beam),
             isocentre_mm=isocentre_mm,
@@ -113,6 +124,11 @@ def template_of(path: Path, plan: Dataset, beams: list[Dataset], fix: str) -> Te
             patient_position=position or "HFS",
             states_position=bool(position),
             fractions=_fractions(plan),
+            dose_rate_mu_min=_dose_rate_mu_min(beam),
+            tolerance_tables=[_public_copy(table) for table in plan.get("ToleranceTableSequence", [])],
+            dose_references=[_public_copy(reference) for reference in plan.get("DoseReferenceSequence", [])],
+            tracked_references=_tracked_references(starts),
+            structure_set_uid=structure_set_uid(plan_values(plan)),
             facts={
                 "uid": text(plan, "SOPInstanceUID"),
                 "label": text(plan, "RTPlanLabel"),
@@ -176,13 +192,43 @@ def plan_values(plan: Dataset) -> dict[str, Any]:
     return values
 
 
-def _beam_values(beam: Dataset) -> dict[str, Any]:
+def _beam_values(plan: Dataset, beam: Dataset) -> dict[str, Any]:
     values = _values(beam, _MACHINE)
     for distance_mm in numbers(beam, "SourceAxisDistance"):
         values["SourceAxisDistance"] = f"{distance_mm:g}"
+    table_number = text(beam, "ReferencedToleranceTableNumber")
+    if table_number in [text(table, "ToleranceTableNumber") for table in plan.get("ToleranceTableSequence", [])]:
+        values["ReferencedToleranceTableNumber"] = table_number
     for mode in beam.get("PrimaryFluenceModeSequence", [])[:1]:  # flattened or not
         values["PrimaryFluenceModeSequence"] = [item(**_values(mode, ("FluenceMode", "FluenceModeID")))]
     return values
+
+
+def structure_set_uid(values: dict[str, Any]) -> str:
+    """Return the structure set that a plan with these DICOM values refers to, if any."""
+    links = values.get("ReferencedStructureSetSequence")
+    return text(links[0], "ReferencedSOPInstanceUID") if links else ""
+
+
+def _dose_rate_mu_min(beam: Dataset) -> float | None:
+    """Some planning systems write 0, and leave the rate to the machine."""
+    rates = [float(rate) for point in beam.get("ControlPointSequence", []) for rate in numbers(point, "DoseRateSet")]
+    return max((rate for rate in rates if 1 <= rate <= 1e6), default=None)
+
+
+def _tracked_references(first_points: list[Dataset]) -> list[int]:
+    links = [link for point in first_points for link in point.get("ReferencedDoseReferenceSequence", [])]
+    return sorted({int(number) for link in links for number in numbers(link, "ReferencedDoseReferenceNumber")})
+
+
+def _public_copy(dataset: Dataset) -> Dataset:
+    """Copy without private tags. Text is decoded, so that it can be written in another character set."""
+    copied = Dataset()
+    for element in dataset:
+        if not element.is_private and element.keyword != "SpecificCharacterSet":
+            value = [_public_copy(entry) for entry in element.value] if element.VR == "SQ" else element.value
+            copied.add_new(element.tag, element.VR, value)
+    return copied
 
 
 def _devices(beam: Dataset) -> list[Device]:

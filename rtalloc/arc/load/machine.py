@@ -49,6 +49,29 @@ def with_leaves_of(template: Template, machine: Machine) -> Machine:
     return replace(machine, leaf_edges_mm=tuple(template.leaf_edges_mm.tolist()), has_x_jaws=template.has_jaws(0))
 
 
+def with_dose_rate_of(template: Template, machine: Machine, settings: MachineSettings) -> Machine:
+    """Return the machine with the template's dose rate, unless the case sets one. It belongs to the beam's energy."""
+    rate_mu_min = template.dose_rate_mu_min
+    is_set = "dose_rate_mu_min" in settings.model_fields_set
+    if rate_mu_min is None:
+        if template.is_unflattened and not is_set:
+            warn(
+                f"The template's beam has no flattening filter and states no dose rate, so it is timed at "
+                f"{machine.dose_rate_mu_min:g} MU/min. Set machine.dose_rate_mu_min."
+            )
+        return machine
+    if not is_set:
+        if rate_mu_min != machine.dose_rate_mu_min:
+            warn(f"The plan keeps the template's dose rate of {rate_mu_min:g} MU/min.", severity="low")
+        return replace(machine, dose_rate_mu_min=rate_mu_min)
+    if machine.dose_rate_mu_min > rate_mu_min:
+        warn(
+            f"The case sets {machine.dose_rate_mu_min:g} MU/min, and the template only {rate_mu_min:g}. "
+            "Check that its beam can run so fast."
+        )
+    return machine
+
+
 def warn_of_start_machine(start: Template, machine: Machine) -> None:
     _warn_of_other_machine(machine, start, "start plan", "the case's machine")
 

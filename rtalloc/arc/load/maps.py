@@ -7,6 +7,7 @@ from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.files.maps import read_maps
 from rtalloc.arc.files.plan_template import SAME_MM
 from rtalloc.arc.load.segments import segment_names
+from rtalloc.arc.maths.end_stop import stops_passed_deg
 from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Source
@@ -54,11 +55,10 @@ def on_machine_leaves(maps: ArcMaps, machine: Machine, refines: bool, source: So
 def warn_of_passing_180(maps: ArcMaps) -> None:
     for arc in maps.arcs:
         path_deg = maps.gantry_start_deg[arc[0]] + np.r_[0, np.cumsum(maps.turn_deg[arc])]
-        to_180_deg = (180 - path_deg.min() - 1e-6) % 360
-        if to_180_deg < np.ptp(path_deg) - 2e-6:
+        if len(stops_passed_deg(path_deg)):
             warn(
-                "The arc in plan.dcm passes through 180°, which most C-arm machines cannot do. "
-                "Order the segments from 180° to 180° if the planning system refuses it."
+                "The gantry cannot turn through 180°, so plan.dcm stops the arc there and goes on from the other side "
+                "in another beam. For one beam, let the arc run from -180° to 180°."
             )
             return
 

@@ -56,6 +56,17 @@ class Patient:
     water: Body | None  # for the pencil beam
     content: list  # what every dose depends on, for cache keys
 
+    def sweep_of(self, arc: Arc) -> int:
+        """Return the first sweep whose beams serve this arc, which may be only a part of one."""
+        return [sweep.beams.collimator_deg for sweep in self.sweeps].index(arc.collimator_deg)
+
+    def by_sweep(self, arcs: Sequence[Arc], arc_mu: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Add each arc's MU [beam, bixel] to those of its sweep."""
+        sweep_mu = [np.zeros_like(arc_mu[0]) for _ in self.sweeps]
+        for arc, mu in zip(arcs, arc_mu, strict=True):
+            sweep_mu[self.sweep_of(arc)] += mu
+        return sweep_mu
+
 
 def load_patient(settings: VmatSettings, plans: NamedPlans, source: Source) -> Patient:
     assert settings.fractions

@@ -1,6 +1,7 @@
 """The RT Plans that a case names: the start plan, and the template on which plan.dcm is written."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -8,11 +9,13 @@ from rtalloc.arc.control_points import Arc
 from rtalloc.arc.files.anatomy import Anatomy
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.files.plan_arcs import read_arcs
-from rtalloc.arc.files.plan_template import NO_PATIENT, SAME_MM, Template, generic_template, read_template
+from rtalloc.arc.files.plan_template import GENERIC_NAME, NO_PATIENT, SAME_MM, Template, generic_template, read_template
 from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Source
 from rtalloc.notices import warn
+
+_NAME_LETTERS = 16  # that DICOM allows a machine
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ def template_to_write(
     settings: VmatSettings, named: Template | None, machine: Machine, maps: ArcMaps, anatomy: Anatomy | None
 ) -> Template:
     """Return the case's template, or a generic one, on the anatomy's own patient where it has one."""
-    template = named or _generic_template(machine, maps, settings.refines)
+    template = named or _generic_template(machine, maps, settings)
     if anatomy and (settings.dicom or (settings.matrad and not named)):
         template = _on_anatomy(template, anatomy)
     elif template.patient_position != "HFS":
@@ -86,12 +89,17 @@ def template_to_write(
     return template
 
 
-def _generic_template(machine: Machine, maps: ArcMaps, refines: bool) -> Template:
-    has_x_jaws = machine.has_x_jaws and bool(machine.leaf_edges_mm or refines)
-    return generic_template(np.array(machine.leaf_edges_mm or maps.row_edges_mm), has_x_jaws)
+def _generic_template(machine: Machine, maps: ArcMaps, settings: VmatSettings) -> Template:
+    """It bears the name of the case's preset or machine file."""
+    has_x_jaws = machine.has_x_jaws and bool(machine.leaf_edges_mm or settings.refines)
+    name = Path(settings.machine.preset or GENERIC_NAME).stem[:_NAME_LETTERS].strip()
+    return generic_template(np.array(machine.leaf_edges_mm or maps.row_edges_mm), has_x_jaws, name)
 
 
 def _on_anatomy(template: Template, anatomy: Anatomy) -> Template:
+    if template.dose_references and not anatomy.is_in(template.plan):
+        warn("The template's dose references are left out of plan.dcm, since it was not made on this anatomy.")
+        template = template.without_patient()
     if anatomy.is_in(template.plan):
         values = template.plan
     elif anatomy.identity:

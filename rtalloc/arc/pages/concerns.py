@@ -77,9 +77,9 @@ def _of_fluence(saved: Saved, arc: ArcEvidence, delivery: Delivery) -> Iterator[
     matched_percent = percent_off(delivery.fine_ssdif, arc.fluence_mu) or 0.0
     if round(matched_percent, 1) != round(off_percent, 1):
         text += f"The matched paths were {matched_percent:.1f}% off before they were moved into the machine's limits. "
-        text += "Among them, "
-    text += worst_segments(saved, arc)
-    yield Concern(text=text, severity="high" if off_percent > _NOTABLE_OFF_PERCENT else "low", link=MATCHING_TITLE)
+    worst = worst_segments(saved, arc)
+    severity: Severity = "high" if off_percent > _NOTABLE_OFF_PERCENT else "low"
+    yield Concern(text=text + worst.text, severity=severity, link=worst.name)
 
 
 def _of_delivery(arc: ArcEvidence) -> Iterator[Concern]:
@@ -96,10 +96,9 @@ def _of_delivery(arc: ArcEvidence) -> Iterator[Concern]:
         text = f"The gantry's speed changes by up to {step_deg_s:.1f}°/s at once. A real gantry will take longer. "
         text += "Set a machine preset, or machine.gantry_acceleration_deg_s2."
         yield Concern(text=text, severity="low", link=DELIVERY_TITLE)
-    if arc.machine_name is None:
-        text = (
-            "The plan names a generic machine. For a planning system to accept it, give one of its plans as template."
-        )
+    if not arc.has_template:
+        text = f"The plan names the machine “{arc.named_machine}”. "
+        text += "For a planning system to accept it, give one of its plans as template."
         yield Concern(text=text, severity="low", link=DELIVERY_TITLE)
     if len(arc.arcs) > 1:
         yield Concern(text="The time does not count the pause between arcs.", severity="low", link=DELIVERY_TITLE)

@@ -68,9 +68,8 @@ def _acceleration_deg_s2(arc: ArcMotion) -> float:
 
 
 def _introduction(evidence: ArcEvidence, preset: str | None) -> Text:
-    machine = "a generic machine"
-    if evidence.machine_name is not None:
-        machine = f"the template's machine {evidence.machine_name}"
+    whose = "the template's machine" if evidence.has_template else "the machine"
+    machine = f"{whose} “{evidence.named_machine}”"
     if preset:
         machine += f", with limits based on {preset}"
     if evidence.machine.gantry_acceleration_deg_s2:

@@ -1,8 +1,10 @@
 """The matching stage: the time for each segment, and how far its fluence is off the maps."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from rtalloc.arc.records import ArcEvidence, Delivery, QualityAtTime
+from rtalloc.arc.records import ArcEvidence, Delivery, QualityAtTime, WrittenSegment
 from rtalloc.core.records.saved import Saved
 from rtalloc.report.blocks import Block, Column, Fact, Facts, Plot, Series, Table, Text
 
@@ -20,19 +22,29 @@ def plan_percent_off(arc: ArcEvidence, delivery: Delivery) -> float | None:
     return percent_off(arc.written_fine_ssdif or delivery.fine_ssdif, arc.fluence_mu)
 
 
+def signed_segments(saved: Saved, arc: ArcEvidence) -> list[WrittenSegment | None]:
+    """Return each segment as plan.dcm holds it, or as it is matched where there is no plan. None has no paths yet."""
+    if arc.written:
+        return list(arc.written)
+    shares = saved.result.allocation
+    return [None if share.value is None else WrittenSegment(**share.detail, ssdif=share.value) for share in shares]
+
+
 def totals(saved: Saved, arc: ArcEvidence, delivery: Delivery) -> list[Block]:
     facts = [Fact(label="Planned time", value=delivery.planned_time_s, unit="s")]
     if delivery.beam_off_s:
         facts.append(Fact(label="Extra beam-off time", value=delivery.beam_off_s, unit="s"))
+    segments = [segment for segment in signed_segments(saved, arc) if segment]
+    machine_time_s = sum(segment.machine_time_s for segment in segments) + delivery.beam_off_s
     facts += [
-        Fact(label="Machine time", value=delivery.machine_time_s, unit="s"),
-        Fact(label="Beam", value=delivery.total_mu, unit="MU"),
-        Fact(label="Fluence error", value=delivery.ssdif, unit="MU²"),
-        Fact(label="On a fine grid", value=delivery.fine_ssdif, unit="MU²"),
+        Fact(label="Machine time", value=machine_time_s, unit="s"),
+        Fact(label="Beam", value=sum(segment.mu[-1] for segment in segments), unit="MU"),
+        Fact(label="Fluence error", value=sum(segment.ssdif for segment in segments), unit="MU²"),
+        Fact(label="On a fine grid", value=sum(segment.fine_ssdif for segment in segments), unit="MU²"),
     ]
     note = "A machine goes as fast as its dose rate, gantry and leaves allow, which gives the machine time."
     if arc.dose and delivery.total_mu:  # with no dose, a concern names them
-        note += f" {worst_segments(saved, arc)}"
+        note += f" {worst_segments(saved, arc).text}"
     return [Facts(facts=facts), Text(text=note, style="note")]
 
 
@@ -48,31 +60,40 @@ def time_table(saved: Saved, arc: ArcEvidence) -> Table:
         Column(label="Off the map", unit="%"),
     ]
     rows: list[list] = []
-    for index, share in enumerate(saved.result.allocation):
+    for index, (share, segment) in enumerate(zip(saved.result.allocation, signed_segments(saved, arc), strict=True)):
         row: list = [share.name, arc.gantry_start_deg[index] % 360, share.amount * arc.step_s, arc.toughness_s[index]]
-        if share.value is None:
+        if segment is None:
             row += [None, None, None, None]
         else:
-            fine_ssdif = share.detail["fine_ssdif"]
-            row += [share.detail["mu"][-1], share.value, fine_ssdif, percent_off(fine_ssdif, arc.fluence_mu[index])]
+            off_percent = percent_off(segment.fine_ssdif, arc.fluence_mu[index])
+            row += [segment.mu[-1], segment.ssdif, segment.fine_ssdif, off_percent]
         rows.append(row)
     note = (
         "The fluence error (ssdif) sums the squared differences between the map and what is delivered. "
         "Toughness is the time that a sliding window needs for the map."
     )
+    if arc.written:
+        note += " The MU and errors are those of plan.dcm, within all the machine's limits."
     return Table(title="Time for each segment", columns=columns, rows=rows, note=note)
 
 
-def worst_segments(saved: Saved, arc: ArcEvidence) -> str:
+class Worst(NamedTuple):
+    text: str
+    name: str  # of the segment with the largest error
+
+
+def worst_segments(saved: Saved, arc: ArcEvidence) -> Worst:
     """A small map can be far off with a small error, so name the worst by both."""
     shares = saved.result.allocation
-    sizes = [share.detail["fine_ssdif"] for share in shares]
+    sizes = [segment.fine_ssdif if segment else 0.0 for segment in signed_segments(saved, arc)]
     off = [percent_off(size, fluence_mu) or 0.0 for size, fluence_mu in zip(sizes, arc.fluence_mu, strict=True)]
     by_size = int(np.argmax(sizes))
     by_share = int(np.argmax(off))
     text = f"{shares[by_size].name} has the largest error on a fine grid, {sizes[by_size]:.1f} MU²"
     who = "is also" if by_share == by_size else f"{shares[by_share].name} is"
-    return f"{text}, and {who} furthest off as a share of its map, by {off[by_share]:.1f}%."
+    return Worst(
+        f"{text}, and {who} furthest off as a share of its map, by {off[by_share]:.1f}%.", shares[by_size].name
+    )
 
 
 def time_by_angle(saved: Saved, arc: ArcEvidence) -> Plot:

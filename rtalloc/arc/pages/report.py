@@ -33,7 +33,10 @@ def pages(saved: Saved) -> Findings:
     if settings["boundaries"] == "free":
         matching_blocks.append(matching.quality_by_time(saved, arc, analysis.quality_by_time))
     if not is_refined:
-        findings.pages = [segment_page(saved, arc, index) for index in range(len(saved.result.allocation))]
+        findings.pages = [
+            segment_page(saved, arc, index, segment)
+            for index, segment in enumerate(matching.signed_segments(saved, arc))
+        ]
     if analysis.delivery:
         findings.concerns = list(concerns(saved, arc, analysis, analysis.delivery))
         totals = matching.totals(saved, arc, analysis.delivery)
@@ -105,7 +108,7 @@ def _plan_facts(plan: FinalPlan, arc: ArcEvidence, settings: dict) -> Facts:
         Fact(label="Beam-on time", value=plan.time_s, unit="s"),
         Fact(label="A fraction", value=plan.mu, unit="MU"),
         Fact(label="Fractions", value=settings["fractions"]),
-        Fact(label="Machine", value=arc.machine_name or settings["machine"]["preset"] or "generic"),
+        Fact(label="Machine", value=arc.named_machine),
     ]
     if arc.dose and arc.dose.hot_spot:
         facts.append(Fact(label="Highest dose", value=arc.dose.hot_spot.dose_gy, unit="Gy"))

@@ -6,14 +6,14 @@ import numpy as np
 
 from rtalloc.arc.pages.machine import limits_table
 from rtalloc.arc.pages.matching import percent_off
-from rtalloc.arc.records import ArcEvidence, ArcMotion, SegmentDetail
+from rtalloc.arc.records import ArcEvidence, ArcMotion, SegmentDetail, WrittenSegment
 from rtalloc.core.records.saved import Saved
 from rtalloc.report.blocks import Block, Fact, Facts, Images, Panel, Plot, Section, Series, Text
 
 _DRAWN_ROWS = 20  # in each pair of plots of leaf trajectories, at most
 
 
-def segment_page(saved: Saved, arc: ArcEvidence, index: int) -> Section:
+def segment_page(saved: Saved, arc: ArcEvidence, index: int, detail: WrittenSegment | None) -> Section:
     share = saved.result.allocation[index]
     player = saved.case.problem.players[index]
     step_s = arc.step_s
@@ -23,16 +23,17 @@ def segment_page(saved: Saved, arc: ArcEvidence, index: int) -> Section:
         f"{share.amount * step_s:.4g} s. It needs at least {player.lower * step_s:.4g} s{reason} "
         f"and may have {player.upper * step_s:.4g} s."
     )
-    if share.value is None:
+    if detail is None:
         return Section(title=share.name, blocks=[Text(text=f"{text} It has no leaf paths yet.", style="lead")])
-    detail = SegmentDetail.model_validate(share.detail)
     if detail.matched_steps < share.amount:
-        text += f" The best match known takes {detail.matched_steps * step_s:.4g} s, and the beam is off for the rest."
+        text += f" The best match known takes {detail.matched_steps * step_s:.4g} s, and the rest is not needed."
+    if arc.written:
+        text += " This page shows it as plan.dcm holds it, within all the machine's limits."
     facts = [
         Fact(label="Toughness", value=detail.toughness_s, unit="s"),
         Fact(label="Machine time", value=detail.machine_time_s, unit="s"),
         Fact(label="Beam", value=detail.mu[-1], unit="MU"),
-        Fact(label="Fluence error", value=share.value, unit="MU²"),
+        Fact(label="Fluence error", value=detail.ssdif, unit="MU²"),
         Fact(label="On a fine grid", value=detail.fine_ssdif, unit="MU²"),
         Fact(label="Off the map (RMS)", value=percent_off(detail.fine_ssdif, arc.fluence_mu[index]), unit="%"),
     ]
@@ -104,7 +105,7 @@ def _leaf_paths(detail: SegmentDetail, rows: np.ndarray) -> Plot:
 def _dose_rate(detail: SegmentDetail, most_mu_min: float) -> Plot:
     time_s = np.array(detail.time_s)
     interval_s = np.diff(time_s)
-    rate_mu_min = (60 * np.diff(detail.mu) / interval_s).round(1)
+    rate_mu_min = (60 * np.diff(detail.mu) / interval_s.clip(1e-9)).round(1)
     series = [
         Series(label="Planned", x=time_s[:-1] + interval_s / 2, y=rate_mu_min, widths=interval_s, style="bars"),
         Series(label="Limit", x=time_s[[0, -1]], y=[most_mu_min] * 2, style="dashed", colour=6),
