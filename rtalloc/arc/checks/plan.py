@@ -190,7 +190,8 @@ def _interval_s(beam: Beam, machine: MachineLimits) -> np.ndarray:
     if acceleration_deg_s2 is None:
         return interval_s
     turn_deg = np.abs(np.diff(beam.gantry_deg))
-    middles_deg = np.cumsum(turn_deg) - turn_deg / 2
+    mean_turns_deg = (turn_deg[:-1] + turn_deg[1:] + 2 * np.sqrt(turn_deg[:-1] * turn_deg[1:])) / 4
+    middles_deg = np.r_[0, np.cumsum(mean_turns_deg)]
     takes_time = interval_s > 0
     speeds_deg_s = turn_deg[takes_time] / interval_s[takes_time]
     slowed_s = interval_s.copy()

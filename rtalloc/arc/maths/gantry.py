@@ -1,7 +1,9 @@
 """A gantry that cannot change its speed at once.
 
-An interval's speed is its turn over its time. From the middle of one interval to the middle of the next, the square of
-that speed may change by twice the acceleration times the angle between them. An arc starts and ends at speed.
+An interval's speed is its turn over its time. From one interval to the next, the square of that speed may change by
+twice the acceleration times their mean turn. The mean is that of the turns' square roots: then, whatever the turns, the
+speed changes by at most the acceleration times the time between the intervals' middles.
+An arc starts and ends at speed.
 
 At 1°/s², after 2° at 6°/s the next 2° may be no slower than 5.66°/s, since 36 - 2 * 1 * 2 = 32.
 """
@@ -42,7 +44,9 @@ def speed_changes_slope(
 
 def _allowed_change(turn_deg: np.ndarray, machine: Machine) -> np.ndarray:
     """Return by how much the square of the speed may change at each inner control point, in (°/s)²."""
-    return machine.gantry_acceleration_deg_s2 * (turn_deg[:-1] + turn_deg[1:])
+    roots = np.sqrt(turn_deg)
+    mean_turn_deg = ((roots[:-1] + roots[1:]) / 2) ** 2
+    return 2 * machine.gantry_acceleration_deg_s2 * mean_turn_deg
 
 
 def _ratio(above: np.ndarray, below: np.ndarray, otherwise: float) -> np.ndarray:

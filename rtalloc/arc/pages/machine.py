@@ -62,9 +62,8 @@ def gantry_step_deg_s(arcs: list[ArcMotion]) -> float:
 
 def _acceleration_deg_s2(arc: ArcMotion) -> float:
     """Return the highest, from the middle of one interval to that of the next."""
-    turn_deg = _turns_deg(arc)
-    both_deg = np.maximum(turn_deg[:-1] + turn_deg[1:], 1e-9)
-    return (np.abs(np.diff(_per_s(turn_deg, arc) ** 2)) / both_deg).max(initial=0)
+    between_middles_s = np.add(arc.seconds[:-1], arc.seconds[1:]).clip(1e-9) / 2
+    return (np.abs(np.diff(_per_s(_turns_deg(arc), arc))) / between_middles_s).max(initial=0)
 
 
 def _introduction(evidence: ArcEvidence, preset: str | None) -> Text:

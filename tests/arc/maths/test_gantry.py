@@ -21,16 +21,18 @@ def test_no_quicker_times_keep_the_limit(seed):
     turn_deg = random.uniform(0.2, 4, 15)
     interval_s = turn_deg / random.uniform(0.5, 6, 15)
     change = np.diff(np.eye(15), axis=0)
-    allowed = np.tile(turn_deg[:-1] + turn_deg[1:], 2)
+    allowed = np.tile((turn_deg[:-1] ** 0.5 + turn_deg[1:] ** 0.5) ** 2 / 2, 2)
     bounds = [(0, square) for square in (turn_deg / interval_s) ** 2]
     squares = linprog(-np.ones(15), np.vstack([change, -change]), allowed, bounds=bounds).x
-    assert eased_seconds(interval_s, np.r_[0, np.cumsum(turn_deg)], MACHINE) == pytest.approx(turn_deg / squares**0.5)
+    eased_s = eased_seconds(interval_s, np.r_[0, np.cumsum(turn_deg)], MACHINE)
+    assert eased_s == pytest.approx(turn_deg / squares**0.5)
+    assert np.all(np.abs(np.diff(turn_deg / eased_s)) <= (eased_s[:-1] + eased_s[1:]) / 2)
 
 
 def test_a_pause_stops_the_gantry_and_a_repeated_control_point_does_not():
     gantry_deg = np.array([0, 2, 2, 4])
     assert eased_seconds(np.array([0.4, 0, 0.4]), gantry_deg, MACHINE) == pytest.approx([0.4, 0, 0.4])
-    assert eased_seconds(np.array([0.4, 3, 0.4]), gantry_deg, MACHINE) == pytest.approx([2**0.5, 3, 2**0.5])
+    assert eased_seconds(np.array([0.4, 3, 0.4]), gantry_deg, MACHINE) == pytest.approx([2, 3, 2])
 
 
 def test_the_slope_of_the_speed_changes_matches_finite_differences():
