@@ -38,7 +38,7 @@ def best_schedule(
 
     The result has `proton_fractions` and `photon_fractions`, their mean target doses a fraction `proton_dose_gy` and
     `photon_dose_gy`, the maximised `bed_gy`, `target_bed_gy` by metric, `held_by`, and each of the `limits`.
-    An InputError names the limit if no schedule meets them all.
+    An InputError names the limit if no schedule meets them all. Without limits, `target` needs a `max_bed_gy`.
 
     >>> import rtalloc
     >>> best = rtalloc.best_schedule(
@@ -65,6 +65,7 @@ def best_schedule(
     rules = validate(Path("best_schedule"), case, ProtonBedSettings).protocol("")
     patient = _Arrays(structures)
     candidate = Candidate("", rules, reduce_plans(patient, rules), scenario_files=patient.scenarios)
+    candidate.require_bounded("best_schedule")
     best = candidate.oracle(min(int(max_protons), rules.max_total))
     return patient_record(candidate, best, "")
 
@@ -79,7 +80,7 @@ class _Arrays(Patient):
             raise InputError("structures: give at least one, and each of them the same number of proton doses.")
         self.scenarios = [f"proton_gy[{row}]" for row in range(1, proton_dose_counts.pop())]
 
-    def sample(self, expression: str, *, centred: bool = False) -> Samples:
+    def sample(self, expression: str) -> Samples:
         rows = np.hstack([self._rows[structure] for structure in members(self._resolve(expression))])
         volume_cc, photon_gy, proton_gy, *scenario_gy = rows
         return Samples(volume_cc, photon_gy, proton_gy, float(volume_cc.sum()), 1.0, tuple(scenario_gy))

@@ -203,11 +203,31 @@ class Candidate:
         highest_gy = max(model.target[0].bed_gy(model.delivered + sums) for sums in courses)
         return min(model.max_bed_gy, highest_gy * (1 + ROUNDING))
 
+    def require_bounded(self, place: str) -> None:
+        """Refuse to let the dose rise with nothing but the range per fraction to stop it. `place` heads the message.
+
+        The cohort's cap was chosen with its limits in force, so it does not serve a patient who escapes them all.
+        """
+        rules = self.rules
+        if not all(map(_holds_nothing_back, self.limits_in(self.scenarios[NOMINAL]))):
+            return
+        if not rules.limits and np.isinf(rules.max_bed_gy):
+            raise InputError(
+                f"{place}: there are no limits, so every fraction would get the highest dose. "
+                "Add `limits` for the organs, or bound the tumour's BED with target.max_bed_gy."
+            )
+        if rules.limits and not rules.has_own_cap:
+            raise InputError(
+                f"{place}: no limit applies. {' '.join(self.limit_warnings())} Give this patient `aliases`, "
+                "`limits` or a target.max_bed_gy of their own."
+            )
+
     def limit_warnings(self) -> Iterator[str]:
         for place in self.plans.skipped:
             yield f"The optional limit {self.rules.limits[place].label} is skipped: there is no such structure."
-        for limit in self.limits_in(self.scenarios[NOMINAL]):
-            if limit.measure.allowance_cc >= limit.measure.volume_cc.sum():
-                yield f"The limit {limit.label} holds nothing back: it lets the whole structure exceed."
-        if not self.plans.held:
-            yield "No organ limit applies, so nothing but the dose per fraction holds the dose down."
+        for limit in filter(_holds_nothing_back, self.limits_in(self.scenarios[NOMINAL])):
+            yield f"The limit {limit.label} holds nothing back: it lets the whole structure exceed."
+
+
+def _holds_nothing_back(limit: Limit) -> bool:
+    return limit.measure.allowance_cc >= limit.measure.volume_cc.sum()

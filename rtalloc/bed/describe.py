@@ -10,7 +10,7 @@ from rtalloc.bed.maths.schedule import Schedule, held_by
 from rtalloc.bed.records import SHOWN_METRICS, BedPatient, LimitRecord, PlanRecord, Prescription, ScheduleDetail
 from rtalloc.core.dose_pictures import dose_pictures
 from rtalloc.errors import InputError
-from rtalloc.formats.samples import MODALITIES
+from rtalloc.formats.samples import MODALITIES, SAMPLING
 from rtalloc.notices import warn
 from rtalloc.oracles.point import Point
 
@@ -107,6 +107,7 @@ def patient_record(candidate: Candidate, point: Point, name: str) -> BedPatient:
         bounds=bool(plans.hopeful),
         pairing_gain_gy=_pairing_gain_gy(candidate, schedule),
         notes=list(candidate.notes),
+        sampling=SAMPLING,
         pictures=dose_pictures(plans.bins, plans.plane, plan_scales, paired=not plans.hopeful),
     )
 

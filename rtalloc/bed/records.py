@@ -91,6 +91,7 @@ class BedPatient(ScheduleDetail):
     pairing_gain_gy: float | None  # the most that knowing the voxels could add to the value, at as many protons
     notes: list[str]
     pictures: DosePictures
+    sampling: int = 1  # the edition of `formats.samples.SAMPLING` that its doses rest on
 
     @property
     def lost_coverage_gy(self) -> dict[str, float]:

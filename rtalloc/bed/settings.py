@@ -97,7 +97,7 @@ class LimitSettings(Settings):
     dose_gy: Annotated[Positive, _in_gray(200)] | None = None
     in_fractions: Fractions | None = None
     optional: bool = False
-    """Skip the limit, with a warning, for a patient without the structure."""
+    """Skip the limit, with a warning, for a patient without the structure and without one of a like name."""
 
     @model_validator(mode="after")
     def _has_one_tolerance(self) -> Self:
@@ -129,10 +129,14 @@ class PatientSettings(Settings):
     """A file in the patient's folder, where several could be meant."""
     proton_dose: CasePath | None = None
     structure_set: CasePath | None = None
+    same_patient: bool = False
+    """The files are of one patient, although their PatientIDs differ."""
     proton_scenarios: Annotated[list[CasePath], Field(max_length=SCENARIOS)] = []
     """Other doses of the same proton plan, under range or set-up errors. List them in one order for all patients."""
     aliases: dict[str, Name] = {}
     """This patient's name, `#number` or expression for a structure of the case."""
+    absent: list[Name] = []
+    """Structures of optional limits that this patient lacks, although another structure has a name like theirs."""
     volumes_cc: dict[str, Positive] = {}
     """By structure, for a DVH export that gives volumes in % only."""
     proton_rbe: Rbe | None = None
@@ -158,6 +162,8 @@ class Protocol(Settings):
     max_bed_gy: float = float("inf")
     limits: list[LimitSettings]  # the cohort's, then the patient's own
     cohort_limits: int  # how many of them are the cohort's
+    absent: list[str]
+    has_own_cap: bool
     organ_alpha_beta_gy: float | None
     organ_rbe_ratio: float
     scenarios: list[ScenarioSettings]
@@ -233,7 +239,7 @@ class BedRules(CaseSettings):
         own = self.patients.get(name, PatientSettings())
         fractions = self.fractions.stated() | own.fractions.stated()
         target = self.target.model_dump(exclude_none=True) | own.target.model_dump(exclude_none=True)
-        reading = own.model_dump(exclude={"fractions", "target", "limits"}) | {
+        reading = own.model_dump(exclude={"fractions", "target", "limits", "absent"}) | {
             "aliases": self.aliases | own.aliases,
             "proton_rbe": own.proton_rbe or self.proton_rbe,
             "min_covered": self.min_covered,
@@ -244,6 +250,8 @@ class BedRules(CaseSettings):
             **target,
             limits=self.limits + own.limits,
             cohort_limits=len(self.limits),
+            absent=own.absent,
+            has_own_cap=own.target.max_bed_gy is not None,
             organ_alpha_beta_gy=self.organ_alpha_beta_gy,
             organ_rbe_ratio=self.organ_rbe_ratio,
             scenarios=self.scenarios,

@@ -50,6 +50,7 @@ def inspect_patient(
             proton_rbe=None,
             min_covered=0,
             need_both=False,
+            strict=False,
             encoding=encoding,
         )
         if only:

@@ -1,7 +1,7 @@
 """Structure names and expressions, such as `Liver - GTV` or `("Lung-L" + #12) & Body`."""
 
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from unicodedata import normalize
 
@@ -19,10 +19,15 @@ _TYPOGRAPHY = str.maketrans("−–—“”‘’", "---\"\"''")
 _SIGNS = "-+|&()"
 _SPACED_OPERATOR = re.compile(r"\s[-+|&]|[-+|&]\s")
 _DEEPEST_BRACKETS = 20
+_TELLING_LETTERS = 4  # fewer are inside other words by chance, as Ear is in Heart
 
 
 class MissingStructure(InputError):
     """No structure has this name."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
 
 
 class UnusableStructure(InputError):
@@ -45,6 +50,31 @@ def inside(tree: Tree, inside_member: Callable[[int], np.ndarray]) -> np.ndarray
         return inside_member(tree)
     operator, left, right = tree[0], inside(tree[1], inside_member), inside(tree[2], inside_member)
     return left | right if operator == "+" else left & right if operator == "&" else left & ~right
+
+
+def remains(tree: Tree, present: Container[int]) -> bool:
+    """Whether an expression can have a volume when only these of its structures have one."""
+    if isinstance(tree, int):
+        return tree in present
+    operator, left, right = tree
+    if operator == "+":
+        return remains(left, present) or remains(right, present)
+    return remains(left, present) and (operator == "-" or remains(right, present))
+
+
+def holds_name(name: str, part: str) -> bool:
+    """Whether a name holds another, or all its words.
+
+    >>> holds_name("Duodenum_PRV", "duodenum"), holds_name("SmallBowel", "Bowel_Small"), holds_name("Heart", "Ear")
+    (True, True, False)
+    """
+    is_inside = len(_loose(part)) >= _TELLING_LETTERS and _loose(part) in _loose(name)
+    return is_inside or set() < _words(part) <= _words(name)
+
+
+def _words(name: str) -> set[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", normalize("NFKC", name))
+    return set(re.findall(r"[^\W\d_]+|\d+", spaced.casefold()))
 
 
 def _canonical(tree: Tree) -> Hashable:
@@ -106,6 +136,15 @@ class Names:
         if parser.unknown:
             raise self.missing(parser.unknown[0] if _SPACED_OPERATOR.search(text) else text)
         return tree
+
+    def completed(self, expression: str) -> tuple["Names", Tree]:
+        """These names with those added that the expression lacks, and its tree among them."""
+        names = replace(self, note=lambda text: None)
+        while True:
+            try:
+                return names, names.resolve(expression)
+            except MissingStructure as error:
+                names = replace(names, by_number={**names.by_number, max(names.by_number, default=0) + 1: error.name})
 
     def identity(self, expression: str) -> Hashable:
         try:
@@ -177,7 +216,8 @@ class Names:
         hint = "" if self.geometry else " There is no geometry here, so an expression needs rows of its own."
         return MissingStructure(
             f"{self.source} has no structure '{name}'. It has: {self._listing()}. "
-            f'Correct the name, or give this patient an alias: aliases = {{ "{name}" = "its name here" }}.{hint}'
+            f'Correct the name, or give this patient an alias: aliases = {{ "{name}" = "its name here" }}.{hint}',
+            name,
         )
 
     def _listing(self) -> str:

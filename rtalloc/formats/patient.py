@@ -31,6 +31,8 @@ def read_patient(
     volumes_cc: Mapping[str, float] | None = None,
     proton_scenarios: Sequence[str] = (),
     encoding: str | None = None,
+    same_patient: bool = False,
+    strict: bool = True,
 ) -> Patient:
     """Find a patient's structures and doses. Dose grids are decoded when a structure is first sampled.
 
@@ -39,6 +41,8 @@ def read_patient(
     `min_covered` is the least share of a sampled structure that must lie inside the dose grids.
     `volumes_cc` gives the sizes of structures whose DVHs are in % alone.
     `proton_scenarios` name further proton doses: RT Dose files, DVH exports, or columns of a voxel table.
+    `same_patient` accepts files whose PatientIDs differ.
+    `strict=False` only warns of files that no result may rest on, such as a rejected plan.
     Reading and sampling warn of what is doubtful, through `rtalloc.notices.warn`.
     """
     if not folder.is_dir():
@@ -58,6 +62,8 @@ def read_patient(
         volumes_cc=volumes_cc or {},
         proton_scenarios=proton_scenarios,
         encoding=encoding,
+        same_patient=same_patient,
+        strict=strict,
     )
     patient = _by_content(scan(folder), reading)
     if volumes_cc and patient.paired:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from rtalloc.errors import InputError
-from rtalloc.formats.expressions import MissingStructure, Names, Tree, UnusableStructure
+from rtalloc.formats.expressions import MissingStructure, Names, Tree, UnusableStructure, holds_name, members, remains
 from rtalloc.notices import warn
 
 MODALITIES = ("photon", "proton")
 HIGHEST_COURSE_GY = 300  # more than this is likely to be cGy
+SAMPLING = 2  # saved with a result. In edition 1, means and the limits beside them were sampled at the cells' centres
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,14 @@ class Reading:
     volumes_cc: Mapping[str, float] = field(default_factory=dict)
     proton_scenarios: Sequence[str] = ()
     encoding: str | None = None
+    same_patient: bool = False
+    strict: bool = False
+
+    def refuse(self, text: str) -> None:
+        """Refuse what no result may rest on. Whoever only looks at the files gets a warning."""
+        if self.strict:
+            raise InputError(text)
+        warn(text, severity="high")
 
     @property
     def dose_files(self) -> dict[str, str | None]:
@@ -133,6 +142,7 @@ class Patient(ABC):
 
     structures: Names
     paired = True  # whether the doses of a sample belong to the same tissue
+    is_sampled = False  # whether rtalloc chooses the points, or they are given
 
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
@@ -155,32 +165,59 @@ class Patient(ABC):
             return False
         return True
 
+    def traces_of(self, expression: str, others: Sequence[str]) -> list[str]:
+        """For an expression that the patient lacks: the structures that may be its organ, or a part of it.
+
+        `others` are the case's structures. One of those is no trace merely because the missing name holds its name.
+        """
+        names, tree = self.structures.completed(expression)
+        present = {number: name for number, name in self.structures.by_number.items() if self._has_volume(number)}
+        if remains(tree, present):
+            return [present[number] for number in members(tree) if number in present]
+        missing = [names.by_number[number] for number in members(tree) if number not in present]
+        if isinstance(tree, int):
+            missing.append(expression)  # an alias may have led away from it
+        known = set(map(self.identity, others))
+        return [
+            name
+            for number, name in present.items()
+            if any(holds_name(name, wanted) or (number not in known and holds_name(wanted, name)) for wanted in missing)
+        ]
+
+    def _has_volume(self, number: int) -> bool:
+        return True
+
     def identity(self, expression: str) -> Hashable:
         """A value that is equal for two names or expressions exactly when they resolve alike."""
         return self.structures.identity(expression)
 
     @abstractmethod
-    def sample(self, expression: str, *, centred: bool = False) -> Samples:
+    def sample(self, expression: str) -> Samples:
         """The doses in a structure.
 
-        Points are scattered inside their cells, since a lattice puts steps in a DVH where the gradient is along an
-        axis. `centred` leaves them on the lattice, which is as good for a mean, and is what stored BED values rest on.
+        Points are scattered inside their cells: a lattice puts steps in a DVH where the gradient is along an axis.
         """
 
-    def require_cc(self, expression: str, purpose: str) -> None:
+    def require_cc(self, expression: str, purpose: str) -> None:  # noqa: B027
         """Refuse if the structure's size is unknown, as it can be in a DVH."""
-        if not self.paired and np.isnan(self.sample(expression).total_cc):
-            raise InputError(
-                f"{self.structures.source} gives '{expression}' in % of its volume, and {purpose} needs it in cc. "
-                f'Add volumes_cc = {{ "{expression}" = VOLUME }} under this patient in the case.'
-            )
+
+    def require_hot_spot(self, expression: str, share: float, purpose: str) -> None:  # noqa: B027
+        """Refuse if the dose to this hottest share of the structure is unknown, as it can be in a DVH."""
 
     def _identify(self, owners: Mapping[str, str]) -> None:
         """Take the PatientIDs, each with a file that holds it."""
         self.patient_ids = [patient_id for patient_id in owners if patient_id]
-        if len(self.patient_ids) > 1:
-            both = " and ".join(f"'{patient_id}' in {owners[patient_id]}" for patient_id in self.patient_ids)
-            warn(f"PatientID DIFFERS between linked files: {both}. Make sure that they are of one patient.")
+        if len(self.patient_ids) < 2:
+            return
+        both = " and ".join(f"'{patient_id}' in {owners[patient_id]}" for patient_id in self.patient_ids)
+        differs = f"PatientID DIFFERS between linked files: {both}."
+        if self.reading.same_patient:
+            warn(f"{differs} The case says that they are of one patient.")
+        else:
+            self.reading.refuse(
+                f"{differs} Remove the other patient's files or, if they are all of one patient, "
+                "set same_patient = true under this patient in the case."
+            )
 
     def _require_covered(self, shown: str, covered: float, total_cc: float, meaning: str) -> None:
         if covered < self.reading.min_covered:

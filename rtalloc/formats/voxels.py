@@ -42,7 +42,7 @@ class VoxelPatient(Patient):
         names = dict(enumerate(self._table[0]))
         return Names(str(self._path), names, self.reading.aliases, self.note, geometry=False)
 
-    def sample(self, expression: str, *, centred: bool = False) -> Samples:
+    def sample(self, expression: str) -> Samples:
         _, numbers, columns = self._table
         rows = np.isin(numbers, members(self._resolve(expression))) & (columns[0] > 0)
         if not rows.any():

@@ -9,6 +9,7 @@ import numpy as np
 from rtalloc.core.dose_pictures import dose_pictures
 from rtalloc.core.records.dose_pictures import DosePictures
 from rtalloc.errors import InputError
+from rtalloc.formats.samples import SAMPLING
 from rtalloc.ntcp.maths import Measure
 from rtalloc.ntcp.models import shipped_models
 from rtalloc.ntcp.records import (
@@ -80,6 +81,7 @@ def risk_record(name: str, risks: Risks, amount: Amount) -> RiskRecord:
         is_estimate=plans_in_use > 1 and not all(measure.is_linear for measure in doses_gy),
         pictures=_pictures(risks, courses[FIRST_MIXED]),
         notes=list(folder.notes) if folder else [],
+        sampling=SAMPLING,
     )
 
 

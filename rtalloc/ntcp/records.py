@@ -78,6 +78,7 @@ class RiskRecord(RiskDetail):
     is_estimate: bool  # it rests on pairing the voxels of two plans, one a replan
     pictures: DosePictures | None = None
     notes: list[str] = []  # on how the folder was read
+    sampling: int = 1  # the edition of `formats.samples.SAMPLING` that its doses rest on
 
     @property
     def amount(self) -> int:

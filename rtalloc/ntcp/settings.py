@@ -34,6 +34,8 @@ class PatientSettings(Settings):
     photon_dose: CasePath | None = None
     proton_dose: CasePath | None = None
     structure_set: CasePath | None = None
+    same_patient: bool = False
+    """The files are of one patient, although their PatientIDs differ."""
     structures: dict[str, str] = {}
     aliases: dict[str, str] = {}
     """For a structure's name: its name, expression or ROI number in this folder."""

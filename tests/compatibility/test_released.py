@@ -23,7 +23,6 @@ COMPUTED = [
     "0.1/table/result",
     "0.1/command/result",
     "0.1/bed-voxels/result",
-    "0.1/bed-dicom/result",
     "0.1/bed-calendar/result",
     "0.2/command/result",
     "0.2/bed/result",
@@ -53,7 +52,9 @@ SAVED_WITH_PREVIOUS = [
     "0.2/bed-week/previous",
     "0.2/bed-rolled/previous",
 ]
-SAVED = [*RUN_AGAIN, *SAVED_WITH_PREVIOUS, "0.2/vmat-goals/result"]
+# A correction: its limits were sampled at the centres of cells, and could be off by the dose of half a cell.
+RESAMPLED = "0.1/bed-dicom/result"
+SAVED = [*RUN_AGAIN, RESAMPLED, *SAVED_WITH_PREVIOUS, "0.2/vmat-goals/result"]
 PINNED = ["kind", "method", "goal", "status", "objective", "unused", "allocation", "analysis"]
 
 # (results, place in result.json, what was wrong). Both are patterns. Pin the right value in the tests of its own code.
@@ -165,6 +166,25 @@ def test_the_old_result_is_found_again_without_a_store(old, no_reports):
     assert new["computed"] > 0
     tolerance, loose = (0.02, DESCENT) if old.name in ARCS else (1e-6, [])
     old.assert_same(new, ["status", "objective", "allocation"], tolerance, loose)
+
+
+@pytest.mark.parametrize("old", [RESAMPLED], indirect=True)
+def test_points_of_the_earlier_sampling_stay_in_the_store_and_are_not_used(old, no_reports):
+    def stored():
+        return json.loads(succeeds("store", "list", old.case_file.with_suffix(".sqlite"), "--json"))["points"]
+
+    before = stored()
+    new = old.run_again("--no-analysis")
+    assert new["computed"] >= new["evaluations"] > 0
+    assert stored()[: len(before)] == before
+    old.assert_same(new, ["status", "objective", "allocation"], 0.002)
+    assert old.checks(old.new_folder)["Every limit holds"]["status"] == "passed"
+    assert "Every limit holds" not in old.checks(old.folder)
+
+    edit_result(old.folder, lambda result: result["allocation"][1].update(value=75))
+    assert any(
+        "Sampled anew" in check["subject"] and check["status"] == "failed" for check in old.checks(old.folder).values()
+    )
 
 
 @pytest.mark.parametrize("old", SAVED, indirect=True)

@@ -10,7 +10,8 @@ CASE = """
 kind = "proton-bed"
 cohort = "patients"
 slots = 2
-target = {structure = "GTV", alpha_beta_gy = 10}
+target = {structure = "GTV", alpha_beta_gy = 10, max_bed_gy = 40}
+patients = {A.same_patient = true, B.same_patient = true}
 fractions = {min_total = 5, max_total = 5, dose_gy = [1, 6]}
 """
 
@@ -36,6 +37,6 @@ def test_a_cached_patient_gets_the_same_warnings(tmp_path, no_reports):
 
 def test_a_script_that_reads_a_patient_gets_python_warnings(tmp_path):
     with pytest.warns(UserWarning, match="PatientID DIFFERS"):
-        patient = read_patient(doubtful_export().write(tmp_path))
+        patient = read_patient(doubtful_export().write(tmp_path), same_patient=True)
     with pytest.warns(UserWarning, match="repeated loop"):
         patient.sample("GTV")

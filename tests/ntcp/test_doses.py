@@ -20,10 +20,15 @@ def test_a_removed_organ_and_an_endpoint_switched_off(tmp_path):
     assert verified(case).objective == pytest.approx(expit(-2.2951 + 0.0996 * 30**0.5 + 0.0182 * 50))
 
 
-def test_unequal_prescriptions_and_a_dose_that_may_be_in_cgy_are_named(tmp_path):
-    row = patient("A", 180, 40, photon_prescription_gy=70, proton_prescription_gy=66)
-    high, unequal = run(write_case(tmp_path, [row]), tmp_path)["warnings"]
-    assert ("180 Gy in organ" in high, "70 Gy and protons 66 Gy" in unequal) == (True, True)
+def test_unequal_prescriptions_are_named(tmp_path):
+    row = patient("A", 50, 40, photon_prescription_gy=70, proton_prescription_gy=66)
+    [unequal] = run(write_case(tmp_path, [row]), tmp_path)["warnings"]
+    assert "70 Gy and protons 66 Gy" in unequal
+
+
+def test_a_mean_dose_that_no_organ_gets_is_refused(tmp_path):
+    message = refusal("check", write_case(tmp_path, [patient("A", 180, 40)]))
+    assert "column 'photon_organ_gy': no organ has a mean of 180 Gy" in message
 
 
 @pytest.mark.parametrize(
@@ -57,7 +62,7 @@ def test_an_own_lkb_model_mixes_voxels_before_the_eud(tmp_path):
     assert failures(tmp_path / "out") == ""
 
 
-def write_dicom(folder):
+def write_dicom(folder, proton_scale=0.5, proton_fractions=5):
     """Boxes along x in a dose that is linear in x, so that each mean is the dose at the box's centre."""
     boxes = {"Parotid_L": (30, 2), "parotid r": (20, 2), "Cavity_Oral": (40, 2), "Constrictor": (55, 2)}
     boxes |= {"Glnd_Submand_L": (44, 1), "Glnd_Submand_R": (53, 2), "Middle": (50, 2), "CTV": (70, 2)}
@@ -68,8 +73,8 @@ def write_dicom(folder):
     structures, x_mm, other_mm = structure_dataset("ID-1", loops), np.arange(0.0, 80, 2), np.arange(-8.0, 9, 2)
     folder.mkdir(parents=True)
     save(structures, folder / "structures.dcm")
-    for radiation, scale in (("PHOTON", 1), ("PROTON", 0.5)):
-        plan = plan_dataset("ID-1", radiation, radiation, 5, structures)
+    for radiation, scale, fractions in (("PHOTON", 1, 5), ("PROTON", proton_scale, proton_fractions)):
+        plan = plan_dataset("ID-1", radiation, radiation, fractions, structures)
         dose = np.broadcast_to(scale * x_mm, (9, 9, 40))
         save(plan, folder / f"plan {radiation}.dcm")
         save(dose_dataset(plan, dose, x_mm, other_mm, other_mm), folder / f"dose {radiation}.dcm")
@@ -85,6 +90,34 @@ def test_a_dicom_folder_gives_what_its_means_give_in_a_sheet(tmp_path):
     assert result["allocation"][0]["detail"]["ntcp"] == pytest.approx(expected, rel=0.003)
     assert any("CTV has a mean of 70.0 Gy with photons and 38.5" in warning for warning in result["warnings"])
     assert failures(tmp_path / "out") == ""
+
+
+@pytest.mark.parametrize(("scale", "fractions"), [(0.2, 5), (0.7, 4)])
+def test_a_dose_of_one_fraction_or_one_phase_does_not_pass_for_a_gain(scale, fractions, tmp_path):
+    write_dicom(tmp_path / "cohort" / "A", scale, fractions)
+    keys = {"cohort": "cohort", "endpoints": {"xerostomia_2": 1}}
+    message = refusal("check", head_and_neck(tmp_path, doses={}, keys=keys))
+    assert f"70.0 Gy with photons and {70 * 1.1 * scale:.1f} Gy with protons" in message
+    run(head_and_neck(tmp_path, doses={}, keys=keys, photon_prescription_gy=70, proton_prescription_gy=50), tmp_path)
+
+
+def test_nobody_fails_to_qualify_for_an_empty_cell(tmp_path):
+    keys = {"endpoints": {"xerostomia_2": 1}, "thresholds": {"required": True}}
+    message = refusal("check", head_and_neck(tmp_path, 0.95, keys=keys, proton_pcm_mid_gy=""))
+    assert "without proton_pcm_mid_gy" in message and "write dysphagia_2, dysphagia_3 in the column" in message
+    case = head_and_neck(tmp_path, 0.95, keys=keys, proton_pcm_mid_gy="", endpoints_off="dysphagia_2, dysphagia_3")
+    assert details(verified(case))["A"]["qualifies"] is False
+
+
+def test_an_earlier_sampling_is_checked_as_far_as_it_can_be(tmp_path, monkeypatch, no_reports):
+    write_dicom(tmp_path / "cohort" / "A")
+    case = head_and_neck(tmp_path, doses={}, keys={"cohort": "cohort", "endpoints": {"xerostomia_2": 1}})
+    for edition, passes in ((1, True), (2, False)):
+        with monkeypatch.context() as earlier:
+            earlier.setattr("rtalloc.ntcp.describe.SAMPLING", edition)
+            earlier.setattr("rtalloc.formats.dicom.sampling._FEWEST_POINTS", 999)
+            run(case, tmp_path)
+        assert (failures(tmp_path / "out") == "") == passes
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

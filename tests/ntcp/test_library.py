@@ -109,16 +109,17 @@ def test_dvhs_give_exact_whole_courses_and_bounds_on_every_pairing(tmp_path):
     widest = bounds["rectal_bleeding_2"][0] - bounds["rectal_bleeding_2"][1]
     assert f"by {widest:.2f} points for rectal_bleeding_2. A DICOM export" in concerns(run)
     assert "secondary sources" in concerns(run)
-    rng, tenths = np.random.default_rng(0), np.full(10, 0.1)
+    rng = np.random.default_rng(0)
+    shares = np.full(200, 1 / 200)
+    counts = (200 * SHARES).round().astype(int)
     for name, found in details(run).items():
-        shift = 0.025 / OTHER_DIAGNOSES[name][1]
-        photon, proton = (
-            np.sort(np.repeat(dose + shift, (10 * SHARES).round().astype(int))) for dose in (PHOTON, PROTON)
-        )
-        ends = [published(name, photon, proton, tenths, k) for k in (0, FRACTIONS)]
+        bin_gy = 0.05 / OTHER_DIAGNOSES[name][1]
+        through_bins = np.concatenate([(np.arange(count) + 0.5) / count for count in counts]) * bin_gy
+        photon, proton = (np.sort(np.repeat(dose, counts) + through_bins) for dose in (PHOTON, PROTON))
+        ends = [published(name, photon, proton, shares, k) for k in (0, FRACTIONS)]
         assert found["whole_course_gain"][name] == pytest.approx(ends[0] - ends[1], rel=1e-4)
         orders = [proton, proton[::-1], *(rng.permutation(proton) for _ in range(10))]
-        percent = [100 * published(name, photon, order, tenths) for order in orders]
+        percent = [100 * published(name, photon, order, shares) for order in orders]
         shown = bounds.get(name, [100 * found["ntcp"][name]] * 2)
         assert shown == pytest.approx([max(percent), min(percent)], rel=1e-4)
         assert 100 * found["ntcp"][name] == pytest.approx(shown[0])

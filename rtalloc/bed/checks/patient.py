@@ -43,6 +43,7 @@ class Patient:
             photon_dose=own["photon_dose"] or None,
             proton_dose=own["proton_dose"] or None,
             structure_set=own["structure_set"] or None,
+            same_patient=bool(own["same_patient"]),
             volumes_cc=own["volumes_cc"] or None,
             proton_scenarios=own["proton_scenarios"] or (),
             aliases=settings["aliases"] | own["aliases"],
@@ -50,19 +51,13 @@ class Patient:
             min_covered=settings["min_covered"],
             encoding=settings["encoding"],
         )
-        self.limits = [(limit, self.sample(limit["structure"])) for limit in self._limits(list(own["limits"]))]
-        self.target = self.sample(self.rules["structure"])
-        self.coverage_target = self.target
-        if self.rules["metric"] == "Dmean":  # centred samples put steps in a DVH
-            self.coverage_target = self.files.sample(self.rules["structure"])
+        self.limits = [(limit, self.files.sample(limit["structure"])) for limit in self._limits(list(own["limits"]))]
+        self.target = self.files.sample(self.rules["structure"])
         self.plan_gy = {
             "photon": mean(self.target, self.target.photon_gy),
             "proton": mean(self.target, self.target.proton_gy),
         }
         self.scenarios = self._scenarios()
-
-    def sample(self, structure: str) -> Samples:
-        return self.files.sample(structure, centred=self.rules["metric"] == "Dmean")
 
     def _limits(self, own_limits: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Those that apply. A patient's own limit replaces the cohort's on the same structure and metric."""
@@ -103,7 +98,7 @@ class Patient:
     def target_bed_gy(self, course: Course, metric_text: str | None = None) -> dict[str, float]:
         """A metric in each scenario, by default the one that is maximised. From DVHs, the least that it can be."""
         metric = parse_metric(metric_text or self.rules["metric"])
-        voxels = self.target if metric.kind == "mean" else self.coverage_target.at_least()
+        voxels = self.target if metric.kind == "mean" else self.target.at_least()
         by_scenario_gy = {}
         for name, scenario in self.scenarios.items():
             photon_gy, proton_gy = self._beds_gy(voxels, course, scenario["dose"], scenario["target_alpha_beta_gy"], 1)

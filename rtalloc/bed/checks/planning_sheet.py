@@ -15,7 +15,7 @@ SMALL_GY = 0.1
 
 def sheet_differences(patient: Patient, row: Row) -> Iterator[str]:
     structure = row.text("structure")
-    voxels = patient.sample(structure)
+    voxels = patient.files.sample(structure)
     volume_tolerance = patient.settings["planning_volume_tolerance"]
     dose_tolerance = patient.settings["planning_dose_tolerance"]
     read_here = {

@@ -13,14 +13,18 @@ from rtalloc.bed.checks.patient import Course, LimitValue, Patient
 from rtalloc.bed.checks.planning_sheet import sheet_differences
 from rtalloc.bed.records import BED_CAP, HIGHEST_DOSE, NOMINAL, SHOWN_METRICS, BedPatient, PlanRecord, ScheduleDetail
 from rtalloc.core.checks.check import Check, close, compared, skipped, trusted
-from rtalloc.formats.samples import MODALITIES
+from rtalloc.formats.samples import MODALITIES, SAMPLING
 from rtalloc.formats.sheets import Row, read_sheet
+from rtalloc.formats.spelling import spell_some
 
 SLACK = 1e-7  # relative, for rounding
 EXACT = 1e-12
 BINDING = 1e-6  # off a grid, a limit this close holds the dose
 RAISED = 1.001  # off a grid, the factor by which a dose is tried higher
 UNSEEN_GY = 0.05  # of BED, which is printed to 0.1 Gy
+# How far an earlier sampling can move a mean in the target, and a limit's BED. Both are relative.
+EARLIER_MEAN = 0.005
+EARLIER_LIMIT = 0.03
 
 COUNTS = "Fraction counts and doses follow the rules"
 PLANS = "Each plan's mean target dose is as saved"
@@ -30,6 +34,7 @@ HIGHEST = "No dose can be raised"
 REASONS = "What holds each dose is as saved"
 PAGES = "Each page's prescription and figures are the schedule's"
 SUBJECTS = COUNTS, PLANS, BEDS, LIMITS, HIGHEST, REASONS, PAGES
+EARLIER = f"Sampled anew, each tumour BED is within {EARLIER_MEAN:.1%}, and no limit is passed by {EARLIER_LIMIT:.0%}"
 PLANNING_SYSTEM = "Volumes and mean doses agree with the planning system"
 
 
@@ -65,15 +70,27 @@ def check_schedules(settings: dict[str, Any], case_folder: Path, claims: Sequenc
     folders = cohort_folders(case_folder / settings["cohort"])
     sheet_rows = _planning_rows(settings, case_folder)
     found: dict[str, list[str]] = defaultdict(list)
+    earlier = []
     for claim in claims:
         patient = Patient(settings, claim.name, folders[claim.name])
-        differences = {} if claim.bed_gy is None else _differences(patient, claim)
+        if claim.bed_gy is None:
+            differences = {}
+        elif _has_earlier_sampling(patient, claim):
+            earlier.append(claim.name)
+            differences = {COUNTS: list(_broken_rules(patient, claim)), EARLIER: list(_far_values(patient, claim))}
+        else:
+            differences = _differences(patient, claim)
         own_rows = [row for row in sheet_rows if row.text("id") == claim.name]
         differences[PLANNING_SYSTEM] = [text for row in own_rows for text in sheet_differences(patient, row)]
         for subject, texts in differences.items():
             found[subject] += [f"{claim.name}: {text}." for text in texts]
     for subject in SUBJECTS:
-        yield compared(subject, found[subject])
+        if subject in found or not earlier:
+            yield compared(subject, found[subject])
+    if earlier:
+        yield compared(EARLIER, found[EARLIER])
+        reason = "An earlier release sampled their doses at the cells' centres. Run the case again."
+        yield skipped(f"The exact figures of {spell_some(earlier)}", reason)
     if sheet_rows:
         unknown_names = sorted({row.text("id") for row in sheet_rows} - set(folders))
         found[PLANNING_SYSTEM] += [f"{name}: no such patient." for name in unknown_names]
@@ -110,6 +127,22 @@ def _planning_rows(settings: dict[str, Any], case_folder: Path) -> list[Row]:
         return []
     path = case_folder / settings["planning_sheet"]
     return read_sheet(path, required=("id", "structure"), encoding=settings["encoding"]).rows
+
+
+def _has_earlier_sampling(patient: Patient, claim: Claim) -> bool:
+    """A coverage was always sampled as it is today."""
+    is_earlier = not claim.record or claim.record.sampling < SAMPLING
+    return is_earlier and patient.files.is_sampled and patient.rules["metric"] == "Dmean"
+
+
+def _far_values(patient: Patient, claim: Claim) -> Iterator[str]:
+    course = claim.course(claim.doses_gy)
+    bed_gy = min(patient.target_bed_gy(course).values())
+    if not close(claim.bed_gy, bed_gy, EARLIER_MEAN):
+        yield f"saved {claim.bed_gy:.4f} Gy, recomputed {bed_gy:.4f}"
+    for limit in patient.limit_values(course):
+        if limit.exceeds(EARLIER_LIMIT):
+            yield f"{limit.label} has a BED of {limit.bed_gy:.4f} Gy, where {limit.allowed_gy:.4f} is allowed"
 
 
 def _differences(patient: Patient, claim: Claim) -> dict[str, list[str]]:

@@ -22,7 +22,7 @@ from rtalloc.formats.patient import Patient, SourceFile, read_patient
 from rtalloc.formats.sheets import read_sheet
 from rtalloc.notices import Notice, gathered, warn, warn_again
 
-CACHE_FORMAT = 3
+CACHE_FORMAT = 4
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,16 @@ def _candidate(name: str, folder: Path, rules: Protocol, source: Source) -> Cand
     candidate = Candidate(
         name, rules, patient.plans, doses, patient.planned_fractions, patient.scenario_names, patient.notes
     )
+    candidate.require_bounded(f"{source.context.case_file}, patient {name}")
     warn_again(patient.notices, name)
     for text in candidate.limit_warnings():
         warn(text, name)
+    if not patient.plans.held:
+        warn(
+            f"No organ limit applies. The dose is held by a tumour BED of at most {rules.max_bed_gy:g} Gy.",
+            name,
+            "high",
+        )
     return candidate
 
 

@@ -13,6 +13,7 @@ from rtalloc.dose import Metric, parse_metric
 from rtalloc.errors import InputError
 from rtalloc.formats.files import content_key
 from rtalloc.formats.samples import MODALITIES, DoseSlice, Patient, Samples
+from rtalloc.formats.spelling import spell_some
 
 MISSED_TARGET = 0.25  # a plan whose mean target dose is under this share of an organ's highest is for another target
 SCENARIO_SHARES = 0.5, 1.5  # a scenario's mean target dose outside these shares of the plan's is no error of that plan
@@ -46,7 +47,7 @@ class Plans:
 def sampling_rules(rules: Protocol) -> list:
     """All that `reduce_plans` reads of the rules."""
     limits = [(limit.structure, limit.metric, limit.optional) for limit in rules.limits]
-    return [rules.structure, rules.metric, limits, rules.cohort_limits]
+    return [rules.structure, rules.metric, limits, rules.cohort_limits, rules.absent]
 
 
 @dataclass(frozen=True)
@@ -69,15 +70,13 @@ class _Question:
 
 def reduce_plans(patient: Patient, rules: Protocol) -> Plans:
     applied = _applied(patient, rules)
-    held = [place for place in applied if _is_held(patient, rules.limits[place])]
+    held = [place for place in applied if _is_held(patient, rules.limits[place], rules)]
     target, *limits = _questions(patient, rules, held)
     samples = {question.structure: question.samples for question in (target, *limits)}
     _require_volumes(patient, target, limits)
     mean_gy = _mean_target_doses(patient, rules.structure, samples)
-    # Points on a lattice would put steps in the target's coverage.
-    scattered = patient.sample(rules.structure) if _is_centred(rules) else target.samples
     shown = {
-        text: _Question(rules.structure, _coverage(text, scattered), target.samples if text == "Dmean" else scattered)
+        text: _Question(rules.structure, _coverage(text, target.samples), target.samples)
         for text in (*SHOWN_METRICS, rules.metric)
     }
     proton_doses = range(1 + len(patient.scenarios))
@@ -91,25 +90,33 @@ def reduce_plans(patient: Patient, rules: Protocol) -> Plans:
         skipped=[place for place in applied if place not in held],
         measures=safe,
         hopeful=hopeful,
-        bins={name: binned(voxels) for name, voxels in (samples | {rules.structure: scattered}).items()},
+        bins={name: binned(voxels) for name, voxels in samples.items()},
         plane=small_slice(patient, list(samples)),
     )
 
 
-def _is_held(patient: Patient, limit: LimitSettings) -> bool:
-    return not limit.optional or patient.has(limit.structure)
-
-
-def _is_centred(rules: Protocol) -> bool:
-    """Stored values of a mean target dose rest on points in the middle of their cells."""
-    return rules.metric == "Dmean"
+def _is_held(patient: Patient, limit: LimitSettings, rules: Protocol) -> bool:
+    """An optional limit is skipped only where nothing suggests that its organ is there."""
+    if not limit.optional or patient.has(limit.structure):
+        return True
+    if patient.identity(limit.structure) in map(patient.identity, rules.absent):
+        return False
+    traces = patient.traces_of(limit.structure, others=[rules.structure, *(other.structure for other in rules.limits)])
+    if traces:
+        found = spell_some(f"'{name}'" for name in traces)
+        raise InputError(
+            f"the optional limit {limit.label} finds no '{limit.structure}', but {patient.structures.source} has "
+            f'{found}. Under this patient in the case, give an alias: aliases = {{ "{limit.structure}" = '
+            f'"{traces[0]}" }}. If the organ is not there, write absent = ["{limit.structure}"].'
+        )
+    return False
 
 
 def _questions(patient: Patient, rules: Protocol, held: list[int]) -> list[_Question]:
     """The target's, then one for each limit that is held. A structure is sampled once."""
     asked = [(rules.structure, rules.metric)]
     asked += [(rules.limits[place].structure, rules.limits[place].metric) for place in held]
-    samples = {structure: patient.sample(structure, centred=_is_centred(rules)) for structure in dict(asked)}
+    samples = {structure: patient.sample(structure) for structure in dict(asked)}
     return [_Question(structure, parse_metric(metric), samples[structure]) for structure, metric in asked]
 
 
@@ -148,6 +155,9 @@ def _require_volumes(patient: Patient, target: _Question, limits: list[_Question
     for limit in limits:
         if limit.metric.kind == "coldest":
             _require_large_enough(limit, "no schedule meets the limit")
+        elif limit.metric.kind != "mean":
+            hot_share = limit.metric.volume_cc(limit.samples.volume_cc.sum()) / limit.samples.volume_cc.sum()
+            patient.require_hot_spot(limit.structure, hot_share, f"{limit.structure} {limit.metric.text}")
 
 
 def _require_large_enough(question: _Question, refusal: str) -> None:

@@ -21,6 +21,7 @@ _LET = re.compile(
     r"(?i:kev\s*/|linear[\W_]*energy)|(?<![A-Za-z])(LET|(?i:let[dt]|dlet|let(?=[\W_]*(map|dist|$))))(?![A-Za-z])"
     r"(?![\W_]*(?i:(op|er|me|us|it|the|s)\b|opt|guid|based|paint))"
 )
+_CONVERTED = re.compile(r"(?i:eqd_?2)|^BED(?![A-Za-z])")  # "tumour bed" is a place
 
 
 @dataclass(eq=False)
@@ -34,6 +35,10 @@ class RtFile:
     label: str
     date: str
     approval: str
+
+    @property
+    def is_rejected(self) -> bool:
+        return self.approval == "REJECTED"
 
 
 class StructureFile(RtFile):
@@ -148,7 +153,7 @@ def _describe(path: Path, name: str, sha256: str, dataset: Dataset) -> RtFile:
     dates = (text(dataset, key) for key in ("RTPlanDate", "StructureSetDate", "ContentDate", "InstanceCreationDate"))
     date = next((f"{d[:4]}-{d[4:6]}-{d[6:]}" for d in dates if re.fullmatch("[0-9]{8}", d)), "")
     uid, patient_id = text(dataset, "SOPInstanceUID"), text(dataset, "PatientID")
-    common = (path, name, sha256, dataset, uid, patient_id, label, date, text(dataset, "ApprovalStatus"))
+    common = (path, name, sha256, dataset, uid, patient_id, label, date, code(dataset, "ApprovalStatus"))
     if modality == "RTSTRUCT":
         return StructureFile(*common)
     if modality == "RTPLAN":
@@ -203,6 +208,8 @@ def _dose_fault(dose: Dataset) -> str:
     for keyword in ("DoseComment", "SeriesDescription"):
         if _LET.search(text(dose, keyword)):
             return f"its {keyword} says that it holds LET. If it is a dose, change that text"
+        if code(dose, "DoseType") == "EFFECTIVE" and _CONVERTED.search(text(dose, keyword)):
+            return f"its {keyword} says that it holds BED or EQD2. If it is the plan's own dose, change that text"
     return ""
 
 

@@ -1,6 +1,6 @@
 """A patient from a folder of DICOM-RT files."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -34,20 +34,34 @@ _OUTLINE_PIXELS = 200
 
 
 class DicomPatient(Patient):
+    is_sampled = True
+
     def __init__(self, folder: Folder, reading: Reading) -> None:
         super().__init__(reading)
         self._solids: dict[Tree, Solid] = {}
-        self._courses, structures = _choose_files(folder, reading)
+        self._courses, structures = _choose_files(folder, reading, self.note)
         self.dataset = structures.dataset
         self._dose_names = spell_some((file.name for file in folder.all(DoseFile)), 40)
         self._set = StructureSet(structures.path, structures.dataset, self.note)
         self.structures = Names(str(structures.path), self._set.names, reading.aliases, self.note)
         self._owners: dict[str, str] = {}
         self._record(structures, "structures")
+        if structures.is_rejected:
+            problem = f"The structure set {structures.name} has the approval status REJECTED."
+            how = 'with structure_set = "FILE" under this patient in the case'
+            self._refuse_unless_named(
+                reading.structure_set, problem, f"Export the approved one, or name this one {how}."
+            )
         for modality, course in self._courses.items():
             self._record_course(modality, course)
         self._identify(self._owners)
         self._check_frames(set(self._set.frames.values()))
+
+    def _refuse_unless_named(self, name: str | None, problem: str, fix: str) -> None:
+        if name:
+            warn(f"{problem} It is used, as asked.", severity="high")
+        else:
+            self.reading.refuse(f"{problem} {fix}")
 
     def _record(self, file: RtFile, role: str, fractions: int | None = None) -> None:
         facts = file.uid, file.label, file.date, file.approval, fractions
@@ -64,6 +78,8 @@ class DicomPatient(Patient):
         if summation != "PLAN" and not course.doubt:
             times = ", each times its number of fractions" if summation.endswith("_SESSION") else ""
             self.note(f"The {modality} dose is the sum of {len(course.terms)} {summation} dose(s){times}.")
+        for name in course.preferred_to:
+            self.note(f"Of the {modality} plan's doses, the {course.head.dose_type} one is used, and not {name}.")
         self._tell_dose_type(modality, course.head.dose_type)
 
     def _record_plan(self, modality: str, plan: PlanFile) -> None:
@@ -73,8 +89,13 @@ class DicomPatient(Patient):
         elif counts[0]:
             self.fractions[modality] = counts[0]
         self._record(plan, f"{modality} plan", self.fractions.get(modality))
-        if plan.approval == "REJECTED":
-            warn(f"The {modality} plan '{plan.label}' has the approval status REJECTED.")
+        if plan.is_rejected:
+            self._refuse_unless_named(
+                self.reading.dose_files[modality],
+                f"The {modality} plan '{plan.label}' ({plan.name}) has the approval status REJECTED.",
+                f"Export the plan that replaced it, or name its dose, {self._courses[modality].head.name}, "
+                f"{how_to_name(modality)}.",
+            )
 
     def _tell_dose_type(self, modality: str, dose_type: str) -> None:
         if modality == "photon":
@@ -115,7 +136,11 @@ class DicomPatient(Patient):
             grid = read_grid({file.path: file.dataset for file in files})
             grid.dose_gy *= factor
             if len(files) > 1 and any(wide_steps(np.diff(axis)).any() for axis in grid.axes_mm):
-                warn(f"A plane of the {modality} dose may be missing: one step is wider than the rest.")
+                self._refuse_unless_named(
+                    self.reading.dose_files[modality],
+                    f"A plane of the {modality} dose ({course.name}) may be missing: one step is wider than the rest.",
+                    f"Export it again or, if it is whole, name one of its files {how_to_name(modality)}.",
+                )
             same = next((other for other in grids if _same_voxels(grid, other)), None)
             if same:
                 same.dose_gy += grid.dose_gy
@@ -128,13 +153,19 @@ class DicomPatient(Patient):
                 f"or choose another file {how_to_name(modality)}. RT Dose files found: {self._dose_names}."
             )
         if highest_gy > HIGHEST_COURSE_GY:
-            warn(f"The {modality} dose reaches {highest_gy:,.0f} Gy. Make sure that its values are not in cGy.")
+            self.reading.refuse(
+                f"The {modality} dose ({course.name}) reaches {highest_gy:,.0f} Gy, "
+                "which looks like cGy. Export it in Gy."
+            )
         return grids
+
+    def _has_volume(self, number: int) -> bool:
+        return self._set.has_volume(number)
 
     def _resolve(self, expression: str) -> Tree:
         tree = super()._resolve(expression)
         for number in members(tree):
-            if not self._set.has_volume(number):
+            if not self._has_volume(number):
                 reason = f"'{self._set.names[number]}' (ROI #{number}) has no closed contours"
                 raise UnusableStructure(
                     self._set.path, reason, "Contour it and export again, or name another structure."
@@ -161,11 +192,11 @@ class DicomPatient(Patient):
             return np.full(len(points_mm), np.nan)
         return np.sum([grid.seen_along(axes).at(points_mm) for grid in self.doses[role]], axis=0) * self._rbe(role)
 
-    def sample(self, expression: str, *, centred: bool = False) -> Samples:
+    def sample(self, expression: str) -> Samples:
         solid, shown = self._solid(expression), self._shown(expression)
         grids = [grid.seen_along(solid.axes) for role in MODALITIES for grid in self.doses.get(role, [])]
         points_mm, volume_cc = (
-            sample_points(solid, grids, centred) if grids else (solid.layers.centroid_mm, solid.layers.volume_cc)
+            sample_points(solid, grids) if grids else (solid.layers.centroid_mm, solid.layers.volume_cc)
         )
         covered = min(round(float(volume_cc.sum()) / solid.volume_cc, 6), 1.0)
         self._require_covered(shown, covered, solid.volume_cc, "Its doses are those of that part.")
@@ -217,13 +248,15 @@ def read_structures(path: Path, reading: Reading | None = None) -> DicomPatient:
     return DicomPatient(scan(path, ("RTSTRUCT",)), reading or Reading())
 
 
-def _choose_files(folder: Folder, reading: Reading) -> tuple[dict[str, Course], StructureFile]:
+def _choose_files(
+    folder: Folder, reading: Reading, note: Callable[[str], None]
+) -> tuple[dict[str, Course], StructureFile]:
     """A refusal also quotes the warnings so far, since a file that was passed over may be its cause."""
     with gathered() as notices:
         folder.warn_of_unread()
         try:
             courses = choose_doses(folder, reading.dose_files, reading.need_both) if folder.files else {}
-            structures = choose_structures(folder, reading.structure_set, list(courses.values()))
+            structures = choose_structures(folder, reading.structure_set, list(courses.values()), note)
         except InputError as error:
             raise InputError("\n".join(map(str, [error, folder, *notices[:10]]))) from None
     warn_again(notices)

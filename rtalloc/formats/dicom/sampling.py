@@ -9,8 +9,7 @@ from rtalloc.formats.dicom.grid import Grid
 from rtalloc.formats.dicom.solid import Cells, Solid
 
 _COARSEST_CELLS = 60_000
-_NEW_CELLS_A_LEVEL = 45_000  # stored BED values rest on this, as on all that places the centred points
-_NEW_SCATTERED_CELLS_A_LEVEL = 20_000  # fewer serve, since wide cells get several points
+_NEW_CELLS_A_LEVEL = 20_000
 _FEWEST_CELLS = 2_000
 _WIDEST_FINE_CELL_MM = 1.4
 _FEWEST_POINTS = 30_000
@@ -24,16 +23,13 @@ _EVEN_STEPS = 1.2207440846057596 ** -np.arange(1.0, 4.0)  # multiples of these f
 _SHIFTS = np.array([[0.501, 0.553, 0.894], [0.582, 0.198, 0.553], [0.291, 0.732, 0.551]])
 
 
-def sample_points(solid: Solid, grids: Sequence[Grid], centred: bool) -> tuple[np.ndarray, np.ndarray]:
+def sample_points(solid: Solid, grids: Sequence[Grid]) -> tuple[np.ndarray, np.ndarray]:
     """Points in the solid's coordinates, and the cc that each stands for. They fill the part that every grid covers."""
-    *coarse, fine = levels = _cells(solid, grids, _NEW_CELLS_A_LEVEL if centred else _NEW_SCATTERED_CELLS_A_LEVEL)
-    if centred or not any(len(cells.share) for cells in levels):
-        points_mm = np.concatenate([*map(_anywhere_if_full, coarse), fine.centroid_mm])
-        volume_cc = np.concatenate([cells.volume_cc for cells in levels])
-    else:
-        levels = [part for cells in levels for part in _with_a_finer_rim(solid, cells)]
-        scattered = [_scattered(solid, cells, grids) for cells in levels if len(cells.share)]
-        points_mm, volume_cc = map(np.concatenate, zip(*scattered, strict=True))
+    levels = [part for cells in _cells(solid, grids) for part in _with_a_finer_rim(solid, cells)]
+    scattered = [_scattered(solid, cells, grids) for cells in levels if len(cells.share)]
+    if not scattered:
+        return np.empty((0, 3)), np.empty(0)
+    points_mm, volume_cc = map(np.concatenate, zip(*scattered, strict=True))
     for grid in grids:
         if grid.is_turned:  # cells are cut back only to the box around it
             held = grid.holds(points_mm)
@@ -41,7 +37,7 @@ def sample_points(solid: Solid, grids: Sequence[Grid], centred: bool) -> tuple[n
     return points_mm, volume_cc
 
 
-def _cells(solid: Solid, grids: Sequence[Grid], new_cells: int) -> list[Cells]:
+def _cells(solid: Solid, grids: Sequence[Grid]) -> list[Cells]:
     """The cells of each size, coarsest first."""
     boxes = solid.boxes_mm.copy()
     for grid in grids:
@@ -64,7 +60,7 @@ def _cells(solid: Solid, grids: Sequence[Grid], new_cells: int) -> list[Cells]:
     kept = []
     for finer in reversed(range(level)):
         parts = np.where(cells.size_mm > 1.5 * fine_mm * 3**finer, 3, 1)
-        chosen = _worth_dividing(cells, parts.prod(axis=1), grids, new_cells)
+        chosen = _worth_dividing(cells, parts.prod(axis=1), grids)
         kept.append(cells[~chosen])
         cells = solid.divide(cells.layer[chosen], cells.box_mm[chosen], parts[chosen])
     return [*kept, cells]
@@ -89,8 +85,8 @@ def _within(solid: Solid, cells: Cells, boxes: np.ndarray) -> Cells:
     return solid.divide(cells.layer, clipped, np.ones((len(clipped), 3), int))
 
 
-def _worth_dividing(cells: Cells, children: np.ndarray, grids: Sequence[Grid], new_cells: int) -> np.ndarray:
-    if children.sum() <= new_cells:
+def _worth_dividing(cells: Cells, children: np.ndarray, grids: Sequence[Grid]) -> np.ndarray:
+    if children.sum() <= _NEW_CELLS_A_LEVEL:
         return np.ones(len(children), bool)
     ranges = np.array([grid.range_in(cells.box_mm) for grid in grids])
     ranges /= np.maximum(ranges.max(axis=(1, 2), keepdims=True), 1e-30)
@@ -102,7 +98,7 @@ def _worth_dividing(cells: Cells, children: np.ndarray, grids: Sequence[Grid], n
     chosen = np.zeros(len(children), bool)
     candidates = np.flatnonzero(spread > _FLAT)
     for score, share in rankings:
-        count = int(share * new_cells / children.mean())
+        count = int(share * _NEW_CELLS_A_LEVEL / children.mean())
         chosen[candidates[_highest(score[candidates], count)]] = True
     return chosen
 
@@ -115,14 +111,9 @@ def _highest(scores: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([np.flatnonzero(scores > least), np.flatnonzero(scores == least)])[:count]
 
 
-def _anywhere_if_full(cells: Cells) -> np.ndarray:
-    offsets = np.arange(1, len(cells.share) + 1)[:, None] * _EVEN_STEPS % 1 - 0.5
-    return cells.centroid_mm + offsets * cells.size_mm * ~cells.is_cut[:, None]
-
-
 def _with_a_finer_rim(solid: Solid, cells: Cells) -> list[Cells]:
     """Divide wide cells that a contour cuts, whose part of the solid is far from a box."""
-    if cells.width_mm <= _WIDEST_RIM_CELL_MM:
+    if not len(cells.share) or cells.width_mm <= _WIDEST_RIM_CELL_MM:
         return [cells]
     rim = cells[cells.is_cut]
     return [cells[~cells.is_cut], solid.divide(rim.layer, rim.box_mm, np.tile([3, 3, 1], (len(rim.share), 1)))]

@@ -1,11 +1,12 @@
 """Which files make up the photon and the proton course dose, and which structure set goes with them."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.folder import DoseFile, Folder, PlanFile, StructureFile
+from rtalloc.formats.dicom.structures import StructureSet
 from rtalloc.formats.samples import how_to_name
 from rtalloc.notices import warn
 
@@ -24,6 +25,7 @@ class Course:
     files: list[DoseFile]
     terms: list[tuple[list[DoseFile], int]] = field(default_factory=list)
     fault: str = ""
+    preferred_to: list[str] = field(default_factory=list)  # the same plan's doses of the other DoseType
 
     @property
     def head(self) -> DoseFile:
@@ -36,6 +38,10 @@ class Course:
     @property
     def name(self) -> str:
         return self.head.name + (f" and {len(self.files) - 1} more" if len(self.files) > 1 else "")
+
+    @property
+    def is_rejected(self) -> bool:
+        return bool(self.plan and self.plan.is_rejected)
 
     @property
     def doubt(self) -> str:
@@ -53,7 +59,7 @@ class Course:
     def __str__(self) -> str:
         kind = " ".join(filter(None, [self.head.dose_type, self.head.summation, "dose"]))
         plan = f"of the {self.radiation or 'empty'} plan '{self.plan.label}'" if self.plan else "whose plan is not here"
-        text = f"{self.name} ({kind} {plan})"
+        text = f"{self.name} ({kind} {plan}{', which is REJECTED' if self.is_rejected else ''})"
         if self.fault:
             return f"{text}: unusable, as {self.fault}"
         if self.doubt:
@@ -109,11 +115,14 @@ class _DoseChoice:
             if _MODALITY_OF_RADIATION.get(course.radiation) == modality and course.plan not in taken_plans
         ]
         usable = [course for course in own if not (course.fault or course.doubt or course in self.chosen.values())]
+        usable = [course for course in usable if not course.is_rejected] or usable
         preferred = [course for course in usable if _is_preferred(course, usable)]
         if len(preferred) > 1:
             raise self.refusal(f"{len(preferred)} doses could be the {modality} dose", modality, too_many=True)
         if preferred:
-            self.chosen[modality] = preferred[0]
+            self.chosen[modality] = chosen = preferred[0]
+            alike = [course for course in usable if course.plan is chosen.plan]
+            chosen.preferred_to = [course.name for course in alike if course.head.dose_type != chosen.head.dose_type]
         elif own or required:
             raise self.refusal(f"no file is known to be a usable {modality} dose", modality)
 
@@ -132,12 +141,14 @@ class _DoseChoice:
 
 
 def _is_preferred(course: Course, usable: list[Course]) -> bool:
-    """Whether no other dose of its plan has a better summation type."""
+    """Whether no other dose of its plan has a better dose type or summation type."""
     return _rank(course) == min(_rank(other) for other in usable if other.plan is course.plan)
 
 
-def _rank(course: Course) -> int:
-    return _SUMMATIONS.index(course.head.summation)
+def _rank(course: Course) -> tuple[bool, int]:
+    """An EFFECTIVE proton dose holds the RBE that the plan was made with."""
+    best_type = "PHYSICAL" if course.radiation == "PHOTON" else "EFFECTIVE"
+    return course.head.dose_type != best_type, _SUMMATIONS.index(course.head.summation)
 
 
 def _courses(folder: Folder) -> list[Course]:
@@ -211,8 +222,13 @@ def _add_terms(course: Course, grids: list[list[DoseFile]]) -> str:
     return "" if course.terms else "its plan has no treatment beams. " + _EXPORT_PLAN
 
 
-def choose_structures(folder: Folder, name: str | None, courses: list[Course]) -> StructureFile:
-    """The case's word comes first, then the set that the plans refer to, then the only one."""
+def choose_structures(
+    folder: Folder, name: str | None, courses: list[Course], note: Callable[[str], None]
+) -> StructureFile:
+    """The case's word comes first, then the set that the plans refer to, then the only one.
+
+    Among several, one that holds all the others' contours leaves nothing to choose.
+    """
     sets = folder.all(StructureFile)
     referenced = {course.plan.structure_set_uid for course in courses if course.plan} - {""}
     if name is not None:
@@ -223,12 +239,23 @@ def choose_structures(folder: Folder, name: str | None, courses: list[Course]) -
             "Export the structures, and unpack any archive."
         )
     sets = [file for file in sets if file.uid in referenced] or sets
-    if len(sets) > 1:
+    chosen = _holding_all(sets) if len(sets) > 1 else sets[0]
+    if not chosen:
         found = ", ".join(f"{file.name} ('{file.label}')" for file in sets[:40])
         raise InputError(
-            f"{folder.path}: {len(sets)} structure sets could be meant: {found}. Choose one with "
-            'structure_set = "FILE" under this patient in the case (--structures FILE for inspect).'
+            f"{folder.path}: {len(sets)} structure sets could be meant, and their contours differ: {found}. Choose "
+            'one with structure_set = "FILE" under this patient in the case (--structures FILE for inspect).'
         )
-    if referenced - {sets[0].uid}:
-        warn(f"A plan was made on another structure set than {sets[0].name}, which is used.")
-    return sets[0]
+    for file in sets:
+        if file is not chosen:
+            note(f"{chosen.name} is used. It holds the same contours as {file.name}.")
+    if referenced - {file.uid for file in sets}:
+        warn(f"A plan was made on another structure set than {chosen.name}, which is used.")
+    return chosen
+
+
+def _holding_all(sets: list[StructureFile]) -> StructureFile | None:
+    shapes = {file: StructureSet(file.path, file.dataset, lambda text: None).shapes() for file in sets}
+    every_shape = set().union(*shapes.values())
+    whole = [file for file in sets if shapes[file] == every_shape]
+    return min(whole, key=lambda file: file.is_rejected, default=None)

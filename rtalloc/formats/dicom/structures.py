@@ -1,7 +1,7 @@
 """An RT Structure Set's contours, as slabs."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -110,6 +110,14 @@ class StructureSet:
                 points_mm = points_mm + offset_mm
         return _Loop(points_mm, kind == "CLOSEDPLANAR_XOR", thickness_mm)
 
+    def shapes(self) -> set[Hashable]:
+        """A value for each ROI with a volume. It is the same under any ROI number, and in any order of the points."""
+        return {
+            (self.names[number], self.frames[number], frozenset(map(_shape, loops)))
+            for number, loops in self._loops.items()
+            if loops
+        }
+
     def has_volume(self, number: int) -> bool:
         return bool(self._loops[number])
 
@@ -198,6 +206,11 @@ class StructureSet:
             return distinct
         warn(f"'{name}' has loops that cross in a plane. Their union is used: check its contours.")
         return union
+
+
+def _shape(loop: _Loop) -> Hashable:
+    corners_mm = np.unique(loop.points_mm.round(2) + 0.0, axis=0)  # with no -0
+    return corners_mm.tobytes(), loop.xor, f"{loop.thickness_mm:.2f}"
 
 
 def _warn_of_odd_thickness(name: str, thickness_mm: np.ndarray, on_own_planes: bool) -> None:

@@ -24,6 +24,7 @@ class _Part(NamedTuple):
 
 class DvhPatient(Patient):
     paired = False
+    is_sampled = True
 
     def __init__(self, plans: Mapping[str, PlanCurves], reading: Reading) -> None:
         super().__init__(reading)
@@ -90,18 +91,53 @@ class DvhPatient(Patient):
             )
         return tables
 
+    def _has_volume(self, number: int) -> bool:
+        name = self.structures.by_number[number]
+        return any(table.name == name and not table.is_empty for plan in self._plans.values() for table in plan.tables)
+
     def _resolve(self, expression: str) -> Tree:
         tree = super()._resolve(expression)
         for number in members(tree):
             self._tables(self.structures.by_number[number])
         return tree
 
+    def _sizes_cc(self, number: int) -> list[float]:
+        """The volume that is used, then each other one that is far from it. The case decides where the files differ."""
+        tables = self._tables(self.structures.by_number[number])
+        sizes_cc = [table.total_cc for table in tables.values() if table.total_cc > 0]
+        if number in self._given_cc:
+            place = 0 if _far_from_first(sizes_cc) else len(sizes_cc)
+            sizes_cc.insert(place, self._given_cc[number])
+        return [sizes_cc[0], *_far_from_first(sizes_cc)] if sizes_cc else [np.nan]
+
+    def require_cc(self, expression: str, purpose: str) -> None:
+        for number in members(self._resolve(expression)):
+            name = self.structures.by_number[number]
+            total_cc, *far_cc = self._sizes_cc(number)
+            fix = f'Add volumes_cc = {{ "{name}" = VOLUME }} under this patient in the case.'
+            if np.isnan(total_cc):
+                raise InputError(
+                    f"{self.structures.source} gives '{name}' in % of its volume, and {purpose} needs it in cc. {fix}"
+                )
+            if far_cc and number not in self._given_cc:
+                self.reading.refuse(
+                    f"{self.structures.source} give '{name}' as {total_cc:.1f} and as {far_cc[0]:.1f} cc, and "
+                    f"{purpose} needs one volume. {fix}"
+                )
+
+    def require_hot_spot(self, expression: str, share: float, purpose: str) -> None:
+        for number in members(self._resolve(expression)):
+            for role, table in self._tables(self.structures.by_number[number]).items():
+                if table.open_share > share:
+                    raise InputError(
+                        f"{self._plans[role].path}, '{table.name}': the curve stops with {table.open_share:.2%} of the "
+                        f"volume left, so {purpose} is unknown. Export the whole curve, down to a volume of 0."
+                    )
+
     def _part(self, number: int) -> _Part:
         name = self.structures.by_number[number]
         tables = self._tables(name)
-        sizes_cc = [*(table.total_cc for table in tables.values()), self._given_cc.get(number, np.nan)]
-        total_cc, *others_cc = [size for size in sizes_cc if size > 0] or [np.nan]
-        far_cc = [size for size in others_cc if abs(size - total_cc) > _VOLUMES_DIFFER * total_cc + 0.1]
+        total_cc, *far_cc = self._sizes_cc(number)
         if far_cc:
             warn(
                 f"'{name}' has {total_cc:.1f} cc, which is used, and also {far_cc[0]:.1f} cc. "
@@ -109,7 +145,7 @@ class DvhPatient(Patient):
             )
         covered = min(table.covered for table in tables.values())
         self._require_covered(name, covered, total_cc, "Its doses are as the planning system counted them.")
-        bins = {role: table.bins(self._plans[role].path) for role, table in tables.items()}
+        bins = {role: table.bins(self._plans[role].path, self.reading.refuse) for role, table in tables.items()}
         return _Part(bins, total_cc, covered)
 
     def _union(self, expression: str, numbers: list[int]) -> _Part:
@@ -122,10 +158,10 @@ class DvhPatient(Patient):
         bins = {role: Bins.pooled([part.bins[role] for part in parts], sizes_cc / sizes_cc.sum()) for role in roles}
         return _Part(bins, float(sizes_cc.sum()), min(part.covered for part in parts))
 
-    def sample(self, expression: str, *, centred: bool = False) -> Samples:
+    def sample(self, expression: str) -> Samples:
         numbers = members(self._resolve(expression))
         bins, total_cc, covered = self._union(expression, numbers) if numbers[1:] else self._part(numbers[0])
-        share, doses_gy = _slices(list(bins.values()), centred or len(numbers) > 1)
+        share, doses_gy = _slices(list(bins.values()), is_union=len(numbers) > 1)
         by_role = dict(zip(bins, doses_gy, strict=True))
         absent = np.full((3, len(share)), np.nan)
         mean_gy, *edges_gy = np.stack([by_role.get(role, absent) for role in self.reading.dose_files], axis=1)
@@ -133,15 +169,19 @@ class DvhPatient(Patient):
         return Samples(volume_cc, mean_gy[0], mean_gy[1], total_cc, covered, tuple(mean_gy[2:]), np.array(edges_gy))
 
 
-def _slices(curves: list[Bins], centred: bool) -> tuple[np.ndarray, np.ndarray]:
+def _far_from_first(sizes_cc: list[float]) -> list[float]:
+    return [size_cc for size_cc in sizes_cc if abs(size_cc - sizes_cc[0]) > _VOLUMES_DIFFER * sizes_cc[0] + 0.1]
+
+
+def _slices(curves: list[Bins], is_union: bool) -> tuple[np.ndarray, np.ndarray]:
     """Cut the volume, coldest first, so that a slice lies in one bin of every curve.
 
-    Returns the shares, and [curve, (dose, its bin's low edge, its high edge), slice]. Unless `centred`, the doses
-    rise through each bin, as a planning system interpolates them.
+    Returns the shares, and [curve, (dose, its bin's low edge, its high edge), slice]. The doses rise through
+    each bin, as a planning system interpolates them. Those of a union do not, since its bins overlap.
     """
     tops = [np.append(np.cumsum(bins.share)[:-1], 1).clip(0, 1) for bins in curves]
     cuts = np.concatenate([[0], *tops])
-    for bins, top in zip(curves, tops, strict=True) if not centred else ():
+    for bins, top in zip(curves, tops, strict=True) if not is_union else ():
         knots = np.column_stack([bins.low_gy, bins.high_gy]).ravel(), np.column_stack([top - bins.share, top]).ravel()
         cuts = np.append(cuts, np.interp(np.linspace(bins.low_gy[0], bins.high_gy[-1], _DOSE_STEPS), *knots))
     cuts = np.unique(cuts.round(12).clip(0, 1))
@@ -149,6 +189,6 @@ def _slices(curves: list[Bins], centred: bool) -> tuple[np.ndarray, np.ndarray]:
     for bins, top in zip(curves, tops, strict=True):
         own = np.searchsorted(top, middles)
         mean_gy, low_gy, high_gy = bins.mean_gy[own], bins.low_gy[own], bins.high_gy[own]
-        rise = 0 if centred else (1 - 2 * (top[own] - middles) / bins.share[own]).clip(-1, 1)
+        rise = 0 if is_union else (1 - 2 * (top[own] - middles) / bins.share[own]).clip(-1, 1)
         doses_gy.append([mean_gy + rise * np.minimum(mean_gy - low_gy, high_gy - mean_gy), low_gy, high_gy])
     return np.diff(cuts), np.array(doses_gy)

@@ -1,6 +1,6 @@
 """One structure's rows as an export gives them, and the checked bins that they amount to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -63,10 +63,16 @@ class Table:
             return float(self.volume.max())
         return self.stated_cc or np.nan
 
-    def bins(self, path: Path) -> Bins:
+    @property
+    def open_share(self) -> float:
+        """The share of the volume whose dose is only known to be over the curve's last."""
+        return 0.0 if "max" in self.stated_gy else float(self.volume.min() / self.volume.max())
+
+    def bins(self, path: Path, refuse: Callable[[str], None]) -> Bins:
+        """`refuse` gets the faults with which the curve can still be looked at."""
         if self.fault:
             raise InputError(self.fault)
-        dose_gy, above = self._closed(path)
+        dose_gy, above = self._closed(path, refuse)
         filled = above[:-1] > above[1:]
         low_gy, high_gy = dose_gy[:-1][filled], dose_gy[1:][filled]
         share = -np.diff(above)[filled]
@@ -100,7 +106,7 @@ class Table:
     def _place(self, file: Path | str) -> str:
         return f"{file}, '{self.name}'"
 
-    def _closed(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    def _closed(self, path: Path, refuse: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
         """Doses in Gy, and the share that reaches each, from all of it down to none. Both are [row]."""
         place = self._place(path)
         order = np.lexsort((-self.volume, self.dose_gy))
@@ -113,13 +119,15 @@ class Table:
         if len(rises):
             raise InputError(f"{place}: the volume rises at {dose_gy[rises[0] + 1]:g} Gy. {cumulative}")
         if self.in_cc and abs(volume[0] - self.stated_cc * self.covered) > _VOLUME_DOUBTED * self.stated_cc + 0.1:
-            text = f"the curve holds {volume[0]:.1f} cc, and the file states {self.stated_cc:g} cc, which is used."
-            warn(f"{self._place(path.name)}: {text}")
+            text = f"the curve holds {volume[0]:.1f} cc, and the file states {self.stated_cc:g} cc."
+            refuse(f"{place}: {text} Export it from a dose grid that holds the whole structure.")
         if not self.in_cc and not 99 * self.covered <= volume[0] <= 101:
             raise InputError(f"{place}: the curve starts at {volume[0]:g}%. {cumulative} Start it at 100%.")
         if self.in_cc and np.isnan(self.stated_cc) and dose_gy[0] > 0 and volume[:2].min() < volume[0]:
-            text = f"the curve starts at {dose_gy[0]:g} Gy, and no part is taken to get less. Add a row for 0 Gy."
-            warn(f"{self._place(path.name)}: {text}")
+            text = (
+                f"the curve starts at {dose_gy[0]:g} Gy, so the volume that gets less is unknown. Add a row for 0 Gy."
+            )
+            refuse(f"{place}: {text}")
         if not self.in_cc and dose_gy[0] > 0 and volume[0] < 100:
             dose_gy = np.append(0, dose_gy)
             volume = np.append(100, volume)

@@ -195,9 +195,12 @@ class Row:
         return InputError(f"{self._sheet.path}, row {self.line}, column '{column}': {message}")
 
     def empty_error(self, column: str) -> InputError:
-        if column not in self._sheet.columns:
+        if not self.has_column(column):
             return _missing_columns(self._sheet.path, [column], self._sheet.headers)
         return self.error(column, "the cell is empty. Fill it in, or remove the row.")
+
+    def has_column(self, column: str) -> bool:
+        return column in self._sheet.columns
 
     def blank(self, column: str) -> bool:
         return self._sheet.cell(self._cells, column) == ""

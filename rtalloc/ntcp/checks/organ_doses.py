@@ -54,6 +54,11 @@ class PlanDoses:
         shared = {key: settings[key] for key in ("proton_rbe", "min_covered", "encoding")}
         return read_patient(folder, **shared, **self.keys)
 
+    @property
+    def was_sampled(self) -> bool:
+        """Whether a dose so far came from DICOM or from DVHs."""
+        return "_folder" in vars(self) and self._folder.is_sampled
+
     def dose(self, measure: Measure) -> list[float] | Voxels:
         """Return the measure on photons alone and on protons alone, or else effects as [modality, voxel]. In Gy."""
         if measure not in self._doses:
@@ -94,7 +99,7 @@ class PlanDoses:
         structure = next(filter(self._folder.has, names), None)
         if not structure:
             raise Lacking
-        samples = self._folder.sample(structure, centred=True)
+        samples = self._folder.sample(structure)
         doses_gy = np.array([samples.photon_gy, samples.proton_gy])
         shares = samples.volume_cc / samples.volume_cc.sum()
         if not self._folder.paired:  # the worst: hot with hot, unless hot spots count for less than their share

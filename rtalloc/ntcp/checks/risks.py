@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rtalloc.core.case_file import read_case
 from rtalloc.core.checks.check import Check, close, compared, trusted
 from rtalloc.core.records.saved import Saved
+from rtalloc.formats.samples import SAMPLING
 from rtalloc.formats.sheets import Row, normalise
+from rtalloc.formats.spelling import spell_some
 from rtalloc.ntcp.checks.organ_doses import Lacking, PlanDoses, course_gy
 from rtalloc.ntcp.records import RiskRecord
 
@@ -18,6 +21,7 @@ Table = dict[str, Any]
 Claim = tuple[str, float | None, float | None]  # what it is, its saved value, and its recomputed one
 
 _DUTCH = {"xerostomia_2": 2, "xerostomia_3": 3, "dysphagia_2": 2, "dysphagia_3": 3}
+_EARLIER_SAMPLING = 0.001  # how far it can move a probability
 _FUNCTIONS = {"": float, "sqrt_": math.sqrt, "ln_": lambda value: math.log(value) if value else -math.inf}
 
 
@@ -60,9 +64,12 @@ def check_risks(saved: Saved, patients: Iterable[Evidence]) -> tuple[list[Check]
     wrong_values: list[str] = []
     wrong_thresholds: list[str] = []
     unqualified = set()
+    earlier = []
     for evidence in patients:
         patient = _Patient(saved, evidence, models)
         wrong_values += patient.wrong_values()
+        if patient.has_earlier_sampling:
+            earlier.append(evidence.name)
         met, qualifies = patient.judged(saved.case.settings["thresholds"])
         for claim in evidence.details:
             if set(claim["thresholds_met"]) != met or claim.get("qualifies", qualifies) is not qualifies:
@@ -79,6 +86,9 @@ def check_risks(saved: Saved, patients: Iterable[Evidence]) -> tuple[list[Check]
             "The models and the readers", "The coefficients, and the readers of sheets, DICOM and DVHs, are the run's."
         ),
     ]
+    if earlier:
+        text = f"An earlier release sampled the doses of {spell_some(earlier)} at other points. Run the case again."
+        checks.append(trusted(f"Differences under {100 * _EARLIER_SAMPLING:g} points of NTCP", text))
     return checks, unqualified
 
 
@@ -205,14 +215,20 @@ class _Patient:
         counts = self.counts(amount)
         return sum(weight * self.ntcp(name, counts) for name, weight in self.weights.items())
 
+    @property
+    def has_earlier_sampling(self) -> bool:
+        record = self.evidence.record
+        return (not record or record.sampling < SAMPLING) and any(plan.was_sampled for plan in self.plans)
+
     def wrong_values(self) -> Iterator[str]:
         name = self.evidence.name
+        agree = partial(close, absolute=_EARLIER_SAMPLING) if self.has_earlier_sampling else close
         for amount, value in self.evidence.points:
             total = self.weighted_sum(amount)
-            if not close(value, total):
+            if not agree(value, total):
                 yield f"{name} with {amount} proton fractions to come: saved {value}, recomputed {total}."
         for what, claimed, found in self._claims():
-            if not close(claimed, found):
+            if not agree(claimed, found):
                 yield f"{name}, {what}: saved {claimed}, recomputed {found}."
 
     def _claims(self) -> Iterator[Claim]:

@@ -10,6 +10,8 @@ from rtalloc.formats.sheets import Row, normalise
 from rtalloc.ntcp.maths import Measure, OrganDose
 from rtalloc.ntcp.organs import organ_names
 
+STRUCTURE = "the structure "  # how `MissingInput.lacks` begins, where it is no column
+
 
 class MissingInput(InputError):
     """A model lacks an input. That is no fault where the case gives the model no weight."""

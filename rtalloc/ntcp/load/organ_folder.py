@@ -3,20 +3,25 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtalloc.core.dose_pictures import binned, small_slice
 from rtalloc.errors import InputError
 from rtalloc.formats.patient import DoseSlice, Patient, Samples, SourceFile, read_patient
-from rtalloc.notices import Notice, gathered, warn
+from rtalloc.notices import Notice, gathered
 from rtalloc.ntcp.maths import Measure, OrganDose
 from rtalloc.ntcp.organs import organ_names
 from rtalloc.ntcp.settings import PatientSettings, RiskSettings
 
-UNEQUAL = "The mix of the two plans assumes equal prescriptions."
-TARGET_MISMATCH = 0.03  # two plans for one prescription differ less than this in mean target dose
+
+class TargetDoses(NamedTuple):
+    """The two plans' mean doses in a target."""
+
+    name: str
+    photon_gy: float
+    proton_gy: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,7 @@ class OrganFolder:
     patient_ids: Sequence[str]
     notices: Sequence[Notice]
     notes: Sequence[str]
+    target: TargetDoses | None
 
 
 def reading_keys(settings: RiskSettings, name: str) -> dict[str, Any]:
@@ -47,12 +53,11 @@ def read_organ_folder(
     with gathered() as notices:
         patient = read_patient(folder, **keys)
         found = _find_organs(patient, measures, structures)
-        samples = {structure: patient.sample(structure, centred=True) for structure in found.values()}
+        samples = {structure: patient.sample(structure) for structure in found.values()}
         plane = small_slice(patient, list(samples)) if samples else None
-        bins = {structure: binned(patient.sample(structure)) for structure in samples}  # centred ones would draw steps
+        bins = {structure: binned(voxels) for structure, voxels in samples.items()}
         notes = list(patient.notes)  # before a target adds its own
-        if found:
-            _warn_of_unequal_target(patient)
+        target = _target_doses(patient) if found else None
     doses = {measure: _dose(measure, samples[found[measure.organ]]) for measure in measures if measure.organ in found}
     return OrganFolder(
         doses=doses,
@@ -66,6 +71,7 @@ def read_organ_folder(
         patient_ids=patient.patient_ids,
         notices=notices,
         notes=notes,
+        target=target,
     )
 
 
@@ -93,17 +99,16 @@ def _dose(measure: Measure, samples: Samples) -> OrganDose:
     return dose.with_pairing(measure, worst=True)
 
 
-def _warn_of_unequal_target(patient: Patient) -> None:
-    """Compare the two plans in the first target that can be sampled."""
+def _target_doses(patient: Patient) -> TargetDoses | None:
+    """Of the first target that can be sampled, and gets a dose."""
     targets = [name for kind in ("gtv", "ctv", "ptv") for name in patient.names if name.lower().startswith(kind)]
     for target in targets:
         try:
             with gathered():  # no model reads this structure, so its oddities do not matter
-                samples = patient.sample(target, centred=True)
+                samples = patient.sample(target)
         except InputError:
             continue
         photon_gy, proton_gy = _mean_doses_gy(samples)
-        if abs(photon_gy - proton_gy) > TARGET_MISMATCH * max(photon_gy, proton_gy):
-            text = f"{target} has a mean of {photon_gy:.1f} Gy with photons and {proton_gy:.1f} Gy with protons."
-            warn(f"{text} {UNEQUAL}")
-        return
+        if photon_gy or proton_gy:
+            return TargetDoses(target, photon_gy, proton_gy)
+    return None

@@ -10,8 +10,8 @@ from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.formats.sheets import Row
 from rtalloc.notices import warn, warn_again
-from rtalloc.ntcp.load.organ_columns import MissingInput, filled_columns, no_dose, roster_dose
-from rtalloc.ntcp.load.organ_folder import UNEQUAL, OrganFolder, read_organ_folder, reading_keys
+from rtalloc.ntcp.load.organ_columns import STRUCTURE, MissingInput, filled_columns, no_dose, roster_dose
+from rtalloc.ntcp.load.organ_folder import OrganFolder, TargetDoses, read_organ_folder, reading_keys
 from rtalloc.ntcp.maths import Measure, OrganDose
 from rtalloc.ntcp.organs import organ_names
 from rtalloc.ntcp.risks import Origin, PlanPair, dose_keys
@@ -19,6 +19,10 @@ from rtalloc.ntcp.settings import RiskSettings
 
 PRESCRIPTIONS = ("photon_prescription_gy", "proton_prescription_gy")
 HIGH_MEAN_GY = 85  # a heart's dose in cGy can be too low for the sheet to refuse it
+UNEQUAL = "The mix of the two plans assumes equal prescriptions."
+TARGET_MISMATCH = 0.03  # two plans for one prescription differ less than this in mean target dose
+OTHER_PHASE = 0.1  # with other fraction counts too, more than this is a phase of the course
+OTHER_COURSE = 0.6  # and more than this is one fraction or a boost, whatever the counts
 
 
 @dataclass
@@ -42,11 +46,13 @@ class DoseReader:
     ) -> tuple[PlanPair, dict[Measure, MissingInput]]:
         """Return the plans with the doses that are there, and why each other dose is not."""
         fractions = course_fractions if row.blank("fractions") else row.integer("fractions", 1, limits.COURSE_FRACTIONS)
-        doses = self._from_row(name, row, measures)
+        doses = self._from_row(row, measures)
         _warn_of_unequal_prescriptions(name, row)
         empty = [measure for measure in measures if measure not in doses.found and measure not in doses.lacking]
         folder_name = name if row.blank("folder") else row.text("folder")
         folder = self._folder(name, folder_name, empty, fractions) if empty else None
+        if folder and folder.target:
+            _compare_target_doses(name, row, folder.target, folder.fractions)
         for measure in empty:
             if folder and measure in folder.doses:
                 doses.found[measure] = folder.doses[measure]
@@ -57,7 +63,7 @@ class DoseReader:
             return PlanPair(fractions, doses.found, doses.origins, folder_name, folder), doses.lacking
         return PlanPair(fractions, doses.found, doses.origins), doses.lacking
 
-    def _from_row(self, name: str, row: Row, measures: Sequence[Measure]) -> _Doses:
+    def _from_row(self, row: Row, measures: Sequence[Measure]) -> _Doses:
         """A measure whose cells are both empty is neither found nor lacking."""
         doses = _Doses()
         for measure in measures:
@@ -74,7 +80,8 @@ class DoseReader:
             doses.origins[measure] = Origin(column=columns[0])
             highest_gy = dose.dose_gy.max()
             if measure.is_plain_mean and highest_gy > HIGH_MEAN_GY:
-                warn(f"a mean of {highest_gy:g} Gy in {measure.organ} is very high. Is it in cGy?", name)
+                column = columns[int(dose.dose_gy.argmax())]
+                raise row.error(column, f"no organ has a mean of {highest_gy:g} Gy. If that is cGy, give it in Gy.")
         return doses
 
     def _claim_column(self, column: str, measure: Measure) -> None:
@@ -121,7 +128,7 @@ class DoseReader:
             f"It has: {', '.join(folder.names)}. "
             "Name it under [structures], or give the dose or `removed` in the roster."
         )
-        return MissingInput(error, f"the structure {structure}")
+        return MissingInput(error, STRUCTURE + structure)
 
 
 def with_stated_doses(plan: PlanPair, stated_gy: Mapping[str, float]) -> PlanPair:
@@ -140,6 +147,19 @@ def _warn_of_unequal_prescriptions(name: str, row: Row) -> None:
     stated_gy = [row.dose_gy(column) for column in PRESCRIPTIONS if not row.blank(column)]
     if len(set(stated_gy)) > 1:
         warn(f"photons are prescribed {stated_gy[0]:g} Gy and protons {stated_gy[1]:g} Gy. {UNEQUAL}", name)
+
+
+def _compare_target_doses(name: str, row: Row, target: TargetDoses, planned_fractions: Mapping[str, int]) -> None:
+    """A plan with less dose in the target has less in the organs too, which would pass for a gain."""
+    difference = abs(target.photon_gy - target.proton_gy) / max(target.photon_gy, target.proton_gy)
+    means = f"{target.photon_gy:.1f} Gy with photons and {target.proton_gy:.1f} Gy with protons"
+    text = f"{target.name} has a mean of {means}."
+    most = OTHER_PHASE if len(set(planned_fractions.values())) > 1 else OTHER_COURSE
+    if difference > most and any(map(row.blank, PRESCRIPTIONS)):
+        fix = f"Export both doses for the whole course or, if that is meant, fill in {' and '.join(PRESCRIPTIONS)}."
+        raise row.error("id", f"in the folder of {name}, {text} {fix}")
+    if difference > TARGET_MISMATCH:
+        warn(f"{text} {UNEQUAL}", name, "high" if difference > OTHER_PHASE else "medium")
 
 
 def _warn_of_unequal_fractions(name: str, folder: OrganFolder, fractions: int) -> None:

@@ -11,7 +11,7 @@ from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.sheets import Row, normalise
 from rtalloc.notices import warn
-from rtalloc.ntcp.load.organ_columns import MissingInput, dose_columns
+from rtalloc.ntcp.load.organ_columns import STRUCTURE, MissingInput, dose_columns
 from rtalloc.ntcp.load.plan_doses import PRESCRIPTIONS, DoseReader, with_stated_doses
 from rtalloc.ntcp.maths import Measure
 from rtalloc.ntcp.models import Model, read_model, shipped_models
@@ -199,11 +199,29 @@ class RiskReader:
         if not all(np.isfinite(curve).all() for curve in risks.ntcp.values()):
             raise row.error("id", "a model gives no probability for this patient. Check its coefficients and this row.")
         if self.settings.thresholds.required and risks.qualifies is None and risks.unassessed:
-            lacks = ", ".join(dict.fromkeys(risks.unassessed.values()))
-            text = f"the thresholds could not be assessed without {lacks}, and count as not met. Give what is missing."
-            warn(text, name, "high")
+            _require_judged(name, row, risks.unassessed)
         if row.blank("folder") and not row.blank("from_date") and len(risks.plans) > 1 and risks.plans[-1].folder:
-            warn("the replan reads the first plan's folder. Name its own in a `folder` column.", name)
+            raise row.error(
+                "folder", f"the replan would read the first plan's folder. Name its own, or {name} if that is meant."
+            )
+
+
+def _require_judged(name: str, row: Row, unassessed: Mapping[str, str]) -> None:
+    """Nobody is denied protons for an empty cell or a structure's name. A roster may do without a model's columns."""
+    forgotten = {
+        endpoint: lacks
+        for endpoint, lacks in unassessed.items()
+        if lacks.startswith(STRUCTURE) or row.has_column(lacks)
+    }
+    lacks = ", ".join(dict.fromkeys((forgotten or unassessed).values()))
+    if forgotten:
+        raise row.error(
+            "id",
+            f"whether {name} qualifies for protons cannot be judged without {lacks}. Give what is missing or, to "
+            f"judge on the other endpoints alone, write {', '.join(forgotten)} in the column endpoints_off.",
+        )
+    text = f"the thresholds could not be assessed without {lacks}, and count as not met. Give what is missing."
+    warn(text, name, "high")
 
 
 def _own_models(settings: RiskSettings, source: Source) -> dict[str, Model]:

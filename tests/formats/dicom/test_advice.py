@@ -233,6 +233,49 @@ def a_damaged_spare(export, _):
     yield {}
 
 
+@advice("If it is the plan's own dose, change that text")
+def converted_dose(export, _):
+    export["proton"].DoseComment = "EQD2, a/b 3"
+    yield {}
+    export["proton"].DoseComment = "TUMOUR BED"
+    yield {}
+
+
+@advice("Export the plan that replaced it, or name its dose")
+def rejected_plan(export, _):
+    export["proton_plan"].ApprovalStatus = "REJECTED"
+    yield as_advised((yield {}), "proton")
+
+
+@advice("Export the approved one, or name this one")
+def rejected_structures(export, _):
+    export["rs"].ApprovalStatus = "REJECTED"
+    yield as_advised((yield {}), "rs")
+
+
+@advice("set same_patient = true")
+def another_patient_id(export, _):
+    export["proton"].PatientID = "P2"
+    assert "'P1' in rs and 'P2' in proton" in (yield {})
+    yield {"same_patient": True}
+
+
+@advice("looks like cGy. Export it in Gy.")
+def in_centigray(export, _):
+    dose(export, "proton", 100)
+    yield {}
+    dose(export, "proton")
+    yield {}
+
+
+@advice("Export it again or, if it is whole, name one of its files")
+def a_plane_missing(export, _):
+    dose(export, "proton", axes=[*AXES[:2], np.arange(-4.0, 9)])
+    export.split_into_planes("proton")
+    del export.files["proton/42"]
+    yield as_advised((yield {}), "proton/0")
+
+
 @advice("Choose one with structure_set")
 def two_structure_sets(export, _):
     contours(export, GTV=GTV, Other=GTV)
@@ -334,7 +377,7 @@ def test_following_the_advice_gives_the_right_numbers(text, story, tmp_path, mon
     with pytest.raises(InputError, match=re.escape(text)) as refusal:
         export.read(tmp_path / "before", **settings).sample("GTV")
     settings = steps.send(str(refusal.value))
-    samples = export.read(tmp_path / "after", **settings).sample("GTV", centred=True)
+    samples = export.read(tmp_path / "after", **settings).sample("GTV")
     found = samples.volume_cc.sum(), mean(samples, "photon"), mean(samples, "proton")
     assert found == pytest.approx((0.18, photon_gy(2.5, 3, 2), proton_gy(2.5, 3, 2)), rel=1e-4)
 

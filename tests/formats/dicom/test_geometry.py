@@ -271,10 +271,9 @@ def test_one_hot_voxel_in_a_large_body_is_found(tmp_path):
 
     axis = np.arange(-150, 151, 3.0)
     patient = Export({"A": box(-140, 140, -140, 140, axis[5:-5])}, spike, spike, [axis] * 3).read(tmp_path)
-    for centred, most_points in {True: 200_000, False: 300_000}.items():
-        samples = patient.sample("A", centred=centred)
-        assert metric("Dmax", samples) == pytest.approx(31.65, abs=0.01)
-        assert len(samples.volume_cc) < most_points
+    samples = patient.sample("A")
+    assert metric("Dmax", samples) == pytest.approx(31.65, abs=0.01)
+    assert len(samples.volume_cc) < 300_000
 
 
 def test_loops_from_a_mask_hold_its_voxels(tmp_path):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from rtalloc.errors import InputError
-from rtalloc.formats.dicom.write import item, plan_dataset, structure_dataset
+from rtalloc.formats.dicom.write import dose_dataset, item, plan_dataset, structure_dataset
 from rtalloc.formats.patient import read_patient
-from tests.formats.dicom.exports import Export, X, Y, Z, box, mean, photon_gy, pixels, proton_gy
+from tests.formats.dicom.exports import Export, X, Y, Z, box, mean, on_grid, photon_gy, pixels, proton_gy
 
 pytestmark = pytest.mark.usefixtures("notices")
 
@@ -84,10 +84,10 @@ def test_a_word_in_a_comment_is_not_let(comment, tmp_path):
 
 def test_each_scenario_has_its_own_grid_and_rbe_and_moves_no_point(tmp_path):
     export = Export()
-    nominal = export.read(tmp_path).sample("GTV", centred=True)
+    nominal = export.read(tmp_path).sample("GTV")
     export.add_dose("shifted", "proton", lambda x, y, z: proton_gy(x + 3, y, z), axes=(X + 1, Y, Z))
     export.add_dose("physical", "proton", flat(10), "EVALUATION").DoseType = "PHYSICAL"
-    samples = export.read(tmp_path, proton_scenarios=["physical", "shifted"]).sample("GTV", centred=True)
+    samples = export.read(tmp_path, proton_scenarios=["physical", "shifted"]).sample("GTV")
     np.testing.assert_array_equal(samples.proton_gy, nominal.proton_gy)
     np.testing.assert_allclose(samples.scenario_gy, [11 + 0 * nominal.proton_gy, nominal.proton_gy - 1.2], atol=2e-3)
 
@@ -207,7 +207,7 @@ def test_a_missing_or_lone_plane_is_not_passed_in_silence(tmp_path, notices):
     export = Export()
     export.split_into_planes("photon")
     del export.files["photon/70"]
-    patient = export.read(tmp_path / "holed")
+    patient = export.read(tmp_path / "holed", strict=False)
     patient.sample("GTV")
     assert "may be missing" in notices[0].text
     export.files = {name: file for name, file in export.files.items() if "/" not in name or name == "photon/0"}
@@ -218,7 +218,7 @@ def test_a_missing_or_lone_plane_is_not_passed_in_silence(tmp_path, notices):
 def test_differing_patient_ids_are_both_named(tmp_path, notices):
     export = Export()
     export["proton"].PatientID = "P2"
-    patient = export.read(tmp_path)
+    patient = export.read(tmp_path, strict=False)
     assert patient.patient_ids == ["P1", "P2"]
     assert "'P1' in rs and 'P2' in proton" in notices[0].text
 
@@ -261,3 +261,51 @@ def test_the_writer_repeats_itself_and_keeps_the_dose(tmp_path):
     assert all(path.read_bytes() == (second / path.name).read_bytes() for path in first.iterdir())
     dose = Export()["photon"]
     assert pixels(dose)[0, 1, 2] * dose.DoseGridScaling == pytest.approx(photon_gy(-39, -36, -30), abs=1e-3)
+
+
+def second_plan(export, name, radiation, field, structures):
+    plan = export.files[f"{name}_plan"] = plan_dataset("P1", name, radiation, 15, structures)
+    export.files[name] = dose_dataset(plan, on_grid(field), X, Y, Z, "EFFECTIVE")
+
+
+def test_a_rejected_plan_gives_way_to_the_other_one(tmp_path, notices):
+    export = Export()
+    second_plan(export, "abandoned", "PROTON", flat(7), export["rs"])
+    export["abandoned_plan"].ApprovalStatus = "REJECTED"
+    assert means(export.read(tmp_path)) == (PHOTON_GY, PROTON_GY)
+    assert "Not used: abandoned" in notices[0].text and "REJECTED" in notices[0].text
+
+
+@pytest.mark.parametrize("name", ["a", "z"])
+def test_of_one_plans_doses_protons_take_the_effective_and_photons_the_physical(name, tmp_path, notices):
+    export = Export()
+    export.add_dose(name, "proton", flat(7)).DoseType = "PHYSICAL"
+    export.add_dose(f"{name}2", "photon", flat(9)).DoseType = "EFFECTIVE"
+    patient = export.read(tmp_path)
+    assert (means(patient), notices) == ((PHOTON_GY, PROTON_GY), [])
+    assert f"Of the proton plan's doses, the EFFECTIVE one is used, and not {name}." in patient.notes
+    assert means(export.read(tmp_path, proton_dose=name)) == (PHOTON_GY, 7.7)
+
+
+def two_exports(**proton_structures):
+    """Each plan comes with a structure set of its own."""
+    export = Export({"GTV": box(-20, 0, 5, 15, np.arange(-7, 14, 2.0)), "Ring": box(0, 9, 0, 9)})
+    export.files["second_rs"] = structure_dataset("P1", proton_structures)
+    second_plan(export, "proton", "PROTON", proton_gy, export["second_rs"])
+    assert export["rs"].SOPInstanceUID != export["second_rs"].SOPInstanceUID
+    return export
+
+
+@pytest.mark.parametrize("more", [{}, {"Helper": box(0, 4, 0, 4)}])
+def test_two_structure_sets_with_the_same_contours_are_no_choice(more, tmp_path, notices):
+    redrawn = [np.roll(loop[::-1], 1, axis=0) for loop in box(-20, 0, 5, 15, np.arange(13, -8, -2.0))]
+    patient = two_exports(Ring=box(0, 9, 0, 9), GTV=redrawn, **more).read(tmp_path)
+    assert (means(patient), notices) == ((PHOTON_GY, PROTON_GY), [])
+    assert sorted(patient.names) == sorted(["GTV", "Ring", *more])
+    assert any("holds the same contours as" in note for note in patient.notes)
+
+
+def test_two_structure_sets_that_differ_by_a_tenth_of_a_millimetre_are_a_choice(tmp_path):
+    export = two_exports(GTV=box(-20, 0, 5, 15, np.arange(-7, 14, 2.0)), Ring=box(0, 9.1, 0, 9))
+    with pytest.raises(InputError, match="2 structure sets could be meant, and their contours differ"):
+        export.read(tmp_path)

@@ -30,9 +30,8 @@ def means(samples):
     return pytest.approx(np.average(doses_gy, axis=1, weights=samples.volume_cc) - 0.05, abs=1e-3)
 
 
-@pytest.mark.parametrize("centred", [False, True])
 @pytest.mark.parametrize(("seed", "layout"), list(enumerate(LAYOUTS)))
-def test_means_match_the_voxels_and_bin_edges_enclose_every_metric(seed, layout, centred, tmp_path):
+def test_means_match_the_voxels_and_bin_edges_enclose_every_metric(seed, layout, tmp_path):
     random = np.random.default_rng(seed)
     volume_cc = random.uniform(0.01, 0.1, (2, 1000))
     doses_gy = {"a": random.gamma(2, 8, (2, 1000)), "b": random.uniform(0, 1, (2, 1000)) ** 2 * 60}
@@ -40,7 +39,7 @@ def test_means_match_the_voxels_and_bin_edges_enclose_every_metric(seed, layout,
         write_dvh(tmp_path / file, dict(zip("LR", map(Dvh, own, volume_cc), strict=True)), layout, 0.05)
     patient = read_patient(tmp_path, **NAMED, volumes_cc=dict(zip("LR", volume_cc.sum(axis=1), strict=True)))
     for expression, parts in {"L": [0], "L + R": [0, 1]}.items():
-        samples = patient.sample(expression, centred=centred)
+        samples = patient.sample(expression)
         assert not samples.paired
         for modality, own in zip(("photon_gy", "proton_gy"), doses_gy.values(), strict=True):
             true = Dvh(own[parts].ravel(), volume_cc[parts].ravel())
@@ -122,9 +121,11 @@ def test_volumes_come_from_the_case_where_the_files_have_none(tmp_path, notices)
     assert "also 40.0 cc" in notices[1].text
 
 
-def test_dvhs_of_two_patients_are_warned_of(tmp_path, notices):
+def test_dvhs_of_two_patients_are_refused_until_the_case_says_otherwise(tmp_path, notices):
     path = folder_of(tmp_path, a=flat(A=1), b=flat(A=2)) / "b"
     path.write_bytes(path.read_bytes().replace(b"SYNTHETIC", b"OTHER"))
-    patient = read_patient(tmp_path, **NAMED)
+    with pytest.raises(InputError, match="'SYNTHETIC' in a and 'OTHER' in b"):
+        read_patient(tmp_path, **NAMED)
+    patient = read_patient(tmp_path, **NAMED, same_patient=True)
     assert patient.patient_ids == ["SYNTHETIC", "OTHER"]
     assert "PatientID DIFFERS" in notices[0].text
