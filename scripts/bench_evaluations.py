@@ -1,4 +1,4 @@
-"""Evaluations that `guided` needs: against the floor, on other kinds of curve, when stopped half-way, in parallel."""
+"""Evaluations that `guided` needs: against the floor, with estimates, on other curves, half-way and in parallel."""
 
 import argparse
 import heapq
@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, evaluation_floor, optimum
+from allocation_instances import COST_RANGE, SHAPES, SIZES, costs, estimate, evaluation_floor, optimum
 from measuring import header, row
 
 import rtalloc
@@ -57,6 +57,52 @@ def floor(seeds: range) -> None:
                 floors.append(evaluation_floor(table, problem.budget, shape))
                 counts.append([each.evaluations / floors[-1] for each in results])
             row(family, name, f"{np.mean(floors):.0f}", *(f"{ratio:.2f}" for ratio in np.mean(counts, axis=0)))
+
+
+ESTIMATE_TARGETS = {  # multiples of the floor at error 0.1
+    "convex-uniform": {"small": 1.10, "large": 1.30},
+    "convex-exponential": {"small": 1.05, "large": 1.20},
+    "monotone": {"small": 1.08, "large": 1.05},
+    "monotone-jumps": {"small": 1.10, "large": 1.06},
+    "near-convex": {"small": 1.02, "large": 1.02},
+}
+
+
+def rough_tables(family: str, table: np.ndarray, seed: int) -> dict[str, np.ndarray | None]:
+    players, width = table.shape
+    close = estimate(table, 0.1, seed)
+    return {
+        "None": None,
+        "Error 0.1": close,
+        "Error 0.3": estimate(table, 0.3, seed),
+        "Another instance": costs(family, players, width - 1, seed + 10**5),
+        "Error 0.1, other units": 1000 * close - 5e5,
+        "Error 0.1, four amounts": np.where(np.isin(range(width), np.linspace(0, width - 1, 4).round()), close, np.nan),
+    }
+
+
+def multiples_of_floor(family: str, size: str, seed: int) -> dict[str, float]:
+    problem, table = family_instance(family, SIZES[size], seed)
+    least_needed = evaluation_floor(table, problem.budget, SHAPES[family])
+    multiples = {}
+    for label, rough in rough_tables(family, table, seed).items():
+        result = solve(replace(problem, estimate=rough), table, "guided")
+        np.testing.assert_allclose(result.objective, optimum(table, problem.budget))
+        multiples[label] = result.evaluations / least_needed
+    return multiples
+
+
+def estimates(seeds: range, size: str = "small") -> None:
+    for number, family in enumerate(SHAPES):
+        runs = [multiples_of_floor(family, size, seed) for seed in seeds]
+        if number == 0:
+            header(f"Evaluations as a multiple of the floor, by estimate ({size})", "Family", *runs[0], "Target at 0.1")
+        means = [np.mean([multiples[label] for multiples in runs]) for label in runs[0]]
+        row(family, *(f"{mean:.3f}" for mean in means), ESTIMATE_TARGETS[family][size])
+
+
+def estimates_large(seeds: range) -> None:
+    estimates(seeds, "large")
 
 
 def other_kinds(seed: int) -> Iterator[tuple[str, np.ndarray, int, dict[str, Any]]]:
@@ -152,9 +198,13 @@ def parallel(seeds: range) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (floor, kinds, halfway, halfway_large, parallel)}
+    parts = {
+        part.__name__: part for part in (floor, estimates, estimates_large, kinds, halfway, halfway_large, parallel)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=["floor", "kinds", "halfway", "parallel"])
+    parser.add_argument(
+        "--parts", nargs="+", choices=parts, default=["floor", "estimates", "kinds", "halfway", "parallel"]
+    )
     parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()

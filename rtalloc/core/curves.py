@@ -15,7 +15,9 @@ from rtalloc.core.statement import Player, Statement, build_problem
 from rtalloc.engine import starts
 from rtalloc.engine.bounds import bounds_from
 from rtalloc.engine.loop import Key, Loop, Source, Wanted, oracle_number
+from rtalloc.engine.problem import Problem
 from rtalloc.engine.result import Result
+from rtalloc.engine.state import Tolerance
 from rtalloc.engine.study import Study
 from rtalloc.errors import InputError
 from rtalloc.formats.plain import plain
@@ -187,12 +189,27 @@ class Curves(Generic[S, D]):
         }
         options = self.inputs.settings.model_dump(include={"tolerance", "seed", "solver", "recover_shape"})
         options |= {"method": self._method, "start": self._start, "known": known_costs}
+        options["relative_tolerance"] = self.stated.relative_tolerance
+        problem = self._with_estimates()
         try:
             if driven:
-                return Study.driven(self.problem, deadline=self.evaluator.loop.deadline, **options)
-            return Study(self.problem, **options)
+                return Study.driven(problem, deadline=self.evaluator.loop.deadline, **options)
+            return Study(problem, **options)
         except InputError as error:
             raise InputError(f"{self.inputs.context.case_file}: {error}") from None
+
+    def _with_estimates(self) -> Problem:
+        rough_costs = {
+            (index, amount): self.stated.sign * value
+            for index, player in enumerate(self.stated.players)
+            for amount, value in player.estimate.items()
+        }
+        return replace(self.problem, estimate=rough_costs) if rough_costs else self.problem
+
+    def allowed_gap(self, bound: float, objective: float) -> float:
+        """Return the gap that counts as proved, for a result with this bound and objective."""
+        tolerance = Tolerance(self.inputs.settings.tolerance, self.stated.relative_tolerance)
+        return tolerance.gap(self.stated.sign * bound, self.stated.sign * objective)
 
     def search(self) -> Solution:
         """Let the engine find the best amounts. It raises an InputError if none fit."""

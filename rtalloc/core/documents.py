@@ -112,7 +112,7 @@ def _result_document(
             "stop_reason": solution.stop_reason,
             "objective": objective,
             "bound": objective if is_rounding else solution.bound,
-            "tolerance": settings.tolerance,
+            "tolerance": solved.curves.allowed_gap(solution.bound, objective),
             "unused": stated.budget - sum(solved.amounts),
             "evaluations": len(evaluations.points),
             "computed": evaluations.computed,
@@ -196,7 +196,11 @@ def _curve_records(solved: Solved) -> Iterator[Curve]:
         low, high = curves.bounds(player)
         known = curves.known(player)
         points = [(amount, known[amount].value) for amount in amounts if amount in known]
-        yield Curve(amounts=amounts, low=low[places], high=high[places], points=points, set_aside=set_aside)
+        rough = curves.stated.players[player].estimate
+        estimate = [(amount, rough[amount]) for amount in amounts if amount in rough]
+        yield Curve(
+            amounts=amounts, low=low[places], high=high[places], points=points, set_aside=set_aside, estimate=estimate
+        )
 
 
 def identifying_places(inputs: Inputs) -> Iterator[str]:

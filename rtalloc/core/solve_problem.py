@@ -8,8 +8,8 @@ from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
 
-from rtalloc.engine.loop import Loop, Source, oracle_number
-from rtalloc.engine.problem import Problem
+from rtalloc.engine.loop import Key, Loop, Source, oracle_answer
+from rtalloc.engine.problem import Answer, Cost, Problem, value_and_details
 from rtalloc.engine.result import Result
 from rtalloc.engine.study import Study
 from rtalloc.errors import InputError, OracleError
@@ -24,9 +24,10 @@ def solve(
     max_evaluations: int | None = None,
     time_limit_s: float | None = None,
     tolerance: float = 0.0,
+    relative_tolerance: float = 0.0,
     seed: int = 0,
     start: Sequence[int] | Sequence[tuple[int, int]] | None = None,
-    known: Mapping[tuple[int, int], float] | None = None,
+    known: Mapping[tuple[int, int], Answer] | None = None,
     solver: str = "auto",
     recover_shape: bool = True,
     workers: int = 1,
@@ -35,9 +36,10 @@ def solve(
 ) -> Result:
     """Find the best allocation with as few calls of `problem.cost` as the method can.
 
-    A cost of `inf` means that the player cannot take that amount. `callback(player, amount, cost)` is called in this
-    thread after each evaluation. A limit, Ctrl-C or SIGTERM gives a `stopped` result with a valid bound. A cost that
-    raises, or returns no number, raises an OracleError that holds such a result.
+    A cost is a number, or a mapping with a `value`, whose other entries go to `Result.details`. A cost of `inf` means
+    that the player cannot take that amount. `callback(player, amount, cost)` is called in this thread after each
+    evaluation. A limit, Ctrl-C or SIGTERM gives a `stopped` result with a valid bound. A cost that raises, or returns
+    no number, raises an OracleError that holds such a result.
 
     >>> import math, rtalloc
     >>> def cost(player, amount):
@@ -55,7 +57,7 @@ def solve(
     source = _source_of(problem.cost)
     # The Study refuses any other `known`.
     if isinstance(problem.cost, CachedCost) and (known is None or isinstance(known, Mapping)):
-        known = {**problem.cost.stored(len(problem.upper)), **(known or {})}
+        known = _with_stored(known or {}, problem.cost.stored(problem.players))
     if callback is not None:
         if not callable(callback):
             raise InputError(f"callback is {callback!r:.60}. Give a function of (player, amount, cost), or None.")
@@ -64,6 +66,7 @@ def solve(
         problem,
         method=method,
         tolerance=tolerance,
+        relative_tolerance=relative_tolerance,
         seed=seed,
         start=start,
         known=known,
@@ -81,12 +84,22 @@ def solve(
     return result
 
 
-def _source_of(cost: Callable[[int, int], float]) -> Source:
+def _with_stored(known: Mapping[Key, Answer], stored: dict[Key, Answer]) -> dict[Key, Answer]:
+    """The user's costs come first, but one that only repeats a stored value keeps that point's details."""
+    merged = dict(stored)
+    for point, answer in known.items():
+        stored_value, _ = value_and_details(stored.get(point))
+        if not (isinstance(answer, numbers.Real) and answer == stored_value):
+            merged[point] = answer
+    return merged
+
+
+def _source_of(cost: Cost) -> Source:
     if isinstance(cost, CachedCost):  # only this process writes to the store, so workers need no access to it
         return Source(task=lambda player, amount: (cost.cost, player, amount), record=cost.record, recall=cost.recall)
     return Source(
         task=lambda player, amount: (cost, player, amount),
-        record=lambda player, amount, answer: oracle_number(answer, or_inf=True),
+        record=lambda player, amount, answer: oracle_answer(answer),
     )
 
 

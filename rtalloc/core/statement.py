@@ -1,7 +1,7 @@
 """A case's problem in the user's terms, and as the engine sees it: always a minimisation."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -25,6 +25,7 @@ class Player:
     value_range: tuple[float | None, float | None] = (None, None)
     shape: Shape | None = None  # in place of the case's
     weight: float | None = None
+    estimate: Mapping[int, float] = field(default_factory=dict)  # rough values by amount, which only steer
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Statement:
     excluded: frozenset[tuple[int, int]] = frozenset()  # the (player, amount) that are barred
     start: Sequence[int] | Sequence[tuple[int, int]] | None = None  # an allocation, or points to evaluate first
     retries: int = 0  # further tries of a failed evaluation
+    relative_tolerance: float = 0.0  # beside the case's absolute one
 
     @property
     def free(self) -> bool:

@@ -14,8 +14,9 @@ from rtalloc import limits
 from rtalloc.core.contract import Description, Solved, WhatIf, against_equal_shares
 from rtalloc.core.inputs import Source
 from rtalloc.core.records.saved import Terms
-from rtalloc.core.settings import Budget, CasePath, CaseSettings, Count, Positive, Settings, Shape
+from rtalloc.core.settings import Budget, CasePath, CaseSettings, Count, NonNegative, Positive, Settings, Shape
 from rtalloc.core.statement import Player, Statement
+from rtalloc.custom.estimate import load_estimates
 from rtalloc.formats.files import content_key
 from rtalloc.oracles.command import Command, fill_in
 
@@ -29,6 +30,10 @@ class BudgetSettings(CaseSettings):
     """Known bounds on any value; either may be infinite. They spare evaluations."""
     unit: str = ""
     """The values' unit, for the report."""
+    estimate: CasePath | None = None
+    """Rough values that steer the search, laid out as a table or as `rtalloc store export` writes them."""
+    relative_tolerance: Annotated[NonNegative, Field(lt=1)] = 0.0
+    """Stop at a gap of this share of the optimum: 0.01 is 1%."""
 
     @field_validator("value_range")
     @classmethod
@@ -72,7 +77,15 @@ class ListedSettings(BudgetSettings):
 def budget_statement(settings: BudgetSettings, players: Sequence[Player], **more: Any) -> Statement:
     terms = Terms(value="cost" if settings.goal == "min" else "payoff", unit=settings.unit)
     players = [replace(player, value_range=settings.value_range or (None, None)) for player in players]
-    return Statement(players, settings.budget, terms, settings.goal, settings.spend, **more)
+    return Statement(
+        players,
+        settings.budget,
+        terms,
+        settings.goal,
+        settings.spend,
+        relative_tolerance=settings.relative_tolerance,
+        **more,
+    )
 
 
 def describe(solved: Solved, what_if: WhatIf | None) -> Description:
@@ -87,6 +100,8 @@ def load_listed(
     settings: ListedSettings, source: Source, oracle_of: Callable[[str], Command | None] = lambda name: None
 ) -> tuple[Player, ...]:
     hashes_of = cache(partial(_enter_dependency, source))
+    names = dict.fromkeys(listed.name for listed in settings.players)
+    estimates = load_estimates(settings.estimate, names, settings.encoding, source)
     players = []
     for listed in settings.players:
         oracle = oracle_of(listed.name)
@@ -94,7 +109,16 @@ def load_listed(
         hashes = [hashes_of(source.context.path(path)) for path in dependencies]
         key = content_key(settings.kind, oracle and oracle.arguments, settings.version, listed.name, hashes)
         players.append(
-            Player(listed.name, listed.lower, listed.upper, oracle, key, shape=listed.shape, weight=listed.weight)
+            Player(
+                listed.name,
+                listed.lower,
+                listed.upper,
+                oracle,
+                key,
+                shape=listed.shape,
+                weight=listed.weight,
+                estimate=estimates.get(listed.name, {}),
+            )
         )
     return tuple(players)
 

@@ -7,13 +7,14 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from types import FrameType
 from typing import Any, Protocol
 
+from rtalloc.engine.problem import Answer, value_and_details
 from rtalloc.errors import InputError
 
 Key = tuple[int, int]  # player, amount
@@ -46,7 +47,7 @@ class Proposer(Protocol):
 
     def ask(self, count: int) -> list[Key]: ...
 
-    def tell(self, player: int, amount: int, cost: float) -> None: ...
+    def tell(self, player: int, amount: int, cost: Answer) -> None: ...
 
     def release(self, player: int, amount: int) -> None: ...
 
@@ -65,7 +66,7 @@ class Wanted:
         asked, self._waiting = self._waiting[:count], self._waiting[count:]
         return asked
 
-    def tell(self, player: int, amount: int, cost: float) -> None:
+    def tell(self, player: int, amount: int, cost: Answer) -> None:
         self._missing -= 1
 
     def release(self, player: int, amount: int) -> None:
@@ -85,13 +86,22 @@ def oracle_number(value: Any, or_inf: bool = False) -> float:
     raise ValueError(f"it gave {value!r:.80}, which is not a finite number")
 
 
+def oracle_answer(answer: Any) -> Answer:
+    """Return a cost function's number, which may be `inf`, or its mapping with that as `value`. Else as above."""
+    value, details = value_and_details(answer)
+    if isinstance(value, Mapping):
+        raise ValueError(f"it gave {answer!r:.80}, which has no number under the key 'value'")
+    number = oracle_number(value, or_inf=True)
+    return number if details is None else {"value": number, **details}
+
+
 @dataclass(frozen=True)
 class Source:
     """Where costs come from."""
 
     task: Callable[[int, int], tuple[Any, ...]]  # the function and arguments that a worker runs for a point
-    record: Callable[[int, int, Any], float]  # keeps a worker's answer and returns its cost; ValueError if it is none
-    recall: Callable[[int, int], float | None] = lambda player, amount: None  # a cost that needs no evaluation
+    record: Callable[[int, int, Any], Answer]  # keeps a worker's answer and returns its cost; ValueError if it is none
+    recall: Callable[[int, int], Answer | None] = lambda player, amount: None  # a cost that needs no evaluation
     retries: int = 0
     observe: Callable[[int, int, float], object] = lambda player, amount, cost: None  # after each evaluation
 
@@ -202,7 +212,7 @@ class Loop:
             return self._fail(point, error)
         self.computed += 1
         self._proposer.tell(*point, cost)
-        self._source.observe(*point, cost)
+        self._source.observe(*point, value_and_details(cost)[0])
         return None
 
     def _fail(self, point: Key, error: Exception) -> None:

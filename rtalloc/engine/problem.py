@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, cast
 
@@ -20,6 +20,9 @@ CONSTRAINT_RETRIES = 100  # how often a solver's answer may fail that check
 TOO_FINE = "A constraint's numbers are too fine for the solver. Round them to about six digits."
 
 CostRange = tuple[float, float]
+Answer = float | Mapping[str, Any]  # a mapping holds the `value`, and any details
+Cost = Callable[[int, int], Answer]
+Rough = Cost | Mapping[tuple[int, int], float] | Iterable[Iterable[float]]
 
 
 def real_number(value: Any, what: str, minimum: float = -math.inf) -> float:
@@ -42,6 +45,24 @@ def whole_number(value: Any, what: str, minimum: float = 0) -> int:
     if not real_number(value, what, minimum).is_integer():
         raise InputError(f"{what} must be a whole number, not {value}.")
     return int(value)
+
+
+def value_and_details(answer: Any) -> tuple[Any, dict[str, Any] | None]:
+    """Split what a cost function returned. Anything but a mapping with a `value` is left for the caller to judge."""
+    if not (isinstance(answer, Mapping) and "value" in answer):
+        return answer, None
+    details = dict(answer)
+    return details.pop("value"), details
+
+
+def rough_number(answer: Any, name: str, amount: int) -> float:
+    """Return one estimated cost, which may be NaN or infinite, or refuse."""
+    value, _ = value_and_details(answer)
+    if value is None:
+        return math.nan
+    if isinstance(value, float | np.floating):
+        return float(value)
+    return real_number(value, f"The estimate of {name} at {amount}")
 
 
 def one_of(value: Any, choices: Iterable[str], what: str) -> str:
@@ -103,6 +124,26 @@ def _cost_ranges(value: Any, names: tuple[str, ...]) -> tuple[CostRange, ...]:
     return tuple(ranges)
 
 
+def _estimate_rows(table: Any, names: tuple[str, ...], uppers: tuple[int, ...]) -> tuple[tuple[float, ...], ...]:
+    """Copy a table [player, amount]. A row may run past the player's upper limit."""
+    if not is_list(table):
+        raise InputError(f"estimate must be a function of (player, amount), or a table, not {table!r:.60}.")
+    rows = list(np.asarray(table) if hasattr(table, "__array__") else table)
+    if len(rows) != len(names):
+        fault = f"{names[len(rows)]} has none" if len(rows) < len(names) else f"the last is {names[-1]}"
+        raise InputError(f"estimate has {len(rows)} rows for {len(names)} players: {fault}. Give one row a player.")
+    copied = []
+    for name, upper, row in zip(names, uppers, rows, strict=True):
+        costs = list(row) if is_list(row) else [row]
+        if len(costs) <= upper:
+            raise InputError(
+                f"The estimate of {name} has {len(costs)} of the {upper + 1} costs for the amounts 0 to {upper}. "
+                "Give one for each, with NaN where there is none."
+            )
+        copied.append(tuple(rough_number(cost, name, amount) for amount, cost in enumerate(costs)))
+    return tuple(copied)
+
+
 @dataclass(frozen=True, init=False)
 class Constraint:
     """lower <= coefficients · amounts <= upper. The name is only for messages."""
@@ -159,7 +200,7 @@ class Problem:
     Settings that may be given once or one a player are stored as tuples with one entry a player.
     """
 
-    cost: Callable[[int, int], float] | None
+    cost: Cost | None
     upper: tuple[int, ...]
     budget: int
     lower: tuple[int, ...]
@@ -173,10 +214,11 @@ class Problem:
     excluded: frozenset[tuple[int, int]]  # the (player, amount) that may never be allocated or evaluated
     names: tuple[str, ...]
     padded: bool  # a player may leave items idle, so a point costs the least value known at or below its amount
+    estimate: Rough | None = field(repr=False, compare=False)  # it only steers the search
 
     def __init__(
         self,
-        cost: Callable[[int, int], float] | None,
+        cost: Cost | None,
         upper: Iterable[int],
         budget: int,
         lower: int | Iterable[int] = 0,
@@ -190,6 +232,7 @@ class Problem:
         excluded: Iterable[tuple[int, int]] = (),
         names: Iterable[str] | None = None,
         padded: bool = False,
+        estimate: Rough | None = None,
     ) -> None:
         if cost is not None and not callable(cost):
             raise InputError(f"cost must be a function cost(player, amount), not {cost!r:.60}.")
@@ -222,6 +265,19 @@ class Problem:
         )
         self._check_amounts()
         self._check_objective_and_constraints()
+        vars(self).update(estimate=self._read_estimate(estimate))
+
+    def _read_estimate(self, estimate: Rough | None) -> Rough | None:
+        if estimate is None or callable(estimate):
+            return estimate
+        if not isinstance(estimate, Mapping):
+            return _estimate_rows(estimate, self.names, self.upper)
+        for point in estimate:
+            if not (isinstance(point, tuple) and len(point) == 2 and point[0] in range(self.players)):
+                raise InputError(
+                    f"estimate has the key {point!r:.60}. Give (player, amount), for players 0 to {self.players - 1}."
+                )
+        return dict(estimate)
 
     def _check_amounts(self) -> None:
         for name, lower, upper in zip(self.names, self.lower, self.upper, strict=True):

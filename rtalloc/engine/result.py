@@ -1,6 +1,7 @@
 """What a solve found."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Result:
     solver: str  # "dp", "highs" or "gurobi": the most general one that the search used
     warnings: list[str]
     points: dict[tuple[int, int], float] = field(repr=False)  # in the order learnt
+    details: dict[tuple[int, int], dict[str, Any]] = field(repr=False)  # of the costs that came with any
     shapes: list[str] = field(repr=False)  # weakened where the values contradict the declared ones
     cost_ranges: list[tuple[float, float]] = field(repr=False)  # infinite where unknown or dropped
     history: list[tuple[int, float, float]] = field(repr=False)  # (evaluations, bound, objective), thinned

@@ -6,7 +6,7 @@ player. A new value changes one row. That row, and a solution, are worked out on
 
 import math
 from collections.abc import Mapping
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,18 +17,43 @@ from rtalloc.engine.problem import CostRange, Problem, weigh
 Point = tuple[int, int]
 
 
+class Tolerance(NamedTuple):
+    """How far from the optimum an allocation may be. Meeting either is enough."""
+
+    absolute: float = 0.0
+    relative: float = 0.0  # of the optimum's size
+
+    def gap(self, bound: float, objective: float) -> float:
+        """Return the gap that is allowed wherever the optimum lies between these two."""
+        least_size = max(bound, -objective, 0.0)
+        return max(self.absolute, self.relative * least_size)
+
+
+EXACT = Tolerance()
+
+
+class Estimate(NamedTuple):
+    """Rough costs, which only steer."""
+
+    table: np.ndarray  # [player, column], with no gaps
+    is_given: np.ndarray  # [player]: False where the row is only a guess
+
+
 class State:
     """Methods read it, and only the Study writes to it."""
 
     def __init__(
-        self, problem: Problem, solver: str = "auto", recover_shape: bool = True, tolerance: float = 0.0
+        self, problem: Problem, solver: str = "auto", recover_shape: bool = True, tolerance: Tolerance = EXACT
     ) -> None:
-        self.problem, self.region, self.tolerance = problem, Region(problem, solver), tolerance
+        self.problem = problem
+        self.region = Region(problem, solver)
+        self.tolerance = tolerance
         self.widths, self.spare = self.region.widths, self.region.spare
         self.allowed = self.region.allowed  # may be evaluated
         self.reachable = self.region.reachable  # allowed, and not plainly infeasible
         self.players, self.weights = np.arange(problem.players), np.array(problem.weights)
 
+        self.estimate: Estimate | None = None
         self.values: list[dict[int, float]] = [{} for _ in self.players]
         self.log: list[Point] = []
         self.told: dict[Point, float] = {}  # as the oracle gave them, before any padding
@@ -171,7 +196,9 @@ class State:
         costs = weigh(self.high[self.players, columns], self.weights)
         size = np.abs(costs[np.isfinite(costs)]).sum()
         lower = self.lower_solution()
-        return self.guarantee(columns) - (lower.value - lower.slack) <= self.tolerance + RELATIVE_TOLERANCE * size
+        bound = lower.value - lower.slack
+        objective = self.guarantee(columns)
+        return objective - bound <= self.tolerance.gap(bound, objective) + RELATIVE_TOLERANCE * size
 
     def open_points(self, columns: np.ndarray) -> list[Point]:
         """Return the points of an allocation that are neither known nor pending."""

@@ -10,11 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from rtalloc.engine import starts
+from rtalloc.engine.estimate import prepared_estimate
 from rtalloc.engine.methods import METHODS
 from rtalloc.engine.optimum import Optimiser, Region, infeasibility
-from rtalloc.engine.problem import Problem, is_list, one_of, real_number, whole_number
+from rtalloc.engine.problem import Answer, Problem, is_list, one_of, real_number, value_and_details, whole_number
 from rtalloc.engine.result import Result
-from rtalloc.engine.state import Point, State
+from rtalloc.engine.state import Point, State, Tolerance
 from rtalloc.errors import InputError
 
 _HISTORY_GROWTH = 1.04  # the history gets an entry whenever the evaluations have grown by this factor
@@ -23,6 +24,13 @@ _SLACK_SHARE = 0.1  # of the gap: how far from its optimum an integer programme 
 
 def _cost(value: Any, what: str) -> float:
     return math.inf if isinstance(value, float | np.floating) and value == math.inf else real_number(value, what)
+
+
+def _tolerance(absolute: Any, relative: Any) -> Tolerance:
+    tolerance = Tolerance(real_number(absolute, "tolerance", 0), real_number(relative, "relative_tolerance", 0))
+    if tolerance.relative >= 1:
+        raise InputError(f"relative_tolerance is {relative}. Give a share below 1, such as 0.01 for 1%.")
+    return tolerance
 
 
 class Study:
@@ -36,9 +44,10 @@ class Study:
         *,
         method: str = "guided",
         tolerance: float = 0.0,
+        relative_tolerance: float = 0.0,
         seed: int = 0,
         start: Iterable[int] | Iterable[tuple[int, int]] | None = None,
-        known: Mapping[tuple[int, int], float] | None = None,
+        known: Mapping[tuple[int, int], Answer] | None = None,
         solver: str = "auto",
         recover_shape: bool = True,
     ) -> None:
@@ -52,8 +61,10 @@ class Study:
         reason = kind.refusal(problem)
         if reason:
             raise InputError(f"Method '{method}' cannot handle {reason}. Use 'guided', or another exact method.")
-        self._state = State(problem, solver, recover_shape, real_number(tolerance, "tolerance", 0))
+        self._state = State(problem, solver, recover_shape, _tolerance(tolerance, relative_tolerance))
+        self._details: dict[Point, dict[str, Any]] = {}
         self._state.record(self._read_known({} if known is None else known))
+        self._state.estimate = prepared_estimate(self._state)
         self._start, listed = self._read_start(start, solver)
         self._method = kind(self._state, self._start, whole_number(seed, "seed"))
         self._incumbent = self._start  # the last solution on the upper bounds
@@ -119,10 +130,14 @@ class Study:
                     points.append(self._public(point))
         return points
 
-    def tell(self, player: int, amount: int, cost: float) -> None:
-        """Record the cost of any point, asked for or not. `inf` means that the player cannot take that amount."""
+    def tell(self, player: int, amount: int, cost: Answer) -> None:
+        """Record the cost of any point, asked for or not: a number, or a mapping with a `value` and details.
+
+        `inf` means that the player cannot take that amount.
+        """
         point = self._point(player, amount)
-        cost = _cost(cost, f"The cost of {self.problem.names[player]} at {amount}")
+        value, details = value_and_details(cost)
+        cost = _cost(value, f"The cost of {self.problem.names[player]} at {amount}")
         earlier = self._state.told.get(point)
         if earlier is None:
             self._state.record({point: cost})
@@ -133,6 +148,8 @@ class Study:
                 f"The cost of {self.problem.names[player]} at {amount} is already known as {earlier}, not {cost}. "
                 "To correct a value, start a new Study with the right values as known."
             )
+        if details is not None:
+            self._details.setdefault(point, details)
 
     def release(self, player: int, amount: int) -> None:
         """Give up on a pending point, so that it can be asked for again."""
@@ -181,6 +198,7 @@ class Study:
             solver=state.region.solver_used,
             warnings=state.warnings() + self._notes,
             points={self._public(point): state.values[point[0]].get(point[1], math.inf) for point in state.log},
+            details={self._public(point): details for point, details in self._details.items()},
             shapes=list(state.shapes),
             cost_ranges=list(state.ranges),
             history=self._history_up_to(bound, objective),
@@ -281,7 +299,8 @@ class Study:
 
         def gap() -> float:
             lower = state.lower_solution()
-            return min(map(state.guarantee, (self._incumbent, lower.columns))) - lower.value - state.tolerance
+            objective = min(map(state.guarantee, (self._incumbent, lower.columns)))
+            return objective - lower.value - state.tolerance.gap(lower.value, objective)
 
         if gap() < 2 * state.lower_solution().slack:
             state.solve_exactly()
@@ -319,20 +338,27 @@ class Study:
     def _public(self, point: Point) -> tuple[int, int]:
         return point[0], point[1] + self.problem.lower[point[0]]
 
-    def _read_known(self, known: Mapping[tuple[int, int], float]) -> dict[Point, float]:
+    def _read_known(self, known: Mapping[tuple[int, int], Answer]) -> dict[Point, float]:
         if not isinstance(known, Mapping) or not all(isinstance(key, tuple) and len(key) == 2 for key in known):
             raise InputError("known must be a dict of the form {(player, amount): cost}.")
-        return {
-            self._point(player, amount): _cost(cost, f"known[{player}, {amount}]")
-            for (player, amount), cost in known.items()
-            if self.problem.allows(self._player(player), whole_number(amount, "An amount in known", -math.inf))
-        }
+        costs = {}
+        for (player, amount), answer in known.items():
+            if self.problem.allows(self._player(player), whole_number(amount, "An amount in known", -math.inf)):
+                point = self._point(player, amount)
+                value, details = value_and_details(answer)
+                costs[point] = _cost(value, f"known[{player}, {amount}]")
+                if details is not None:
+                    self._details[point] = details
+        return costs
 
     def _read_start(self, start: Any, solver: str) -> tuple[np.ndarray, list[Point] | None]:
         """Return a feasible allocation to start from, and the points to evaluate first if the user listed them."""
         problem = self.problem
         region = self._state.region
         columns = np.array(starts.uniform(problem, solver)) - region.lower
+        if self._state.estimate:
+            estimated = self._state.optimiser().solve(self._state.estimate.table)
+            columns = columns if estimated is None else estimated.columns
         if start is None:
             return columns, None
         entries: list[Any] = []

@@ -59,8 +59,19 @@ def _problem_pairs(saved: Saved, stated: dict[str, Any]) -> Iterator[_Pair]:
     yield "The budget", problem.budget, stated.get("budget", problem.budget)
     yield "The rule on spending", problem.spend, stated.get("spend", problem.spend)
     yield "The goal", saved.result.goal, stated.get("goal", saved.result.goal)
-    if not problem.calendar:  # an older result widened it, to keep the timetable before
-        yield "The tolerance", saved.result.tolerance, settings["tolerance"]
+    allowed_gap = _allowed_gap(saved)
+    if not problem.calendar and not close(saved.result.tolerance, allowed_gap, absolute=0):
+        yield "The tolerance", saved.result.tolerance, allowed_gap  # an older calendar's was widened to keep dates
+
+
+def _allowed_gap(saved: Saved) -> float:
+    """A relative tolerance is a share of the smallest size that the optimum can have."""
+    result = saved.result
+    settings = saved.case.settings
+    least_cost = -math.inf if result.bound is None else result.sign * result.bound
+    most_cost = math.inf if result.objective is None else result.sign * result.objective
+    size = 0.0 if least_cost <= 0 <= most_cost else min(abs(least_cost), abs(most_cost))
+    return max(settings["tolerance"], settings.get("relative_tolerance", 0.0) * size)
 
 
 def _player_pairs(saved: Saved, stated: dict[str, Any], player: PlayerRecord, entry: dict[str, Any]) -> Iterator[_Pair]:

@@ -143,12 +143,18 @@ def _plot(terms: Terms, curve: Curve, amount: int, value: float | None) -> Plot:
         y=[terms.shown(point_value) for _, point_value in curve.points],
         style="points",
     )
+    series = [whole, evaluated]
+    if curve.estimate:
+        rough_amounts, rough_values = zip(*curve.estimate, strict=True)
+        series.append(
+            Series(label="Estimate", x=rough_amounts, y=list(map(terms.shown, rough_values)), style="dashed", colour=2)
+        )
     allocated = Series(label="Allocated", x=[amount], y=[terms.shown(value)], style="highlight", colour=1)
     return Plot(
         title=f"{terms.value_label} by {terms.item}s",
         name="curve",
         x_label=amount_column(terms).label,
         y_label=label_with_unit(terms.value_label, terms),
-        series=[whole, evaluated, allocated],
+        series=[*series, allocated],
         note="Where no band is drawn, the value is open on one side." if None in low + high else "",
     )

@@ -31,11 +31,18 @@ def plain_pages(saved: Saved) -> Findings:
     shares = saved.result.allocation
     columns = [player_column(terms), amount_column(terms), value_column(terms)]
     rows: list[list[Any]] = [[share.name, share.amount, terms.shown(share.value)] for share in shares]
+    estimates = [dict(curve.estimate) for curve in saved.findings.curves]
+    scope = "The proof is about the values as they were given. It does not say that they are right."
+    if any(estimates):
+        columns.append(value_column(terms, "Estimate"))
+        for row, share, estimate in zip(rows, shares, estimates, strict=True):
+            row.append(terms.shown(estimate.get(share.amount)))
+        scope += " The estimate only chose what to evaluate, and is no part of the proof."
     used = sum(share.amount for share in shares)
     served = sum(share.amount > 0 for share in shares)
     return Findings(
         headline=f"{counted(used, terms.item)} for {served} of {counted(len(shares), terms.player)}.",
-        proof_scope="The proof is about the values as they were given. It does not say that they are right.",
+        proof_scope=scope,
         allocation=Table(title="Who gets what", columns=columns, rows=rows),
     )
 

@@ -55,3 +55,4 @@ class Curve(Record):
     high: Numbers
     points: list[tuple[int, float]]  # evaluated
     set_aside: int  # by the search. The player may use fewer
+    estimate: list[tuple[int, float]] = []  # the user's rough values, as given

@@ -14,6 +14,7 @@ from rtalloc.engine import knapsack
 from rtalloc.engine.methods.base import Method
 from rtalloc.engine.methods.guided_curves import CurveModel
 from rtalloc.engine.methods.guided_proof import information, shortest_proofs
+from rtalloc.engine.methods.guided_trust import EstimatedCurves
 from rtalloc.engine.problem import weigh
 from rtalloc.engine.state import Point, State
 
@@ -44,7 +45,9 @@ class Guided(Method):
 
     def __init__(self, state: State, start: np.ndarray, seed: int) -> None:
         super().__init__(state, start, seed)
-        self._model, self._optimiser = CurveModel(state, seed), state.optimiser()
+        estimate = state.estimate
+        self._model = EstimatedCurves(state, seed, estimate, start) if estimate else CurveModel(state, seed)
+        self._optimiser = state.optimiser()
         self._fitted_at = self._ranked_at = -1  # how many points were known
         self._votes: dict[tuple[int, int, bytes], tuple[int, float]] = {}
 
@@ -81,6 +84,8 @@ class Guided(Method):
         tables[:, ~self.state.reachable] = np.inf
         self._prices = self._market(tables)
         self._estimated = self._prices.best_buys(self._weighted(tables)).mean(axis=0)
+        likely_optimum = self._optimiser.value(tables.mean(axis=0), self.state.lower_solution().columns)
+        self._allowed_gap = self.state.tolerance.gap(likely_optimum, likely_optimum)
         self._fitted_at, self._ranked_at, self._votes = len(self.state.log), -1, {}
 
     def _rank(self) -> None:
@@ -129,7 +134,7 @@ class Guided(Method):
             pending=~is_open & ~state.known[player, columns],
             price=market.prices[player] / weight,
             cap=market.cap / weight,
-            slack=state.tolerance / len(state.players) / weight,
+            slack=self._allowed_gap / len(state.players) / weight,
             monotone=shape == "monotone",
             convex=shape == "convex",
         )
