@@ -22,6 +22,8 @@ from rtalloc.errors import InputError
 _INTEGERS = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
 _NUMERIC = {"double", "single", "logical", "sparse"} | _INTEGERS
 _HEADER_BYTES = 128
+_START_BYTES = 4096  # of a variable: they hold its class, shape and name
+_OBJECT_CLASS = 17
 _LISTED = 12  # variables that a message names
 # Version 5's codes for the type of a part.
 _MATRIX = 14
@@ -147,23 +149,32 @@ def _check_expanded(path: Path, size: float) -> None:
 
 
 def _version5_variables(path: Path) -> list[tuple[str, Variable, int]]:
-    """Return each variable with its place in the file. The tags give its size before it is inflated."""
+    """Return each variable with its place in the file. The tags give its size before it is inflated.
+
+    Objects of MATLAB's own classes are passed over: they have no shape, and scipy cannot list them.
+    """
     size = path.stat().st_size
-    places = []
+    variables = []
     with path.open("rb") as file:
-        tag = _tag(file.read(_HEADER_BYTES))
+        header = file.read(_HEADER_BYTES)
+        tag = _tag(header)
         while file.tell() < size:
-            places.append(file.tell())
-            kind, stored = tag.unpack(file.read(tag.size))
-            end = file.tell() + stored
+            place = file.tell()
+            start = file.read(_START_BYTES)
+            kind, stored = tag.unpack_from(start)
+            end = place + tag.size + stored
             if end > size:
                 raise ValueError("it is cut short")
+            start = start[: end - place]
             if kind == _COMPRESSED:
-                _, stored = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))
-            _check_expanded(path, stored)
+                start = zlib.decompressobj().decompress(start[tag.size :], _START_BYTES)
+            _check_expanded(path, tag.unpack_from(start)[1])
+            flags, _ = tag.unpack_from(start, 2 * tag.size)
+            if flags & 0xFF != _OBJECT_CLASS:
+                name, shape, matlab_class = scipy.io.whosmat(io.BytesIO(header + start))[0]
+                variables.append((name, Variable(tuple(shape), matlab_class), place))
             file.seek(end)
-    listed = zip(scipy.io.whosmat(str(path)), places, strict=True)
-    return [(name, Variable(tuple(shape), kind), place) for (name, shape, kind), place in listed]
+    return variables
 
 
 def _version5_value(path: Path, name: str, types: set[int]) -> Any:

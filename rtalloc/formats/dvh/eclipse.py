@@ -6,13 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
-from rtalloc.formats.dvh.table import Export, Range, Table
-from rtalloc.formats.dvh.text import Block, Fields, gy_per_unit, number_rows, split_blocks, value_of
+from rtalloc.formats.dvh.table import Export, Table
+from rtalloc.formats.dvh.text import (
+    Block,
+    Fields,
+    accumulated,
+    gy_per_unit,
+    number_range,
+    number_rows,
+    split_blocks,
+    stated_number,
+    value_of,
+)
 
 # Keys are known by stems that the Germanic and Romance languages share, or else by their place around the volume.
 _VOLUME = r"(vol\w* *\[c|[^\d\[:\n]+\[(cc|(cm|см)[^\]]))"
 _STRUCTURE = r"(?im)^[ \t]*(e?stru[ckt]?tuu?r[ae]?)[ \t]*:"
 _BEFORE_VOLUME = rf"(?i)\n[ \t]*\n([^:\n]+):.*\n(?:[^:\n]+:.*\n){{0,4}}{_VOLUME}"
+_KEY_WITH_UNIT = r"(\]|\(%\)) *:"  # Eclipse has several in each block
 _AFTER_VOLUME = {
     "cover": (r"^(?=.*dos)(?=.*(co[bpuv]|deck|dekk))", 1),
     "min": (r"\bm[ií]n", 3),
@@ -24,7 +35,8 @@ _COLUMN = r"([^\[\]]+)\[([^\[\]]+)\]"
 
 
 def read_eclipse(text: str, path: Path) -> Export | None:
-    if not (found := re.search(_STRUCTURE, text) or re.search(_BEFORE_VOLUME, text)):
+    found = re.search(_STRUCTURE, text) or re.search(_BEFORE_VOLUME, text)
+    if not found or not re.search(_KEY_WITH_UNIT, text):
         return None
     blocks = split_blocks(text, found[1].strip().lower(), _COLUMN * 2, path)
     if not any(block.lines for block in blocks):
@@ -42,24 +54,11 @@ def read_eclipse(text: str, path: Path) -> Export | None:
     return Export("Eclipse", tables, value_of(blocks[0].before, r"\bid\b"))
 
 
-def _range(text: str) -> Range:
-    """NaN for the like of N/A."""
-    if not (found := re.match(r"(\d+(?:[., '’]\d{3})*?)(?:[.,](\d*))?(?![\d.,]|[ '’]\d)", text)):
-        return np.nan, np.nan
-    decimals = found[2] or ""
-    value, half = float(re.sub(r"\D", "", found[1]) + "." + decimals), 0.5 / 10 ** len(decimals)
-    return value - half, value + half
-
-
-def _number(text: str) -> float:
-    return round(sum(_range(text)) / 2, 9)
-
-
 def _gy_per_percent(head: Fields) -> float:
     """From a plan's prescription, and the percentage that this stands for."""
     for key, value in head:
         if unit := gy_per_unit(key.partition("[")[2]):
-            return unit * _number(value) / (np.nan_to_num(_number(value_of(head, "%"))) or 100)
+            return unit * stated_number(value) / (np.nan_to_num(stated_number(value_of(head, "%"))) or 100)
     return np.nan
 
 
@@ -93,20 +92,11 @@ def _table(block: Block, plan: str, gy_per_percent: float, differential: bool, p
         gy_per_percent = dose_gy.max() / relative.max()
     volume, (volume_unit, _, per_dose) = columns[volumes[0]], units[volumes[0]].partition("/")
     if per_dose or differential:
-        dose_gy, volume = _accumulated(dose_gy, volume, (gy_per_unit(per_dose) or gy_per_percent) if per_dose else None)
+        dose_gy, volume = accumulated(dose_gy, volume, (gy_per_unit(per_dose) or gy_per_percent) if per_dose else None)
     stated, stated_gy = _stated(block.fields), dict[str, tuple[float, float]]()
-    volume_cc, cover = (_number(stated.pop(what, ("", ""))[1]) for what in ("volume", "cover"))
+    volume_cc, cover = (stated_number(stated.pop(what, ("", ""))[1]) for what in ("volume", "cover"))
     for what, (unit, value) in stated.items():
-        low_gy, high_gy = np.multiply(_range(value), gy_per_unit(unit) or gy_per_percent)
+        low_gy, high_gy = np.multiply(number_range(value), gy_per_unit(unit) or gy_per_percent)
         stated_gy |= {what: (low_gy, high_gy)} if np.isfinite(low_gy) else {}
     covered = float(np.fmin(cover / 100, 1))
     return Table(name, dose_gy, volume, "%" not in volume_unit, plan, volume_cc, covered, stated_gy)
-
-
-def _accumulated(centres_gy: np.ndarray, volume: np.ndarray, per_gy: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """From volumes at bin centres, each for this much dose or else for its bin, to volumes above the bins' edges."""
-    middles_gy = (centres_gy[1:] + centres_gy[:-1]) / 2 if len(centres_gy) > 1 else 2 * centres_gy
-    edges_gy = np.r_[max(2 * centres_gy[0] - middles_gy[0], 0), middles_gy, 2 * centres_gy[-1] - middles_gy[-1]]
-    edges_gy = edges_gy[: len(centres_gy) + 1]
-    in_bins = volume * np.diff(edges_gy) / per_gy if per_gy else volume
-    return edges_gy, np.append(in_bins[::-1].cumsum()[::-1], 0)

@@ -10,7 +10,8 @@ from pathlib import Path
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import read_if
 from rtalloc.formats.dicom.folder import Folder
-from rtalloc.formats.dvh.layouts import PLAIN_SHEET, OtherLayout, read_export
+from rtalloc.formats.dvh.layouts import read_export
+from rtalloc.formats.dvh.sheets import PLAIN_SHEET, OtherLayout
 from rtalloc.formats.dvh.table import Export, Table
 from rtalloc.formats.files import read_bytes
 from rtalloc.formats.samples import MODALITIES, Reading, how_to_name

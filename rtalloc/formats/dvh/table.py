@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from rtalloc.errors import InputError
+from rtalloc.formats.dvh.text import Range
 from rtalloc.formats.samples import HIGHEST_COURSE_GY
 from rtalloc.notices import warn
-
-Range = tuple[float, float]  # what a rounded number can stand for
 
 _MEAN_DOUBTED = 0.005  # of the stated mean, beyond what rounding and the bins explain
 _MEAN_REFUSED = 0.03
@@ -143,6 +142,24 @@ class Table:
             text = f"the curve does not reach a volume of 0. Its highest dose is taken as {end_gy:g} Gy."
             warn(f"{self._place(path.name)}: {text}")
         return np.append(dose_gy, end_gy), np.append(above, 0)
+
+
+def curve(
+    name: str, dose_gy: np.ndarray, volume: np.ndarray, unit: str, size: float = np.nan, size_unit: str = ""
+) -> Table:
+    """A cumulative curve as [row], with the structure's stated size. Units are "%", "cc" or "mm3".
+
+    A curve without a unit is in %, unless it starts at that size or at 1. A size without one is in cc.
+    """
+    size_cc = size * {"%": np.nan, "mm3": 0.001}.get(size_unit, 1)
+    start = volume.max(initial=0)
+    if unit == "mm3":
+        return Table(name, dose_gy, volume / 1000, True, stated_cc=size_cc)
+    if not unit and abs(start - size_cc) < _VOLUME_DOUBTED * size_cc and not 99 <= start <= 101:
+        unit = "cc"
+    if not unit and start == 1:
+        volume = 100 * volume
+    return Table(name, dose_gy, volume, unit == "cc", stated_cc=size_cc)
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import numpy as np
 import pytest
 import scipy.io
@@ -77,3 +80,47 @@ def test_each_position_on_the_couch_is_a_rotation():
     found = {p: grid.set_up(np.zeros(3), p).positions_mm(np.array([7]))[0] for p in ("HFS", "FFS", "HFP", "HFDL")}
     assert found["HFS"].tolist() == [1, 3, -2] and found["FFS"].tolist() == [-1, -3, -2]
     assert found["HFP"].tolist() == [-1, 3, 2] and found["HFDL"].tolist() == [-2, 3, -1]
+
+
+def part(kind, content):
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def matlab_object(name):
+    """As MATLAB saves a string or an instance of a class: of class 17, with no dimensions."""
+    numbers = part(6, struct.pack("<II", 13, 0)) + part(5, struct.pack("<ii", 1, 1)) + part(1, b"") + part(6, bytes(4))
+    names = part(1, name) + part(1, b"MCOS") + part(1, b"matRad_Config")
+    return part(14, part(6, struct.pack("<II", 17, 0)) + names + part(14, numbers))
+
+
+@pytest.mark.parametrize("is_compressed", [False, True])
+def test_an_object_in_the_workspace_is_passed_over(tmp_path, is_compressed):
+    path = tmp_path / "case.mat"
+    scipy.io.savemat(path, workspace(), do_compression=is_compressed)
+    other = matlab_object(b"matRad_cfg")
+    if is_compressed:
+        other = struct.pack("<II", 15, len(zlib.compress(other))) + zlib.compress(other)
+    saved = path.read_bytes()
+    path.write_bytes(saved[:128] + other + saved[128:] + other)
+    anatomy = read_matrad(path, ["ptv"], mu_per_weight=2)
+    assert anatomy.voxels("ptv").tolist() == [11]
+    assert anatomy.beams[1].dose().toarray()[11].tolist() == [23, 23.5]
+
+
+def test_an_objective_in_cst_may_be_an_object(tmp_path):
+    path = tmp_path / "case.mat"
+    variables = workspace()
+    objective = matlab_object(b"")
+    stand_in = np.full((1, (len(objective) - 56) // 8), 7.0)  # of the same size in the file
+    variables["cst"] = cells(*variables["cst"].flat, stand_in, columns=5)
+    scipy.io.savemat(path, variables)
+    saved = path.read_bytes()
+    end = saved.index(stand_in.tobytes()) + stand_in.nbytes
+    path.write_bytes(saved[: end - len(objective)] + objective + saved[end:])
+    assert read_matrad(path, ["ptv"], mu_per_weight=2).voxels("ptv").tolist() == [11]
+
+
+def test_the_synthetic_workspace_with_an_object(reference_data):
+    anatomy = read_matrad(reference_data / "exports/matrad-object/w.mat", ["Target"], mu_per_weight=1)
+    assert (len(anatomy.beams), len(anatomy.voxels("Target"))) == (2, 8)
+    assert sum(beam.dose().sum() for beam in anatomy.beams) == pytest.approx(136.4047)

@@ -129,3 +129,32 @@ def test_dvhs_of_two_patients_are_refused_until_the_case_says_otherwise(tmp_path
     patient = read_patient(tmp_path, **NAMED, same_patient=True)
     assert patient.patient_ids == ["SYNTHETIC", "OTHER"]
     assert "PatientID DIFFERS" in notices[0].text
+
+
+def sheets_of(folder, photon_rows, proton_rows):
+    for name, rows in (("a", photon_rows), ("b", proton_rows)):
+        lines = "".join(f"A,{dose_gy},{volume_cc}\n" for dose_gy, volume_cc in rows)
+        (folder / name).write_text(f"structure,dose_gy,volume_cc\n{lines}", encoding="utf-8")
+    return folder
+
+
+def test_a_curve_in_cc_that_leaves_out_the_low_doses_is_refused(tmp_path):
+    rows = [(5, 40), (10, 30), (20, 0)]
+    with pytest.raises(InputError, match="starts at 5 Gy, so the volume that gets less is unknown"):
+        read_patient(sheets_of(tmp_path, rows, rows[1:]), **NAMED).sample("A")
+
+
+def test_a_hot_spot_that_the_curve_stops_short_of_is_refused(tmp_path):
+    patient = read_patient(sheets_of(tmp_path, [(0, 100), (10, 50), (20, 0.5)], [(0, 100), (9, 0)]), **NAMED)
+    patient.require_hot_spot("A", 0.02, "A D2%")
+    with pytest.raises(InputError, match=r"0\.50% of the volume left, so A Dmax is unknown"):
+        patient.require_hot_spot("A", 0, "A Dmax")
+
+
+def test_the_case_says_which_of_two_volumes_holds(tmp_path):
+    sheets_of(tmp_path, [(0, 100), (10, 0)], [(0, 80), (9, 0)])
+    with pytest.raises(InputError, match=r"as 100\.0 and as 80\.0 cc, and A D1cc needs one volume"):
+        read_patient(tmp_path, **NAMED).require_cc("A", "A D1cc")
+    patient = read_patient(tmp_path, **NAMED, volumes_cc={"A": 80})
+    patient.require_cc("A", "A D1cc")
+    assert patient.sample("A").total_cc == 80

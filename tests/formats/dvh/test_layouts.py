@@ -1,5 +1,6 @@
 """Each layout of DVH export, its traps, and what is refused."""
 
+import json
 import re
 
 import numpy as np
@@ -195,7 +196,7 @@ ROWS = "".join(f"{dose},{100 - 10 * dose}\n" for dose in range(11))
         (SHEET + "A,0,1\nA,1,0\n", "starts at 1%"),
         (SHEET + "A,0,100\nA,20,40\n", "cut short"),
         (SHEET + "A,0,100\nA,6000,0\n", "row 3.*looks like cGy"),
-        ("Secret\nDose (Gy),Liver (%)\n" + ROWS, "looks like a DVH.*structure, dose_gy, and volume_cc"),
+        ("Secret\nDose,Liver (%)\n" + ROWS, "looks like a DVH.*structure, dose_gy, and volume_cc"),
         ("NumberOfPoints = 11;\nPoints[] ={\n" + ROWS, "looks like a DVH"),
         ("Secret notes.\n", "not a DVH export"),
         (b"\0\1\2\xff" * 99, "not a DVH export"),
@@ -235,3 +236,100 @@ def test_real_exports_without_volumes_give_the_area_under_their_curves(reference
         assert [row["photon"]["mean_gy"] for row in rows] == pytest.approx(areas_gy, rel=1e-4)
         assert [row["photon"]["max_gy"] for row in rows] == pytest.approx([dose[-1] for dose, _ in own])
         assert {row["volume_cc"] for row in rows} == {None}
+
+
+def points(row, gy=1, cc=False, order=1):
+    """The rows of ORGAN's curve, with doses in units of `gy`."""
+    doses_gy = np.arange(0, 32.5, 2.5)[::order]
+    percent = np.clip(150 - 5 * doses_gy, 0, 100)
+    return "".join(
+        row.format(d=d / gy, v=v / 10 if cc else v, cc=v / 10) + "\n" for d, v in zip(doses_gy, percent, strict=True)
+    )
+
+
+def wide(label, gy=1, cc=False):
+    return points(label, gy).strip().replace("\n", ","), points("{v}", cc=cc).strip().replace("\n", ",")
+
+
+RAYSTATION = "#PatientName:Secret\n#RoiName:NAME\n#Roi volume fraction outside grid: 0%\n#Dose unit: cGy\n"
+DIFFERENTIAL = "".join(f"{dose} {2.5 * (10 < dose < 30)}\n" for dose in np.arange(2.5, 35, 5))
+# A file's head, a structure's block, and whether it gives the volume.
+BLOCKS = [
+    ("", RAYSTATION + "#Volume unit: cc\n#Roi volume: 10.00\n" + points("{d}\t{v}", 0.01, True, -1), True),
+    ("", RAYSTATION + "#RoiVolume:10\n" + points("{d}\t{v}", 0.01), True),
+    ("", RAYSTATION + "#Roi volume [cm³]: 10,0\n" + points("{d}\t{v}", 0.01, True).replace(".", ","), True),
+    ("", RAYSTATION + points('"{d}\t{v}"', 0.01), False),
+    (
+        "",
+        "".join(f'"{line}",\n' for line in RAYSTATION.splitlines()) + points('"{d}","{v}"', 0.01).replace(".", ","),
+        False,
+    ),
+    ("Name: Secret\n\n", "Structure: NAME\nVolume: 10 cc\nDose [Gy],Volume [%]\n" + points("{d},{v}"), True),
+    ("Secret\nDose Volume Histogram\n", "ROI = NAME\nVolume (cc)  Dose (cGy)\n" + points("{v} {d}", 0.01, True), True),
+    ("Patient: Secret\nUnits: Gy, %\n", "\n[NAME]\n" + points("{d}, {v}"), False),
+    ("Dose units;cGy\nVolume units;cm3\n", "Organ;NAME\nDose;Volume\n" + points("{d};{v}", 0.01, True), True),
+    ("", "--- NAME ---\nDose Volume\n(Gy) (ml)\n----------\n" + points("{d} {v}", cc=True), True),
+    (
+        "",
+        "# structure=NAME; volume=10000 mm3; mean dose=20.0 Gy\n# dose_gy\tvolume_percent\n" + points("{d}\t{v}"),
+        True,
+    ),
+    ("", "NAME\nDose (Gy(RBE))\tRelative volume (%)\tAbsolute volume (cc)\n" + points("{d}\t{v}\t{cc}"), True),
+    ("Type: differential\n", "ROI: NAME\nDose (Gy) Volume (cc)\n" + DIFFERENTIAL, True),
+]
+
+
+@pytest.mark.parametrize(("head", "block", "has_volume"), BLOCKS, ids=range(len(BLOCKS)))
+def test_any_named_blocks_with_their_units_are_read(head, block, has_volume, tmp_path):
+    found = inspected(tmp_path, head + block.replace("NAME", "Organ L") + block.replace("NAME", "Liver - GTV"))
+    assert [row["name"] for row in found.structures] == ["Organ L", "Liver - GTV"]
+    assert (figures(found), found.warnings) == (EXPECTED, [])
+    assert [row["volume_cc"] for row in found.structures] == [pytest.approx(10) if has_volume else None] * 2
+    assert "Secret" not in repr(found)
+
+
+SHEETS = [
+    ("Patient ID,ROI,Volume (mL),{}\n007,Organ L,10,{}".format(*wide("{d:g}cGy", 0.01)), True),
+    ("Structure,Volume,{}\nOrgan L,10,{}".format(*wide("V{d:g}Gy", cc=True)), True),
+    ("Title\nName,{}\nOrgan L,{}".format(*wide("{d:g} Gy (cc)", cc=True)), True),
+    ("ROI,Dose (Gy),{}\nOrgan L,,{}".format(*wide("{d}")), False),
+    ("Secret\nDose (cGy);Organ L (%);Other (%)\n" + points("{d};{v};{v}", 0.01), False),
+    ("Dose [Gy],Organ L volume [cm³]\n" + points("{d},{v}", cc=True), True),
+    ("ROI,Dose (cGy),Volume (%)\n" + points("Organ L,{d},{v}", 0.01), False),
+    ("structure,dose,volume\n,Gy,cc\n" + points("Organ L,{d},{v}", cc=True), True),
+]
+
+
+@pytest.mark.parametrize(("content", "has_volume"), SHEETS, ids=range(len(SHEETS)))
+def test_a_sheet_may_have_a_row_or_a_column_for_each_structure(content, has_volume, tmp_path):
+    found = inspected(tmp_path, content)
+    first = found.structures[0]
+    assert (first["name"], figures(found), found.warnings) == ("Organ L", EXPECTED, [])
+    assert first["volume_cc"] == (10 if has_volume else None)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (RAYSTATION + points("{d} {v}", 0.01).replace("1500.0", "15OO.0"), "line 11: this is not a row of 2 numbers"),
+        ("ROI: A\nDose Volume\n" + points("{d} {v}"), "looks like a DVH"),
+        ("ROI: A\nUnit: Gy\n" + points("{d} {v}", cc=True), "starts at 10%"),
+        ("ROI: A\nUnit: Gy\nMean: 25 Gy\n" + points("{d} {v}"), "the file states 25"),
+        ("MRN,ROI,{0}\n1,A,{1}\n2,B,{1}".format(*wide("{d}Gy")), "DVHs of 2 patients"),
+        ("ROI,V5Gy,V20Gy,V30Gy\nA,60,30,10", "starts at 60%"),
+    ],
+    ids=range(6),
+)
+def test_blocks_and_sheets_that_leave_a_doubt_are_refused(content, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        inspected(tmp_path, content)
+
+
+def test_the_synthetic_exports(reference_data):
+    expected = json.loads((reference_data / "exports/expected.json").read_text("utf-8"))
+    for name in ("raystation-cc", "raystation-volume", "raystation-quoted", "wide-sheet"):
+        [path] = (reference_data / "exports" / name / "P").iterdir()
+        [row] = inspect_patient(path.parent, photon=path.name).structures
+        right = expected[name]["right"]
+        assert (row["name"], row["volume_cc"]) == (right["structure"], right.get("volume_cc"))
+        assert row["photon"]["mean_gy"] == pytest.approx(right["mean_gy"], rel=1e-4)
