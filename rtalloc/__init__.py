@@ -8,6 +8,7 @@ from rtalloc.errors import InputError, OracleError
 
 if TYPE_CHECKING:
     from rtalloc.arc.arrays import match
+    from rtalloc.arc.point_dose import plan_dose
     from rtalloc.bed.arrays import best_schedule
     from rtalloc.core.results import Run, read_result
     from rtalloc.core.run import run
@@ -29,6 +30,7 @@ __all__ = [
     "best_schedule",
     "cached",
     "match",
+    "plan_dose",
     "read_result",
     "run",
     "solve",
@@ -44,6 +46,7 @@ _MODULES = {
     "best_schedule": "rtalloc.bed.arrays",
     "cached": "rtalloc.oracles.cached",
     "match": "rtalloc.arc.arrays",
+    "plan_dose": "rtalloc.arc.point_dose",
     "read_result": "rtalloc.core.results",
     "run": "rtalloc.core.run",
     "solve": "rtalloc.core.solve_problem",

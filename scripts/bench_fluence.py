@@ -22,8 +22,11 @@ from rtalloc.arc.describe.dose_records import dose_by_structure
 from rtalloc.arc.describe.doses import sampled_doses
 from rtalloc.arc.files.anatomy import Grid
 from rtalloc.arc.files.cort_grid import GRID_FILE
+from rtalloc.arc.maths.density import Density
 from rtalloc.arc.maths.model import Trajectory
-from rtalloc.arc.maths.pencil_beam import Body, beam_dose, covering_beamlets
+from rtalloc.arc.maths.pencil_beam import beam_dose, covering_beamlets
+from rtalloc.arc.maths.photon_beam import GENERIC_BEAM
+from rtalloc.arc.maths.photon_dose import DoseModel
 from rtalloc.arc.sample.pelvis import grid_text
 from rtalloc.core.load import Options, load
 
@@ -78,11 +81,11 @@ def write_case(folder: Path, scale: float) -> tuple[int, int]:
     voxels = write_structures(folder, grid)
     body_mm = grid.positions_mm(voxels["BODY"])
     target_mm = grid.positions_mm(np.r_[voxels["PTV_68"], voxels["PTV_56"]])
-    body = Body.from_voxels(body_mm, grid.room_step_mm)
+    model = DoseModel(GENERIC_BEAM, Density.from_voxels(body_mm, grid.room_step_mm))
     beamlets = nonzeros = 0
     for gantry_deg in range(0, 360, 360 // BEAMS):
         centres_mm = covering_beamlets(target_mm, gantry_deg, margin_mm=6)
-        dose = thinned(beam_dose(body, body_mm, gantry_deg, centres_mm), round(scale * REAL_NONZEROS / BEAMS))
+        dose = thinned(beam_dose(model, body_mm, gantry_deg, centres_mm), round(scale * REAL_NONZEROS / BEAMS))
         whole = sparse.csc_array(
             (dose.data.astype(float), voxels["BODY"][dose.indices], dose.indptr), shape=(grid.size, len(centres_mm))
         )

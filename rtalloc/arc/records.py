@@ -187,6 +187,52 @@ class DosePlane(Record):
     outlines: dict[str, list[Numbers]]
 
 
+class BeamFigures(Record):
+    """The dose model's beam, as docs/arc/dose-model.md describes it."""
+
+    sigmas_mm: list[float]
+    weights: list[float]
+    build_ups_mm: list[float]
+    attenuation_per_mm: float
+    hardening_per_mm: float
+    profile: list[float]
+    profile_mm: float
+    gy_per_mu: float
+
+
+class BeamFit(Record):
+    """How far the beam is from the sheet that it was fitted to, at worst."""
+
+    measurements: int
+    fields_mm: list[float]
+    inside_percent: float  # of the measurement
+    outside_percent: float  # of the dose on the axis
+
+
+class MeanDoses(Record):
+    own_gy: float  # in the plan's own RT Dose
+    model_gy: float
+
+
+class Calibration(Record):
+    """The start plan's dose in the model, against its own RT Dose."""
+
+    is_fitted: bool  # False: the case states `gy_per_mu`
+    best_gy_per_mu: float
+    gamma_percent: float
+    gamma_mm: float
+    cut_off_percent: float
+    gamma_pass_percent: float
+    means: dict[str, MeanDoses]  # by structure, over its part in the RT Dose's grid
+
+
+class ModelEvidence(Record):
+    beam: BeamFigures
+    fit: BeamFit | None = None  # None: the generic beam
+    ct_slices: int = 0
+    calibration: Calibration | None = None
+
+
 class DoseEvidence(Record):
     source: Literal["pencil beam", "matrices"]
     beams: int
@@ -200,6 +246,7 @@ class DoseEvidence(Record):
     start_uncounted: float = 0.0
     plane: DosePlane | None = None
     hot_spot: HotSpot | None = None
+    model: ModelEvidence | None = None  # None with matrices, and in results from before there was one
 
 
 class ArcEvidence(Record):

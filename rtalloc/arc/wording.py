@@ -1,6 +1,6 @@
 """The words for limits and goals that warnings and pages share."""
 
-from rtalloc.arc.records import GoalResult
+from rtalloc.arc.records import Calibration, GoalResult
 from rtalloc.report.text import digits_apart
 
 MISSED_TOPIC = "goals"  # the report's own account of a missed goal replaces a warning with this topic
@@ -33,3 +33,11 @@ def goal_value(goal: GoalResult) -> str:
 
 def goal_outcome(goal: GoalResult) -> str:
     return f"{goal_name(goal)} is {goal_value(goal)}, and should be {goal_limit(goal)}"
+
+
+def calibration_outcome(calibration: Calibration) -> str:
+    return (
+        f"The dose model reproduces the start plan's own RT Dose in {calibration.gamma_pass_percent:.1f}% of the "
+        f"voxels over {calibration.cut_off_percent:g}% of its highest dose "
+        f"(gamma, {calibration.gamma_percent:g}% and {calibration.gamma_mm:g} mm)."
+    )

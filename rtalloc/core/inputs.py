@@ -57,6 +57,12 @@ class Source:
             self.memory[call] = reader(*arguments, **keywords)
         return self.memory[call]
 
+    def remembered(self, name: str, calculate: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """Return cached arrays. Sensitivity variants share them even where nothing may be written to the cache."""
+        if name not in self.memory:
+            self.memory[name] = self.context.cache.arrays(name, calculate)
+        return self.memory[name]
+
     def enter(
         self, path: Path, role: str, player: str | None = None, facts: dict[str, str] | None = None, sha256: str = ""
     ) -> InputFile:

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from rtalloc.arc.checks.beamlets import matrix_gy, pencil_gy
+from rtalloc.arc.checks.beamlets import matrix_gy
+from rtalloc.arc.checks.pencil import pencil_gy
 from rtalloc.arc.checks.plan import Beam
 from rtalloc.arc.files.anatomy import Anatomy, Grid
 from rtalloc.arc.files.cort import read_cort
 from rtalloc.arc.files.matrad import read_matrad
 from rtalloc.arc.files.structure_set import read_structure_set
-from rtalloc.arc.records import DoseEvidence, FinalPlan, MachineLimits
+from rtalloc.arc.records import DoseEvidence, FinalPlan, MachineLimits, ModelEvidence
 from rtalloc.core.checks.check import Check, compared, trusted
 from rtalloc.core.records.saved import Saved
 from rtalloc.dose import parse_metric
@@ -21,6 +22,8 @@ from rtalloc.formats.dicom.dataset import numbers, read_dataset
 from rtalloc.notices import gathered
 
 _AGREEMENT = 0.005
+_MODEL_AGREEMENT = 0.01  # the run looks depths and blurred fluence up in tables
+_SKIN_VOXELS = 2  # nearer to the skin, a grazing ray makes the dose too steep to compare
 _POINTS = 40  # of each structure, at which the pencil beam is calculated again
 
 
@@ -42,29 +45,59 @@ def check_dose(
         anatomy = _anatomy(saved, beams[0])
     written_gy, step_gy = _written_gy(saved, anatomy.grid, beams[0].isocentre_mm)
     if anatomy.beams:
-        voxels = np.arange(anatomy.grid.size)
-        gy = matrix_gy(anatomy, beams, machine.transmission)
+        gy = settings["fractions"] * matrix_gy(anatomy, beams, machine.transmission)
+        yield _agreement(np.arange(anatomy.grid.size), gy, written_gy, _AGREEMENT)
+    elif evidence.model:
+        targets = np.concatenate([_region(anatomy, keys) for keys in settings["objectives"] if _prescribes(keys)])
+        density = np.zeros(anatomy.grid.size, np.float32)
+        matter, relative = anatomy.matter(settings["body"], targets)
+        density[matter] = relative
+        voxels = _chosen_voxels(anatomy, density)
+        gy = pencil_gy(anatomy.grid, density, voxels, beams, machine.transmission, evidence.model.beam)
+        yield _agreement(voxels, settings["fractions"] * gy, written_gy, _MODEL_AGREEMENT)
+        yield from _beam_checks(settings["machine"], evidence.model)
     else:
-        rng = np.random.default_rng(0)
-        voxels = np.unique([rng.choice(inside, _POINTS) for inside in anatomy.structures.values()])
-        targets = [_region(anatomy, keys) for keys in settings["objectives"] if _prescribes(keys)]
-        water = np.concatenate([anatomy.voxels(settings["body"]), *targets])
-        gy = pencil_gy(anatomy.grid, water, voxels, beams, machine.transmission, evidence.map_shape)
-    gy *= settings["fractions"]
-    saved_gy = written_gy[voxels]
-    apart = ~(np.abs(gy - saved_gy) <= _AGREEMENT * np.maximum(gy, 0.1 * gy.max()))
-    yield compared(
-        f"Playing plan.dcm gives the dose of dose.dcm to {_AGREEMENT:.1%}, in {len(voxels):,} voxels",
-        (
-            f"Voxel {voxels[at] + 1} holds {saved_gy[at]:.3f} Gy, but the plan gives it {gy[at]:.3f} Gy."
-            for at in np.flatnonzero(apart)[:100]
-        ),
-    )
+        yield trusted("The dose of plan.dcm", "It is from an earlier beam with no scatter or CT. Run the case again.")
     yield compared(
         "dose.dcm gives the goals, the dose objective and the figures by structure",
         _figure_differences(saved, anatomy, written_gy, step_gy, evidence, plan),
     )
     yield trusted("The other plans", "The figures of the matched arc, a start plan and other times are taken as saved.")
+
+
+def _agreement(voxels: np.ndarray, gy: np.ndarray, written_gy: np.ndarray, share: float) -> Check:
+    saved_gy = written_gy[voxels]
+    apart = ~(np.abs(gy - saved_gy) <= share * np.maximum(gy, 0.1 * gy.max()))
+    return compared(
+        f"Playing plan.dcm gives the dose of dose.dcm to {share:.1%}, in {len(voxels):,} voxels",
+        (
+            f"Voxel {voxels[at] + 1} holds {saved_gy[at]:.3f} Gy, but the plan gives it {gy[at]:.3f} Gy."
+            for at in np.flatnonzero(apart)[:100]
+        ),
+    )
+
+
+def _chosen_voxels(anatomy: Anatomy, density: np.ndarray) -> np.ndarray:
+    """Return some voxels of each structure, from under the skin where it has any there."""
+    nx, ny, nz = anatomy.grid.counts
+    is_matter = density.reshape(nz, nx, ny) > 0
+    is_deep = ndimage.minimum_filter(is_matter, 2 * _SKIN_VOXELS + 1, mode="constant").ravel()
+    random = np.random.default_rng(0)
+    chosen = []
+    for voxels in anatomy.structures.values():
+        deep = voxels[is_deep[voxels]]
+        chosen.append(random.choice(deep if len(deep) else voxels, _POINTS))
+    return np.unique(chosen)
+
+
+def _beam_checks(machine: dict[str, Any], model: ModelEvidence) -> Iterator[Check]:
+    stated = machine["gy_per_mu"]
+    if stated:
+        differs = stated != model.beam.gy_per_mu
+        wrong = [f"The dose is for {model.beam.gy_per_mu:g} Gy/MU, and the case gives {stated:g}."] if differs else []
+        yield compared("The beam's output is the case's", wrong)
+    if model.fit or model.calibration:
+        yield trusted("The beam", "Its fit to open fields or to the start plan's RT Dose is taken as saved.")
 
 
 def _anatomy(saved: Saved, beam: Beam) -> Anatomy:

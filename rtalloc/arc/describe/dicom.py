@@ -20,8 +20,8 @@ def dicom_files(case: ArcCase, plan: Plan, fractions: int | None, hides_patient:
     if case.patient and plan.doses and plan.doses.is_whole:
         anatomy = case.patient.anatomy
         comment = "No clinical dose: recalculate."
-        if case.patient.water:
-            comment = f"Plain pencil beam. {comment}"
+        if case.patient.model:
+            comment = f"Pencil beam. {comment}"
         dose_gy, axes_mm = anatomy.grid.dicom_cube(plan.doses.voxels, plan.doses.gy["delivered"])
         datasets["dose.dcm"] = plan_dose(rt_plan, dose_gy, axes_mm, comment)
         if "ReferencedStructureSetSequence" not in rt_plan:  # a viewer needs contours to draw a DVH

@@ -33,7 +33,7 @@ def dose_evidence(patient: Patient, doses: Doses) -> DoseEvidence:
     grid = patient.anatomy.grid
     beams = patient.sweeps[0].beams
     return DoseEvidence(
-        source="pencil beam" if patient.water else "matrices",
+        source="pencil beam" if patient.model else "matrices",
         beams=len(beams.gantry_deg),
         map_shape=beams.shape,
         position=grid.position,
@@ -48,6 +48,7 @@ def dose_evidence(patient: Patient, doses: Doses) -> DoseEvidence:
         start_uncounted=doses.stray.get("start_plan", 0.0),
         plane=_plane(patient, doses) if doses.is_whole else None,
         hot_spot=_hot_spot(patient, doses) if doses.is_whole else None,
+        model=patient.model_evidence,
     )
 
 

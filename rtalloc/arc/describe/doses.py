@@ -1,20 +1,20 @@
 """The dose of the ideal maps, and of what the leaves deliver at their true gantry angles."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from rtalloc.arc.control_points import Arc
-from rtalloc.arc.files.plan_template import OPEN_MM
 from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.load.patient import Patient
-from rtalloc.arc.maths import pencil_beam
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.delivery import beamlet_mu
 from rtalloc.arc.maths.fluence import Penalty, dose_objective, sample_of
 from rtalloc.arc.maths.model import Trajectory
+from rtalloc.arc.maths.photon_dose import Probe
+from rtalloc.arc.maths.plan_fluence import arc_fields
 from rtalloc.core.inputs import Context
 from rtalloc.formats.files import content_key
 
@@ -59,11 +59,14 @@ def sampled_doses(
     structures = {name: sample_of(voxels, count, seed=1) for name, voxels in patient.anatomy.structures.items()}
     penalties = [replace(penalty, rows=sample_of(penalty.rows, count, seed=1)) for penalty in patient.penalties]
     voxels = np.unique(np.concatenate([*structures.values(), *(penalty.rows for penalty in penalties)]))
+    if patient.model:
+        gy = _model_gy(case, {plan: _segment_arcs(case, trajectories)}, voxels, context)
+        return Doses(voxels, gy, structures, penalties, stray={plan: 0.0}, leak={plan: 0.0}, is_whole=False)
     delivered = [
         sweep.map_beams.delivered_mu(sweep.borders_deg, [trajectories[index] for index in segments])
         for sweep, segments in zip(patient.sweeps, case.maps.arcs, strict=True)
     ]
-    mu = {"ideal": _ideal_mu(case, patient), plan: [arc_mu for arc_mu, _ in delivered]}
+    mu = {"ideal": patient.ideal_mu(case.ideal.fluence_mu), plan: [arc_mu for arc_mu, _ in delivered]}
     gy = _course_gy(patient, [sweep.map_beams for sweep in patient.sweeps], mu, voxels, context)
     stray = max(share for _, share in delivered)
     return Doses(voxels, gy, structures, penalties, stray={plan: stray}, leak={plan: 0.0}, is_whole=False)
@@ -74,48 +77,66 @@ def plan_doses(case: ArcCase, plans: Mapping[str, Sequence[Arc]], context: Conte
     patient = case.patient
     assert patient
     anatomy = patient.anatomy
-    if anatomy.beams:
-        voxels = np.arange(anatomy.grid.size)
-    else:
+    stray = dict.fromkeys(plans, 0.0)
+    leak = dict.fromkeys(plans, 0.0)
+    if patient.model:
         voxels = np.unique(np.concatenate([*anatomy.structures.values()]))
-    beams = [sweep.beams for sweep in patient.sweeps]
-    wide_beams = _wide_beams(patient) if "start_plan" in plans else None  # it may open where our maps do not reach
-
-    mu = {"ideal": _ideal_mu(case, patient)}
-    stray = {}
-    leak = {}
-    for plan, arcs in plans.items():
-        own_beams = wide_beams if wide_beams and plan == "start_plan" else beams
-        by_arc = [(arc, own_beams[patient.sweep_of(arc)]) for arc in arcs]
-        fluences = [beamlet_mu(arc, arc_beams, case.machine.transmission) for arc, arc_beams in by_arc]
-        mu[plan] = patient.by_sweep(arcs, [fluence.mu for fluence in fluences])
-        stray[plan] = max(fluence.stray_share for fluence in fluences)
-        leak[plan] = max(fluence.leak_share for fluence in fluences)
-    gy = {}
-    if wide_beams:
-        gy = _course_gy(patient, wide_beams, {"start_plan": mu.pop("start_plan")}, voxels, context)
-    gy |= _course_gy(patient, beams, mu, voxels, context)
+        gy = _model_gy(case, plans, voxels, context)
+    else:
+        voxels = np.arange(anatomy.grid.size)
+        beams = [sweep.beams for sweep in patient.sweeps]
+        mu = {"ideal": patient.ideal_mu(case.ideal.fluence_mu)}
+        for plan, arcs in plans.items():
+            by_arc = [(arc, beams[patient.sweep_of(arc)]) for arc in arcs]
+            fluences = [beamlet_mu(arc, arc_beams, case.machine.transmission) for arc, arc_beams in by_arc]
+            mu[plan] = patient.by_sweep(arcs, [fluence.mu for fluence in fluences])
+            stray[plan] = max(fluence.stray_share for fluence in fluences)
+            leak[plan] = max(fluence.leak_share for fluence in fluences)
+        gy = _course_gy(patient, beams, mu, voxels, context)
     return Doses(voxels, gy, anatomy.structures, patient.penalties, stray, leak, is_whole=True)
 
 
-def _wide_beams(patient: Patient) -> list[Beams] | None:
-    """Return for each arc pencil beams over the machine's whole field. Given matrices cannot be widened."""
-    if patient.water is None:
-        return None
-    side = round(2 * OPEN_MM / pencil_beam.BIXEL_MM)
-    locate = patient.anatomy.grid.positions_mm
-    return [
-        pencil_beam.field_beams(patient.water, locate, (side, side), sweep.beams.collimator_deg)
-        for sweep in patient.sweeps
-    ]
+def _model_gy(
+    case: ArcCase, plans: Mapping[str, Sequence[Arc]], voxels: np.ndarray, context: Context
+) -> dict[str, np.ndarray]:
+    """Return the course's Gy as [voxel], for the ideal maps and each plan."""
+    patient = case.patient
+    assert patient
+    transmission = case.machine.transmission
+
+    def on_direction(done: int, count: int) -> None:
+        context.progress("Calculating", f"the dose, direction {done} of {count}")
+
+    def calculate() -> dict[str, np.ndarray]:
+        assert patient.model
+        fields = {"ideal": patient.ideal_fields(case.ideal.fluence_mu)}
+        fields |= {plan: [arc_fields(arc, transmission) for arc in arcs] for plan, arcs in plans.items()}
+        probe = Probe(patient.model, patient.anatomy.grid.positions_mm(voxels))
+        gy = patient.fractions * probe.dose_gy(list(fields.values()), on_direction)
+        return dict(zip(fields, gy.astype(np.float32), strict=True))
+
+    motions = {plan: [asdict(arc) for arc in arcs] for plan, arcs in plans.items()}
+    key = content_key(_VERSION, patient.content, case.ideal.fluence_mu, motions, transmission, voxels)
+    return {plan: gy.astype(float) for plan, gy in context.cache.arrays(f"dose-{key[:32]}", calculate).items()}
 
 
-def _ideal_mu(case: ArcCase, patient: Patient) -> list[np.ndarray]:
-    """Return each arc's MU as [beam, bixel]."""
-    return [
-        sweep.map_beams.ideal_mu(sweep.borders_deg, case.ideal.fluence_mu[segments])
-        for sweep, segments in zip(patient.sweeps, case.ideal.arcs, strict=True)
-    ]
+def _segment_arcs(case: ArcCase, trajectories: Sequence[Trajectory]) -> list[Arc]:
+    """Return each segment as an arc of its own, at an even gantry speed, with the jaws around the map."""
+    maps = case.maps
+    half_width_mm = maps.fluence_mu.shape[2] * maps.bixel_mm / 2
+    jaws_mm = np.array([[-half_width_mm, half_width_mm], maps.row_edges_mm[[0, -1]]])
+    arcs = []
+    for segments in maps.arcs:
+        for index in segments:
+            path = trajectories[index]
+            ends_deg = maps.gantry_start_deg[index], maps.gantry_stop_deg[index]
+            gantry_deg = np.interp(path.time_s, path.time_s[[0, -1]], ends_deg)
+            all_jaws_mm = np.tile(jaws_mm, (len(path.mu), 1, 1))
+            collimator_deg = float(maps.collimator_deg[index])
+            arcs.append(
+                Arc(gantry_deg, path.mu, path.left_mm, path.right_mm, maps.row_edges_mm, all_jaws_mm, collimator_deg)
+            )
+    return arcs
 
 
 def _course_gy(

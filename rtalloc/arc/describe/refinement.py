@@ -97,6 +97,7 @@ class _Refinements:
             goals=patient.goals,
             sample_voxels=self._sample_voxels,
             on_beam=lambda done, count: self._check_in("Preparing", f"the refinement, beam {done} of {count}"),
+            model=patient.model,
         )
 
     def _progress(self, latest: Round) -> str:

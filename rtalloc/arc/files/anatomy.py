@@ -15,6 +15,7 @@ from rtalloc.notices import warn
 
 # What points to the ceiling, in the grid's axes, by the end of DICOM's PatientPosition.
 _UPWARDS = {"S": (0, 1, 0), "P": (0, -1, 0), "DL": (-1, 0, 0), "DR": (1, 0, 0)}
+CT_ROLE = "CT slice"
 _FROM_DICOM = np.array([1, -1, -1])
 
 
@@ -81,6 +82,18 @@ class Grid:
         """Return voxel centres from the isocentre, in the room's axes (IEC 61217): Y to the gantry and Z upwards."""
         return (self.indices(voxels) * self.step_mm + self.first_mm - self.isocentre_mm) @ self._to_room.T
 
+    def from_dicom_mm(self, points_mm: np.ndarray) -> np.ndarray:
+        """Return points [point, axis] in DICOM's coordinates as `positions_mm` gives voxels."""
+        return (_FROM_DICOM * points_mm - self.isocentre_mm) @ self._to_room.T
+
+    def voxels_at(self, points_mm: np.ndarray) -> np.ndarray:
+        """Return the voxel around each point in DICOM's coordinates, or -1 outside the grid."""
+        index = np.floor((_FROM_DICOM * points_mm - self.first_mm) / self.step_mm + 0.5)
+        ix, iy, iz = index.T
+        nx, ny, _ = self.counts
+        is_inside = ((index >= 0) & (index < self.counts)).all(axis=1)
+        return np.where(is_inside, iy + ny * (ix + nx * iz), -1).astype(int)
+
     def dicom_mm(self, voxels: np.ndarray) -> np.ndarray:
         """Return voxel centres in DICOM's coordinates, as [voxel, axis]."""
         return _FROM_DICOM * (self.indices(voxels) * self.step_mm + self.first_mm)
@@ -120,6 +133,22 @@ class Anatomy:
     beams: Sequence[StoredBeam] = ()  # coplanar; with none, a pencil beam must supply the dose
     bixel_mm: float = 10.0
     identity: Mapping[str, Any] = field(default_factory=dict)  # DICOM values that tie a plan to a structure set
+    density: np.ndarray | None = None  # of every voxel, as a share of water's; None fills the body's with water
+
+    @property
+    def ct_slices(self) -> int:
+        return sum(role == CT_ROLE for role in self.files.values())
+
+    def matter(self, body: str, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the voxels that are no vacuum, and their densities. A target outside the body counts as water."""
+        density = np.zeros(self.grid.size, np.float32)
+        if self.density is None:
+            density[self.voxels(body)] = 1
+        else:
+            density += self.density
+        density[np.setdiff1d(target, self.voxels(body))] = 1
+        voxels = np.flatnonzero(density)
+        return voxels, density[voxels]
 
     def voxels(self, name: str) -> np.ndarray:
         return self.structures[self.own_names[name]]

@@ -9,7 +9,15 @@ from pydicom import Dataset
 
 from rtalloc import limits
 from rtalloc.arc.control_points import Arc
-from rtalloc.arc.files.plan_template import JAW_AXES, OPEN_MM, Template, leaf_edges_mm, listing, template_of
+from rtalloc.arc.files.plan_template import (
+    JAW_AXES,
+    OPEN_MM,
+    Template,
+    leaf_edges_mm,
+    listing,
+    quality_name,
+    template_of,
+)
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import code, damaged, numbers, read_dataset, reading, text, treatment_beams
 from rtalloc.notices import warn
@@ -87,6 +95,10 @@ def _require_plain_photons(beam: Dataset, place: str) -> None:
     radiation = code(beam, "RadiationType") or "unstated"
     if radiation != "PHOTON":
         raise InputError(f"{place}: its radiation is {radiation}. Give a plan of photon beams only.")
+    for distance_mm in numbers(beam, "SourceAxisDistance"):
+        if abs(distance_mm - 1000) > 1:
+            fix = "Give a plan on a machine with 1,000 mm."
+            raise InputError(f"{place}: its source is {distance_mm:g} mm from the isocentre. {fix}")
     for name, (count, sequence) in _ACCESSORIES.items():
         if beam.get(sequence) or (count and numbers(beam, count).any()):
             raise InputError(f"{place}: it has {name}, which the dose model lacks. Give a plan without one.")
@@ -100,14 +112,18 @@ def _require_plain_photons(beam: Dataset, place: str) -> None:
                 )
 
 
+def beam_qualities(beams: list[Dataset]) -> set[str]:
+    return {
+        quality_name(mv, beam.get("PrimaryFluenceModeSequence"))
+        for beam in beams
+        for point in beam.ControlPointSequence
+        for mv in numbers(point, "NominalBeamEnergy")
+    }
+
+
 def _require_one_beam_quality(path: Path, beams: list[Dataset]) -> None:
     """One beam model gives every arc's dose, and one energy is written for them all."""
-    qualities = set()
-    for beam in beams:
-        modes = beam.get("PrimaryFluenceModeSequence") or [Dataset()]
-        mode = text(modes[0], "FluenceModeID") if code(modes[0], "FluenceMode") == "NON_STANDARD" else ""
-        for point in beam.ControlPointSequence:
-            qualities |= {f"{mv:g} MV {mode}".strip() for mv in numbers(point, "NominalBeamEnergy")}
+    qualities = beam_qualities(beams)
     if len(qualities) > 1:
         raise InputError(f"{path} mixes beams of {' and '.join(sorted(qualities))}. {_FIX}")
 
@@ -126,10 +142,12 @@ def _metersets(path: Path, plan: Dataset, beams: list[Dataset]) -> dict[str, np.
 
 
 def beam_motion(path: Path, beam: Dataset, total_mu: float) -> Arc:
-    """Return the beam's control points. Its gantry may stand still, or turn back."""
+    """Return the beam's control points. Its gantry may stand still, or turn back. No leaves are one open pair."""
     place = _place(path, beam)
     points = list(beam.ControlPointSequence)
-    edges_mm = leaf_edges_mm(path, beam)
+    types = [code(device, "RTBeamLimitingDeviceType") for device in beam.BeamLimitingDeviceSequence]
+    has_leaves = any(kind not in JAW_AXES for kind in types)
+    edges_mm = leaf_edges_mm(path, beam) if has_leaves else np.array([-OPEN_MM, OPEN_MM])
     if len(points) != int(beam.get("NumberOfControlPoints") or len(points)):
         raise damaged(path, "a beam has not as many control points as it states")
     gantry_deg = _unwrapped(_series(path, points, "GantryAngle"), _ways(points))
@@ -141,7 +159,8 @@ def beam_motion(path: Path, beam: Dataset, total_mu: float) -> Arc:
         raise damaged(path, "a beam's CumulativeMetersetWeight does not rise from 0")
 
     jaws_mm = np.tile([-OPEN_MM, OPEN_MM], (len(points), 2, 1))
-    types = [code(device, "RTBeamLimitingDeviceType") for device in beam.BeamLimitingDeviceSequence]
+    left_mm = np.full((len(points), 1), -OPEN_MM)
+    right_mm = np.full((len(points), 1), OPEN_MM)
     for kind in types:
         if kind in JAW_AXES:
             jaws_mm[:, JAW_AXES[kind]] = _positions_mm(path, points, kind, pairs=1)

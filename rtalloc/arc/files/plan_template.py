@@ -56,6 +56,10 @@ class Template:
         return self.energies_mv[0] if self.energies_mv else None
 
     @property
+    def quality(self) -> str:
+        return quality_name(self.energy_mv or 6.0, self.beam.get("PrimaryFluenceModeSequence"))
+
+    @property
     def patient_id(self) -> str:
         return str(self.plan["PatientID"])
 
@@ -80,6 +84,13 @@ class Template:
     def without_patient(self) -> "Template":
         """Return the machine and the isocentre alone, for a pseudonymised result."""
         return replace(self, plan=NO_PATIENT, dose_references=[])
+
+
+def quality_name(energy_mv: float, fluence_modes: list[Dataset] | None) -> str:
+    """Return the like of "6 MV" or "10 MV FFF"."""
+    mode = (fluence_modes or [Dataset()])[0]
+    special = text(mode, "FluenceModeID") if text(mode, "FluenceMode").upper() == "NON_STANDARD" else ""
+    return f"{energy_mv:g} MV {special}".strip()
 
 
 def generic_template(leaf_edges_mm: np.ndarray, x_jaws: bool = False, name: str = GENERIC_NAME) -> Template:
@@ -110,9 +121,9 @@ def template_of(path: Path, plan: Dataset, beams: list[Dataset], fix: str) -> Te
     with reading(path):
         _require_photons_on_one_machine(path, plan, beams, fix)
         starts = [beam.ControlPointSequence[0] for beam in beams if beam.get("ControlPointSequence")]
-        isocentre_mm = _isocentre_mm(path, starts, f"{listing(beams)}. {fix}")
+        isocentre_mm = shared_isocentre_mm(path, starts, f"{listing(beams)}. {fix}")
         beam = next((beam for beam in beams if _has_leaves(beam)), beams[0])
-        position = _patient_position(path, plan, beam)
+        position = patient_position(path, plan, beam)
         return Template(
             source=str(path),
             plan=plan_values(plan),
@@ -123,7 +134,7 @@ def template_of(path: Path, plan: Dataset, beams: list[Dataset], fix: str) -> Te
             energies_mv=[float(mv) for start in starts for mv in numbers(start, "NominalBeamEnergy")],
             patient_position=position or "HFS",
             states_position=bool(position),
-            fractions=_fractions(plan),
+            fractions=planned_fractions(plan),
             dose_rate_mu_min=_dose_rate_mu_min(beam),
             tolerance_tables=[_public_copy(table) for table in plan.get("ToleranceTableSequence", [])],
             dose_references=[_public_copy(reference) for reference in plan.get("DoseReferenceSequence", [])],
@@ -166,7 +177,7 @@ def _has_leaves(beam: Dataset) -> bool:
     return any(device.type.startswith("MLC") for device in _devices(beam))
 
 
-def _fractions(plan: Dataset) -> int | None:
+def planned_fractions(plan: Dataset) -> int | None:
     """Return the count of the plan's only fraction group."""
     groups = plan.get("FractionGroupSequence", [])
     if len(groups) != 1:
@@ -255,7 +266,7 @@ def leaf_edges_mm(path: Path, beam: Dataset) -> np.ndarray:
     return edges_mm
 
 
-def _isocentre_mm(path: Path, starts: list[Dataset], fix: str) -> np.ndarray:
+def shared_isocentre_mm(path: Path, starts: list[Dataset], fix: str) -> np.ndarray:
     centres_mm = [numbers(start, "IsocenterPosition") for start in starts]
     stated = [centre_mm for centre_mm in centres_mm if len(centre_mm) == 3]
     if not stated or not np.isfinite(stated).all():
@@ -266,7 +277,7 @@ def _isocentre_mm(path: Path, starts: list[Dataset], fix: str) -> np.ndarray:
     return stated[0]
 
 
-def _patient_position(path: Path, plan: Dataset, beam: Dataset) -> str:
+def patient_position(path: Path, plan: Dataset, beam: Dataset) -> str:
     setups = plan.get("PatientSetupSequence", [])
     number = text(beam, "ReferencedPatientSetupNumber")
     linked = [setup for setup in setups if text(setup, "PatientSetupNumber") == number]

@@ -1,4 +1,4 @@
-"""The beams of an anatomy: its own dose matrices, or else the built-in pencil beam."""
+"""The beams of an anatomy: its own dose matrices, or else coarse ones from the dose model."""
 
 from dataclasses import replace
 from threading import Lock
@@ -10,6 +10,7 @@ from rtalloc import limits
 from rtalloc.arc.files.anatomy import Anatomy
 from rtalloc.arc.maths import pencil_beam
 from rtalloc.arc.maths.beams import Beams
+from rtalloc.arc.maths.photon_dose import DoseModel
 from rtalloc.errors import InputError
 
 _TARGET_MARGIN_MM = 6.0  # gives about the beamlets that CORT has for its TG119 case
@@ -33,16 +34,8 @@ def stored_beams(anatomy: Anatomy) -> Beams:
     return Beams(angles_deg, anatomy.bixel_mm, shape, bixels, dose)
 
 
-def water(anatomy: Anatomy, body: str, target: np.ndarray) -> pencil_beam.Body:
-    inside_mm = anatomy.grid.positions_mm(np.r_[anatomy.voxels(body), target])
-    if np.abs(inside_mm).max() > 0.6 * pencil_beam.SOURCE_MM:
-        fix = "Check the isocentre, and that a CORT grid file is in cm."
-        raise InputError(f"{anatomy.path}: the body reaches over 60 cm from the isocentre. {fix}")
-    return pencil_beam.Body.from_voxels(inside_mm, anatomy.grid.room_step_mm)
-
-
 def pencil_beams(
-    anatomy: Anatomy, body: pencil_beam.Body, target: np.ndarray, collimators_deg: list[float]
+    anatomy: Anatomy, model: DoseModel, target: np.ndarray, collimators_deg: list[float]
 ) -> dict[float, tuple[Beams, Beams]]:
     """Return by collimator angle the beamlets that cover the target, and those of the whole map around them."""
     locate = anatomy.grid.positions_mm
@@ -53,9 +46,9 @@ def pencil_beams(
     shape = _map_shape(every_beam_mm, pencil_beam.BIXEL_MM, place)
     beams = {}
     for collimator_deg, by_beam in covering_mm.items():
-        whole = pencil_beam.field_beams(body, locate, shape, collimator_deg)
+        whole = pencil_beam.field_beams(model, locate, shape, collimator_deg)
         bixels = [_bixels(centres_mm, shape, pencil_beam.BIXEL_MM, place) for centres_mm in by_beam]
-        dose = pencil_beam.dose_of_beams(body, locate, by_beam, collimator_deg)
+        dose = pencil_beam.dose_of_beams(model, locate, by_beam, collimator_deg)
         beams[collimator_deg] = replace(whole, bixels=bixels, dose=dose), whole
     return beams
 

@@ -11,6 +11,7 @@ from rtalloc import limits
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths.fluence import MAX_ITERATIONS, optimise_fluence, sample_of, steady_smoothness
+from rtalloc.arc.maths.photon_dose import Probe
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Context, Source
 from rtalloc.errors import InputError
@@ -41,13 +42,6 @@ def ideal_maps(settings: VmatSettings, patient: Patient, source: Source) -> ArcM
     )
 
 
-def remembered(source: Source, name: str, calculate: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
-    """Sensitivity variants share these arrays even where nothing may be written to the cache."""
-    if name not in source.memory:
-        source.memory[name] = source.context.cache.arrays(name, calculate)
-    return source.memory[name]
-
-
 def _best_fluence_mu(settings: VmatSettings, patient: Patient, is_open: np.ndarray, source: Source) -> np.ndarray:
     """Return MU as [segment, row, column], in the bixels that are open."""
     context = source.context
@@ -55,7 +49,7 @@ def _best_fluence_mu(settings: VmatSettings, patient: Patient, is_open: np.ndarr
     if settings.goals:
         smoothness = steady_smoothness(smoothness, len(is_open))
     key = content_key(_VERSION, patient.content, smoothness)
-    found = remembered(source, f"maps-{key[:32]}", lambda: _optimise(settings, patient, is_open, smoothness, context))
+    found = source.remembered(f"maps-{key[:32]}", lambda: _optimise(settings, patient, is_open, smoothness, context))
     if found["iterations"] >= MAX_ITERATIONS:
         warn(
             f"The fluence optimisation was still gaining after {MAX_ITERATIONS} iterations. "
@@ -86,9 +80,18 @@ def _optimise(
         penalties,
         smoothness,
         lambda iteration: context.progress("Optimising", f"the fluence maps, iteration {iteration}"),
+        _model_gy(patient, voxels),
     )
     # Traces of fluence would widen a map, and with it the time that its segment asks for.
     return {"fluence_mu": optimum.fluence_mu.round(2), "iterations": optimum.iterations}
+
+
+def _model_gy(patient: Patient, voxels: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Return the dose model as a function from all maps to a fraction's Gy in these voxels."""
+    if patient.model is None:
+        return None
+    probe = Probe(patient.model, patient.anatomy.grid.positions_mm(voxels), keeps_depths=True)
+    return lambda fluence_mu: probe.dose_gy([patient.ideal_fields(fluence_mu)])[0]
 
 
 def _merged_matrix(patient: Patient, voxels: np.ndarray, segments: int, context: Context) -> sparse.csr_array:

@@ -1,7 +1,7 @@
 """From anatomy to what the optimisers need: the voxels of each objective and goal, and the beams of each arc."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +13,20 @@ from rtalloc.arc.files.cort import read_cort
 from rtalloc.arc.files.matrad import read_matrad
 from rtalloc.arc.files.plan_template import Template
 from rtalloc.arc.files.structure_set import read_structure_set
-from rtalloc.arc.load.beams import pencil_beams, stored_beams, water
+from rtalloc.arc.load.beams import pencil_beams, stored_beams
+from rtalloc.arc.load.dose_model import load_model
 from rtalloc.arc.load.plans import NamedPlans
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.fluence import Penalty
 from rtalloc.arc.maths.goals import Goal
-from rtalloc.arc.maths.pencil_beam import Body
+from rtalloc.arc.maths.photon_dose import MODEL_VERSION, DoseModel
+from rtalloc.arc.maths.plan_fluence import Fields, bixel_fields
+from rtalloc.arc.records import ModelEvidence
 from rtalloc.arc.settings.anatomy import GoalSettings, ObjectiveSettings
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
+from rtalloc.formats.files import content_key
 from rtalloc.notices import warn
 
 _COARSE_DEG = 5.0
@@ -53,7 +57,8 @@ class Patient:
     goals: list[Goal]
     targets: list[str]
     sweeps: list[Sweep]
-    water: Body | None  # for the pencil beam
+    model: DoseModel | None  # None: the anatomy's own matrices give the dose
+    model_evidence: ModelEvidence | None
     content: list  # what every dose depends on, for cache keys
 
     def sweep_of(self, arc: Arc) -> int:
@@ -67,8 +72,18 @@ class Patient:
             sweep_mu[self.sweep_of(arc)] += mu
         return sweep_mu
 
+    def ideal_mu(self, fluence_mu: np.ndarray) -> list[np.ndarray]:
+        """Return each arc's MU as [beam, bixel], from the maps of all arcs [segment, row, column]."""
+        ends = np.cumsum([len(sweep.borders_deg) - 1 for sweep in self.sweeps])
+        by_arc = zip(self.sweeps, np.split(fluence_mu, ends[:-1]), strict=True)
+        return [sweep.map_beams.ideal_mu(sweep.borders_deg, maps_mu) for sweep, maps_mu in by_arc]
 
-def load_patient(settings: VmatSettings, plans: NamedPlans, source: Source) -> Patient:
+    def ideal_fields(self, fluence_mu: np.ndarray) -> list[Fields]:
+        by_arc = zip(self.sweeps, self.ideal_mu(fluence_mu), strict=True)
+        return [bixel_fields(sweep.map_beams, mu) for sweep, mu in by_arc]
+
+
+def load_patient(settings: VmatSettings, plans: NamedPlans, transmission: float, source: Source) -> Patient:
     assert settings.fractions
     anatomy = _read_anatomy(settings, plans.given, source)
     hashes = {path.name: source.enter(path, role).sha256 for path, role in anatomy.files.items()}
@@ -91,16 +106,18 @@ def load_patient(settings: VmatSettings, plans: NamedPlans, source: Source) -> P
 
     paths = _paths(settings, plans.start_arcs)
     if anatomy.beams:
-        body = None
+        model = evidence = None
         sweeps = _matrix_sweeps(anatomy, paths, source)
     else:
         target = np.unique(np.concatenate(target_regions))
-        body = water(anatomy, settings.body, target)
-        sweeps = _pencil_sweeps(anatomy, body, target, paths)
+        model, evidence = load_model(settings, anatomy, target, plans, transmission, source)
+        sweeps = _pencil_sweeps(anatomy, model, target, paths)
     sweeps = [_on_its_beams(sweep, settings, anatomy, source) for sweep in sweeps]
     keys = settings.model_dump(include=_KEYED_SETTINGS)
-    content = [hashes, keys, paths, vars(anatomy.grid), settings.mu_per_weight, settings.aliases]
-    return Patient(anatomy, settings.fractions, penalties, goals, sorted(targets), sweeps, body, content)
+    content: list = [hashes, keys, paths, vars(anatomy.grid), settings.mu_per_weight, settings.aliases]
+    if model:
+        content += [MODEL_VERSION, content_key(asdict(model))]
+    return Patient(anatomy, settings.fractions, penalties, goals, sorted(targets), sweeps, model, evidence, content)
 
 
 def _read_anatomy(settings: VmatSettings, plans: Sequence[Template], source: Source) -> Anatomy:
@@ -178,14 +195,9 @@ def _matrix_sweeps(anatomy: Anatomy, paths: list[_Path], source: Source) -> list
     return [Sweep(path.borders_deg, beams, beams) for path in paths]
 
 
-def _pencil_sweeps(anatomy: Anatomy, body: Body, target: np.ndarray, paths: list[_Path]) -> list[Sweep]:
-    warn(
-        "The anatomy has no dose matrices, so the built-in pencil beam supplies them. It takes the body for water, "
-        "and is no clinical dose: a planning system must recalculate the plan.",
-        severity="high",
-    )
+def _pencil_sweeps(anatomy: Anatomy, model: DoseModel, target: np.ndarray, paths: list[_Path]) -> list[Sweep]:
     collimators_deg = list(dict.fromkeys(path.collimator_deg for path in paths))
-    beams = pencil_beams(anatomy, body, target, collimators_deg)
+    beams = pencil_beams(anatomy, model, target, collimators_deg)
     return [Sweep(path.borders_deg, *beams[path.collimator_deg]) for path in paths]
 
 

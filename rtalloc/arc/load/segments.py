@@ -7,7 +7,6 @@ import numpy as np
 
 from rtalloc import limits
 from rtalloc.arc.files.arc_maps import ArcMaps
-from rtalloc.arc.load.ideal_maps import remembered
 from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths import timing
 from rtalloc.arc.maths.borders import choose_borders
@@ -205,7 +204,7 @@ def _linked(segments: list[Segment], intervals: list[int], source: Source) -> li
         return segments
     source.context.progress("Choosing", "the borders")
     key = content_key([_segment_key(segment) for segment in segments], intervals)
-    borders = remembered(source, f"borders-{key[:32]}", lambda: {"mm": choose_borders(segments, intervals)})["mm"]
+    borders = source.remembered(f"borders-{key[:32]}", lambda: {"mm": choose_borders(segments, intervals)})["mm"]
     return [
         replace(segment, start_mm=start_mm, end_mm=end_mm)
         for segment, start_mm, end_mm in zip(segments, [None, *borders], [*borders, None], strict=True)

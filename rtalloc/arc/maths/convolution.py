@@ -6,6 +6,7 @@ a bilinear look-up in those tables, weighted by the depth curves.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +50,19 @@ def depth_steps(depth_mm: np.ndarray) -> np.ndarray:
     return (np.minimum(depth_mm, _DEEPEST_MM) * (1 / _DEPTH_STEP_MM) + 0.5).astype(np.uint16)
 
 
+@lru_cache(maxsize=4)
+def depth_table(beam: PhotonBeam) -> np.ndarray:
+    """Return the beam's Gy/MU in an endless field, as [depth step, Gaussian]."""
+    return beam.depth_gy_per_mu(np.arange(0, _DEEPEST_MM + 1, _DEPTH_STEP_MM)).astype(np.float32)
+
+
 class Convolution:
     def __init__(self, beam: PhotonBeam, grid: FluenceGrid, node_mm: float) -> None:
         x_nodes, self._x_blur = _axis(beam, grid.x_edges_mm, node_mm)
         y_nodes, self._y_blur = _axis(beam, grid.y_edges_mm, node_mm)
         self._nodes = np.array([x_nodes, y_nodes], np.float32)
         self._shape = self._y_blur.shape[1], self._x_blur.shape[1], GAUSSIANS
-        depth_mm = np.arange(0, _DEEPEST_MM + 1, _DEPTH_STEP_MM)
-        self._curves = beam.depth_gy_per_mu(depth_mm).astype(np.float32)
+        self._curves = depth_table(beam)
         self._ratios = beam.off_axis_ratio(np.arange(math.ceil(beam.profile_mm) + 2)).astype(np.float32)
 
     def add_dose(self, fluence_mu: np.ndarray, view: View, dose_gy: np.ndarray) -> None:

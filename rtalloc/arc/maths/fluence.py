@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, minimize
 from rtalloc.compiled import compiled
 
 MAX_ITERATIONS = 2000
+_CORRECTED_AFTER = (20, 40, 60, 80)  # iterations since the last correction
 _PATIENCE = 25  # stop when this many iterations together
 _WORTHWHILE = 1e-3  # gain less than this share
 
@@ -39,40 +40,54 @@ def optimise_fluence(
     penalties: Sequence[Penalty],
     smoothness: float,
     on_iteration: Callable[[int], None] = lambda iteration: None,
+    true_gy: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Optimum:
     """Return the maps of one fraction that minimise the penalties on the whole course's dose.
 
     `dose` is Gy/MU, with a column for each true entry of `is_open[segment, row, column]`, in order. `smoothness` weighs
-    the mean squared step between neighbouring bixels.
+    the mean squared step between neighbouring bixels. Where the matrix only comes near a fraction's dose, `true_gy`
+    gives that dose for some maps. The difference is added to the matrix's, and taken anew a few times along the way.
     """
     steps = _neighbour_steps(is_open)
     roughness = (steps.T @ steps) * (smoothness / max(steps.shape[0], 1))
     csr_arrays = (dose.indptr, dose.indices, dose.data)
 
+    correction_gy = np.zeros(dose.shape[0])
+
+    def maps_of(mu: np.ndarray) -> np.ndarray:
+        fluence_mu = np.zeros(is_open.shape)
+        fluence_mu[is_open] = mu
+        return fluence_mu
+
     def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _penalise(fractions * _multiply(*csr_arrays, mu), penalties)
+        value, slope = _penalise(fractions * (_multiply(*csr_arrays, mu) + correction_gy), penalties)
         rough = roughness @ mu
         return value + mu @ rough, fractions * _multiply_transposed(*csr_arrays, slope, len(mu)) + 2 * rough
 
     # Start from open fields that give the first target its dose.
     target = next(penalty for penalty in penalties if penalty.type == "underdose")
     open_gy = fractions * _multiply(*csr_arrays, np.ones(dose.shape[1]))[target.rows].mean()
-    start = np.full(dose.shape[1], target.dose_gy / open_gy if open_gy > 0 else 0.0)
+    mu = np.full(dose.shape[1], target.dose_gy / open_gy if open_gy > 0 else 0.0)
     history: list[float] = []
+    iterations = 0
 
     def stop_when_flat(intermediate_result: "dict[str, float]") -> None:  # scipy goes by this argument's name
         history.append(intermediate_result["fun"])
-        on_iteration(len(history))
+        on_iteration(iterations + len(history))
         if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] <= _WORTHWHILE * history[-1]:
             raise StopIteration
 
-    options = {"maxiter": MAX_ITERATIONS, "ftol": 0, "gtol": 0}  # scipy's own tests depend on the weights' scale
-    found = minimize(
-        objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(0), callback=stop_when_flat, options=options
-    )
-    fluence_mu = np.zeros(is_open.shape)
-    fluence_mu[is_open] = found.x
-    return Optimum(fluence_mu, float(found.fun), len(history))
+    for most in (*(_CORRECTED_AFTER if true_gy else ()), MAX_ITERATIONS):
+        if true_gy and iterations:
+            correction_gy[:] = true_gy(maps_of(mu)) - _multiply(*csr_arrays, mu)
+        history.clear()
+        options = {"maxiter": most, "ftol": 0, "gtol": 0}  # scipy's own tests depend on the weights' scale
+        found = minimize(
+            objective, mu, jac=True, method="L-BFGS-B", bounds=Bounds(0), callback=stop_when_flat, options=options
+        )
+        mu = found.x
+        iterations += len(history)
+    return Optimum(maps_of(mu), float(found.fun), iterations)
 
 
 def steady_smoothness(weight: float, segments: int) -> float:

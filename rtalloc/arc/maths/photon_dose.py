@@ -17,6 +17,7 @@ from rtalloc.arc.maths.density import Density, by_axis
 from rtalloc.arc.maths.photon_beam import PhotonBeam
 from rtalloc.arc.maths.plan_fluence import CELL_MM, Fields, arc_fields
 
+MODEL_VERSION = 1  # for caches: raise it when the same beam and density give other doses
 _PARTS = 4  # of a sum, however many threads there are, so that their number changes no result
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtalloc.arc.control_points import Arc
+from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.convolution import FluenceGrid
 from rtalloc.arc.maths.delivery import at_points, cut_at, lit_mu_mm2, places_of
 
@@ -48,6 +49,14 @@ def arc_fields(arc: Arc, transmission: float) -> Fields:
         return (total / CELL_MM**2).astype(np.float32)
 
     return Fields(gantry_deg % 360, float(arc.collimator_deg), grid, mu)
+
+
+def bixel_fields(beams: Beams, mu: np.ndarray) -> Fields:
+    """Return MU [beam, bixel] as even fluence in each bixel."""
+    used = np.flatnonzero(mu.any(axis=1))
+    maps_mu = mu[used].reshape(-1, *beams.shape).astype(np.float32)
+    grid = FluenceGrid(beams.edges_mm(0), beams.edges_mm(1))
+    return Fields(beams.gantry_deg[used], beams.collimator_deg, grid, maps_mu.__getitem__)
 
 
 def _edges_mm(jaws_mm: np.ndarray) -> np.ndarray:

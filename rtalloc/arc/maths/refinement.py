@@ -16,6 +16,8 @@ from rtalloc.arc.maths.delivery import course_dose, seconds
 from rtalloc.arc.maths.fluence import Penalty
 from rtalloc.arc.maths.goals import Goal
 from rtalloc.arc.maths.model import Machine
+from rtalloc.arc.maths.photon_dose import DoseModel, Probe
+from rtalloc.arc.maths.plan_fluence import arc_fields
 from rtalloc.arc.maths.sampled import SampledDose
 from rtalloc.arc.maths.stepping import State, first_state, motion_of, step
 from rtalloc.arc.maths.tracks import Motion, Tracks
@@ -69,6 +71,7 @@ class Refiner:
 
     `beams` has an entry for each arc, and `locate` turns voxel numbers into mm, as [voxel, axis]. The rows of a penalty
     are all the voxel numbers of its region, sorted; at least one penalty is an underdose. Doses are for the course.
+    With a `model`, that judges every round, and the beams' matrices only give the slopes and the steps in between.
     """
 
     def __init__(
@@ -81,12 +84,16 @@ class Refiner:
         goals: Sequence[Goal] = (),
         sample_voxels: int = 10_000,
         on_beam: Callable[[int, int], None] = lambda done, of: None,
+        model: DoseModel | None = None,
     ) -> None:
         self.beams = beams
         self.machine = machine
         self.fractions = fractions
         self.goals = goals
         self.dose = SampledDose(beams, locate, fractions, penalties, goals, sample_voxels, on_beam)
+        self._locate = locate
+        self._model = model
+        self._probe = Probe(model, locate(self.dose.voxels), keeps_depths=True) if model else None
         self._sides = np.array([goal.side for goal in goals], dtype=float)
         self._levels_gy = np.array([goal.level_gy for goal in goals], dtype=float)
         self._sizes_gy = np.maximum(self._levels_gy, self.dose.prescription_gy / 10)  # what a miss is a share of
@@ -151,7 +158,12 @@ class Refiner:
 
     def _keep_if_best(self, state: State, tracks: Tracks, pool: ThreadPoolExecutor) -> None:
         """Measure the last round's average as it would be written, and keep it if it is the best so far."""
-        dose_gy = self.dose.measure(tracks.written_mu(motion_of(state, "average_")), pool)
+        motion = motion_of(state, "average_")
+        true_gy = None
+        if self._probe:
+            fields = [arc_fields(arc, self.machine.transmission) for arc in tracks.arcs(motion)]
+            true_gy = self.fractions * self._probe.dose_gy([fields])[0]
+        dose_gy = self.dose.measure(tracks.written_mu(motion), pool, true_gy)
         state["scale"] = np.minimum(state["scale"], self.dose.objective(dose_gy) + self.dose.one_percent)
         if "best_gy" not in state or self._rank(dose_gy, state) < self._rank(state["best_gy"], state):
             state["best_gy"] = dose_gy
@@ -173,19 +185,24 @@ class Refiner:
         return (self._sides * (reached_gy - self._levels_gy) + _SURE * self._levels_gy) / self._sizes_gy
 
     def _true_dvhs(self, state: State, arcs: list[Arc]) -> list[Dvh]:
-        """Return the best plan's DVHs, from the true matrices where ours leave doubt. Note how far ours are out."""
+        """Return the best plan's DVHs, from the true dose where ours leave doubt. Note how far ours are out."""
         dvhs = self.dose.dvhs(state["best_gy"])
         sampled_gy = self._reached_gy(dvhs)
         is_close = np.abs(sampled_gy - self._levels_gy) < _CLOSE * self._sizes_gy
         doubted = np.flatnonzero(np.logical_or(self.dose.is_sampled, is_close)).tolist()
         if doubted:
             voxels = np.unique(np.concatenate([self.goals[index].voxels for index in doubted]))
-            dose_gy = course_dose(arcs, self.beams, self.machine.transmission, self.fractions, voxels)
+            dose_gy = self._course_gy(arcs, voxels)
             for index in doubted:
                 goal = self.goals[index]
                 dvhs[index] = Dvh(dose_gy[np.searchsorted(voxels, goal.voxels)], goal.voxel_cc)
         state["offsets_gy"] = self._reached_gy(dvhs) - sampled_gy
         return dvhs
+
+    def _course_gy(self, arcs: list[Arc], voxels: np.ndarray) -> np.ndarray:
+        if self._model:
+            return self.fractions * self._model.plan_gy(arcs, self.machine.transmission, self._locate(voxels))
+        return course_dose(arcs, self.beams, self.machine.transmission, self.fractions, voxels)
 
     def _reweigh(self, state: State) -> None:
         """Raise the weight of each goal that is missed, and lower that of each with room to spare."""

@@ -93,6 +93,10 @@ class SampledDose:
         self._matrix.scales[:] *= fractions
         self._size = sum(len(arc_beams.gantry_deg) for arc_beams in beams) * math.prod(map_shape(beams))
         self.dose_gy = layout.zeros()
+        self.voxels = voxels
+        self._layout = layout
+        self._correction_gy = layout.zeros()  # the true dose less the matrix's, when it was last measured
+        self._mean_corrections_gy = np.zeros(len(goals))
         self._by_dose = layout.zeros()
         self._slope = np.zeros(self._size, np.float32)
 
@@ -127,10 +131,20 @@ class SampledDose:
         """Return the first target's mean dose, as a share of its prescription."""
         return _dot(self._target_mean, fluence)
 
-    def measure(self, fluence: np.ndarray, pool: ThreadPoolExecutor) -> np.ndarray:
-        """Calculate `dose_gy` anew, and return a copy."""
+    def measure(self, fluence: np.ndarray, pool: ThreadPoolExecutor, true_gy: np.ndarray | None = None) -> np.ndarray:
+        """Calculate `dose_gy` anew, and return a copy.
+
+        Where the matrix only comes near the dose, `true_gy` is this fluence's dose in `voxels`. Until the next
+        measurement, the difference is added to every dose.
+        """
         parts = np.array_split(np.arange(len(self.dose_gy)), _PARTS)
         list(pool.map(lambda blocks: _measure(self._matrix, blocks, fluence, self.dose_gy), parts))
+        if true_gy is not None:
+            self._correction_gy = self._layout.filled(self.voxels, true_gy) - self.dose_gy
+            self.dose_gy += self._correction_gy
+            for index in self._goal_means:
+                places, volume_cc = self._goal_places[index]
+                self._mean_corrections_gy[index] = np.average(self._correction_gy.flat[places], weights=volume_cc)
         return self.dose_gy.copy()
 
     def objective(self, dose_gy: np.ndarray) -> float:
@@ -164,7 +178,7 @@ class SampledDose:
         terms = (self._weights, self._sides, self._levels_gy)
 
         def update(part: np.ndarray) -> np.ndarray:
-            return _update(self._matrix, part, fluence, *terms, self.dose_gy, self._by_dose)
+            return _update(self._matrix, part, fluence, *terms, self._correction_gy, self.dose_gy, self._by_dose)
 
         parts = [blocks[part::_PARTS].copy() for part in range(_PARTS)]  # a strided view would be compiled apart
         change = sum(pool.map(update, parts))
@@ -172,7 +186,8 @@ class SampledDose:
         self._slope += change
         for index, mean in self._goal_means.items():
             side = self.goals[index].side
-            past_gy = max(side * (_dot(mean, fluence) - self._levels_gy[self._first_goal + index]), 0)
+            mean_gy = _dot(mean, fluence) + self._mean_corrections_gy[index]
+            past_gy = max(side * (mean_gy - self._levels_gy[self._first_goal + index]), 0)
             slope += np.float32(2 * self._goal_weights[index] * side * past_gy) * mean
         return slope
 
@@ -239,6 +254,7 @@ def _update(
     weights: np.ndarray,
     sides: np.ndarray,
     levels_gy: np.ndarray,
+    correction_gy: np.ndarray,
     dose_gy: np.ndarray,
     by_dose: np.ndarray,
 ) -> np.ndarray:
@@ -248,6 +264,7 @@ def _update(
     for block in blocks:
         block_dose(matrix, block, fluence, dose_gy)
         for lane in range(LANES):
+            dose_gy[block, lane] += correction_gy[block, lane]
             slope = 0.0
             for term in range(len(sides)):
                 past_gy = max(sides[term] * (dose_gy[block, lane] - levels_gy[term]), 0.0)

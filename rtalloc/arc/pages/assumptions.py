@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from rtalloc.arc.records import ArcEvidence, DoseEvidence
+from rtalloc.arc.records import ArcEvidence, DoseEvidence, ModelEvidence
+from rtalloc.report.text import counted
 
 
 def assumptions(arc: ArcEvidence, settings: dict, is_refined: bool) -> Iterator[str]:
@@ -47,10 +48,40 @@ def _dose_assumptions(dose: DoseEvidence, settings: dict) -> Iterator[str]:
     yield f"The patient lies {position}, with the isocentre {place}."
     if dose.source == "matrices":
         yield f"Dose comes from the {dose.beams} given dose matrices, each for the gantry angles nearest to it."
+    if dose.model:
+        yield from model_assumptions(dose.model)
     else:
-        yield "Dose comes from the built-in pencil beam, a plain model that treats the whole body as water."
-    yield "Fluence is averaged over each beamlet, so the dose does not see a leaf's exact place within one."
+        if dose.source == "pencil beam":
+            yield "Dose comes from an earlier, plain pencil beam with no scatter, which treats the whole body as water."
+        yield "Fluence is averaged over each beamlet, so the dose does not see a leaf's exact place within one."
     yield (
         f"The maps are for one of {settings['fractions']} fractions. They were optimised on at most "
         f"{settings['sample_voxels']:,} voxels of each structure, as if each were spread evenly over its segment."
+    )
+
+
+def model_assumptions(model: ModelEvidence) -> Iterator[str]:
+    yield (
+        "Dose comes from rtalloc's pencil beam, with scatter, on fluence cells of 1.25 mm every 2° of the gantry. "
+        "Nothing outside the body's outline counts, such as the couch, a mask or a bolus."
+    )
+    if model.ct_slices:
+        yield (
+            f"Depths follow the density of {counted(model.ct_slices, 'CT slice')}, on a customary curve with no "
+            "overrides. The loss of electrons in lung is not modelled, so small fields read high there."
+        )
+    fit = model.fit
+    if fit:
+        fields = f"{counted(len(fit.fields_mm), 'field')} of up to {max(fit.fields_mm):g} mm"
+        yield (
+            f"The beam is fitted to {counted(fit.measurements, 'measurement')} in {fields}. "
+            f"It is within {fit.inside_percent:.1f}% of them inside a field, and "
+            f"{fit.outside_percent:.1f}% of the axis' dose at its edge and outside."
+        )
+    else:
+        yield "The beam is a generic flattened 6 MV, fitted to open fields of 30 to 110 mm from pyRadPlan."
+    is_fitted = model.calibration and model.calibration.is_fitted
+    yield (
+        f"100 MU give {100 * model.beam.gy_per_mu:.3f} Gy at the isocentre, 100 mm deep in a 100 × 100 mm field"
+        + (", as fitted to the start plan's RT Dose." if is_fitted else ".")
     )

@@ -9,7 +9,10 @@ import scipy.io
 
 from rtalloc.arc.files.anatomy import Grid
 from rtalloc.arc.files.cort_grid import GRID_FILE
-from rtalloc.arc.maths.pencil_beam import Body, beam_dose, covering_beamlets
+from rtalloc.arc.maths.density import Density
+from rtalloc.arc.maths.pencil_beam import beam_dose, covering_beamlets
+from rtalloc.arc.maths.photon_beam import GENERIC_BEAM
+from rtalloc.arc.maths.photon_dose import DoseModel
 from rtalloc.formats.files import write_atomic
 
 PELVIS_OBJECTIVES = """
@@ -102,10 +105,10 @@ def write_pelvis(folder: Path, beams: int = 0) -> None:
     write_atomic(folder / GRID_FILE, grid_text(_GRID))
     for name, inside in structures.items():
         _write_mat(folder / f"{name}_VOILIST.mat", v=np.flatnonzero(inside)[:, None].astype(np.int32) + 1)
-    body = Body.from_voxels(positions_mm[structures["BODY"]], _GRID.room_step_mm)
+    model = DoseModel(GENERIC_BEAM, Density.from_voxels(positions_mm[structures["BODY"]], _GRID.room_step_mm))
     for gantry_deg in np.linspace(0, 360, beams, endpoint=False):
         beamlets_mm = covering_beamlets(positions_mm[structures["PTV"]], gantry_deg, margin_mm=6)
-        dose = beam_dose(body, positions_mm, gantry_deg, beamlets_mm).astype(float).tocsc()
+        dose = beam_dose(model, positions_mm, gantry_deg, beamlets_mm).astype(float).tocsc()
         x_cm, y_cm = beamlets_mm.T / 10
         _write_mat(folder / f"Gantry{gantry_deg:g}_Couch0_D.mat", D=dose)
         _write_mat(folder / f"Gantry{gantry_deg:g}_Couch0_BEAMINFO.mat", x=x_cm, y=y_cm, numBeamlets=len(x_cm))

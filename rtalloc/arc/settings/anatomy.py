@@ -112,7 +112,7 @@ class DoseSettings(CaseSettings):
     mu_per_weight: Annotated[Number, Field(ge=1e-6, le=1e6)] | None = None
     """The MU that a bixel weight of 1 stands for in the workspace."""
     dicom: CasePath | None = None
-    """An RT Structure Set or its folder, in place of `cort`. The built-in pencil beam supplies the dose."""
+    """An RT Structure Set, or a folder with it and its CT, in place of `cort`. The dose model supplies the dose."""
     structure_set: str | None = None
     """Its file, where the folder holds several."""
     aliases: dict[str, str] = {}
@@ -141,7 +141,7 @@ class DoseSettings(CaseSettings):
     refine: bool | None = None
     """Optimise leaves, MU and time on dose. By default where there are goals or a start plan."""
     body: str = "BODY"
-    """The outline that the built-in pencil beam fills with water."""
+    """The outline inside which the dose model counts the CT, or else water."""
     sample_voxels: Annotated[Count, Field(ge=100)] = 10_000
     """While optimising, a larger structure is represented by this many of its voxels."""
 

@@ -51,12 +51,19 @@ class Limits(Settings):
         return self.model_dump(include=set(Limits.model_fields), exclude_none=True)
 
 
-class MachineFile(Limits):
+class BeamKeys(Settings):
+    beam: CasePath | None = None
+    """A sheet of measured open fields, to which the dose model's beam is fitted. By default a generic 6 MV beam."""
+    gy_per_mu: Annotated[Number, Field(ge=0.002, le=0.05)] | None = None
+    """At the isocentre, 100 mm deep, in a 100 × 100 mm field. By default 0.01, or fitted to the start plan's dose."""
+
+
+class MachineFile(BeamKeys, Limits):
     source: str = ""
     customary: list[str] = []
 
 
-class MachineSettings(Limits):
+class MachineSettings(BeamKeys, Limits):
     preset: CasePath | None = None
     """`truebeam`, `truebeam-hd`, `agility`, or a TOML file with this table's other keys. Keys here override it."""
 

@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 
 from rtalloc.arc.files.cort import read_beamlets, read_dose, read_folder, read_structure
-from rtalloc.arc.maths.pencil_beam import Body, beam_dose, covering_beamlets
+from rtalloc.arc.maths.density import Density
+from rtalloc.arc.maths.pencil_beam import beam_dose, covering_beamlets
+from rtalloc.arc.maths.photon_beam import GENERIC_BEAM
+from rtalloc.arc.maths.photon_dose import DoseModel
 
 FIELD_MM = np.array([(x, y) for x in range(-45, 50, 10) for y in range(-45, 50, 10)], dtype=float)
-CUBE = Body(np.ones((40, 40, 40), dtype=bool), np.full(3, -100.0), np.full(3, 5.0))
+CUBE = DoseModel(GENERIC_BEAM, Density(np.ones((40, 40, 40)), np.full(3, -100.0), np.full(3, 5.0)))
 
 
 @pytest.mark.parametrize("gantry_deg", [0, 90, 180, 270])
@@ -28,7 +31,7 @@ def test_two_beamlets_are_near_the_real_ones(reference_data):
     case = read_folder(reference_data / "cort" / "prostate")
     body = read_structure(case.structure_files["BODY"], case.grid)
     points_mm = case.grid.positions_mm(body)
-    water = Body.from_voxels(points_mm, case.grid.room_step_mm)
+    water = DoseModel(GENERIC_BEAM, Density.from_voxels(points_mm, case.grid.room_step_mm))
     # These files are named one degree past the angle at which their dose lies. The kernel was fitted to the first.
     for gantry_deg in (16, 352):
         path = reference_data / "cort" / "one_beamlet" / f"Gantry{gantry_deg + 1}_Couch0_D.mat"
