@@ -197,7 +197,7 @@ def test_bare_anatomy_is_planned_with_the_pencil_beam_and_says_so(tmp_path):
     (tmp_path / "case.toml").write_text(KEYS + PELVIS_OBJECTIVES, encoding="utf-8")
     with pytest.raises(InputError, match="`body` must name"):
         read_case(tmp_path, "body=Skin")
-    result = run(tmp_path / "case.toml", tmp_path, arc_deg=[-90, 90], segments=2, total_time_s=8)
+    result = run(tmp_path / "case.toml", tmp_path, arc_deg=[-90, 90], segments=2, total_time_s=7)
     assert any("pencil beam" in warning for warning in result["warnings"])
     target = result["analysis"]["dose"]["structures"]["PTV"]
     assert target["delivered"]["mean_gy"] == pytest.approx(target["ideal"]["mean_gy"], rel=0.1)

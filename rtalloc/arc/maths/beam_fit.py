@@ -20,6 +20,7 @@ _EDGE_MM = 5.0  # a point is inside a field from this far within its edge
 _PULLS = np.r_[[0.01] * GAUSSIANS, [0.005] * GAUSSIANS, 0.05, [0.01] * (GAUSSIANS - 1), 0.005, 0.005, 0.03, 0.03]
 _LEAST_SIGMA_MM = 1.0
 _MOST_SIGMA_MM = 80.0
+_MOST_STEPS = 60  # a sheet that a beam fits takes under 30
 
 
 class OpenFields(NamedTuple):
@@ -85,7 +86,7 @@ def fit_beam(fields: OpenFields, guess: PhotonBeam) -> PhotonBeam:
     high = first + 3
     low[:GAUSSIANS] = np.log(_LEAST_SIGMA_MM)
     high[:GAUSSIANS] = np.log(_MOST_SIGMA_MM)
-    return _to_beam(least_squares(residuals, first, bounds=(low, high)).x, guess)
+    return _to_beam(least_squares(residuals, first, bounds=(low, high), max_nfev=_MOST_STEPS).x, guess)
 
 
 def _to_numbers(beam: PhotonBeam) -> np.ndarray:

@@ -24,7 +24,7 @@ BEAMS = len(ANGLES_DEG)
 BIXEL_MM = 10.0
 _REACH = 2  # bixels on each side of a point that give it dose
 _PHASES = 40  # places within a bixel at which the kernel is tabulated
-_USUAL_FIELD_MM = 60.0  # the bixels within reach stand for the scatter from a field of this size
+_USUAL_FIELD_MM = 100.0  # the bixels within reach stand for the scatter from a field of this size
 
 
 def field_beams(

@@ -2,7 +2,7 @@
 
 from rtalloc.arc.records import ModelEvidence
 from rtalloc.arc.wording import calibration_outcome
-from rtalloc.report.blocks import Block, Text, table
+from rtalloc.report.blocks import Block, Cells, Text, table
 
 
 def calibration_blocks(model: ModelEvidence | None) -> list[Block]:
@@ -18,7 +18,7 @@ def calibration_blocks(model: ModelEvidence | None) -> list[Block]:
             f"where that dose gives {calibration.best_gy_per_mu:.5f}."
         )
     means = calibration.means.values()
-    cells = {
+    cells: Cells = {
         "Structure": list(calibration.means),
         "RT Dose (Gy)": [mean.own_gy for mean in means],
         "Model (Gy)": [mean.model_gy for mean in means],

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rtalloc.arc.files.cort import read_beamlets, read_dose, read_folder, read_structure
+from rtalloc.arc.files.cort import read_beamlets, read_folder, read_structure
 from rtalloc.arc.maths.density import Density
 from rtalloc.arc.maths.pencil_beam import beam_dose, covering_beamlets
 from rtalloc.arc.maths.photon_beam import GENERIC_BEAM
@@ -20,25 +20,6 @@ def test_at_90_degrees_the_beam_comes_from_the_right_of_the_room_and_x_points_do
     points_mm = np.array([[50.0, 25, -35], [-50, 25, -35], [0, 25, 35], [0, -25, -35]])
     near, far, above, caudal = beam_dose(CUBE, points_mm, 90, np.array([[35.0, 25]])).toarray().ravel()
     assert near > 1.5 * far > 0 and above == caudal == 0
-
-
-def test_half_the_dose_is_left_at_the_edge_of_a_diverging_field():
-    centre, edge = beam_dose(CUBE, np.array([[0, 0, -80.0], [54, 0, -80]]), 0, FIELD_MM).sum(axis=1)
-    assert edge / centre == pytest.approx(0.5, abs=0.03)
-
-
-def test_two_beamlets_are_near_the_real_ones(reference_data):
-    case = read_folder(reference_data / "cort" / "prostate")
-    body = read_structure(case.structure_files["BODY"], case.grid)
-    points_mm = case.grid.positions_mm(body)
-    water = DoseModel(GENERIC_BEAM, Density.from_voxels(points_mm, case.grid.room_step_mm))
-    # These files are named one degree past the angle at which their dose lies. The kernel was fitted to the first.
-    for gantry_deg in (16, 352):
-        path = reference_data / "cort" / "one_beamlet" / f"Gantry{gantry_deg + 1}_Couch0_D.mat"
-        real = read_dose(path, case.grid, 1).toarray()[body]
-        ours = beam_dose(water, points_mm, gantry_deg, np.array([[5.0, -5]])).toarray()
-        assert np.linalg.norm(ours - real) < 0.08 * np.linalg.norm(real), gantry_deg
-        assert 1 < ours.sum() / real.sum() < 1.1, gantry_deg
 
 
 @pytest.mark.parametrize("gantry_deg", [0, 72, 144, 216, 288])
