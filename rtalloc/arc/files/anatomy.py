@@ -146,7 +146,7 @@ class Anatomy:
             density[self.voxels(body)] = 1
         else:
             density += self.density
-        density[np.setdiff1d(target, self.voxels(body))] = 1
+        density[target[~np.isin(target, self.voxels(body))]] = 1
         voxels = np.flatnonzero(density)
         return voxels, density[voxels]
 

@@ -34,7 +34,7 @@ def load_model(
         "a planning system must recalculate the plan.",
         severity="high",
     )
-    outside_cc = len(np.setdiff1d(target, anatomy.voxels(settings.body))) * anatomy.grid.voxel_cc
+    outside_cc = np.count_nonzero(~np.isin(target, anatomy.voxels(settings.body))) * anatomy.grid.voxel_cc
     if outside_cc >= _NOTABLE_CC:
         warn(f"{outside_cc:.1f} cc of the targets lie outside '{settings.body}', and count as tissue, like a bolus.")
     figures = BeamFigures(**asdict(model.beam))
