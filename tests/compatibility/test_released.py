@@ -18,7 +18,8 @@ from tests.running import cli, refusal
 from tests.tampering import edit_result
 
 # Each is RELEASE/CASE/RESULT_FOLDER.
-ARCS = ["0.1/vmat-free/result", "0.1/vmat-linked/result", "0.1/vmat-cort/result", "0.2/vmat/result"]
+ARCS = ["0.1/vmat-free/result", "0.1/vmat-linked/result", "0.2/vmat/result"]
+ON_THE_EARLIER_BEAM = ["0.1/vmat-cort/result", "0.2/vmat-goals/result"]
 COMPUTED = [
     "0.1/table/result",
     "0.1/command/result",
@@ -54,12 +55,12 @@ SAVED_WITH_PREVIOUS = [
 ]
 # A correction: its limits were sampled at the centres of cells, and could be off by the dose of half a cell.
 RESAMPLED = "0.1/bed-dicom/result"
-SAVED = [*RUN_AGAIN, RESAMPLED, *SAVED_WITH_PREVIOUS, "0.2/vmat-goals/result"]
+SAVED = [*RUN_AGAIN, RESAMPLED, *SAVED_WITH_PREVIOUS, *ON_THE_EARLIER_BEAM]
 PINNED = ["kind", "method", "goal", "status", "objective", "unused", "allocation", "analysis"]
 
 # (results, place in result.json, what was wrong). Both are patterns. Pin the right value in the tests of its own code.
 CORRECTIONS = [
-    ("0.1/vmat-cort/*", "analysis.dose.structures.*.d*_gy", "An arc's Dx% was interpolated, unlike any other metric."),
+    *[(name, "*", "The pencil beam had no scatter, so every map and dose was off.") for name in ON_THE_EARLIER_BEAM],
     ("0.1/vmat-free/*", "analysis.quality_by_time.[56].*", "None: the release finds these too with its own store."),
     ("0.2/vmat/*", "analysis.quality_by_time.*.bound", "None: a run that begins with a full store has tighter bounds."),
     ("0.1/ntcp-week/*", "analysis.one_more_slot.6.*", "One more slot every day counted a day of downtime."),
@@ -185,6 +186,17 @@ def test_points_of_the_earlier_sampling_stay_in_the_store_and_are_not_used(old, 
     assert any(
         "Sampled anew" in check["subject"] and check["status"] == "failed" for check in old.checks(old.folder).values()
     )
+
+
+@pytest.mark.parametrize("old", ON_THE_EARLIER_BEAM[:1], indirect=True)
+def test_a_store_of_the_earlier_beam_stays_whole_and_gives_no_value(old, no_reports):
+    def stored():
+        return json.loads(succeeds("store", "list", old.case_file.with_suffix(".sqlite"), "--json"))["points"]
+
+    before = stored()
+    new = old.run_again("--no-analysis")
+    assert new["computed"] >= new["evaluations"] > 0 and stored()[: len(before)] == before
+    old.assert_verifies(old.new_folder)
 
 
 @pytest.mark.parametrize("old", SAVED, indirect=True)
