@@ -20,6 +20,7 @@ from rtalloc.core.pseudonyms import Pseudonyms
 from rtalloc.core.results import Place, Run
 from rtalloc.core.solve_problem import require_limits
 from rtalloc.core.statement import Statement
+from rtalloc.core.stores import adopt_former_points
 from rtalloc.core.upgrades import WEEK_TO_WEEK
 from rtalloc.engine.loop import Loop
 from rtalloc.errors import InputError, OracleError
@@ -135,6 +136,7 @@ def open_curves(loaded: Loaded, options: Options, began: float | None = None) ->
         if _uses_store(stated, store_file, options):
             store = stack.enter_context(closing(Store(store_file)))
             store.check()
+            stated = adopt_former_points(stated, store, options.keeps)
         may_hang = stated.values == "outside" and options.time_limit_s is not None
         workers = stack.enter_context(open_workers(options.workers, scheduler=options.scheduler, apart=may_hang))
         loop = Loop(workers, options.max_evaluations, deadline, options.cancel)

@@ -25,6 +25,7 @@ class Player:
     value_range: tuple[float | None, float | None] = (None, None)
     shape: Shape | None = None  # in place of the case's
     weight: float | None = None
+    former_key: str = ""  # under which an earlier release stored its points, which are adopted once
     estimate: Mapping[int, float] = field(default_factory=dict)  # rough values by amount, which only steer
 
 

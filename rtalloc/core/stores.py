@@ -2,13 +2,15 @@
 
 import time
 from contextlib import closing
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from pathlib import Path
 
 from rtalloc.core.cache import cache_folder
+from rtalloc.core.statement import Statement
 from rtalloc.errors import InputError
 from rtalloc.formats.files import write_atomic
 from rtalloc.formats.sheets import csv_bytes
+from rtalloc.notices import warn
 from rtalloc.oracles.store import Entry, Store
 
 _DAY_S = 86400
@@ -45,6 +47,27 @@ def forget(file: Path, name: str | None, amount: int | None, key: str | None, ev
     with closing(Store(file, create=False)) as store:
         store.forget(chosen)
     return sum(not entry.replaced for entry in chosen)
+
+
+def adopt_former_points(stated: Statement, store: Store, keeps: bool) -> Statement:
+    """Move the points that an earlier release stored to today's keys, or without `keeps` read them where they are."""
+    players = []
+    count = 0
+    for player in stated.players:
+        former = store.points(player.former_key) if player.former_key else {}
+        if former and keeps:
+            store.move(player.former_key, player.key)
+            count += len(former)
+        elif former and not store.points(player.key):
+            player = replace(player, key=player.former_key)
+            count += len(former)
+        players.append(player)
+    if count:
+        warn(
+            f"The points that an earlier release stored ({count}) {'are' if keeps else 'will be'} adopted for the "
+            "command's files as they are now. If one of those was edited since, change `version` in the case."
+        )
+    return replace(stated, players=players)
 
 
 def prune(file: Path, days: float) -> list[int]:

@@ -132,6 +132,14 @@ class Store:
                 self._insert(key, amount, point, name, kind)
         return earlier
 
+    def move(self, former_key: str, key: str) -> None:
+        """Give points another key, with their history. Where that key has an amount already, its value stands."""
+        if former_key == key:
+            return
+        with self._writing() as connection:
+            connection.execute("UPDATE OR IGNORE points SET key = ? WHERE key = ?", (key, former_key))
+            connection.execute("UPDATE points SET key = ?, replaced = 1 WHERE key = ?", (key, former_key))
+
     def _insert(self, key: str, amount: int, point: Point, name: str, kind: str) -> None:
         recorded = datetime.now(UTC).isoformat(timespec="seconds")
         self._connection.execute(

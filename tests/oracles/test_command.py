@@ -61,10 +61,11 @@ def test_repeating_a_capped_run_advances_and_the_analysis_spends_nothing(tmp_pat
     ],
 )
 def test_a_failure_exits_1_and_the_same_command_resumes(tmp_path, body, words):
-    case = command_case(tmp_path, f"if name != 'c': print(value); sys.exit()\n{body}")
+    case = command_case(tmp_path, f"if name != 'c' or Path('mended').exists(): print(value); sys.exit()\n{body}")
     assert words in failed(case)
     finished = [point for point in calls(tmp_path) if point[0] != "c"]
-    assert cli("run", command_case(tmp_path), "--out", tmp_path / "out").exit_code == 0
+    (tmp_path / "mended").touch()
+    assert cli("run", case, "--out", tmp_path / "out").exit_code == 0
     assert finished
     assert all(calls(tmp_path).count(point) == 1 for point in finished)
 
@@ -98,7 +99,7 @@ def test_the_time_limit_ends_a_running_command(tmp_path):
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send these signals to one process")
 @pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, "1"), (signal.SIGTERM, "2")])
 def test_a_signal_gives_a_stopped_result(tmp_path, number, workers):
-    case = command_case(tmp_path, f"if name != 'c': print(value); sys.exit()\n{HANG}")
+    case = command_case(tmp_path, f"if name != 'c' or Path('mended').exists(): print(value); sys.exit()\n{HANG}")
     process = start(case, "--workers", workers)
     wait_until((tmp_path / "grandchild").exists)
     process.send_signal(number)
@@ -122,6 +123,6 @@ def test_a_command_given_as_one_string_is_refused(tmp_path):
 def test_a_program_beside_the_case_is_found_by_its_bare_name(tmp_path):
     (tmp_path / "my-planner").write_text("#!/bin/sh\necho 7\n", encoding="utf-8")
     (tmp_path / "my-planner").chmod(0o755)
-    result = run(command_case(tmp_path, command=["my-planner", "{name}"]), tmp_path)
+    result = run(command_case(tmp_path, command=["my-planner", "{amount}"]), tmp_path)
     assert result["objective"] == 21
-    assert ["{amount}" in warning for warning in result["warnings"]] == [True]
+    assert ["{name}" in warning for warning in result["warnings"]] == [True]
