@@ -96,8 +96,7 @@ def _beam_checks(machine: dict[str, Any], model: ModelEvidence) -> Iterator[Chec
         differs = stated != model.beam.gy_per_mu
         wrong = [f"The dose is for {model.beam.gy_per_mu:g} Gy/MU, and the case gives {stated:g}."] if differs else []
         yield compared("The beam's output is the case's", wrong)
-    if model.fit or model.calibration:
-        yield trusted("The beam", "Its fit to open fields or to the start plan's RT Dose is taken as saved.")
+    yield trusted("The beam", "Its shape, and its fit to open fields or to an RT Dose, are taken as saved.")
 
 
 def _anatomy(saved: Saved, beam: Beam) -> Anatomy:

@@ -13,6 +13,7 @@ from rtalloc.formats.dicom.grid import Grid, read_grid
 from rtalloc.formats.dicom.selection import choose_doses
 from rtalloc.notices import gathered
 
+_FAINT_SHARE = 0.1  # of the highest dose
 _FORMER_COMMENT = "Plain pencil beam"  # in the dose.dcm of releases whose beam had no scatter
 
 
@@ -24,6 +25,13 @@ class OwnDose:
 
     def holds(self, points_mm: np.ndarray) -> np.ndarray:
         return np.all([grid.holds(points_mm) for grid in self.grids], axis=0)
+
+    def lit_nodes_mm(self) -> np.ndarray:
+        """Return the points at which the first grid states a dose above the faintest, as [point, axis]."""
+        grid = self.grids[0]
+        z, y, x = np.nonzero(grid.dose_gy > _FAINT_SHARE * grid.dose_gy.max())
+        x_mm, y_mm, z_mm = grid.axes_mm
+        return np.column_stack([x_mm[x], y_mm[y], z_mm[z]]) @ np.linalg.inv(grid.turn).T
 
     def at(self, points_mm: np.ndarray) -> np.ndarray:
         """Return Gy at points [point, axis] in DICOM's coordinates."""

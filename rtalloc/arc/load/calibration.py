@@ -43,20 +43,22 @@ def calibrated(
     assert plans.start
     voxels = anatomy.voxels(settings.body)
     voxels = voxels[own.holds(anatomy.grid.dicom_mm(voxels))]
-    own_gy = own.at(anatomy.grid.dicom_mm(voxels))
-    if not own_gy.any():
+    nodes_mm, nodes_gy = _high_nodes(own, anatomy, voxels)
+    if not nodes_gy.any():
         raise InputError(f"{own.files[0]} has no dose inside '{settings.body}'. Export it again, or remove it.")
+    voxels_mm = anatomy.grid.dicom_mm(voxels)
+    own_gy = own.at(voxels_mm)
+    points_mm = anatomy.grid.from_dicom_mm(np.vstack([voxels_mm, nodes_mm]))
 
     def calculate() -> dict[str, np.ndarray]:
         source.context.progress("Calibrating", "the dose model")
-        return {"gy": model.plan_gy(plans.start_arcs, transmission, anatomy.grid.positions_mm(voxels))}
+        return {"gy": model.plan_gy(plans.start_arcs, transmission, points_mm).astype(np.float32)}
 
-    arcs = [asdict(arc) for arc in plans.start_arcs]
-    key = content_key(MODEL_VERSION, asdict(model), vars(anatomy.grid), arcs, transmission, voxels)
+    key = content_key(MODEL_VERSION, asdict(model), [asdict(arc) for arc in plans.start_arcs], transmission, points_mm)
     fractions = plans.start.fractions or settings.fractions or 1
-    model_gy = fractions * source.remembered(f"start-{key[:32]}", calculate)["gy"]
-    is_high = own_gy >= _HIGH_SHARE * own_gy.max()
-    best_gy_per_mu = float(f"{model.beam.gy_per_mu * own_gy[is_high].sum() / max(model_gy[is_high].sum(), 1e-9):.5g}")
+    points_gy = fractions * source.remembered(f"start-{key[:32]}", calculate)["gy"].astype(float)
+    model_gy, model_nodes_gy = np.split(points_gy, [len(voxels)])
+    best_gy_per_mu = float(f"{model.beam.gy_per_mu * nodes_gy.sum() / max(model_nodes_gy.sum(), 1e-9):.5g}")
     if not states_output:
         _require_likely(best_gy_per_mu, own, fractions)
         model_gy = model_gy * (best_gy_per_mu / model.beam.gy_per_mu)
@@ -109,6 +111,15 @@ def _own_dose(anatomy: Anatomy, plans: NamedPlans, settings: VmatSettings, sourc
     for path in own.files:
         source.enter(path, "start plan's dose")
     return own
+
+
+def _high_nodes(own: OwnDose, anatomy: Anatomy, body: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the RT Dose's own points of high dose in the body, and their Gy. Between them, its peaks are cut off."""
+    nodes_mm = own.lit_nodes_mm()
+    nodes_mm = nodes_mm[np.isin(anatomy.grid.voxels_at(nodes_mm), body) & own.holds(nodes_mm)]
+    nodes_gy = own.at(nodes_mm)
+    is_high = nodes_gy >= _HIGH_SHARE * nodes_gy.max(initial=0)
+    return nodes_mm[is_high], nodes_gy[is_high]
 
 
 def _require_likely(gy_per_mu: float, own: OwnDose, fractions: int) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from rtalloc.arc.maths.photon_beam import SOURCE_MM
 from rtalloc.compiled import compiled
 
-_RAY_MM = 2.5  # between rays at the isocentre, and between the steps along each
+_RAY_MM = 3.0  # between rays at the isocentre, and between the steps along each
 
 
 @dataclass(frozen=True, eq=False)

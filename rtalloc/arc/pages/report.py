@@ -2,7 +2,7 @@
 
 from rtalloc.arc.pages import goals, matching
 from rtalloc.arc.pages.assumptions import assumptions
-from rtalloc.arc.pages.calibration import calibration_blocks
+from rtalloc.arc.pages.calibration import with_calibration
 from rtalloc.arc.pages.concerns import concerns
 from rtalloc.arc.pages.dose import coverage_text, dose_section
 from rtalloc.arc.pages.machine import delivery_section
@@ -51,7 +51,7 @@ def pages(saved: Saved) -> Findings:
         matching_blocks.insert(0, Text(text=_REPLACED))
     if analysis.dose and arc.dose:
         findings.sections.append(dose_section(analysis.dose, arc.dose, settings))
-        findings.decision[:0] = calibration_blocks(arc.dose.model)
+        findings.decision = with_calibration(findings.decision, arc.dose.model)
         if not (plan and plan.goals):
             findings.decision.append(coverage_text(analysis.dose, arc.dose))
     if arc.arcs:
