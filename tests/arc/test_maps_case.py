@@ -205,10 +205,10 @@ def test_a_template_that_contradicts_the_machine_names_its_preset(tmp_path):
     def warnings(*overrides):
         return " ".join(map(str, load(case, Options(overrides, check_only=True)).inputs.notices))
 
-    assert (
-        "in leaf speed, gantry acceleration, leaf span and least MU a degree" in warnings()
-        and 'preset = "truebeam"' in warnings()
-    )
+    machine = load(case, Options(check_only=True)).inputs.data.machine
+    assert (machine.leaf_speed_mm_s, machine.max_span_mm, machine.fixed_carriage) == (25, 150, True)
+    assert 'preset = "truebeam"' in warnings() and "stricter" not in warnings()
+    assert "stricter than this case in leaf speed." in warnings("machine.leaf_speed_mm_s=28")
     assert 'preset = "truebeam"' in warnings("machine.preset=agility")
     assert "preset" not in warnings("machine.preset=TrueBeam", "machine.leaf_speed_mm_s=22")
     assert "loosens the leaf speed of the preset" in warnings("machine.preset=TrueBeam", "machine.leaf_speed_mm_s=28")
@@ -220,8 +220,10 @@ def test_what_a_template_leaves_open_is_flagged(tmp_path):
     del plan.PatientSetupSequence
     save(plan, tmp_path / "RP.dcm")
     case = write_case(tmp_path, np.ones((1, 4, 6)), template_plan="RP.dcm")
-    energy, position = load(case, Options(check_only=True)).inputs.notices
-    assert "takes the first, 6 MV" in energy.text and "does not say how the patient lies" in position.text
+    assert "has beams of 6 and 10 MV" in refusal("check", case)
+    chosen = load(case, Options(["template_beam=2"], check_only=True)).inputs
+    [position] = chosen.notices
+    assert chosen.data.template.energy_mv == 10 and "does not say how the patient lies" in position.text
 
 
 def test_every_run_repeats_the_warnings_of_its_maps_and_verify_is_silent(tmp_path, recwarn):

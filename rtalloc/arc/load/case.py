@@ -8,7 +8,13 @@ from rtalloc.arc.control_points import Arc
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.files.plan_template import Template
 from rtalloc.arc.load.ideal_maps import ideal_maps
-from rtalloc.arc.load.machine import load_machine, warn_of_start_machine, with_dose_rate_of, with_leaves_of
+from rtalloc.arc.load.machine import (
+    load_machine,
+    warn_of_start_machine,
+    with_dose_rate_of,
+    with_leaves_of,
+    within_preset_of,
+)
 from rtalloc.arc.load.maps import check_maps, given_maps, on_machine_leaves, warn_of_passing_180
 from rtalloc.arc.load.patient import Patient, load_patient
 from rtalloc.arc.load.plans import read_plans, template_to_write, warn_of_other_course, warn_of_other_setup
@@ -35,6 +41,7 @@ def load(settings: VmatSettings, source: Source) -> ArcCase:
     plans = read_plans(settings, source)
     machine = load_machine(settings.machine, source, settings.encoding)
     if plans.template:
+        machine = within_preset_of(plans.template, machine, settings.machine)
         machine = with_leaves_of(plans.template, machine)
         machine = with_dose_rate_of(plans.template, machine, settings.machine)
     if plans.start:

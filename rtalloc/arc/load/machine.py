@@ -43,6 +43,25 @@ def load_machine(settings: MachineSettings, source: Source, encoding: str | None
     return _machine(file.given_limits() | keys)
 
 
+def within_preset_of(template: Template, machine: Machine, settings: MachineSettings) -> Machine:
+    """Return the machine held to the preset that has the template's leaves, in each limit that the case leaves open."""
+    alike = preset_like(template)
+    if settings.preset or not alike:
+        return machine
+    own = preset(alike)
+    keys = [key for key in _looser_keys(machine, own) if key not in settings.model_fields_set]
+    if not keys:
+        return machine
+    warn(
+        f"The template's machine has the leaves of the preset {alike}, so the plan keeps that one's "
+        f'{listed([LIMIT_NAMES[key] for key in keys])}. Set preset = "{alike}" under [machine], or your own limits.',
+        severity="low",
+    )
+    if "max_span_mm" in keys and "fixed_carriage" not in settings.model_fields_set:
+        keys.append("fixed_carriage")
+    return replace(machine, **{key: getattr(own, key) for key in keys})
+
+
 def with_leaves_of(template: Template, machine: Machine) -> Machine:
     """Return the machine with the template's leaves and jaws, since the plan is written on those."""
     _warn_of_other_machine(machine, template, "template", "its leaves, with limits that may not be theirs")
@@ -116,8 +135,12 @@ def _has_leaves(template: Template, machine: Machine) -> bool:
 
 def _looser_limits(machine: Machine, other: Machine) -> list[str]:
     """Return the names of the limits in which `machine` allows more."""
+    return [LIMIT_NAMES[key] for key in _looser_keys(machine, other)]
+
+
+def _looser_keys(machine: Machine, other: Machine) -> list[str]:
     keys = [key for key in _UPPER_LIMITS if getattr(machine, key) > getattr(other, key)]
     keys += [key for key in _LOWER_LIMITS if getattr(machine, key) < getattr(other, key)]
     if other.fixed_carriage and not machine.fixed_carriage and "max_span_mm" not in keys:
         keys.append("max_span_mm")
-    return [LIMIT_NAMES[key] for key in keys]
+    return keys

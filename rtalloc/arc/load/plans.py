@@ -13,6 +13,7 @@ from rtalloc.arc.files.plan_template import GENERIC_NAME, NO_PATIENT, SAME_MM, T
 from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Source
+from rtalloc.errors import InputError
 from rtalloc.notices import warn
 
 _NAME_LETTERS = 16  # that DICOM allows a machine
@@ -83,7 +84,11 @@ def template_to_write(
             severity="high",
         )
     if len(set(template.energies_mv)) > 1:
-        warn(f"The template plan has several energies. The arc takes the first, {template.energy_mv:g} MV.")
+        energies = " and ".join(f"{energy_mv:g}" for energy_mv in sorted(set(template.energies_mv)))
+        raise InputError(
+            f"{template.source} has beams of {energies} MV, and an arc has one energy. "
+            "Set `template_beam` to the name or number of the beam to follow."
+        )
     if not template.states_position:
         warn("The template plan does not say how the patient lies. The arc takes head-first supine (HFS).")
     return template

@@ -59,7 +59,7 @@ class DicomPatient(Patient):
 
     def _refuse_unless_named(self, name: str | None, problem: str, fix: str) -> None:
         if name:
-            warn(f"{problem} It is used, as asked.", severity="high")
+            warn(f"{problem} It is used, as asked.", severity="harm")
         else:
             self.reading.refuse(f"{problem} {fix}")
 
