@@ -102,11 +102,8 @@ def _candidate(name: str, folder: Path, rules: Protocol, source: Source) -> Cand
     for text in candidate.limit_warnings():
         warn(text, name)
     if not patient.plans.held:
-        warn(
-            f"No organ limit applies. The dose is held by a tumour BED of at most {rules.max_bed_gy:g} Gy.",
-            name,
-            "high",
-        )
+        text = f"No organ limit applies. The dose is held by a tumour BED of at most {rules.max_bed_gy:g} Gy."
+        warn(text, name, "harm")
     return candidate
 
 

@@ -102,7 +102,8 @@ class _DoseChoice:
                 raise self.refusal(f"{name} cannot be the {role} dose, as it is the {other_role} dose already", role)
         modality = role.split()[0]
         if course.radiation not in ("", modality.upper()):
-            warn(f"{course.name} is used as the {role} dose, as asked, but its plan is {course.radiation}.")
+            text = f"{course.name} is used as the {role} dose, as asked, but its plan is {course.radiation}."
+            warn(text, severity="high")
         if course.doubt:
             warn(f"{course.name} {course.doubt}. It is taken as the whole course of the {role} dose, as stored.")
         self.chosen[role] = course

@@ -16,6 +16,7 @@ from rtalloc.formats.dvh.text import Lines, accumulated, number_range, number_ro
 from rtalloc.limits import DVH_CURVES, require_within
 
 _ROW = re.compile(r'"?[-+]?\.?\d[\d.eE+-]*["\s,;|]+[-+.\d][\d\s.,;|"eE+-]*')
+_DAMAGED_ROW = re.compile(r'"?\d+[.,]\d+["\t;][^:=]*')
 _NEXT_KEY = re.compile(r"[;,|\t]\s*(?=[^:=;,|\t]+[:=])")
 _KEY_AND_VALUE = re.compile(r"([^:=]+)[:=](.*)"), re.compile(r"([^;,\t]+)[;,\t](.*)")
 _NEXT_LABEL = re.compile(r"\s{2,}|(?<=[)\]])\s+(?!\(rbe)|(?<!\bof)(?<!ive)(?<!ute)\s+(?=dos|vol|rel|abs|cum)", re.I)
@@ -73,7 +74,7 @@ def _blocks(text: str, path: Path) -> list[_Block]:
     blocks = [_Block({})]
     for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
         block = blocks[-1]
-        if _ROW.fullmatch(line):
+        if _ROW.fullmatch(line) or _DAMAGED_ROW.fullmatch(line):
             block.rows.append((number, line))
             continue
         facts = _facts(line[:500])

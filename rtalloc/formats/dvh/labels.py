@@ -35,7 +35,7 @@ def without_units(label: str) -> str:
     'Lung (L)'
     """
     bare = _VOLUME_UNIT.sub("", _DOSE_UNIT.sub("", label))
-    return re.sub(r"[(\[]\s*[)\]]", "", bare).strip(" _")
+    return re.sub(r"[(\[（]\s*[)\]）]", "", bare).strip(" _")
 
 
 def words(label: str) -> str:

@@ -41,9 +41,11 @@ def reader_for(header: Line) -> Reader | None:
 
 
 def is_by_columns(header: Line) -> bool:
-    dose, *names = [cell for cell in _texts(header) if cell] or [""]
-    are_names = all(re.search(r"[^\W\d_]", _column_name(name)) and not labels.is_dose(name) for name in names)
-    return labels.is_dose(dose) and bool(labels.dose_unit_gy(dose)) and bool(names) and are_names
+    cells = list(filter(None, _texts(header)))
+    doses = [cell for cell in cells if labels.is_dose(cell)]
+    names = [_column_name(cell) for cell in cells if cell not in doses]
+    are_names = bool(names) and all(re.search(r"[^\W\d_]", name) for name in names)
+    return len(doses) == 1 and bool(labels.dose_unit_gy(doses[0])) and are_names
 
 
 def _texts(line: Line) -> list[str]:
@@ -107,12 +109,16 @@ def _by_rows(page: Page, header: Line, encoding: str | None) -> Export:
 
 
 def by_columns(page: Page, header: Line, encoding: str | None) -> Export:
-    dose_label, *others = filter(None, _texts(header))
+    others = list(filter(None, _texts(header)))
+    dose_label = next(filter(labels.is_dose, others))
+    others.remove(dose_label)
     dose_column = normalise(dose_label)
     sheet = read_sheet(page.path, [dose_column], encoding=encoding)
     tables = []
     for label in others:
         rows = [row for row in sheet.rows if not row.blank(normalise(label))]
+        if not labels.volume_unit(label) and not any(row.text(normalise(label))[0].isdigit() for row in rows):
+            continue  # remarks
         dose_gy = np.array([row.number(dose_column) for row in rows]) * (labels.dose_unit_gy(dose_label) or 1)
         volume = np.array([row.number(normalise(label), minimum=0) for row in rows])
         unit = labels.volume_unit(label) or labels.volume_unit(sheet.units.get(normalise(label), ""))

@@ -13,6 +13,8 @@ Fields = list[tuple[str, str]]  # with keys in lower case
 Range = tuple[float, float]  # what a rounded number can stand for
 Lines = list[tuple[int, str]]  # with their numbers
 
+_THOUSANDS = re.compile(r"(?<![^\t;])\d{1,3}([., ])\d{3}(?!\1)(?=[.,]\d)")  # the 5,600 of 5,600.000
+
 
 @dataclass
 class Block:
@@ -50,6 +52,8 @@ def gy_per_unit(unit: str) -> float | None:
 def _cells(line: str) -> list[str]:
     """A comma is a decimal mark where something else parts the numbers."""
     line = line.replace('","', ";").replace('"', "").strip(" \t,;")
+    if re.search(r"[\t;]", line):
+        line = _THOUSANDS.sub(lambda number: re.sub(r"\D", "", number[0]), line)
     commas_part = ", " in line or not re.search(r"[\s;|]", line)
     return re.sub(r"[;|]", " ", line.replace(",", " " if commas_part else ".")).split()
 

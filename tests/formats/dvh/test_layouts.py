@@ -264,6 +264,7 @@ BLOCKS = [
         "".join(f'"{line}",\n' for line in RAYSTATION.splitlines()) + points('"{d}","{v}"', 0.01).replace(".", ","),
         False,
     ),
+    ("", RAYSTATION + points("{d:,.3f}\t{v:.3f}", 0.01), False),
     ("Name: Secret\n\n", "Structure: NAME\nVolume: 10 cc\nDose [Gy],Volume [%]\n" + points("{d},{v}"), True),
     ("Secret\nDose Volume Histogram\n", "ROI = NAME\nVolume (cc)  Dose (cGy)\n" + points("{v} {d}", 0.01, True), True),
     ("Patient: Secret\nUnits: Gy, %\n", "\n[NAME]\n" + points("{d}, {v}"), False),
@@ -295,6 +296,7 @@ SHEETS = [
     ("ROI,Dose (Gy),{}\nOrgan L,,{}".format(*wide("{d}")), False),
     ("Secret\nDose (cGy);Organ L (%);Other (%)\n" + points("{d};{v};{v}", 0.01), False),
     ("Dose [Gy],Organ L volume [cm³]\n" + points("{d},{v}", cc=True), True),
+    ("Organ L (%),Dose (Gy),Remarks\n" + points("{v},{d},checked"), False),
     ("ROI,Dose (cGy),Volume (%)\n" + points("Organ L,{d},{v}", 0.01), False),
     ("structure,dose,volume\n,Gy,cc\n" + points("Organ L,{d},{v}", cc=True), True),
 ]
@@ -312,13 +314,14 @@ def test_a_sheet_may_have_a_row_or_a_column_for_each_structure(content, has_volu
     ("content", "message"),
     [
         (RAYSTATION + points("{d} {v}", 0.01).replace("1500.0", "15OO.0"), "line 11: this is not a row of 2 numbers"),
+        (RAYSTATION + "0.0\tNaN\n" + points("{d}\t{v}", 0.01), "line 5: this is not a row of 2 numbers"),
         ("ROI: A\nDose Volume\n" + points("{d} {v}"), "looks like a DVH"),
         ("ROI: A\nUnit: Gy\n" + points("{d} {v}", cc=True), "starts at 10%"),
         ("ROI: A\nUnit: Gy\nMean: 25 Gy\n" + points("{d} {v}"), "the file states 25"),
         ("MRN,ROI,{0}\n1,A,{1}\n2,B,{1}".format(*wide("{d}Gy")), "DVHs of 2 patients"),
         ("ROI,V5Gy,V20Gy,V30Gy\nA,60,30,10", "starts at 60%"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_blocks_and_sheets_that_leave_a_doubt_are_refused(content, message, tmp_path):
     with pytest.raises(InputError, match=message):
