@@ -1,6 +1,7 @@
 """A solved centre as typed data and files."""
 
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from rtalloc.centre.analysis.trials import Trials
 from rtalloc.centre.book.events import Entry, Signed
 from rtalloc.centre.booking.problem import known_values
 from rtalloc.centre.booking.solve import Booked, protons_by_plan
+from rtalloc.centre.booking.treatment import Treatment
 from rtalloc.centre.files.earlier import earlier_calendars
 from rtalloc.centre.files.timetable import timetable_files
 from rtalloc.centre.records.result import CentreAnalysis, CentreEvidence, CentrePatient
@@ -42,6 +44,9 @@ def describe(
     to_promise = _to_promise(solved)
     evidence = CentreEvidence(
         entries=list(map(_without_calendar, caseload.centre.entries)),
+        journal_length=caseload.centre.book.length,
+        first_day=caseload.centre.first_day,
+        roster_keys=list(caseload.centre.roster_keys.items()),
         is_default_journal=solved.inputs.context.journal is None,
         timetable=_timetable(solved, patients, to_promise),
         patients=patients,
@@ -88,8 +93,13 @@ def _to_promise(solved: Booked) -> dict[str, int]:
     return {
         share.name: treatment.course.delivered_proton + share.amount
         for share, treatment in zip(solved.shares, caseload.treatments, strict=True)
-        if treatment.course.days and (treatment.past.fractions or treatment.course.days[0] < firm_until)
+        if treatment.course.days and _is_firm(treatment, firm_until)
     }
+
+
+def _is_firm(treatment: Treatment, firm_until: date) -> bool:
+    """A promise stands even if the course's first day has since moved out of the firm days."""
+    return bool(treatment.past.fractions or treatment.promised) or treatment.course.days[0] < firm_until
 
 
 def _without_calendar(entry: Entry) -> Entry:
@@ -111,9 +121,11 @@ def _patient(solved: Booked, i: int, would_gain: bool) -> CentrePatient:
         schedule = patient_record(bed.candidate, solved.search.bed(i, share.amount), share.name)
     return CentrePatient(
         name=share.name,
+        key=treatment.patient.key,
         course=treatment.patient.rule,
         start=course.start,
         withdrawn=treatment.withdrawn,
+        is_finished=not course.days and treatment.past.last_day < course.today,
         prior_fractions=len(treatment.past.prior),
         past=bed.past if bed else treatment.past.days,
         signed_dates=treatment.signed,

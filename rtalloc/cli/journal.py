@@ -10,7 +10,8 @@ from rtalloc.core.upgrades import WEEK_TO_WEEK
 from rtalloc.errors import InputError
 
 EventArgument = Annotated[
-    str, typer.Argument(metavar="EVENT", help="delivered, capacity, withdraw, decision, sign or undo.")
+    str,
+    typer.Argument(metavar="EVENT", help="refer, amend, delivered, capacity, extra, withdraw, decision, sign or undo."),
 ]
 KeysArgument = Annotated[
     list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Such as id=0004 date=2027-03-09 modality=proton.")
@@ -37,7 +38,9 @@ def record(
     event: EventArgument,
     by: Annotated[str, typer.Option("--by", metavar="NAME", help="Who records it.", show_default=False)],
     keys: KeysArgument = None,
-    reason: Annotated[str, typer.Option("--reason", metavar="TEXT", help="Why. A decision needs one.")] = "",
+    reason: Annotated[
+        str, typer.Option("--reason", metavar="TEXT", help="Why. A decision or an amendment needs one.")
+    ] = "",
     journal: JournalOption = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,

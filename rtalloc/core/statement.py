@@ -1,7 +1,7 @@
 """A case's problem in the user's terms, and as the engine sees it: always a minimisation."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -43,6 +43,7 @@ class Statement:
     has_calendar: bool = False  # the amounts must also fit one, which the kind's own `solve` sees to
     excluded: frozenset[tuple[int, int]] = frozenset()  # the (player, amount) that are barred
     start: Sequence[int] | Sequence[tuple[int, int]] | None = None  # an allocation, or points to evaluate first
+    retired: Collection[str] = ()  # no longer players, though the case may still name them
     retries: int = 0  # further tries of a failed evaluation
     relative_tolerance: float = 0.0  # beside the case's absolute one
 
@@ -109,7 +110,7 @@ def _require_known_names(inputs: Inputs, stated: Statement) -> None:
     }
     for number, constraint in enumerate(settings.constraints):
         names_by_key[f"constraints.{number}.coefficients"] = constraint.coefficients
-    known = {player.name for player in stated.players}
+    known = {*stated.retired, *(player.name for player in stated.players)}
     for key, names in names_by_key.items():
         unknown = set(names) - known
         if unknown:  # no "did you mean": the nearest ID is another patient's

@@ -1,14 +1,17 @@
 """Older stored formats, upgraded as they are read. No other code knows what an earlier release wrote.
 
 Everything here works on plain TOML and JSON values, and no file is changed. result.json is sealed by its hash, so it is
-read as it stands. The store, the journal and the key file are still in their first format.
+read as it stands. The store and the key file are still in their first format.
 
 | Format | Written by | Differs from today's in that |
 |---|---|---|
 | findings 1 | 0.1 | It holds the finished pages, and no records |
+| journal 1 | 0.2 | It keeps no roster rows, and a roster's counts end at the course's first recorded day |
 | findings 2 | 0.2 | A calendar case has the records of a week, and a centre's lack what the week brought to it |
 """
 
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,7 @@ from rtalloc.limits import require_known_format
 Document = dict[str, Any]
 
 CASE_FORMAT = 1
+JOURNAL_FORMAT = 2
 RESULT_FORMATS = {"result.json": 1, "case.json": 1, "findings.json": 3}
 WEEK_TO_WEEK = (
     "`roll`, `--previous` and `previous` are gone: the journal is the way from week to week. Keep one case and one "
@@ -60,6 +64,51 @@ def upgraded_result(folder: Path, documents: dict[str, Document]) -> dict[str, D
     return {"result.json": result, "case.json": case, "findings.json": findings}
 
 
+def upgraded_entries(entries: Iterable[Document], found_format: int) -> Iterable[Document]:
+    """Return a journal's entries in today's format. Each depends only on those before it."""
+    return entries if found_format == JOURNAL_FORMAT else _from_first_journal(entries)
+
+
+def _from_first_journal(entries: Iterable[Document]) -> Iterator[Document]:
+    counts = _EndOfCounts()
+    for entry in entries:
+        yield entry | {"seen": entry["seen"] | {"counted_until": counts.moved_by(entry)}}
+
+
+class _EndOfCounts:
+    """A roster's counts ran to the day on which the course was first seen, or first recorded before it was signed."""
+
+    def __init__(self) -> None:
+        self._first_seen: dict[str, str] = {}
+        self._ends: dict[str, str] = {}
+        self._events: dict[str, dict[int, str | None]] = {}  # in force, by number: a first day, or None if signed
+
+    def moved_by(self, entry: Document) -> dict[str, str]:
+        """Take the next entry, and return the patients whose counts then end on another day."""
+        for name in entry["seen"]["courses"]:
+            self._first_seen.setdefault(name, entry["seen"]["today"])
+        moved = {}
+        for name in self._enter(entry["number"], entry["event"]) & self._first_seen.keys():
+            before_signing = takewhile(bool, self._events[name].values())
+            end = min([self._first_seen[name], *map(str, before_signing)])
+            if end != self._ends.get(name, self._first_seen[name]):
+                moved[name] = self._ends[name] = end
+        return moved
+
+    def _enter(self, number: int, event: Document) -> set[str]:
+        if event["type"] == "undo":
+            names = {name for name, own in self._events.items() if event["event"] in own}
+            for name in names:
+                del self._events[name][event["event"]]
+            return names
+        days: dict[str, str | None] = dict.fromkeys(event.get("proton_dates", ()))
+        for fraction in sorted(event.get("fractions", ()), key=lambda fraction: fraction["date"]):
+            days.setdefault(fraction["id"], fraction["date"])
+        for name, day in days.items():
+            self._events.setdefault(name, {})[number] = day
+        return set(days)
+
+
 def _without(table: Document, *keys: str) -> Document:
     return {key: value for key, value in table.items() if key not in keys}
 
@@ -76,12 +125,22 @@ def _from_finished_pages(findings: Document, result: Document) -> Document:
 def _from_first_centre(findings: Document, result: Document) -> Document:
     evidence = findings["evidence"]
     patients = [
-        patient | {"prior_fractions": len(patient["brought"]), "promised_proton": share["detail"]["promised_proton"]}
+        patient
+        | {
+            "key": patient["name"],
+            "prior_fractions": len(patient["brought"]),
+            "promised_proton": share["detail"]["promised_proton"],
+        }
         for patient, share in zip(evidence["patients"], result["allocation"], strict=True)
     ]
     analysis = result["analysis"]
     added = {"patients": patients, "analysis": analysis, "has_reasons": "held" in analysis}
-    return findings | {"format": 3, "evidence": evidence | added}
+    return findings | {"format": 3, "evidence": evidence | added | _whole_journal(evidence["entries"])}
+
+
+def _whole_journal(entries: list[Document]) -> Document:
+    upgraded = list(upgraded_entries(entries, 1))
+    return {"entries": upgraded, "journal_length": len(entries), "first_day": "0001-01-01", "roster_keys": None}
 
 
 def _from_week(findings: Document, result: Document, case: Document) -> Document:
@@ -92,7 +151,7 @@ def _from_week(findings: Document, result: Document, case: Document) -> Document
         price | {"demands": {key: decision[key] for key in _DEMANDS}, "event": None} for price, decision in priced
     ]
     evidence = {
-        "entries": [],
+        **_whole_journal([]),
         "is_default_journal": True,
         "timetable": week["timetable"],
         "patients": [_week_patient(place, findings, result, case) for place in range(len(result["allocation"]))],
@@ -132,6 +191,7 @@ def _week_patient(place: int, findings: Document, result: Document, case: Docume
     values = dict(map(tuple, findings["curves"][place]["points"]))
     return {
         "name": name,
+        "key": name,
         "course": "mixed",
         "start": booking["start"],
         "withdrawn": None,

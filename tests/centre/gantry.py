@@ -43,11 +43,15 @@ class Gantry:
         self.case = {"kind": "centre", "roster": "roster.csv", "models": ["lungs.toml"], "calendar": self.calendar}
         self.case |= {"resources": {"gantry_min": {"per_day": minutes}, "anaesthesia": {"per_day": 2}}}
         self.case |= {"diagnoses": DIAGNOSES | keys.pop("diagnoses", {})} | keys
+        if not rows:
+            del self.case["roster"]
         folder.mkdir(exist_ok=True)
         (folder / "lungs.toml").write_text(MODEL, encoding="utf-8")
 
     def write(self):
         self.file.write_text(tomlkit.dumps(self.case), encoding="utf-8")
+        if not self.rows:
+            return self.file
         with (self.folder / "roster.csv").open("w", encoding="utf-8", newline="") as file:
             writer = csv.DictWriter(file, list(dict.fromkeys(key for row in self.rows for key in row)))
             writer.writeheader()
@@ -63,6 +67,13 @@ class Gantry:
 
     def record(self, event, /, **keys):
         return actions.record(self.write(), event, keys, "A. Physicist", "A reason", Options())[0]
+
+    def notices(self, event, /, **keys):
+        """Record, and return what was said."""
+        return " ".join(actions.record(self.write(), event, keys, "A. Physicist", "A reason", Options())[1].notices)
+
+    def log(self):
+        return actions.log_document(actions.log(self.write(), Options()))["events"]
 
     def what_if(self, event, /, **keys):
         return actions.what_if(self.write(), event, keys, Options())[1]

@@ -91,7 +91,7 @@ def test_an_event_that_makes_no_sense_is_refused(case, typed, message):
 def test_a_sheet_is_one_event_and_importing_it_again_changes_nothing(case):
     set_today(case, "2027-03-11")
     rows = [[FIRST, "2027-03-08", "G1"], [FIRST, "2027-03-10", "G1"], [THIRD, "2027-03-09", "Linac"]]
-    sheet = f"sheet={write_export(case.parent, *rows, ['0005', '2027-03-09', 'G1'])}"
+    sheet = f"sheet={write_export(case.parent, *rows, [THIRD, '2027-03-12', 'G1'])}"
     assert "row 5" in refusal("record", case, "delivered", sheet, "--by", "A")
     assert not list(case.parent.glob("*.sqlite"))
 
@@ -99,7 +99,7 @@ def test_a_sheet_is_one_event_and_importing_it_again_changes_nothing(case):
     assert [record(case, "delivered", sheet) for _ in range(2)] == [1, 1]
     write_export(case.parent, *rows, [THIRD, "2027-03-10", "Linac"])
     assert record(case, "delivered", sheet) == 2
-    assert [len(entry["fractions"]) for entry in events(case)] == [4, 1]
+    assert [len(entry["fractions"]) for entry in events(case)] == [5, 1]  # with two gaps
     first = rtalloc.run(case).records()[0]
     assert (first["delivered_proton"], first["delivered_photon"], first["amount"]) == (2, 0, 8)  # Tuesday was missed
 
@@ -143,7 +143,8 @@ def test_a_result_of_another_state_cannot_be_signed(case, change, message):
 def test_journal_and_set_are_honoured(case):
     options = ["--journal", case.parent / "elsewhere" / "j.sqlite", "--set", "calendar.today=2027-03-09"]
     assert record(case, "delivered", f"id={CHILD}", "date=2027-03-09", "modality=proton", *options) == 1
-    assert (len(events(case)), len(events(case, *options))) == (0, 1)
+    assert len(events(case, *options)) == 1
+    assert "name it with --journal" in refusal("log", case)
 
 
 def test_a_whatif_can_mend_a_case_that_has_no_timetable(case):

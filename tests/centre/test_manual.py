@@ -6,6 +6,7 @@ A function named after a page yields the passages that the page must hold.
 import json
 import re
 import shlex
+import shutil
 from datetime import date
 from pathlib import Path
 
@@ -83,7 +84,9 @@ def write(name, *lines):
 
 def start_again(signed=False):
     manual.save_example_centre()
-    Path("case.journal.sqlite").unlink(missing_ok=True)
+    for name in ("case.journal.sqlite", "case.bookmark.json"):
+        Path(name).unlink(missing_ok=True)
+    shutil.rmtree("case.journal.signed", ignore_errors=True)
     if signed:
         solved(out="again")
         record("sign result=again")
@@ -140,7 +143,8 @@ def promises():
     breast, lymphoma = map(newcomer.fraction_gain, ("Breast1", "Lymphoma2"))
     yield f"costs Breast1 {breast:.2f} points and Lymphoma2 {lymphoma:.2f},"
     assert saved("cut").detail("photon_dates")["Breast1"] == ["2027-03-11"]
-    unsigned = solved(journal="none.sqlite").amounts
+    shutil.copy("case.toml", "unsigned.toml")
+    unsigned = solved("unsigned.toml").amounts
     assert unsigned["Breast1"] == 0
     yield f"Lymphoma3 would have all {unsigned['Lymphoma3']},"
 
@@ -175,6 +179,14 @@ def journal():
     later = solved()
     yield f"After `max_proton=1`, Lymphoma1 has {later.amounts['Lymphoma1']} |"
     assert later.detail("proton_dates")["Lymphoma2"][-2:] == ["2027-03-13", "2027-03-15"]
+
+
+def book():
+    assert saved("referred").amounts["Lymphoma3"] == 5
+    to_come = sum(len(saved("postponed").detail(key)["Lymphoma1"]) for key in ("proton_dates", "photon_dates"))
+    yield f"still has all {to_come} fractions to come"
+    assert saved("second").detail("delivered_proton")["Child1"] == 0
+    assert "Breast1" not in saved("second").amounts
 
 
 def past():
@@ -418,6 +430,7 @@ PASSAGES = {
     "booking.md": booking,
     "promises.md": promises,
     "journal.md": journal,
+    "book.md": book,
     "past.md": past,
     "replans.md": replans,
     "reasons.md": reasons,

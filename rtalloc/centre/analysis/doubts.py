@@ -1,5 +1,7 @@
 """What is doubtful about a timetable, its patients and its journal."""
 
+from datetime import date
+
 import numpy as np
 
 from rtalloc.bed.describe import warn_of_schedule
@@ -26,7 +28,7 @@ def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
     for text, is_large in spell_idle(evidence):
         warn(text, severity="medium" if is_large else "low", topic="idle")
     _warn_of_constraints(solved)
-    if solved.inputs.context.journal and not evidence.entries:
+    if solved.inputs.context.journal and not evidence.journal_length:
         warn("The journal that was named holds no event. If it should, check its path.", severity="low")
     _warn_of_journal(solved.inputs.data)
     for i in sorted(problem.bed_courses.keys() - problem.beds.keys()):
@@ -79,7 +81,7 @@ def _warn_of_days(treatment: Treatment, usual_capacity: np.ndarray) -> None:
 
 def _warn_of_new_plans(treatment: Treatment, centre: Centre) -> None:
     """A BED patient's delivered fractions are scored on the plans as they are now."""
-    notes = [note for note in centre.history.notes.get(treatment.name, ()) if note.course.dose_files]
+    notes = [note for note in treatment.past.record.notes if note.course.dose_files]
     files_now = treatment.patient.seen.dose_files
     if not treatment.course.days or all(note.course.dose_files == files_now for note in notes):
         return
@@ -116,16 +118,19 @@ def _warn_of_constraints(solved: Booked) -> None:
 
 
 def _warn_of_journal(centre: Centre) -> None:
-    sign = centre.history.last_sign
+    if centre.fault:
+        warn(f"This is the book as it was last entered. {centre.fault}", severity="high", topic="roster")
+    without_rows = (own for own in centre.book.courses.values() if not (own.rows or own.withdrawn or own.is_void))
     gone = [
-        name
-        for name, days in (sign.proton_dates.items() if sign else ())
-        if name not in centre.patients and name not in centre.history.withdrawn and days and max(days) >= centre.today
+        record.id
+        for record in without_rows
+        for signature in record.signatures
+        if signature.sign is centre.book.last_sign and max(signature.proton_days, default=date.min) >= centre.today
     ]
     if gone:
         text = f"Signed for protons from today on, but no longer on the roster: {spell_some(gone)}. Restore the rows."
         warn(text, severity="high")
-    later = [entry.number for entry in centre.entries if entry.seen and entry.seen.today > centre.today]
+    later = [entry.number for entry in centre.book.entries if entry.seen.today > centre.today]
     if later:
         text = f"The journal runs past today, {centre.today}, from event {later[0]} on. Check the case's date."
         warn(text, severity="high")

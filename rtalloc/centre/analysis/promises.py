@@ -100,9 +100,9 @@ def _unsigned_photons(caseload: Caseload, treatment: Treatment) -> int:
     """Photons on a day that was opened after signing use up a fraction of the course."""
     if not treatment.owed:
         return 0
-    history = caseload.centre.history
+    signed_in = treatment.past.record.signatures[-1].number
     photon_days = (past.day for past in treatment.past.days if past.modality == "photon")
-    return sum(history.is_opened_since(history.signs[-1], day) for day in photon_days)
+    return sum(caseload.centre.book.is_opened_since(signed_in, day) for day in photon_days)
 
 
 def _lost_days(treatment: Treatment) -> list[date]:
@@ -113,7 +113,7 @@ def _lost_days(treatment: Treatment) -> list[date]:
 def _not_given(caseload: Caseload, treatment: Treatment) -> Iterator[Cause]:
     """Had a signed proton fraction been given, one fewer would be owed. A recorded cut on its day is named."""
     gantry = caseload.conditions.gantry
-    recorded = caseload.centre.history.recorded.get(treatment.name, {})
+    recorded = {own.fraction.date: own for own in treatment.past.recorded}
     for day in _lost_days(treatment):
         fraction, recorded_in = recorded.get(day, (None, None))
         if day in gantry.changes and gantry.is_cut(day, treatment.patient.uses):

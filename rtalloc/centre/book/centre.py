@@ -1,22 +1,25 @@
-"""A centre in memory: its patients as the roster lists them, with the past that the journal gives each."""
+"""A centre in memory: its book, and each open course with what the case makes of it."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from rtalloc.bed.candidate import Candidate
-from rtalloc.centre.book.events import Entry, Seen, SeenCourse
-from rtalloc.centre.book.history import History
-from rtalloc.centre.book.past import Past, read_past
+from rtalloc.centre.book.book import Book
+from rtalloc.centre.book.events import Capacity, Entry, SeenCourse
+from rtalloc.centre.book.excerpt import excerpt
+from rtalloc.centre.book.journal import read_journal
+from rtalloc.centre.book.past import Past
 from rtalloc.centre.book.roster import Listing
 from rtalloc.centre.records.reasons import Cause
 from rtalloc.centre.records.result import CourseRule
 from rtalloc.centre.settings.case import CentreSettings
+from rtalloc.errors import InputError
 from rtalloc.ntcp.risks import Risks, Stage
 
 Doses = dict[str, float]  # in Gy, by organ and modality
@@ -24,18 +27,18 @@ Doses = dict[str, float]  # in Gy, by organ and modality
 
 @dataclass(frozen=True)
 class Patient:
+    """One course, as its rows and the case describe it."""
+
+    key: str
+    name: str  # in the results
     listing: Listing
     diagnosis: str
     rule: CourseRule
     uses: np.ndarray  # by one proton fraction, in the order of the case's resources
-    seen: SeenCourse  # as the roster has it now
-    risks: Risks | None = None  # its plans are the `overwritten` ones, then the roster's rows
+    seen: SeenCourse
+    risks: Risks | None = None  # its plans are the `overwritten` ones, then the rows
     overwritten: tuple[tuple[str, Doses], ...] = ()  # the doses that the journal saw for a plan, where they differ
     bed: Candidate | None = None
-
-    @property
-    def name(self) -> str:
-        return self.listing.name
 
     def risks_in(self, stages: tuple[Stage, ...]) -> Risks:
         """Return the risks with so many fractions under each plan. What-ifs share their curves."""
@@ -49,55 +52,96 @@ class Patient:
         return {}
 
 
+class Reader(Protocol):
+    """Knows the case's files, so that an event can bring a course that needs them."""
+
+    @property
+    def journal(self) -> Path: ...
+
+    @property
+    def columns(self) -> list[str]: ...
+
+    def centre_of(self, book: Book) -> "Centre": ...
+
+    def require_named(self, centre: "Centre") -> None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Centre:
     settings: CentreSettings  # a short form's too
     case_file: Path
-    history: History
-    patients: Mapping[str, Patient]
-    pasts: Mapping[str, Past]
+    reader: Reader
+    book: Book
+    courses: Mapping[str, Past]  # all that the journal has not closed, by key
+    patients: Mapping[str, Patient]  # those that the results list, by name
+    roster_keys: Mapping[int, str] = field(default_factory=dict)  # by the line of a row
+    fault: str | None = None  # of the roster. The book is then as it was last entered
+    tolerates_fault: bool = False
     # For what-ifs:
     without: Collection[Cause] = ()  # taken away from today on
     extra_capacity: Mapping[date, np.ndarray] = field(default_factory=dict)
     start: Mapping[str, int] = field(default_factory=dict)  # amounts to begin the search from
     trial_s: float | None = None  # only the counts are wanted, and within this time
 
-    @classmethod
-    def of(cls, settings: CentreSettings, case_file: Path, history: History, patients: Mapping[str, Patient]) -> Self:
-        pasts = {name: read_past(history, name, patient.seen, patient.uses) for name, patient in patients.items()}
-        return cls(settings, case_file, history, patients, pasts)
+    def with_book(self, book: Book) -> Self:
+        other = self.reader.centre_of(book)
+        return replace(self, book=book, courses=other.courses, patients=other.patients)
 
-    def with_entries(self, entries: Sequence[Entry]) -> Self:
-        history = History.of(self.settings, entries, self.today)
-        return replace(self.of(self.settings, self.case_file, history, self.patients), start=self.start)
+    def reopening(self, keys: Collection[str], reads_all: bool = False) -> Self:
+        """Return the centre with these closed courses read again."""
+        if not (keys or reads_all):
+            return self
+        book = self.book
+        entries = read_journal(self.reader.journal)[: book.length]
+        return self.with_book(replace(book, entries=entries).with_pending(reopened=(*book.pending.reopened, *keys)))
 
     @property
     def today(self) -> date:
-        return self.history.gantry.today
+        return self.book.today
+
+    @cached_property
+    def pasts(self) -> dict[str, Past]:
+        """By name."""
+        return {name: self.courses[patient.key] for name, patient in self.patients.items()}
 
     @property
+    def first_day(self) -> date:
+        """The earliest on which a course that is not closed could have had a fraction."""
+        starts = (start for past in self.courses.values() for start in (past.present.start, past.counts.start))
+        return min([self.today, *starts])
+
+    @cached_property
     def entries(self) -> Sequence[Entry]:
-        return self.history.entries
+        """Those that bear on the courses that are not closed."""
+        closed = {key for key, record in self.book.courses.items() if record.closure}
+        return excerpt(self.book.entries, closed, self.first_day)
 
     @property
     def unconfirmed(self) -> list[tuple[str, date, str]]:
         """The past fractions that nobody has recorded, each with the modality assumed."""
         return [(name, past.day, past.modality) for name, own in self.pasts.items() for past in own.unconfirmed]
 
-    def seen(self) -> Seen:
-        """Return what a new entry must keep of the case."""
-        calendar = self.settings.calendar
-        last_noted = {name: notes[-1].course for name, notes in self.history.notes.items()}
-        begun = {
-            name: patient.seen
-            for name, patient in self.patients.items()
-            if patient.seen.start <= self.today or name in last_noted
-        }
-        return Seen(
-            today=self.today,
-            treatment_days=tuple(calendar.treatment_days),
-            past_treatment_days=None if self.entries else tuple(self.history.past_treatment_days),
-            holidays=tuple(day for day in calendar.holidays if day < self.today),
-            downtime=tuple(day for day in calendar.downtime if day < self.today),
-            courses={name: course for name, course in begun.items() if last_noted.get(name) != course},
-        )
+    def seen_courses(self) -> dict[str, SeenCourse]:
+        """Return the courses that the journal does not hold as they now stand."""
+        valued = {patient.key: patient.seen for patient in self.patients.values()}
+        found = {}
+        for key, past in self.courses.items():
+            notes = past.record.notes
+            has_begun = past.present.start <= self.today
+            seen = valued.get(key, past.present) if has_begun else past.present
+            if not notes or notes[-1].course != seen or (has_begun and not past.record.has_note_since_start()):
+                found[key] = seen
+        return found
+
+    def require_sound(self) -> None:
+        """Refuse to plan on a book that the roster or the case contradicts."""
+        if self.fault and not self.tolerates_fault:
+            raise InputError(self.fault)
+        for entry in self.book.gantry.entries:
+            if isinstance(entry.event, Capacity) and entry.event.last_day >= self.first_day:
+                for resource in sorted(entry.event.resources - self.settings.resources.keys()):
+                    raise InputError(
+                        f"{self.case_file}: event {entry.number} changes the resource '{resource}', which is gone. "
+                        "Give the resource that name again, or undo the event and record it under the new name."
+                    )
+        self.reader.require_named(self)

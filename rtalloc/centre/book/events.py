@@ -1,21 +1,25 @@
-"""What can happen to a centre, as typed values. Whether an event makes sense for a case is for the centre to say."""
+"""What can happen to a centre, as the journal stores it. Whether an event makes sense is for the centre to say.
 
-import re
-from collections.abc import Mapping, Sequence
-from datetime import date, datetime, timedelta
-from typing import Annotated, Any, Literal
+A course has a *key* that never changes: the patient's ID, or the ID and a number for a later course. An event holds the
+ID as it was typed and, in `course`, the key where that differs.
+"""
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from collections.abc import Sequence
+from datetime import date, datetime, time, timedelta
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
 
 from rtalloc import limits
 from rtalloc.centre.settings.calendar import Day, Decision, Rules
-from rtalloc.core.settings import Count, NonNegative, Positive
-from rtalloc.errors import InputError, suggestion
 
 Modality = Literal["proton", "photon", "missed"]
-Id = Annotated[str, Field(min_length=1)]
+Cells = dict[str, float | str]  # a roster row's filled cells, by column. Dates are in ISO form
 _Date = date  # for use inside a class that has a field called `date`
+_Time = time
 HIGHEST_FRACTION_GY = 40  # no fraction comes near it, while any in cGy passes it
+OWN_FRACTION = timedelta(hours=2)  # rows or ticks closer than this are one fraction
+NO_MAXIMUM = limits.COURSE_FRACTIONS  # no course is longer
 
 
 class _Stored(BaseModel):
@@ -24,74 +28,106 @@ class _Stored(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
 
 
-class Fraction(_Stored):
-    id: Id
-    date: Day
-    modality: Modality
-    dose_gy: Positive | None = None
+class OfCourse(_Stored):
+    id: str
+    course: str = ""
 
-    @model_validator(mode="after")
-    def _has_a_possible_dose(self) -> "Fraction":
-        if self.dose_gy and self.modality == "missed":
-            raise ValueError("a missed fraction has no dose. Leave dose_gy out")
-        if self.dose_gy and self.dose_gy > HIGHEST_FRACTION_GY:
-            raise ValueError(f"{self.dose_gy:g} looks like cGy, or a whole course. Give one fraction's dose in Gy")
-        return self
+    @property
+    def key(self) -> str:
+        return self.course or self.id
+
+
+class Fraction(OfCourse):
+    date: _Date
+    modality: Modality
+    dose_gy: float | None = None
+    time: _Time | None = None
+    is_gap: bool = False  # taken as missed because an export passed over the day, so a later row overrules it
+
+
+class Coverage(_Stored):
+    """The days and the machines for which an export lists every treated fraction."""
+
+    first: date
+    last: date
+    modalities: tuple[Modality, ...]
 
 
 class Delivered(_Stored):
-    """One fraction, or all the new ones of a sheet, which are recorded and undone together."""
+    """One fraction, or all the new ones of a sheet."""
 
     type: Literal["delivered"] = "delivered"
-    fractions: Annotated[tuple[Fraction, ...], Field(min_length=1)]
+    fractions: tuple[Fraction, ...]
     sheet: str | None = None  # the file's name
+    covers: Coverage | None = None
 
 
 class Capacity(_Stored):
     type: Literal["capacity"] = "capacity"
-    date: Day
-    until: Day | None = None  # the last day, included
-    amounts: dict[str, NonNegative]  # a day, by resource
+    date: _Date
+    until: _Date | None = None  # the last day, included
+    amounts: dict[str, float] = {}  # a day, by resource
+    more: dict[str, float] = {}  # added to what each day has
+    down: bool = False  # the days are lost, whatever they had
+
+    @property
+    def last_day(self) -> _Date:
+        return self.until or self.date
 
     @property
     def days(self) -> list[_Date]:
-        last = self.until or self.date
-        return [self.date + timedelta(days=later) for later in range((last - self.date).days + 1)]
+        return [self.date + timedelta(days=later) for later in range((self.last_day - self.date).days + 1)]
 
-    @model_validator(mode="after")
-    def _is_complete(self) -> "Capacity":
-        if not self.amounts:
-            raise ValueError("give the amount of at least one resource, as in gantry_min=0")
-        if not 0 < len(self.days) <= limits.CALENDAR_DAYS:
-            raise ValueError(f"`until` must be on or after `date`, and within {limits.CALENDAR_DAYS} days of it")
-        return self
+    @property
+    def resources(self) -> set[str]:
+        """Those that it needs to exist."""
+        return set() if self.down else {*self.amounts, *self.more}
 
 
-class Withdraw(_Stored):
+class Withdraw(OfCourse):
     type: Literal["withdraw"] = "withdraw"
-    id: Id
-    date: Day  # the first day with no treatment
+    date: _Date  # the first day with no treatment
 
 
-class Decided(_Stored):
+class Extra(OfCourse):
+    """One more fraction on that day for this patient alone."""
+
+    type: Literal["extra"] = "extra"
+    date: _Date
+
+
+class Decided(OfCourse):
     """The keys of [[decisions]]. The reason is the entry's."""
 
     type: Literal["decision"] = "decision"
-    id: Id
-    min_proton: Count | None = None
-    max_proton: Count | None = None
-    min_if_any: Count | None = None
-    pinned_dates: tuple[Day, ...] = ()
-    blocked_dates: tuple[Day, ...] = ()
+    min_proton: int | None = None
+    max_proton: int | None = None
+    min_if_any: int | None = None
+    pinned_dates: tuple[date, ...] = ()
+    blocked_dates: tuple[date, ...] = ()
 
-    def decision(self, reason: str) -> Decision:
-        return Decision(reason=reason, **self.model_dump(exclude={"type"}))
+    def decision(self, name: str, reason: str) -> Decision:
+        return Decision(id=name, reason=reason, **self.model_dump(include=set(Rules.model_fields)))
 
-    @model_validator(mode="after")
-    def _decides_something(self) -> "Decided":
-        if not self.model_dump(include=set(Rules.model_fields), exclude_defaults=True):
-            raise ValueError(f"give at least one of: {', '.join(Rules.model_fields)}")
-        return self
+
+class Rows(_Stored):
+    """A course as a roster gives it: the first plan's row, then one for each replan."""
+
+    id: str
+    rows: tuple[Cells, ...]
+
+
+class Refer(_Stored):
+    type: Literal["refer"] = "refer"
+    courses: dict[str, Rows]  # by key
+    sheet: str | None = None
+
+
+class Amend(OfCourse):
+    type: Literal["amend"] = "amend"
+    changes: Cells = {}  # an empty text clears the cell
+    from_date: date | None = None  # the day from which changed doses hold
+    new_id: str | None = None
 
 
 class Signed(_Stored):
@@ -105,31 +141,47 @@ class Signed(_Stored):
     photon_dates: dict[str, tuple[Day, ...]] = {}
     doses_gy: dict[str, dict[str, float]] = {}  # a fraction, by modality, where the result prescribes it
     calendar_ics: str = ""  # so that a later calendar can change or cancel its appointments
+    courses: dict[str, str] = {}  # the key of each course that is listed under another name than its key
+
+    def key_of(self, name: str) -> str:
+        return self.courses.get(name, name)
 
 
 class Undo(_Stored):
     type: Literal["undo"] = "undo"
-    event: Annotated[int, Field(ge=1)]
+    event: int
+    fractions: tuple[Fraction, ...] = ()  # only these of the event's, if any are named
 
 
-Event = Annotated[Delivered | Capacity | Withdraw | Decided | Signed | Undo, Field(discriminator="type")]
+class Omitted(_Stored):
+    """Stands for an event that was not read, because it bears only on closed courses. It is never recorded."""
+
+    type: Literal["omitted"] = "omitted"
+
+
+Event = Annotated[
+    Delivered | Capacity | Withdraw | Extra | Decided | Refer | Amend | Signed | Undo | Omitted,
+    Field(discriminator="type"),
+]
 
 
 class CountsBefore(_Stored):
     """What the roster says that a course had been given when a replan came into force."""
 
-    replan: Day
+    replan: date
     proton: int
     photon: int | None = None  # None: what the dates leave
     missed: int = 0
 
 
 class SeenCourse(_Stored):
-    """What the roster said of a course that had begun."""
+    """What a course's rows meant under the case and its files. The doses are there once it has begun."""
 
-    start: Day
+    start: date
     fractions: int
+    weekdays: tuple[str, ...] | None = None  # None: the calendar's
     protons_only: bool = False
+    uses: dict[str, float] = {}  # by one proton fraction
     delivered_proton: int | None = None
     missed: int = 0
     counts_before: tuple[CountsBefore, ...] = ()
@@ -137,15 +189,29 @@ class SeenCourse(_Stored):
     dose_files: str = ""  # a hash of a BED patient's dose and structure files
 
 
-class Seen(_Stored):
-    """What the case said when an event was recorded. The days before `today` stay as it described them."""
+class Closure(_Stored):
+    last_day: date
+    is_confirmed: bool  # no fraction of it was assumed, so that no export can add to it
 
-    today: Day
+
+class Seen(_Stored):
+    """What goes into the book with an event. It stands even if the event is undone: it was so.
+
+    The days before `today` stay as the case then described them. Courses are given by their keys.
+    """
+
+    today: date
     treatment_days: tuple[str, ...]
     past_treatment_days: tuple[str, ...] | None = None  # before the journal began
-    holidays: tuple[Day, ...] = ()
-    downtime: tuple[Day, ...] = ()
+    holidays: tuple[date, ...] = ()
+    downtime: tuple[date, ...] = ()
+    listed: dict[str, Rows | None] = {}  # the roster's new and edited rows. None: they were removed
+    dropped: tuple[str, ...] = ()  # removed from the roster before anything was on record for them
     courses: dict[str, SeenCourse] = {}  # only those that the journal did not hold in this form yet
+    counted_until: dict[str, date] = {}  # where a roster's counts end before the day on which they were first seen
+    reopened: tuple[str, ...] = ()
+    closed: dict[str, Closure] = {}
+    open_since: int = 1  # earlier deliveries and signatures are all of closed courses
 
 
 class Entry(_Stored):
@@ -156,79 +222,42 @@ class Entry(_Stored):
     at: datetime
     reason: str = ""
     event: Event
-    seen: Seen | None = None
+    seen: Seen
+
+
+def undone_by(entries: Sequence[Entry]) -> dict[int, int]:
+    """Return the number of each event that was undone whole, with that of its undo."""
+    undos = ((entry.number, entry.event) for entry in entries if isinstance(entry.event, Undo))
+    return {undo.event: number for number, undo in undos if not undo.fractions}
 
 
 def in_force(entries: Sequence[Entry]) -> list[Entry]:
     """Leave out the undos and what they undid."""
-    undone = {entry.event.event for entry in entries if isinstance(entry.event, Undo)}
-    return [entry for entry in entries if entry.number not in undone and not isinstance(entry.event, Undo)]
+    undone = undone_by(entries)
+    taken_back: dict[int, set[Fraction]] = {}
+    for entry in entries:
+        if isinstance(entry.event, Undo) and entry.event.fractions:
+            taken_back.setdefault(entry.event.event, set()).update(entry.event.fractions)
+    standing = (entry for entry in entries if entry.number not in undone and not isinstance(entry.event, Undo))
+    return [_without(entry, taken_back[entry.number]) if entry.number in taken_back else entry for entry in standing]
 
 
-def recorded_fractions(entries: Sequence[Entry]) -> dict[tuple[str, date], tuple[Fraction, int]]:
-    """Return each fraction in force with its event's number, by patient and day."""
-    return {
-        (fraction.id, fraction.date): (fraction, entry.number)
-        for entry in in_force(entries)
-        if isinstance(entry.event, Delivered)
-        for fraction in entry.event.fractions
-    }
+def _without(entry: Entry, fractions: set[Fraction]) -> Entry:
+    if not isinstance(entry.event, Delivered):
+        return entry
+    left = tuple(fraction for fraction in entry.event.fractions if fraction not in fractions)
+    return entry.model_copy(update={"event": entry.event.model_copy(update={"fractions": left})})
 
 
-def require_undoable(entries: Sequence[Entry], number: int) -> None:
-    if number > len(entries):
-        raise InputError(f"There is no event {number}: the journal holds {len(entries)}. See `rtalloc log`.")
-    event = entries[number - 1].event
-    if isinstance(event, Undo):
-        raise InputError(f"Event {number} is itself an undo. To bring event {event.event} back, record it again.")
-    if number not in {entry.number for entry in in_force(entries)}:
-        raise InputError(f"Event {number} is undone already. See `rtalloc log`.")
-
-
-_TYPED: dict[str, type[_Stored]] = {
-    "delivered": Fraction,
-    "capacity": Capacity,
-    "withdraw": Withdraw,
-    "decision": Decided,
-    "undo": Undo,
-}
-
-
-def typed_event(name: str, keys: Mapping[str, Any]) -> Event:
-    """Make an event from the keys that a user typed. Values may be text, so an ID keeps its leading zeros."""
-    if name not in _TYPED:
-        raise InputError(f"There is no event '{name[:40]}'. {suggestion(name, [*_TYPED, 'sign'])}")
-    known = [key for key in _TYPED[name].model_fields if key not in ("type", "amounts")]
-    fields = {key: _split_dates(keys[key]) if key.endswith("_dates") else keys[key] for key in known if key in keys}
-    unknown = [key for key in keys if key not in known]
-    if name == "capacity":  # its other keys are the case's resources
-        fields["amounts"] = {resource: keys[resource] for resource in unknown}
-    elif unknown:
-        raise InputError(f"{name}: there is no key '{unknown[0][:40]}'. {suggestion(unknown[0], known)}")
-    event = _validated(name, fields)
-    return Delivered(fractions=(event,)) if name == "delivered" else event
-
-
-def _validated(name: str, fields: Mapping[str, Any]) -> Any:
-    try:
-        return _TYPED[name].model_validate(fields)
-    except ValidationError as refusal:
-        raise InputError("\n".join(_explained(name, error) for error in refusal.errors())) from None
-
-
-def _split_dates(dates: Any) -> Any:
-    """Take 2027-03-09,2027-03-10, or the same as a TOML list."""
-    if not isinstance(dates, str):
-        return dates
-    return re.sub(r"""[][,;"']""", " ", dates).split()
-
-
-def _explained(name: str, error: Any) -> str:
-    key = next((part for part in reversed(error["loc"]) if isinstance(part, str)), None)
-    if error["type"] == "missing":
-        return f"{name}: the key `{key}` is missing. Add {key}=VALUE."
-    place = f"{name}, {key}" if key else name
-    if error["type"] == "value_error":
-        return f"{place}: {error['ctx']['error']}."
-    wanted = error["msg"].replace("Input should", "it should").partition(", unable")[0]
-    return f"{place}: {wanted}, but it is {error['input']!r:.80}."
+def keys_in(event: Event) -> set[str]:
+    """Return the courses that an event names."""
+    match event:
+        case Delivered() | Undo():
+            return {fraction.key for fraction in event.fractions}
+        case Signed():
+            return set(map(event.key_of, event.proton_dates))
+        case Refer():
+            return set(event.courses)
+        case OfCourse():
+            return {event.key}
+    return set()

@@ -1,6 +1,6 @@
 """Which days are treatment days, and what each can hold: the case's figures, as the journal has changed them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from functools import cached_property
@@ -17,6 +17,31 @@ def every_day(first: date) -> Iterator[date]:
     return (first + timedelta(days=later) for later in count())
 
 
+@dataclass
+class _Day:
+    """One day, as the events so far leave it."""
+
+    amounts: dict[str, float]  # what it has whenever it is not shut
+    is_shut: bool
+    events: list[tuple[int, Capacity]] = field(default_factory=list)
+
+    def apply(self, event: Capacity, rooms: Collection[str]) -> None:
+        if event.down:
+            self.is_shut = True
+            return
+        if self.is_shut and any([*event.amounts.values(), *event.more.values()]):
+            self.is_shut = False
+            # Opening one room opens no other. What a room needs, such as anaesthesia, comes with it.
+            still_closed = rooms if event.resources.intersection(rooms) else ()
+            self.amounts |= dict.fromkeys([*still_closed, *event.more], 0.0)
+        self.amounts |= event.amounts
+        self.amounts |= {name: self.amounts.get(name, 0) + amount for name, amount in event.more.items()}
+
+    def can_treat(self, rooms: Collection[str]) -> bool:
+        named = {name for _, event in self.events for name in event.resources}
+        return not self.is_shut and any(self.amounts[name] for name in named.intersection(rooms) or named)
+
+
 @dataclass(frozen=True)
 class Gantry:
     """Amounts are arrays in the order of `resources`."""
@@ -25,6 +50,7 @@ class Gantry:
     holidays: Sequence[date]
     downtime: Sequence[date]
     resources: Mapping[str, ResourceSettings]
+    rooms: Collection[str]
     entries: Sequence[Entry]  # in force
     today: date
     extra: Mapping[date, np.ndarray] = field(default_factory=dict)  # capacity that a what-if adds
@@ -32,32 +58,40 @@ class Gantry:
     def is_regular(self, day: date) -> bool:
         return WEEKDAYS[day.weekday()] in self.treatment_days and day not in self.holidays
 
+    def _as_in_case(self, day: date) -> _Day:
+        amounts = {name: own.on.get(day.isoformat(), own.per_day) for name, own in self.resources.items()}
+        return _Day(amounts, is_shut=day in self.downtime or not self.is_regular(day))
+
+    @cached_property
+    def _changed(self) -> dict[date, _Day]:
+        changed: dict[date, _Day] = {}
+        for entry in self.entries:
+            if isinstance(entry.event, Capacity):
+                for day in self._days_of(entry.event, changed):
+                    state = changed.setdefault(day, self._as_in_case(day))
+                    state.apply(entry.event, self.rooms)
+                    state.events.append((entry.number, entry.event))
+        return changed
+
+    def _days_of(self, event: Capacity, changed: Mapping[date, _Day]) -> list[date]:
+        opened = {day for day in event.days if day in changed and changed[day].can_treat(self.rooms)}
+        return [day for day in event.days if self.is_regular(day) or day in opened] or event.days
+
     def days_of(self, event: Capacity) -> list[date]:
-        """A span passes over its weekends and holidays, unless it holds nothing else."""
-        return [day for day in event.days if self.is_regular(day)] or event.days
+        """A span passes over the days on which the centre is closed, unless it holds nothing else."""
+        return self._days_of(event, self._changed)
 
     @cached_property
     def changes(self) -> dict[date, list[tuple[int, Capacity]]]:
-        """Each day's capacity events, with their numbers. A later one overrules an earlier."""
-        found: dict[date, list[tuple[int, Capacity]]] = {}
-        for entry in self.entries:
-            if isinstance(entry.event, Capacity):
-                for day in self.days_of(entry.event):
-                    found.setdefault(day, []).append((entry.number, entry.event))
-        return found
+        """Each day's capacity events in order, with their numbers."""
+        return {day: state.events for day, state in self._changed.items()}
 
-    def _recorded(self, day: date) -> dict[str, float]:
-        return {name: amount for _, event in self.changes.get(day, ()) for name, amount in event.amounts.items()}
-
-    def _stated(self, day: date) -> dict[str, float]:
-        """The amounts that the case or the journal gives for this very day."""
-        key = day.isoformat()
-        in_case = {name: resource.on[key] for name, resource in self.resources.items() if key in resource.on}
-        return in_case | self._recorded(day)
+    def _day(self, day: date) -> _Day:
+        return self._changed.get(day) or self._as_in_case(day)
 
     def is_opened(self, day: date) -> bool:
         """Tell whether an event has made a treatment day of a closed one."""
-        return day in self.changes and not self.is_regular(day) and any(self._recorded(day).values())
+        return day in self._changed and not self.is_regular(day) and self._changed[day].can_treat(self.rooms)
 
     def is_open(self, day: date) -> bool:
         return self.is_regular(day) or self.is_opened(day)
@@ -69,23 +103,17 @@ class Gantry:
     def usual(self) -> np.ndarray:
         return np.array([resource.per_day for resource in self.resources.values()])
 
-    def _is_downtime(self, day: date) -> bool:
-        """An event that gives a day of downtime some capacity ends the downtime."""
-        return day in self.downtime and not any(self._recorded(day).values())
-
     def is_down(self, day: date, uses: np.ndarray) -> bool:
-        """Tell whether the day is downtime, or is stated to have none of a resource that is needed."""
-        stated = self._stated(day)
-        lacking = (stated.get(name) == 0 for name, use in zip(self.resources, uses, strict=True) if use)
-        return self._is_downtime(day) or any(lacking)
+        """Tell whether the day is lost, or has lost all of a resource that is needed."""
+        is_gone = (self.capacity(day) == 0) & (self.usual > 0)
+        return self._day(day).is_shut or bool(is_gone[uses > 0].any())
 
     def capacity(self, day: date) -> np.ndarray:
         """Before the reserve is taken."""
-        if not self.is_open(day) or self._is_downtime(day):
+        state = self._day(day)
+        if state.is_shut or not self.is_open(day):
             return np.zeros(len(self.resources))
-        stated = self._stated(day)
-        amounts = np.array([stated.get(name, resource.per_day) for name, resource in self.resources.items()], float)
-        return amounts + self.extra.get(day, 0)
+        return np.array([state.amounts[name] for name in self.resources], float) + self.extra.get(day, 0)
 
     def reserve(self, day: date) -> np.ndarray:
         if day < next_monday(self.today):
@@ -95,3 +123,15 @@ class Gantry:
     def is_cut(self, day: date, uses: np.ndarray) -> bool:
         """Tell whether the day has less than usual of a resource that is needed."""
         return bool((self.capacity(day) < self.usual)[uses > 0].any())
+
+    def is_cut_below(self, day: date, uses: Mapping[str, float]) -> bool:
+        """Tell whether a cut leaves the day too little for even one fraction with these uses."""
+        if day not in self._unusual_days:
+            return False
+        needed = np.array([uses.get(name, 0) for name in self.resources])
+        return self.is_cut(day, needed) and bool((self.capacity(day) < needed).any())
+
+    @cached_property
+    def _unusual_days(self) -> set[date]:
+        stated = (date.fromisoformat(day) for resource in self.resources.values() for day in resource.on)
+        return {*self._changed, *self.downtime, *stated}

@@ -1,29 +1,93 @@
-"""A patient's past: what was recorded, else what was signed, else what the case said at the time."""
+"""A course's fractions up to today: given or missed as recorded, and otherwise assumed.
+
+An assumed fraction is worked out anew from the evidence, so that any evidence withdraws it. It is the signed one, or
+else what the case said at the time. The counts that a roster brings are assumed fractions too, without their days.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, time
 from functools import cached_property
-from itertools import takewhile
+from itertools import islice, takewhile
 
-import numpy as np
-
-from rtalloc.centre.book.events import CountsBefore, Fraction, Modality, SeenCourse
-from rtalloc.centre.book.gantry import every_day
-from rtalloc.centre.book.history import History, Note
+from rtalloc.centre.book.book import Book
+from rtalloc.centre.book.events import CountsBefore, Modality, SeenCourse
+from rtalloc.centre.book.fold import CourseRecord, Note, Recorded, Signature
+from rtalloc.centre.book.gantry import Gantry, every_day
+from rtalloc.centre.book.roster import Listing
+from rtalloc.centre.book.rows import listing_from
 from rtalloc.centre.records.result import PastDay
+from rtalloc.centre.settings.calendar import WEEKDAYS
 
 Given = tuple[date, str]  # a fraction's day and modality
 
 
+def comes_on(day: date, course: SeenCourse, gantry: Gantry) -> bool:
+    """Tell whether it is one of the course's treatment days."""
+    return gantry.is_open(day) and (course.weekdays is None or WEEKDAYS[day.weekday()] in course.weekdays)
+
+
 @dataclass(frozen=True)
 class Past:
-    prior: list[Given]  # before the journal knew the patient. The roster only counts them, so their days are nominal
-    days: list[PastDay]  # since then
+    book: Book
+    record: CourseRecord
+    present: SeenCourse  # the course as it now stands
+
+    @cached_property
+    def recorded(self) -> list[Recorded]:
+        """A gap in an export gives way to anything that was said of its day."""
+        said = Counter(fraction.date for fraction, _ in self.record.recorded if not fraction.is_gap)
+        standing = []
+        for own in self.record.recorded:
+            day = own.fraction.date
+            if own.fraction.is_gap and said[day] >= max(1, self.sessions_on(day)):
+                continue
+            said[day] += own.fraction.is_gap
+            standing.append(own)
+        return standing
+
+    @cached_property
+    def recorded_days(self) -> Counter[date]:
+        return Counter(fraction.date for fraction, _ in self.recorded)
+
+    @cached_property
+    def prior(self) -> list[Given]:
+        """The fractions that only the roster's counts speak of, on nominal days. A record takes the place of one."""
+        counts = self.counts
+        is_counted = counts.delivered_proton == 0 and counts.start < self.book.began
+        if not (is_counted or counts.delivered_proton or counts.missed):
+            return []
+        earlier = takewhile(self._counted_until.__gt__, every_day(counts.start))
+        open_days = (day for day in earlier if day not in self.recorded_days and self._is_due(day))
+        days = list(islice(open_days, counts.fractions + counts.missed + 1))
+        recorded = Counter(fraction.modality for fraction, _ in self.recorded if fraction.date < self._counted_until)
+        missed = max(0, counts.missed - recorded["missed"])
+        length = min(counts.fractions, self.present.fractions)
+        fractions = min(len(days) - missed, length - recorded["proton"] - recorded["photon"])
+        if counts.protons_only:
+            return _on_days(days, fractions, fractions, missed, ())
+        protons = max(0, (counts.delivered_proton or 0) - recorded["proton"])
+        return _on_days(days, fractions, protons, missed, counts.counts_before)
+
+    @cached_property
+    def days(self) -> list[PastDay]:
+        """The recorded fractions, and the assumed ones since the counts end, in order."""
+        found = list(map(self._confirmed, self.recorded))
+        had = len(self.prior) + sum(past.modality != "missed" for past in found)
+        first = self._counted_until if self.prior or self.counts.missed else self.present.start
+        for day in takewhile(self._end.__gt__, every_day(first)):
+            if had >= self.present.fractions:
+                break
+            for modality in self.expected_on(day)[self.recorded_days[day] :]:
+                if had < min(self._as_on(day).fractions, self.present.fractions):
+                    found.append(self._fraction(day, modality, confirmed=False))
+                    had += 1
+        return sorted(found, key=lambda past: (past.day, past.time or time.min))
 
     @cached_property
     def given(self) -> list[Given]:
+        """Every fraction that counts against the prescription."""
         return self.prior + [(past.day, past.modality) for past in self.days if past.modality != "missed"]
 
     @cached_property
@@ -38,109 +102,172 @@ class Past:
     def unconfirmed(self) -> list[PastDay]:
         return [past for past in self.days if not past.confirmed]
 
+    @property
+    def vouched_for(self) -> list[Given]:
+        """The fractions that somebody has recorded, or has counted as protons in the roster."""
+        recorded = [(past.day, past.modality) for past in self.days if past.state == "given"]
+        return sorted([*recorded, *(given for given in self.prior if self.counts.delivered_proton)])
 
-def read_past(history: History, name: str, present: SeenCourse, uses: np.ndarray) -> Past:
-    """`present` is the course as the roster has it now, and `uses` is what one of its proton fractions takes."""
-    return _PastReader(history, name, present, uses).past()
+    @property
+    def is_over(self) -> bool:
+        withdrawn = self.record.withdrawn
+        return self.fractions >= self.present.fractions or (withdrawn is not None and withdrawn <= self.book.today)
 
+    @cached_property
+    def last_day(self) -> date:
+        """Of the course: as it was or, if no more days are lost, as it will be."""
+        gantry = self.book.gantry
+        ahead = every_day(max(self.book.today, self.present.start))
+        until_withdrawn = takewhile((self.record.withdrawn or date.max).__gt__, ahead)
+        to_come = (day for day in until_withdrawn if comes_on(day, self.present, gantry))
+        left = max(0, self.present.fractions - self.fractions)
+        days = [*(day for day, _ in self.given), *islice(to_come, left)]
+        return max(days, default=self.record.withdrawn or self.present.start)
 
-class _PastReader:
-    def __init__(self, history: History, name: str, present: SeenCourse, uses: np.ndarray) -> None:
-        self.history = history
-        self.name = name
-        self.present = present
-        self.uses = uses
-        self.today = history.gantry.today
-        self.recorded = history.recorded.get(name, {})
-        self.signs = [sign for sign in history.signs if name in sign.proton_dates]
-        self.signed_days = [
-            day for sign in self.signs for day in (*sign.proton_dates[name], *sign.photon_dates.get(name, ()))
-        ]
-        self.notes = history.notes.get(name) or [Note(0, self.today, present)]
-        self.first_seen = self.notes[0].course
+    @property
+    def _end(self) -> date:
+        return min(self.book.today, self.record.withdrawn or date.max)
 
-    def past(self) -> Past:
-        known_since = self._known_since()
-        prior = self._prior(known_since)
-        days = {day: self._confirmed(fraction) for day, (fraction, _) in self.recorded.items()}
-        had = len(prior) + sum(past.modality != "missed" for past in days.values())
-        if prior or self.first_seen.missed:
-            first = known_since
-        else:
-            first = min([self.present.start, *(note.course.start for note in self.notes), *self.signed_days])
-        end = min(self.today, self.history.withdrawn.get(self.name, self.today))
-        for day in takewhile(end.__gt__, every_day(first)):
-            if day in days or had >= self._course_on(day).fractions:
-                continue
-            modality = self._assumed_modality(day)
-            if modality:
-                dose_gy = self._signed_dose_gy(day, modality)
-                days[day] = PastDay(day=day, modality=modality, confirmed=False, dose_gy=dose_gy)
-                had += 1
-        return Past(prior, [days[day] for day in sorted(days)])
+    @cached_property
+    def _first_note_since_start(self) -> Note:
+        begun = (note for note in self.record.notes if note.course.start <= note.day)
+        return next(begun, Note(0, self.book.today, self.present))
 
-    def _known_since(self) -> date:
-        """Return the day up to which the roster's counts run.
+    @cached_property
+    def counts(self) -> SeenCourse:
+        """The course as it was first seen under way, whose counts stand unless they are amended."""
+        return self._first_note_since_start.course.model_copy(update=self.record.amended_counts)
 
-        A signature vouches for those counts, so an earlier day that is recorded after it is one of them.
-        """
-        vouched_by = self.history.number_of(self.signs[0]) if self.signs else len(self.history.entries)
-        recorded_days = [day for day, (_, number) in self.recorded.items() if number <= vouched_by]
-        return min([self.today, self.notes[0].day, *recorded_days, *self.signed_days])
+    @cached_property
+    def _counted_until(self) -> date:
+        signed_days = (day for signature in self.record.signatures for day in signature.days)
+        return min([self.book.today, self.record.counted_until or self._first_note_since_start.day, *signed_days])
 
-    def _prior(self, known_since: date) -> list[Given]:
-        course = self.first_seen
-        is_counted = course.delivered_proton == 0 and course.start < self.history.began
-        if not (is_counted or course.delivered_proton or course.missed):
-            return []
-        earlier = takewhile(known_since.__gt__, every_day(course.start))
-        days = [day for day in earlier if day not in self.recorded and self._is_expected(day)]
-        recorded = Counter(fraction.modality for day, (fraction, _) in self.recorded.items() if day < known_since)
-        missed = max(0, course.missed - recorded["missed"])
-        fractions = min(len(days) - missed, course.fractions - recorded["proton"] - recorded["photon"])
-        protons = fractions if course.protons_only else (course.delivered_proton or 0) - recorded["proton"]
-        return _on_days(days, fractions, max(0, protons), missed, () if course.protons_only else course.counts_before)
+    def _as_on(self, day: date) -> SeenCourse:
+        """Return the course as the first entry after the day saw it, or else as the first later one did."""
+        notes = self.record.notes
+        number = self.book.first_entry_after(day)
+        if number > self.book.length or not notes:
+            return self.present
+        return next((note.course for note in reversed(notes) if note.number <= number), notes[0].course)
 
-    def _course_on(self, day: date) -> SeenCourse:
-        return self.history.course_on(self.name, day, self.present)
+    def sessions_on(self, day: date) -> int:
+        """How many fractions that day holds for this patient: the usual one, and any extra."""
+        gantry = self.book.gantry_on(day) if day < self.book.today else self.book.gantry
+        return comes_on(day, self.present, gantry) + self.record.extra_days.count(day)
 
-    def _is_expected(self, day: date) -> bool:
-        """Tell whether the case, as it then was, gave the patient a fraction."""
-        gantry = self.history.gantry_on(day)
-        if not gantry.is_open(day):
-            return False
-        course = self._course_on(day)
-        is_stopped = course.protons_only and gantry.is_cut(day, self.uses) and (gantry.capacity(day) < self.uses).any()
-        return day >= course.start and not is_stopped
+    def uses_on(self, day: date) -> dict[str, float]:
+        """What a proton fraction took, as last seen by that day, or else as first seen. A change never looks back."""
+        notes = [note for note in self.record.notes if note.course.uses]
+        earlier = [note for note in notes if note.day <= day]
+        if earlier:
+            return earlier[-1].course.uses
+        return notes[0].course.uses if notes else self.present.uses
 
-    def _confirmed(self, fraction: Fraction) -> PastDay:
-        dose_gy = fraction.dose_gy or self._signed_dose_gy(fraction.date, fraction.modality)
-        return PastDay(day=fraction.date, modality=fraction.modality, confirmed=True, dose_gy=dose_gy)
-
-    def _assumed_modality(self, day: date) -> Modality | None:
-        protons_only = self._course_on(day).protons_only
-        sign = next((sign for sign in reversed(self.signs) if sign.today <= day), None)
-        if sign:
-            gantry = self.history.gantry_on(day)
-            proton_days = sign.proton_dates[self.name]
-            photon_days = sign.photon_dates.get(self.name, ())
-            broke_down = day in gantry.changes and (gantry.capacity(day) < self.uses).any()
-            if day in proton_days and broke_down:
-                return None if protons_only else "photon"
-            if day in proton_days:
-                return "proton"
-            if day in photon_days:
-                return "photon"
-            last_signed = max([*proton_days, *photon_days], default=day)
-            if day < last_signed and not self.history.is_opened_since(sign, day):
-                return None
-        if not self._is_expected(day):
+    def doses_gy(self, day: date, plan: str) -> dict[str, float] | None:
+        """Return a plan's organ doses as the journal last saw them by that day's fraction, or else first saw them."""
+        notes = [note for note in self.record.notes if plan in note.course.doses_gy]
+        if not notes:
             return None
-        return "proton" if protons_only else "photon"
+        recorded_in = next((number for fraction, number in self.recorded if fraction.date == day), self.book.length)
+        earlier = [note for note in notes if note.day <= day and note.number <= recorded_in]
+        return (earlier[-1] if earlier else notes[0]).course.doses_gy[plan]
 
-    def _signed_dose_gy(self, day: date, modality: str) -> float | None:
-        signs = (sign for sign in reversed(self.signs) if sign.today <= day)
-        return next(filter(None, (sign.doses_gy.get(self.name, {}).get(modality) for sign in signs)), None)
+    def _is_due(self, day: date) -> bool:
+        return self._due_on(day) > 0
+
+    def _due_on(self, day: date) -> int:
+        """Return how many fractions the case, as it then was, gave the patient."""
+        gantry = self.book.gantry_on(day)
+        course = self._as_on(day)
+        if day < max(course.start, self.present.start):
+            return 0
+        if course.protons_only and self._had_no_room(day):
+            return 0
+        return comes_on(day, course, gantry) + self.record.extra_days.count(day)
+
+    def _had_no_room(self, day: date) -> bool:
+        """On a closed day, an extra fraction has the gantry to itself."""
+        gantry = self.book.gantry_on(day)
+        return gantry.is_open(day) and gantry.is_cut_below(day, self.uses_on(day))
+
+    def _signatures_by(self, day: date) -> list[Signature]:
+        """The newest comes first."""
+        return [signature for signature in reversed(self.record.signatures) if signature.sign.today <= day]
+
+    def expected_on(self, day: date) -> list[Modality]:
+        """Return what the patient should have had on a past day, if the course was still under way."""
+        if not self.present.start <= day < (self.record.withdrawn or date.max):
+            return []
+        usual: Modality = "proton" if self._as_on(day).protons_only else "photon"
+        signatures = self._signatures_by(day)
+        if not signatures:
+            return [usual] * self._due_on(day)
+        signature = signatures[0]
+        if day in signature.days:
+            return self._signed_on(day, signature, usual)
+        is_new_day = self.book.is_opened_since(signature.number, day) or day in self.record.extra_days
+        is_passed_over = day < max(signature.days, default=day) and not is_new_day
+        return [] if is_passed_over else [usual] * self._due_on(day)
+
+    def _signed_on(self, day: date, signature: Signature, usual: Modality) -> list[Modality]:
+        """A breakdown overrules the signature. A day that was opened and then lost has no photons either."""
+        gantry = self.book.gantry_on(day)
+        is_changed_since = any(number > signature.number for number, _ in gantry.changes.get(day, ()))
+        if is_changed_since and not gantry.is_open(day):
+            return []
+        protons: list[Modality] = ["proton"] * signature.proton_days.count(day)
+        photons: list[Modality] = ["photon"] * signature.photon_days.count(day)
+        if protons and self._had_no_room(day):
+            return [usual] * len(protons + photons) if usual == "photon" else []
+        return protons + photons
+
+    def _confirmed(self, recorded: Recorded) -> PastDay:
+        fraction = recorded.fraction
+        return self._fraction(fraction.date, fraction.modality, True, fraction.dose_gy, fraction.time, recorded.number)
+
+    def _fraction(
+        self,
+        day: date,
+        modality: Modality,
+        confirmed: bool,
+        dose_gy: float | None = None,
+        at: time | None = None,
+        event: int | None = None,
+    ) -> PastDay:
+        signed_gy = (own.sign.doses_gy.get(own.name, {}).get(modality) for own in self._signatures_by(day))
+        return PastDay(
+            day=day,
+            modality=modality,
+            confirmed=confirmed,
+            dose_gy=dose_gy or next(filter(None, signed_gy), None),
+            time=at,
+            uses=self.uses_on(day) if modality == "proton" else {},
+            event=event,
+        )
+
+
+def terms_of(listing: Listing, blank_is_zero: bool) -> SeenCourse:
+    """Return what a course's rows say of its past, whatever its diagnosis."""
+    return SeenCourse(
+        start=listing.start,
+        fractions=listing.fractions,
+        weekdays=listing.weekdays,
+        delivered_proton=(listing.delivered_proton or 0) if blank_is_zero else listing.delivered_proton,
+        missed=listing.missed,
+        counts_before=listing.counts_before_replans(blank_is_zero),
+    )
+
+
+def past_as_entered(book: Book, record: CourseRecord) -> Past | None:
+    """Return it by the journal alone, whatever the roster and the diagnoses now say. None: it holds too little."""
+    if not record.notes:
+        return None
+    present = record.notes[-1].course
+    if record.rows:
+        terms = terms_of(listing_from(record.id, record.rows), book.settings.is_short_form)
+        present = terms.model_copy(update={"protons_only": present.protons_only, "uses": present.uses})
+    return Past(book, record, present)
 
 
 def _on_days(

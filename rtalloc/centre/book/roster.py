@@ -1,8 +1,9 @@
 """The roster's course columns, as typed: who is treated from when, what they have had, and what is demanded."""
 
+import re
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date, time
 from difflib import get_close_matches
@@ -13,7 +14,7 @@ from typing import Literal
 
 from rtalloc import limits
 from rtalloc.centre.book.events import CountsBefore
-from rtalloc.centre.settings.calendar import Rules
+from rtalloc.centre.settings.calendar import WEEKDAYS, Rules
 from rtalloc.errors import InputError
 from rtalloc.formats.sheets import Row, Sheet, read_sheet
 from rtalloc.notices import warn
@@ -21,12 +22,12 @@ from rtalloc.notices import warn
 REQUIRED = ("id", "start_date", "fractions")
 COUNTS = ("delivered_proton", "delivered_photon", "missed")
 HOURS = ("earliest_time", "latest_time")
-COLUMNS = (*REQUIRED, *COUNTS, *HOURS, "proton_ready_date", "from_date", *Rules.model_fields)
+COLUMNS = (*REQUIRED, *COUNTS, *HOURS, "treatment_days", "proton_ready_date", "from_date", *Rules.model_fields)
 
 
 @dataclass(frozen=True)
 class Listing:
-    """One patient. A course column is that of the latest row that fills it in."""
+    """One course, under its patient's ID. A course column is that of the latest row that fills it in."""
 
     name: str
     rows: tuple[Row, ...]  # one a plan: the first, then each replan in order of its from_date
@@ -37,6 +38,7 @@ class Listing:
     missed: int
     ready: date | None
     rules: Rules
+    weekdays: tuple[str, ...] | None = None  # None: the calendar's
     earliest_time: time | None = None  # a proton fraction begins no sooner
     latest_time: time | None = None  # and is over by then
 
@@ -78,43 +80,48 @@ class Listing:
 @dataclass(frozen=True)
 class Roster:
     sheet: Sheet
-    patients: dict[str, Listing]
-
-    def require(self, names: Iterable[str], place: str) -> None:
-        """Refuse an ID that is not listed. None is ever suggested: the nearest one is another patient's."""
-        for name in names:
-            if name not in self.patients:
-                raise InputError(
-                    f"{place}: the roster has no patient '{name}'. "
-                    f"Check the ID, and any leading zeros, against {self.sheet.path}."
-                )
+    courses: list[Listing]  # each patient's together, the earliest first
 
 
 def read_roster(
     path: Path,
-    own_columns: Collection[str],
+    columns: Collection[str] | None,
     date_order: Literal["dmy", "mdy"] | None,
     encoding: str | None = None,
 ) -> Roster:
-    """`own_columns` are those that the kind reads itself."""
+    """`columns` are all that the case reads, against which the sheet's are checked."""
     sheet = read_sheet(path, REQUIRED, date_order=date_order, encoding=encoding, max_rows=limits.PLAYERS)
-    unknown = _unknown_columns(sheet, [*COLUMNS, *own_columns])
+    unknown = _unknown_columns(sheet, list(columns)) if columns else []
     if unknown:
         warn(f"These roster columns are not used: {', '.join(unknown[:20])}.")
-    return Roster(sheet, {name: _listing(name, rows) for name, rows in _rows_by_patient(sheet).items()})
-
-
-def _rows_by_patient(sheet: Sheet) -> dict[str, list[Row]]:
-    """Each patient's rows are in order of their from_date."""
-    plans: dict[str, dict[date, Row]] = defaultdict(dict)
+    by_patient: dict[str, list[Row]] = defaultdict(list)
     for row in sheet.rows:
-        name = row.text("id")
-        since = date.min if row.blank("from_date") else row.date("from_date")
-        if since in plans[name]:
+        by_patient[row.text("id")].append(row)
+    return Roster(sheet, [listing_of(name, own) for name, rows in by_patient.items() for own in _by_course(rows)])
+
+
+def _by_course(rows: list[Row]) -> list[list[Row]]:
+    """Each of a patient's rows with no from_date begins a course. A replan is of the course then under way."""
+    if len(rows) == 1:
+        return [rows]
+    replans = sorted((row for row in rows if not row.blank("from_date")), key=lambda row: row.date("from_date"))
+    firsts = sorted((row for row in rows if row.blank("from_date")), key=lambda row: row.date("start_date"))
+    _require_distinct(firsts, "start_date")
+    _require_distinct(replans, "from_date")
+    if len(firsts) < 2:
+        return [firsts + replans]
+    courses = [[row] for row in firsts]
+    starts = [row.date("start_date") for row in firsts]
+    for row in replans:
+        courses[max(0, bisect_right(starts, row.date("from_date")) - 1)].append(row)
+    return courses
+
+
+def _require_distinct(rows: list[Row], column: str) -> None:
+    for earlier, row in pairwise(rows):
+        if row.date(column) == earlier.date(column):
             fix = "Keep one of them, or give the row of a replan its own from_date."
-            raise row.error("id", f"'{name}' is in row {plans[name][since].line} too. {fix}")
-        plans[name][since] = row
-    return {name: [rows[since] for since in sorted(rows)] for name, rows in plans.items()}
+            raise row.error("id", f"'{row.text('id')}' is in row {earlier.line} too. {fix}")
 
 
 def _unknown_columns(sheet: Sheet, known: list[str]) -> list[str]:
@@ -138,7 +145,7 @@ def read_count(row: Row, column: str) -> int | None:
     return None if row.blank(column) else row.integer(column, 0, limits.COURSE_FRACTIONS)
 
 
-def _listing(name: str, rows: list[Row]) -> Listing:
+def listing_of(name: str, rows: list[Row]) -> Listing:
     return Listing(
         name=name,
         rows=tuple(rows),
@@ -149,6 +156,7 @@ def _listing(name: str, rows: list[Row]) -> Listing:
         delivered_photon=read_count(rows[-1], "delivered_photon"),  # the dates have moved on from an earlier row's
         fractions=_latest(rows, "fractions").integer("fractions", 1, limits.COURSE_FRACTIONS),
         ready=_ready_date(rows),
+        weekdays=_weekdays(_latest(rows, "treatment_days")),
         earliest_time=_clock_time(rows, "earliest_time"),
         latest_time=_clock_time(rows, "latest_time"),
     )
@@ -175,6 +183,23 @@ def _start(name: str, rows: list[Row]) -> date:
 def _ready_date(rows: list[Row]) -> date | None:
     row = _latest(rows, "proton_ready_date")
     return None if row.blank("proton_ready_date") else row.date("proton_ready_date")
+
+
+def _weekdays(row: Row) -> tuple[str, ...] | None:
+    """Read "mon wed fri", "Monday, Thursday" or "mon-thu"."""
+    if row.blank("treatment_days"):
+        return None
+    chosen: set[int] = set()
+    for part in re.findall(r"\w+(?:\s*[-–]\s*\w+)*", row.text("treatment_days").lower().replace(" to ", "-")):
+        ends = [word[:3] for word in re.findall(r"\w+", part) if word != "and"]
+        if not set(ends) <= set(WEEKDAYS):
+            raise row.error("treatment_days", f"'{part[:40]}' is no day of the week. Write them as mon wed fri.")
+        places = [place for end in ends for place, name in enumerate(WEEKDAYS) if name == end]
+        is_range = len(places) == 2
+        if is_range and places[0] > places[1]:
+            raise row.error("treatment_days", f"'{part[:40]}' runs backwards. List each day, as mon wed fri.")
+        chosen.update(range(places[0], places[1] + 1) if is_range else places)
+    return tuple(WEEKDAYS[place] for place in sorted(chosen))
 
 
 def _clock_time(rows: list[Row], column: str) -> time | None:

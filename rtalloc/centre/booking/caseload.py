@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from rtalloc.centre.book.centre import Centre
-from rtalloc.centre.book.course import day_table
 from rtalloc.centre.booking.conditions import Conditions
+from rtalloc.centre.booking.course import day_table
 from rtalloc.centre.booking.treatment import Commitments, Treatment, lay_out
 from rtalloc.centre.maths.calendar import ROUNDING, Calendar
 from rtalloc.engine.problem import Constraint
 
 
 class Caseload:
-    """Nothing here is refused: `conflicts` says whether the rules can be met. Patients are in the roster's order."""
+    """Nothing here is refused: `conflicts` says whether the rules can be met. Patients are in the book's order."""
 
     def __init__(self, centre: Centre, judged: int | None = None) -> None:
         self.centre = centre

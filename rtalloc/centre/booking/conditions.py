@@ -36,7 +36,7 @@ class Conditions:
 
     @cached_property
     def gantry(self) -> Gantry:
-        gantry = self.centre.history.gantry
+        gantry = self.centre.book.gantry
         undone = {cause.event for cause in self.centre.without}
         return replace(
             gantry,
@@ -64,15 +64,23 @@ class Conditions:
         """What the proton fractions already recorded for today took."""
         centre = self.centre
         used = np.zeros(len(centre.settings.resources))
-        for name, past in centre.pasts.items():
-            if any((recorded.day, recorded.modality) == (centre.today, "proton") for recorded in past.days):
-                used += centre.patients[name].uses
+        for past in centre.pasts.values():
+            for recorded in past.days:
+                if recorded.day == centre.today:
+                    used += [recorded.uses.get(resource, 0) for resource in centre.settings.resources]
         return used
 
     def capacity(self, day: date) -> np.ndarray:
         """What is left of the day, before the reserve is taken."""
-        whole_day = self.gantry.capacity(day)
+        whole_day = self.gantry.capacity(day) if self.gantry.is_open(day) else self._opened_for_extras(day)
         return np.maximum(whole_day - self.used_today, 0) if day == self.centre.today else whole_day
+
+    def _opened_for_extras(self, day: date) -> np.ndarray:
+        """A closed day has just what the extra fractions on it take."""
+        opened = np.zeros(len(self.centre.settings.resources))
+        for name, patient in self.centre.patients.items():
+            opened += patient.uses * self.centre.pasts[name].record.extra_days.count(day)
+        return opened
 
     def bookable(self, day: date) -> np.ndarray:
         if day not in self._bookable:
@@ -89,11 +97,14 @@ class Conditions:
 
     @cached_property
     def decisions(self) -> list[tuple[Cause, Decision]]:
-        """The case's, then the journal's, for the patients that the roster lists."""
-        made: list[tuple[int | None, Decision]] = [(None, decision) for decision in self.centre.settings.decisions]
-        for entry in self.centre.history.gantry.entries:
-            if isinstance(entry.event, Decided) and entry.event.id in self.centre.patients:
-                made.append((entry.number, entry.event.decision(entry.reason)))
+        """The case's, then the journal's, for the courses that the results list."""
+        centre = self.centre
+        in_case = [decision for decision in centre.settings.decisions if decision.id in centre.patients]
+        made: list[tuple[int | None, Decision]] = [(None, decision) for decision in in_case]
+        names = {patient.key: name for name, patient in centre.patients.items()}
+        for entry in centre.book.gantry.entries:
+            if isinstance(entry.event, Decided) and entry.event.key in names:
+                made.append((entry.number, entry.event.decision(names[entry.event.key], entry.reason)))
         return [
             (Cause(type="decision", patient=decision.id, decision=number, event=event), decision)
             for number, (event, decision) in enumerate(made)

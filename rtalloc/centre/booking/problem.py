@@ -20,6 +20,7 @@ from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Terms
 from rtalloc.core.statement import Player, Statement
+from rtalloc.errors import InputError
 from rtalloc.ntcp.risks import Risks
 from rtalloc.oracles.point import Point
 
@@ -37,7 +38,7 @@ NTCP_TERMS = SCORE_TERMS.model_copy(update={"title": "Proton timetable", "value"
 
 @dataclass(frozen=True)
 class BookingProblem:
-    """Patients are given by their place in the roster."""
+    """Patients are given by their place in the book."""
 
     caseload: Caseload
 
@@ -136,6 +137,9 @@ def problem_of(centre: Centre) -> BookingProblem:
 
 def state(inputs: Inputs[ClinicSettings, Centre]) -> Statement:
     centre = inputs.data
+    centre.require_sound()
+    if not centre.patients:
+        raise InputError(f"{centre.case_file} has no course yet. Name a `roster`, or record a `refer` event.")
     problem = problem_of(centre)
     players = [problem.player(i) for i in range(len(centre.patients))]
     # The centre has its own solver, and a timetable is known to exist. So the engine is told only the barred counts.
@@ -146,5 +150,6 @@ def state(inputs: Inputs[ClinicSettings, Centre]) -> Statement:
         goal="max" if centre.settings.maximises_bed else "min",
         values="computed" if problem.beds else "known",
         has_calendar=True,
+        retired=centre.book.by_patient.keys(),
         excluded=problem.calendar.excluded,
     )

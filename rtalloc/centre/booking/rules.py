@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from datetime import date
 from typing import Any
 
-from rtalloc.centre.book.course import all_dates, first_stated
+from rtalloc.centre.booking.course import all_dates, first_stated
 from rtalloc.centre.records.reasons import CauseType
 from rtalloc.centre.settings.calendar import Decision, Rules
 

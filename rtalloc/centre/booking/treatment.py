@@ -1,17 +1,20 @@
 """One patient's treatment from today on: the days of the course, its rules and its promise."""
 
+import heapq
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
-from itertools import islice, takewhile
+from itertools import groupby, islice, takewhile
 
 import numpy as np
 
 from rtalloc.centre.book.centre import Patient
-from rtalloc.centre.book.course import Course, all_dates
-from rtalloc.centre.book.past import Past
+from rtalloc.centre.book.events import Signed
+from rtalloc.centre.book.gantry import every_day
+from rtalloc.centre.book.past import Past, comes_on
 from rtalloc.centre.booking.conditions import Conditions
+from rtalloc.centre.booking.course import Course, all_dates
 from rtalloc.centre.booking.rules import after_the_past, dropped_demands, overruled, within_days
 from rtalloc.centre.maths.calendar import ROUNDING
 from rtalloc.centre.records.reasons import Cause
@@ -26,6 +29,8 @@ class Treatment:
     patient: Patient
     past: Past
     course: Course
+    sign: Signed | None  # the last signature in force
+    signed_as: str | None  # the name under which that lists the course, if it does
     promised: int | None  # proton fractions in the whole course
     signed: list[date] | None  # proton days from today on
     signed_past: Sequence[date]  # and those that are over
@@ -71,11 +76,12 @@ class _Layout:
         self.centre = conditions.centre
         self.past = self.centre.pasts[patient.name]
         self.done = {past.day for past in self.past.days}
-        self.withdrawn = self.centre.history.withdrawn.get(patient.name)
+        self.withdrawn = self.past.record.withdrawn
         self.ready = None if conditions.lacks("not_ready") else patient.listing.ready
-        self.sign = self.centre.history.last_sign
-        self.promised = self.sign.promised.get(patient.name) if self.sign else None
-        self.signed = self.sign.proton_dates.get(patient.name) if self.sign else None
+        self.sign = self.centre.book.last_sign
+        self.signature = next((own for own in self.past.record.signatures[-1:] if own.sign is self.sign), None)
+        self.promised = self.signature.sign.promised.get(self.signature.name) if self.signature else None
+        self.signed = self.signature.proton_days if self.signature else None
         self.is_owed = (self.promised or 0) > self.past.protons
         self.asked = self._rules()
         self.blocked = all_dates(self.asked, "blocked_dates")
@@ -109,6 +115,8 @@ class _Layout:
             patient=patient,
             past=self.past,
             course=course,
+            sign=self.sign,
+            signed_as=self.signature.name if self.signature else None,
             promised=self._standing_promise(course),
             signed=None if self.signed is None else [day for day in self.signed if day not in signed_past],
             signed_past=signed_past,
@@ -122,7 +130,7 @@ class _Layout:
         left = self.patient.listing.fractions - self.past.fractions
         if left <= 0 or Cause(type="protons_only", patient=self.patient.name) in self.centre.without:
             return []
-        open_days = self.conditions.open_days(max(self.centre.today, self.patient.listing.start))
+        open_days = self._own_days(max(self.centre.today, self.patient.listing.start))
         if self.withdrawn:
             open_days = takewhile(self.withdrawn.__gt__, open_days)
         if self.done:
@@ -133,6 +141,14 @@ class _Layout:
             open_days = filter(self._costs_no_promised_fraction, open_days)
         return list(islice(open_days, left))
 
+    def _own_days(self, first: date) -> Iterator[date]:
+        """The centre's treatment days on which this patient comes, and the extra ones."""
+        days = self.conditions.open_days(first)
+        if self.patient.listing.weekdays is not None:
+            days = (day for day in days if comes_on(day, self.past.present, self.conditions.gantry))
+        extra_days = sorted(day for day in self.past.record.extra_days if day >= first)
+        return (day for day, _ in groupby(heapq.merge(days, extra_days))) if extra_days else days
+
     def _days_with_protons(self, open_days: Iterator[date]) -> Iterator[date]:
         for day in filter(self._is_allowed, open_days):
             if not self._is_crowded_out(day):
@@ -142,12 +158,12 @@ class _Layout:
 
     def _costs_no_promised_fraction(self, day: date) -> bool:
         """A patient with a promise comes on an extra day only if it has room for their protons."""
-        assert self.sign
-        if not self.conditions.gantry.is_opened(day):
+        assert self.signature
+        if not self.conditions.gantry.is_opened(day) or day in self.past.record.extra_days:
             return True
-        if self.centre.history.is_opened_since(self.sign, day):
+        if self.centre.book.is_opened_since(self.signature.number, day):
             return self._has_room(day, self.commitments.with_promised)
-        return day in (*(self.signed or ()), *self.sign.photon_dates.get(self.patient.name, ()))
+        return day in self.signature.days
 
     def _is_allowed(self, day: date) -> bool:
         return day >= (self.ready or day) and day not in self.blocked
@@ -156,7 +172,10 @@ class _Layout:
     def _due_end(self) -> date:
         """The course's last day, had none been lost."""
         listing = self.patient.listing
-        return self.centre.settings.calendar.days_from(listing.start, listing.fractions)[-1]
+        gantry = self.conditions.gantry
+        regular = (day for day in every_day(listing.start) if gantry.is_regular(day))
+        own = (day for day in regular if comes_on(day, self.past.present, gantry))
+        return next(islice(own, listing.fractions - 1, None))
 
     def _is_crowded_out(self, day: date) -> bool:
         """A day that is as planned crowds nobody out: too many demands on it are for the centre to settle."""
@@ -216,7 +235,7 @@ class _Layout:
         patient = self.patient
         row = patient.listing.plan_on(day)
         name = patient.listing.plan_names[row]
-        seen_gy = self.centre.history.doses_gy(patient.name, day, name)
+        seen_gy = self.past.doses_gy(day, name)
         for place, overwritten in enumerate(patient.overwritten):
             if overwritten == (name, seen_gy):
                 return place

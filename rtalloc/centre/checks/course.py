@@ -5,6 +5,7 @@ from datetime import date
 from functools import cached_property
 
 from rtalloc.centre.book.roster import Listing
+from rtalloc.centre.checks.fold import Folded
 from rtalloc.centre.records.result import CarriedOver, CentrePatient, PastDay
 from rtalloc.centre.settings.case import Diagnosis
 from rtalloc.core.records.saved import Share
@@ -15,6 +16,7 @@ class Course:
     """Counts are of proton fractions to come. The days since the journal began are the result's, and checked apart."""
 
     listing: Listing
+    folded: Folded
     share: Share
     record: CentrePatient | None  # None where a result holds finished pages in place of records
     diagnosis: Diagnosis
@@ -30,7 +32,7 @@ class Course:
 
     @property
     def name(self) -> str:
-        return self.listing.name
+        return self.share.name
 
     @property
     def past(self) -> list[PastDay]:

@@ -1,76 +1,109 @@
 """Whether a result's past is the journal's: what was recorded, else what was signed, else what the case said then."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import date
 from itertools import takewhile
 
-from rtalloc.centre.book.events import CountsBefore, Delivered, SeenCourse, Signed
+from rtalloc.centre.book.events import CountsBefore, Fraction, SeenCourse
+from rtalloc.centre.book.roster import Listing
 from rtalloc.centre.checks.course import Course
-from rtalloc.centre.checks.journal import Events, days_from
+from rtalloc.centre.checks.days import Days, days_from
+from rtalloc.centre.settings.calendar import WEEKDAYS
 
 
-def _first_seen(events: Events, course: Course) -> SeenCourse:
-    """Return the course as the journal first saw it, or else as the roster has it."""
-    notes = events.notes[course.name]
-    if notes:
-        return notes[0][2]
+def is_among(day: date, weekdays: Collection[str] | None) -> bool:
+    return weekdays is None or WEEKDAYS[day.weekday()] in weekdays
+
+
+def _first_seen(days: Days, course: Course) -> tuple[date, SeenCourse]:
+    """Return when and how the journal first saw the course under way, or else today and the course as it stands."""
     listing = course.listing
-    blank_is_zero = events.settings.is_short_form
-    return SeenCourse(
+    blank_is_zero = days.settings.is_short_form
+    present = SeenCourse(
         start=listing.start,
         fractions=listing.fractions,
         delivered_proton=listing.delivered_proton or 0 if blank_is_zero else listing.delivered_proton,
         missed=listing.missed,
         counts_before=listing.counts_before_replans(blank_is_zero),
     )
+    under_way = ((day, seen) for _, day, seen in course.folded.notes if seen.start <= day)
+    day, seen = next(under_way, (days.today, present))
+    return day, seen.model_copy(update=course.folded.counts)
 
 
-def _counted_until(events: Events, course: Course) -> date:
-    """Return the day up to which the roster's counts run: the journal's first, as of the first signature."""
-    name = course.name
-    days = [events.today, *(seen_on for _, seen_on, _ in events.notes[name][:1])]
-    is_signed = False
-    for entry in events.standing:
-        if isinstance(entry.event, Signed) and name in entry.event.proton_dates:
-            days += [*entry.event.proton_dates[name], *entry.event.photon_dates[name]]
-            is_signed = True
-        elif isinstance(entry.event, Delivered) and not is_signed:
-            days += [fraction.date for fraction in entry.event.fractions if fraction.id == name]
+def _course_then(days: Days, course: Course, day: date) -> SeenCourse | Listing:
+    """Return the course as the first entry after that day saw it, or else as it stands."""
+    later = days.first_entry_after(day)
+    notes = course.folded.notes
+    if later is None or not notes:
+        return course.listing
+    newest = max(later.number, notes[0][0])
+    return [seen for number, _, seen in notes if number <= newest][-1]
+
+
+def uses_then(course: Course, day: date) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for _, seen_on, seen in course.folded.notes:
+        if seen.uses and (seen_on <= day or not found):
+            found = seen.uses
+    return found or course.uses
+
+
+def doses_then_gy(course: Course, day: date, plan: str) -> dict[str, float]:
+    """Return a plan's doses as last seen by that day's fraction, or else as first seen. Empty: never seen."""
+    recorded_in = next((number for own, number in course.folded.fractions if own.date == day), float("inf"))
+    found: dict[str, float] = {}
+    for number, seen_on, seen in course.folded.notes:
+        if not found or (seen_on <= day and number <= recorded_in):
+            found = seen.doses_gy.get(plan, found)
+    return found
+
+
+def _counted_until(days: Days, course: Course, first_seen_on: date) -> date:
+    """Return the day up to which the roster's counts run."""
+    ends = [days.today, course.folded.counted_until or first_seen_on]
+    for _, sign, name in course.folded.signs:
+        ends += [*sign.proton_dates[name], *sign.photon_dates[name]]
     if course.carried_over and course.carried_over.since:
-        days.append(course.carried_over.since)
-    return min(days)
+        ends.append(course.carried_over.since)
+    return min(ends)
 
 
-def prior_fractions(events: Events, course: Course) -> list[tuple[date, str]]:
+def prior_fractions(days: Days, course: Course) -> list[tuple[date, str]]:
     """Lay the roster's counts on the days before the journal knew the patient."""
-    first = _first_seen(events, course)
-    if not (first.delivered_proton or first.missed or (first.delivered_proton == 0 and first.start < events.began)):
+    first_seen_on, first = _first_seen(days, course)
+    if not (first.delivered_proton or first.missed or (first.delivered_proton == 0 and first.start < days.began)):
         return []
-    until = _counted_until(events, course)
-    dated = {past.day: past for past in course.past if past.confirmed or course.carried_over}
-    recorded = Counter(past.modality for day, past in dated.items() if past.confirmed and day < until)
-    days = [day for day in takewhile(until.__gt__, days_from(first.start)) if day not in dated]
-    days = [day for day in days if _was_due(events, course, day)]
+    until = _counted_until(days, course, first_seen_on)
+    dated = [past for past in course.past if past.confirmed or course.carried_over]
+    recorded = Counter(past.modality for past in dated if past.confirmed and past.day < until)
+    taken = {past.day for past in dated}
+    free = [day for day in takewhile(until.__gt__, days_from(first.start)) if day not in taken]
+    free = [day for day in free if _was_due(days, course, day)]
     missed = max(0, first.missed - recorded["missed"])
-    fractions = max(0, min(len(days) - missed, first.fractions - recorded["proton"] - recorded["photon"]))
+    length = min(first.fractions, course.listing.fractions)
+    fractions = max(0, min(len(free) - missed, length - recorded["proton"] - recorded["photon"]))
     if course.is_protons_only:
-        return [(day, "proton") for day in days[missed:][:fractions]]
+        return [(day, "proton") for day in free[missed:][:fractions]]
     protons = (first.delivered_proton or 0) - recorded["proton"]
     typed_over = course.carried_over.typed_over if course.carried_over else []
     replans = [
         *first.counts_before,
         *(CountsBefore(replan=plan.until, proton=plan.proton, photon=plan.photon) for plan in typed_over),
     ]
-    return _walk(days, missed, protons, replans)[:fractions]
+    return _walk(free, missed, protons, replans)[:fractions]
 
 
-def _was_due(events: Events, course: Course, day: date) -> bool:
-    if not events.was_open(day) or day < (events.course_then(course.name, day) or course.listing).start:
+def _was_due(days: Days, course: Course, day: date) -> bool:
+    then = _course_then(days, course, day)
+    if day < max(then.start, course.listing.start):
         return False
-    if course.is_protons_only and events.is_cut(day, course.uses):
-        return all(use <= events.machine(day, resource) for resource, use in course.uses.items())
-    return True
+    if not days.was_open(day):
+        return day in course.folded.extra_days
+    if course.is_protons_only and days.is_cut_below(day, uses_then(course, day)):
+        return False
+    return is_among(day, then.weekdays) or day in course.folded.extra_days
 
 
 def _walk(days: list[date], missed: int, protons: int, replans: Sequence[CountsBefore]) -> list[tuple[date, str]]:
@@ -91,19 +124,31 @@ def _walk(days: list[date], missed: int, protons: int, replans: Sequence[CountsB
     return given
 
 
-def past_differences(events: Events, courses: Sequence[Course]) -> Iterator[str]:
-    recorded: dict[str, dict[date, str]] = {course.name: {} for course in courses}
-    for (name, day), (fraction, _) in events.recorded.items():
-        if name in recorded and day <= events.today:
-            recorded[name][day] = fraction.modality
+def past_differences(days: Days, courses: Sequence[Course]) -> Iterator[str]:
     for course in courses:
-        if {past.day: past.modality for past in course.past if past.confirmed} != recorded[course.name]:
-            yield f"{course.name}: the confirmed fractions are not those that were recorded."
-        if any(not past.confirmed and past.day >= events.today for past in course.past):
+        yield from _recorded_differences(course)
+        if any(not past.confirmed and past.day >= days.today for past in course.past):
             yield f"{course.name}: a fraction is taken as given on a day that is not past."
         yield from _count_differences(course)
         if not course.carried_over:
-            yield from _assumed_differences(events, course)
+            yield from _assumed_differences(days, course)
+
+
+def _recorded_differences(course: Course) -> Iterator[str]:
+    """A gap in an export stands unless something else was recorded for its day."""
+    fractions: list[Fraction] = [fraction for fraction, _ in course.folded.fractions]
+    said = Counter((own.date, own.modality) for own in fractions if not own.is_gap)
+    gaps = Counter((own.date, own.modality) for own in fractions if own.is_gap)
+    said_days = {day for day, _ in said}
+    claimed = Counter((past.day, past.modality) for past in course.past if past.confirmed)
+    is_gap_lost = any(day not in said_days and (day, modality) not in claimed for day, modality in gaps)
+    is_gap_kept = any(day in said_days and day not in course.folded.extra_days for day, _ in claimed - said)
+    if not said <= claimed <= said + gaps or is_gap_lost or is_gap_kept:
+        yield f"{course.name}: the confirmed fractions are not those that were recorded."
+    doses_gy = {(past.day, past.dose_gy) for past in course.past if past.confirmed}
+    for fraction in fractions:
+        if fraction.dose_gy and (fraction.date, fraction.dose_gy) not in doses_gy:
+            yield f"{course.name}: the dose of {fraction.date} is not the recorded one."
 
 
 def _count_differences(course: Course) -> Iterator[str]:
@@ -122,37 +167,42 @@ def _count_differences(course: Course) -> Iterator[str]:
         )
 
 
-def _signed_for(signs: Sequence[Signed], name: str, day: date) -> dict[date, str]:
-    """Return each day's modality in the timetable that was in force on that day."""
-    sign = next((sign for sign in reversed(signs) if sign.today <= day), None)
-    if sign is None:
-        return {}
-    return dict.fromkeys(sign.photon_dates[name], "photon") | dict.fromkeys(sign.proton_dates[name], "proton")
+def _signed_for(course: Course, day: date) -> list[tuple[date, str]]:
+    """Return the fractions of the timetable that was in force on that day."""
+    for _, sign, name in reversed(course.folded.signs):
+        if sign.today <= day:
+            photons = [(signed, "photon") for signed in sign.photon_dates[name]]
+            return photons + [(signed, "proton") for signed in sign.proton_dates[name]]
+    return []
 
 
-def _assumed_differences(events: Events, course: Course) -> Iterator[str]:
-    name = course.name
-    first = _first_seen(events, course)
-    past = {day.day: day for day in course.past}
+def _assumed_differences(days: Days, course: Course) -> Iterator[str]:
+    _, first = _first_seen(days, course)
     prior = dict(course.prior)
-    confirmed = [day for day, own in past.items() if own.confirmed and own.modality != "missed"]
-    signs = [sign for _, sign in events.signs if name in sign.proton_dates]
+    confirmed = [past.day for past in course.past if past.state == "given"]
+    earliest = min([first.start, course.listing.start, *(past.day for past in course.past)])
     passed_over = 0
-    for day in takewhile(events.today.__gt__, days_from(min([first.start, *past]))):
-        if day in prior or (day in past and past[day].confirmed):
+    for day in takewhile(days.today.__gt__, days_from(earliest)):
+        on_day = [past for past in course.past if past.day == day]
+        assumed = [past for past in on_day if not past.confirmed]
+        if day in prior or (on_day and not assumed):
             continue
-        signed = _signed_for(signs, name, day)
-        then = events.course_then(name, day) or course.listing
+        timetable = _signed_for(course, day)
+        signed = {modality for when, modality in timetable if when == day}
         had = sum(when < day for when, _ in course.given) + sum(when > day for when in confirmed)
-        is_over = had >= then.fractions or day >= events.withdrawn.get(name, date.max)
-        is_due = not is_over and (day in signed or (events.was_open(day) and day >= then.start))
-        if day in past:
-            possible = {signed.get(day, "proton" if course.is_protons_only else "photon")}
-            if events.stated[day]:
-                possible.add("photon")
-            if not is_due or past[day].modality not in possible:
-                yield f"{name}: {day} is taken as {past[day].modality}s, which neither a signature nor the case gives."
-        elif is_due and not course.is_protons_only:
-            passed_over += day in signed or day > max(signed, default=date.min)
+        length = min(_course_then(days, course, day).fractions, course.listing.fractions)
+        is_under_way = had < length and course.listing.start <= day < course.folded.withdrawn
+        is_lost_day = bool(days.changes[day]) and not days.was_open(day)
+        is_due = is_under_way and (not is_lost_day if signed else _was_due(days, course, day))
+        possible = signed or {"proton" if course.is_protons_only else "photon"}
+        if "proton" in signed and days.is_cut(day, uses_then(course, day)) and not course.is_protons_only:
+            possible = possible | {"photon"}
+        is_too_many = len(on_day) > 1 + course.folded.extra_days.count(day)
+        for past in assumed:
+            if not is_due or is_too_many or past.modality not in possible:
+                taken = f"{day} is taken as {past.modality}s"
+                yield f"{course.name}: {taken}, which neither a signature nor the case gives."
+        if is_due and not on_day and not course.is_protons_only:
+            passed_over += bool(signed) or all(when < day for when, _ in timetable)
     if passed_over > first.missed:
-        yield f"{name}: {passed_over} past days of the course have no fraction."
+        yield f"{course.name}: {passed_over} past days of the course have no fraction."

@@ -1,5 +1,6 @@
 """A centre's days, capacities and rules, worked out again from the roster, the settings and the saved events."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import date
@@ -7,56 +8,87 @@ from itertools import islice
 
 from rtalloc.centre.book.events import Signed
 from rtalloc.centre.book.roster import Listing, read_roster
+from rtalloc.centre.book.rows import listing_from, rows_of
 from rtalloc.centre.checks.course import Course
-from rtalloc.centre.checks.journal import Events, days_from
-from rtalloc.centre.checks.past import prior_fractions
+from rtalloc.centre.checks.days import Days, days_from
+from rtalloc.centre.checks.fold import fold_again, undos_of
+from rtalloc.centre.checks.past import is_among, prior_fractions, uses_then
 from rtalloc.centre.checks.rules import Demands, demands_of, permitted_counts
 from rtalloc.centre.records.result import CentreEvidence, CentrePatient
 from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.records.saved import Saved, Share
 from rtalloc.errors import InputError
-from rtalloc.formats.sheets import read_sheet
 
 SLACK = 1e-9
 
 
 class RebuiltCentre:
-    def __init__(self, saved: Saved, keys: type[ClinicSettings]) -> None:
+    def __init__(self, saved: Saved, case_keys: type[ClinicSettings]) -> None:
         self.saved = saved
-        self.case = keys.model_validate(saved.case.settings)
+        self.case = case_keys.model_validate(saved.case.settings)
         self.settings = self.case.as_centre()
         self.evidence = CentreEvidence.model_validate(saved.findings.evidence) if saved.findings.evidence else None
-        self.events = self._events()
-        self.today = self.events.today
+        self.days = self._days()
+        self.today = self.days.today
+        self._folded = fold_again(self.days.entries, self.today)
+        self.passed_over = self._enter_roster()
+        undos = undos_of(self.days.entries)
+        signs = (entry for entry in self.days.entries if isinstance(entry.event, Signed))
+        self._last_signed_in = max((entry.number for entry in signs if entry.number not in undos), default=0)
         shares = saved.result.allocation
         records: Sequence[CentrePatient | None] = self.evidence.patients if self.evidence else [None] * len(shares)
-        self.courses = [self._course(*parts) for parts in zip(self._listings(), shares, records, strict=True)]
-        self._had_protons_today = [course for course in self.courses if (self.today, "proton") in course.given]
+        keys = [record.key if record else share.name for share, record in zip(shares, records, strict=True)]
+        self.courses = [self._course(*parts) for parts in zip(keys, shares, records, strict=True)]
+        others = (self._folded[key] for key in self._folded.keys() - set(keys))
+        self.unlisted = [(listing_from(folded.id, folded.rows), folded) for folded in others if folded.plans]
+        self._given_today = [
+            uses_then(course, self.today)
+            for course in self.courses
+            for given in course.given
+            if given == (self.today, "proton")
+        ]
         # Those who must have protons, and then those who were promised some, by day.
         self._committed: dict[date, list[Course]] = defaultdict(list)
         for course in sorted(self.courses, key=lambda course: (not course.is_protons_only, course.listing.start)):
             self._lay_out(course)
 
-    def _events(self) -> Events:
+    def _days(self) -> Days:
         today = self.settings.calendar.today
         taken_weekdays = self.saved.result.analysis.get("calendar", {}).get("past_treatment_days")
         if self.evidence:
-            return Events(self.settings, self.evidence.entries, today or self.evidence.timetable.today, taken_weekdays)
+            return Days(self.settings, self.evidence.entries, today or self.evidence.timetable.today, taken_weekdays)
         if today is None:
             raise InputError("The result does not say which day it was made for.")
-        return Events(self.settings, (), today, taken_weekdays)
+        return Days(self.settings, (), today, taken_weekdays)
 
-    def _listings(self) -> list[Listing]:
+    def _enter_roster(self) -> list[Listing]:
+        """Bring the roster's rows into the courses that the result names for them, and return the other rows."""
         settings = self.settings
+        if settings.roster is None:
+            return []
         path = self.saved.path(settings.roster)
-        columns = read_sheet(path, ["id"], encoding=settings.encoding).columns
-        listings = read_roster(path, columns, settings.date_order, settings.encoding).patients
-        if list(listings) != [share.name for share in self.saved.result.allocation]:
-            raise InputError("The result does not list the roster's patients.")
-        return list(listings.values())
+        roster = read_roster(path, None, settings.date_order, settings.encoding)
+        stated = self.evidence.roster_keys if self.evidence else None
+        keys = dict(stated) if stated is not None else {own.rows[0].line: own.name for own in roster.courses}
+        for listing in roster.courses:
+            if listing.rows[0].line in keys:
+                folded = self._folded[keys[listing.rows[0].line]]
+                if folded.id and listing.name not in (folded.id, folded.listed_id):
+                    raise InputError(f"The row of {listing.name} was taken for the course of {folded.id}.")
+                folded.take_from_roster(rows_of(listing, roster.sheet.columns))
+        for key, folded in self._folded.items():
+            has_events = folded.fractions or folded.signs or folded.decisions or folded.withdrawn < date.max
+            is_counted = any(seen.delivered_proton for _, _, seen in folded.notes)
+            if folded.listed and key not in keys.values() and not (has_events or is_counted):
+                folded.plans = {}  # its row was removed while nothing was on record
+        return [listing for listing in roster.courses if listing.rows[0].line not in keys]
 
-    def _course(self, listing: Listing, share: Share, record: CentrePatient | None) -> Course:
+    def _course(self, key: str, share: Share, record: CentrePatient | None) -> Course:
         settings = self.settings
+        folded = self._folded[key]
+        if not (folded.plans and re.fullmatch(rf"{re.escape(folded.id)}( \(course \d+\))?", share.name)):
+            raise InputError(f"The result lists {share.name}, who is neither on the roster nor in the journal.")
+        listing = listing_from(folded.id, folded.rows)
         if settings.is_short_form:
             [diagnosis] = settings.diagnoses.values()
             uses = diagnosis.uses
@@ -64,17 +96,21 @@ class RebuiltCentre:
             diagnosis = settings.diagnoses[listing.rows[0].choice("diagnosis", settings.diagnoses)]
             uses = dict.fromkeys(settings.resources, 0.0) | diagnosis.uses
             uses |= {name: row.number(name) for row in listing.rows for name in uses if not row.blank(name)}
-        regular_days = filter(self.events.is_regular, days_from(listing.start))
-        due_end = next(islice(regular_days, listing.fractions - 1, None))
-        course = Course(listing, share, record, diagnosis, uses, due_end)
-        course.prior = prior_fractions(self.events, course)
+        regular_days = (day for day in days_from(listing.start) if self.days.is_regular(day))
+        own_days = (day for day in regular_days if is_among(day, listing.weekdays))
+        due_end = next(islice(own_days, listing.fractions - 1, None))
+        course = Course(listing, folded, share, record, diagnosis, uses, due_end)
+        course.prior = prior_fractions(self.days, course)
         return course
 
     def bookable(self, day: date, resource: str) -> float:
-        used = sum(course.uses[resource] for course in self._had_protons_today) if day == self.today else 0
+        used = sum(uses.get(resource, 0) for uses in self._given_today) if day == self.today else 0
+        if not self.days.is_open(day):
+            extras = sum(course.uses[resource] * course.folded.extra_days.count(day) for course in self.courses)
+            return max(0.0, extras - used)
         is_later_week = day.isocalendar()[:2] > self.today.isocalendar()[:2]
         reserve = self.settings.resources[resource].reserve if is_later_week else 0
-        return max(0.0, self.events.machine(day, resource) - used - reserve)
+        return max(0.0, self.days.machine(day, resource) - used - reserve)
 
     def fit(self, day: date, courses: Sequence[Course]) -> bool:
         loads = {resource: sum(course.uses[resource] for course in courses) for resource in self.settings.resources}
@@ -83,25 +119,29 @@ class RebuiltCentre:
     def _is_crowded_out(self, course: Course, day: date) -> bool:
         """By a cut in capacity, or by protons-only courses when one of those concerned runs late."""
         first = [other for other in self._committed[day] if other.is_protons_only and other is not course]
-        is_short = self.events.is_cut(day, course.uses) or (day == self.today and bool(self._had_protons_today))
+        is_short = self.days.is_cut(day, course.uses) or (day == self.today and bool(self._given_today))
         is_late = bool(first) and any(day > other.due_end for other in (*first, course))
         return (is_short or is_late) and not self.fit(day, [*first, course])
 
     def _is_treated(self, course: Course, day: date, is_allowed: bool) -> bool:
         if course.is_protons_only:
             return is_allowed and not self._is_crowded_out(course, day)
-        if not course.owed or self.events.is_regular(day):
+        if not course.owed or self.days.is_regular(day) or day in course.folded.extra_days:
             return True
-        # An extra day must not cost a promised fraction.
-        signed_in, sign = self.events.signs[-1]
-        if self.events.first_stated[day] > signed_in:
+        # An opened day must not cost a promised fraction.
+        signed_in, sign, name = course.folded.signs[-1]
+        opened_in, _ = self.days.changes[day][0]
+        if opened_in > signed_in:
             return self.fit(day, [*self._committed[day], course])
-        return day in sign.proton_dates[course.name] + sign.photon_dates[course.name]
+        return day in sign.proton_dates[name] + sign.photon_dates[name]
 
     def _lay_out(self, course: Course) -> None:
-        sign = self.events.signs[-1][1] if self.events.signs else None
-        course.promised = sign.promised.get(course.name) if sign else None
-        end = self.events.withdrawn.get(course.name, date.max)
+        signed_days: Sequence[date] = ()
+        for number, sign, name in course.folded.signs:
+            if number == self._last_signed_in:
+                course.promised = sign.promised.get(name)
+                signed_days = sign.proton_dates[name]
+        end = course.folded.withdrawn
         self._add_days(course, end)
         demands = self._demands(course)
         done = {past.day for past in course.past}
@@ -109,9 +149,9 @@ class RebuiltCentre:
         if course.is_protons_only:
             course.pinned |= set(course.days)
         if course.diagnosis.course == "whole":
-            course.together = {day for day in course.allowed if not self.events.is_cut(day, course.uses)}
-        if sign and course.promised is not None:
-            course.promised = min(course.promised, _most_promised(course, sign, is_withdrawn=end < date.max))
+            course.together = {day for day in course.allowed if not self.days.is_cut(day, course.uses)}
+        if course.promised is not None:
+            course.promised = min(course.promised, _most_promised(course, signed_days, is_withdrawn=end < date.max))
         rules = {key: count for key, count in demands.counts.items() if key == "max_proton" or end == date.max}
         is_unqualified = bool(course.diagnosis.endpoints) and not course.share.detail["thresholds_met"]
         is_barred = self.settings.thresholds.required and is_unqualified
@@ -119,13 +159,14 @@ class RebuiltCentre:
 
     def _add_days(self, course: Course, end: date) -> None:
         listing = course.listing
-        blocked = demands_of(self.events, course).blocked
+        blocked = demands_of(self.settings, course).blocked
         done = {past.day for past in course.past}
         for day in days_from(max(self.today, listing.start)):
             if day >= end or len(course.given) + len(course.days) >= listing.fractions:
                 return
             is_allowed = day not in blocked and day >= (listing.ready or day)
-            if day in done or not self.events.is_open(day) or not self._is_treated(course, day, is_allowed):
+            comes = day in course.folded.extra_days or (self.days.is_open(day) and is_among(day, listing.weekdays))
+            if day in done or not comes or not self._is_treated(course, day, is_allowed):
                 continue
             course.days.append(day)
             if is_allowed:
@@ -138,10 +179,10 @@ class RebuiltCentre:
         if not course.days:
             return Demands({}, set(), set())
         usable = {day for day in course.allowed if not self._is_crowded_out(course, day)}
-        return demands_of(self.events, course, usable)
+        return demands_of(self.settings, course, usable)
 
 
-def _most_promised(course: Course, sign: Signed, is_withdrawn: bool) -> int:
+def _most_promised(course: Course, signed_days: Sequence[date], is_withdrawn: bool) -> int:
     if is_withdrawn:
-        return course.delivered + len(set(course.days) & set(sign.proton_dates[course.name]))
+        return course.delivered + len(set(course.days) & set(signed_days))
     return len(course.given) + len(course.days)

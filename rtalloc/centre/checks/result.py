@@ -8,7 +8,7 @@ from typing import Any
 
 from rtalloc.bed.settings import BedRules
 from rtalloc.centre.checks.course import Course
-from rtalloc.centre.checks.journal import check_journal
+from rtalloc.centre.checks.journal import check_journal, left_out
 from rtalloc.centre.checks.optimum import least_objective
 from rtalloc.centre.checks.past import past_differences
 from rtalloc.centre.checks.rebuilt import RebuiltCentre
@@ -44,8 +44,9 @@ def _checks(centre: RebuiltCentre) -> Iterator[Check]:
     saved = centre.saved
     evidence = centre.evidence
     if evidence:
-        yield check_journal(saved, evidence)
-    past = past_differences(centre.events, centre.courses)
+        yield check_journal(centre, evidence)
+    yield compared("Every course that is left out is over", left_out(centre))
+    past = past_differences(centre.days, centre.courses)
     yield compared("The past is what was recorded, or else signed or assumed", past)
     if any(course.carried_over for course in centre.courses):
         yield trusted("Fractions and doses that came from an earlier result", "Neither roster nor journal holds them.")
@@ -118,7 +119,7 @@ def _promises(centre: RebuiltCentre, evidence: CentreEvidence) -> Iterator[str]:
         is_lost_so = detail["lost_proton"] == named.get(course.name, 0) == course.lost
         if not (is_promised_so and is_lost_so):
             yield f"{course.name}: {course.promised} were promised and {course.lost} are lost, which was not saved so."
-        if course.days and (course.given or course.days[0] < evidence.timetable.firm_until):
+        if course.days and (course.given or course.promised or course.days[0] < evidence.timetable.firm_until):
             to_promise[course.name] = course.delivered + course.share.amount
     if to_promise != evidence.to_promise:
         yield "What signing would promise is not the totals of those who have begun or soon will."

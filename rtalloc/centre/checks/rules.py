@@ -4,10 +4,9 @@ from collections.abc import Callable
 from datetime import date
 from typing import Any, NamedTuple
 
-from rtalloc.centre.book.events import Decided
 from rtalloc.centre.checks.course import Course
-from rtalloc.centre.checks.journal import Events
 from rtalloc.centre.settings.calendar import Decision, Rules
+from rtalloc.centre.settings.case import CentreSettings
 
 
 class Demands(NamedTuple):
@@ -16,14 +15,10 @@ class Demands(NamedTuple):
     blocked: set[date]
 
 
-def demands_of(events: Events, course: Course, usable: set[date] | None = None) -> Demands:
+def demands_of(settings: CentreSettings, course: Course, usable: set[date] | None = None) -> Demands:
     """A decision overrules what it contradicts. One from the journal holds as far as the usable days allow."""
-    in_case = [decision for decision in events.settings.decisions if decision.id == course.name]
-    recorded = [
-        entry.event.decision("any")
-        for entry in events.standing
-        if isinstance(entry.event, Decided) and entry.event.id == course.name
-    ]
+    in_case = [decision for decision in settings.decisions if decision.id == course.name]
+    recorded = [event.decision(course.name, "any") for event in course.folded.decisions]
     standing: list[dict[str, Any]] = []
     for place, decision in enumerate([*in_case, *recorded]):
         for older in standing:

@@ -6,6 +6,7 @@ from datetime import date
 from rtalloc.bed.checks.result import check_pages
 from rtalloc.bed.checks.schedules import Claim, check_schedules, roster_course
 from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.past import doses_then_gy
 from rtalloc.centre.checks.rebuilt import RebuiltCentre
 from rtalloc.centre.settings.bed_case import bed_rules
 from rtalloc.core.checks.check import Check, close, compared
@@ -38,7 +39,7 @@ def risk_evidence(centre: RebuiltCentre, course: Course, points: list[tuple[int,
     plans = range(len(listing.rows))
     stages: dict[tuple[int, tuple], list[int]] = {}  # photons, protons and fractions to come, by plan and doses
     for day, modality in course.given:
-        key = listing.plan_on(day), tuple(_doses_then_gy(centre, course, day).items())
+        key = listing.plan_on(day), tuple(_doses_then_gy(course, day).items())
         stages.setdefault(key, [0, 0, 0])[modality == "proton"] += 1
     present = {(plan, ()): stages.pop((plan, ()), [0, 0, 0]) for plan in plans}
     for day in course.days:
@@ -46,7 +47,7 @@ def risk_evidence(centre: RebuiltCentre, course: Course, points: list[tuple[int,
     booked = [sum(listing.plan_on(day) == plan for day in course.booked) for plan in plans]
     every_stage = stages | present
     return Evidence(
-        name=course.name,
+        name=course.listing.name,
         rows=[listing.rows[plan] for plan, _ in every_stage],
         fractions=listing.fractions,
         endpoints=course.diagnosis.endpoints or {},
@@ -60,12 +61,12 @@ def risk_evidence(centre: RebuiltCentre, course: Course, points: list[tuple[int,
     )
 
 
-def _doses_then_gy(centre: RebuiltCentre, course: Course, day: date) -> dict[str, float]:
+def _doses_then_gy(course: Course, day: date) -> dict[str, float]:
     listing = course.listing
     plan = listing.plan_on(day)
     if course.carried_over and plan == len(listing.rows) - 1:
         return next((older.doses_gy for older in course.carried_over.typed_over if day < older.until), {})
-    return centre.events.doses_then_gy(course.name, day, listing.plan_names[plan])
+    return doses_then_gy(course, day, listing.plan_names[plan])
 
 
 def _schedule(centre: RebuiltCentre, course: Course) -> Claim:
@@ -75,7 +76,7 @@ def _schedule(centre: RebuiltCentre, course: Course) -> Claim:
     delivered += [(past.modality, 1, past.dose_gy, past.dose_gy**2) for past in course.past if past.dose_gy]
     bed_gy = share.value if centre.settings.maximises_bed else share.detail.get("bed_gy")
     record = course.record.bed if course.record else None
-    return Claim(course.name, share.amount, bed_gy, share.detail, record, len(course.days), delivered)
+    return Claim(course.listing.name, share.amount, bed_gy, share.detail, record, len(course.days), delivered)
 
 
 def _other_differences(centre: RebuiltCentre) -> Iterator[str]:
@@ -86,9 +87,6 @@ def _other_differences(centre: RebuiltCentre) -> Iterator[str]:
         expected = _value(centre, course)
         if not close(share.value, expected):
             yield f"{course.name}: the value is saved as {share.value}, but is {expected}."
-        for past in course.past:
-            if past.confirmed and centre.events.recorded[course.name, past.day][0].dose_gy not in (None, past.dose_gy):
-                yield f"{course.name}: the dose of {past.day} is not the recorded one."
 
 
 def _value(centre: RebuiltCentre, course: Course) -> float | None:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from rtalloc.centre.book.centre import Centre
-from rtalloc.centre.book.events import Fraction, recorded_fractions
+from rtalloc.centre.book.events import Fraction
 from rtalloc.centre.pages.reasons import main_reason, spell_cause
 from rtalloc.centre.pages.timetable import resource_label
 from rtalloc.centre.records.result import CentreEvidence
@@ -85,7 +85,11 @@ class Overview:
 
     @cached_property
     def _confirmed(self) -> list[Confirmed]:
-        return [Confirmed(*recorded) for recorded in recorded_fractions(self.centre.entries).values()]
+        return [
+            Confirmed(fraction.model_copy(update={"id": name}), number)
+            for name, past in self.centre.pasts.items()
+            for fraction, number in past.recorded
+        ]
 
     @cached_property
     def _loads(self) -> dict[date, list[Load]]:
@@ -105,7 +109,7 @@ class Overview:
         return f"In the way is {spell_cause(reason.cause)}. The printed page does not name that patient."
 
     def day(self, day: date) -> Day:
-        gantry = self.centre.history.gantry
+        gantry = self.centre.book.gantry
         return Day(
             date=day,
             due=[due for due in self._due if due.day == day],
@@ -139,7 +143,7 @@ class Overview:
     @property
     def signed_on(self) -> date | None:
         """The first day of the signed timetable that is in force."""
-        signed = self.centre.history.last_sign
+        signed = self.centre.book.last_sign
         return signed.today if signed else None
 
     @cached_property

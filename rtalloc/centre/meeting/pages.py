@@ -148,7 +148,7 @@ def sign() -> str:
 def ask() -> str:
     view = PageView.of(meeting().state())
     centre = view.state.centre.data
-    treatment_day = next(iter(centre.history.gantry.open_days(centre.today)))
+    treatment_day = next(iter(centre.book.gantry.open_days(centre.today)))
     saturday = centre.today + timedelta(days=(calendar.SATURDAY - centre.today.weekday()) % 7)
     return view.render("ask.html", "What if", treatment_day=treatment_day, saturday=saturday)
 

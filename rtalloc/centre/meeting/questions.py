@@ -77,7 +77,7 @@ def _proton_counts(state: CaseState, name: str) -> ProtonCounts:
 def _present_capacity(state: CaseState, span: dict[str, Any], resource: str) -> float:
     """An event states one amount for all its days, so they must have the same one now."""
     centre = state.centre.data
-    gantry = centre.history.gantry
+    gantry = centre.book.gantry
     event: Any = state.centre.propose("capacity", span | {resource: 0}).event
     first_day_with: dict[float, date] = {}
     for day in gantry.days_of(event):

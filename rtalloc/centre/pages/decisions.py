@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
 
+from rtalloc.centre.book.events import NO_MAXIMUM
 from rtalloc.centre.pages.view import MEETING, View
 from rtalloc.centre.records.result import DecisionRecord
 from rtalloc.core.pages.shares import value_column
@@ -20,11 +22,15 @@ DEMANDS = {
 }
 
 
+def _spell_demand(key: str, value: int | list[date]) -> str:
+    if (key, value) == ("max_proton", NO_MAXIMUM):
+        return "no maximum"
+    return DEMANDS[key].format(spell_days(value) if isinstance(value, list) else value)
+
+
 def spell_demands(decision: DecisionRecord) -> str:
     stated = decision.demands.model_dump(exclude_defaults=True)
-    demands = " and ".join(
-        DEMANDS[key].format(spell_days(value) if isinstance(value, list) else value) for key, value in stated.items()
-    )
+    demands = " and ".join(_spell_demand(key, value) for key, value in stated.items())
     return f"{demands} (event {decision.event})" if decision.event else demands
 
 

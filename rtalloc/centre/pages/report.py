@@ -30,7 +30,11 @@ def pages(saved: Saved) -> Findings:
         allocation=_allocation(view),
         decision=list(_first_screen(view, beds)),
         sections=[*_sections(view), *_bed_sections(view, beds), *_risk_sections(view, risks)],
-        pages=[Section(title=person.name, blocks=list(page(view, person))) for person in view.people],
+        pages=[
+            Section(title=person.name, blocks=list(page(view, person)))
+            for person in view.people
+            if not person.record.is_finished
+        ],
         assumptions=[
             "Every patient has one fraction on each treatment day of the course, and photon capacity is unlimited. "
             "Under one plan, only the number of proton fractions affects the outcome, and not their order.",

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from rtalloc.centre.book import events
+from rtalloc.centre.book.bookmark import move_bookmark, read_bookmark, require_own_journal
 from rtalloc.centre.book.centre import Centre
-from rtalloc.centre.book.deliveries import read_deliveries
-from rtalloc.centre.book.events import Decided, Delivered, Entry, Event
-from rtalloc.centre.book.journal import append, default_journal, read_journal
-from rtalloc.centre.pages.journal import spell_event, undone_by
-from rtalloc.centre.recording.admission import admitted
+from rtalloc.centre.book.deliveries import match_to_book
+from rtalloc.centre.book.events import Amend, Decided, Entry, Event, undone_by
+from rtalloc.centre.book.export import read_export
+from rtalloc.centre.book.journal import append, default_journal, read_journal, touch_journal
+from rtalloc.centre.pages.journal import spell_entered, spell_event
+from rtalloc.centre.recording.admission import admitted, completed_entry
+from rtalloc.centre.recording.proposals import only_path, typed_event, typed_fractions
 from rtalloc.centre.recording.signing import keep_copy, read_whole, signature, signed_folder
 from rtalloc.centre.records.comparison import Comparison, compare
 from rtalloc.centre.settings.case import ClinicSettings
@@ -55,17 +56,16 @@ class OpenCentre:
         require_unicode("".join(f"{key}{value}" for key, value in keys.items()))
         with gathered() as notices:
             if name == "sign":
-                proposal = self.propose_signing(read_whole(_only_path(name, keys, "result")))
+                proposal = self.propose_signing(read_whole(only_path(name, keys, "result")))
             elif name == "delivered" and "sheet" in keys:
-                proposal = self._propose_sheet(_only_path(name, keys, "sheet"))
+                proposal = self._propose_sheet(only_path(name, keys, "sheet"))
             else:
-                proposal = Proposal(events.typed_event(name, keys))
+                proposal = Proposal(typed_event(self.data, name, keys))
         return replace(proposal, notices=list(map(str, notices)))
 
     def propose_fractions(self, rows: Sequence[Mapping[str, Any]]) -> Proposal:
         """Make one event of several typed fractions."""
-        typed: list[Any] = [events.typed_event("delivered", keys) for keys in rows]
-        return Proposal(Delivered(fractions=tuple(event.fractions[0] for event in typed)))
+        return Proposal(typed_fractions(self.data, rows))
 
     def propose_signing(self, run: Run) -> Proposal:
         return Proposal(signature(run, self.loaded.inputs), signed=run)
@@ -74,28 +74,27 @@ class OpenCentre:
         centre = self.data
         settings = centre.settings
         with gathered() as doubts:
-            sheet = read_deliveries(path, settings.deliveries, settings.date_order, settings.encoding)
-        signed_gy = {(name, past.day): past.dose_gy for name, own in centre.pasts.items() for past in own.days}
-        fractions = sheet.new(centre.entries, centre.patients, centre.today, signed_gy)
-        if not fractions:
+            export = read_export(path, settings.deliveries, settings.date_order, settings.encoding)
+        event, known_as = match_to_book(centre, export, path.name)
+        if event:  # how the sheet was read matters only if something of it is recorded
+            warn_again(doubts)
+        else:
             warn(f"Every row of {path.name} is in the journal already. Nothing was recorded.")
-            recorded = events.recorded_fractions(centre.entries)
-            return Proposal(None, known_as=max(recorded[row.id, row.date][1] for row in sheet.fractions))
-        warn_again(doubts)  # how the sheet was read matters only if something of it is recorded
-        protons_only = [name for name, patient in centre.patients.items() if patient.rule == "proton-only"]
-        fractions += sheet.gaps(centre.unconfirmed, protons_only)
-        return Proposal(Delivered(fractions=tuple(fractions), sheet=path.name))
+        return Proposal(event, known_as=known_as)
 
     def after(self, event: Event | None, by: str = "what-if", reason: str = "A what-if") -> "OpenCentre":
         """Return the centre as it would be with this event, or raise an InputError if the event makes no sense."""
         if event is None:
             return self
-        entries = self.data.entries
-        entry = Entry(
-            number=len(entries) + 1, by=by, at=datetime.now(UTC), reason=reason, event=event, seen=self.data.seen()
-        )
-        with gathered():  # these are about the case and not the event, and every solve gives them
-            return self._with(admitted(self.data, entry))
+        with gathered() as notices:  # a referral may bring new ones. The others are the case's, and known
+            centre = self._with(admitted(self.data, event, by, reason))
+        inputs = centre.loaded.inputs
+        inputs = replace(inputs, notices=tuple(dict.fromkeys([*inputs.notices, *notices])))
+        return replace(centre, loaded=replace(centre.loaded, inputs=inputs))
+
+    def tolerating_fault(self) -> "OpenCentre":
+        """Go on with the book as it was last entered, while the roster is at fault. Nothing can then be signed."""
+        return self._with(replace(self.data, tolerates_fault=True))
 
     def starting_from(self, run: Run | None) -> "OpenCentre":
         """Begin the search at another answer. That saves time, and may choose another of equally good timetables."""
@@ -117,16 +116,15 @@ class OpenCentre:
         _require_person_and_reason(proposal.event, by, reason)
         if proposal.event is None:
             return proposal.known_as
-        entry = self.after(proposal.event, by.strip(), reason.strip()).data.entries[-1]
+        after = self.after(proposal.event, by.strip(), reason.strip()).data
+        entry = completed_entry(after)
         if proposal.signed:
+            touch_journal(self.journal)
             keep_copy(proposal.signed, self.journal)
-        return entry.number if append(self.journal, entry) else None
-
-
-def _only_path(name: str, keys: Mapping[str, Any], key: str) -> Path:
-    if set(keys) != {key} or not keys[key]:
-        raise InputError(f"{name}: give {key}=PATH, and no other key.")
-    return Path(keys[key]).expanduser()
+        if not append(self.journal, entry):
+            return None
+        move_bookmark(after.case_file, self.journal, after.book.entries[0], entry)
+        return entry.number
 
 
 def _require_person_and_reason(event: Event | None, by: str, reason: str) -> None:
@@ -135,6 +133,8 @@ def _require_person_and_reason(event: Event | None, by: str, reason: str) -> Non
     require_within(len(reason), REASON_CHARACTERS, "The reason's characters", "Shorten it.")
     if not by.strip():
         raise InputError("An event needs the name of whoever records it. Give one (--by).")
+    if isinstance(event, Amend) and not reason.strip():
+        raise InputError("An amendment needs a reason, which the log keeps. Give one (--reason).")
     if isinstance(event, Decided) and not reason.strip():
         raise InputError("A decision needs a reason, which the report quotes. Give one (--reason).")
 
@@ -179,15 +179,20 @@ def what_if(case_file: Path, name: str, keys: Mapping[str, Any], options: Option
 
 def log(case_file: Path, options: Options) -> tuple[Entry, ...]:
     """Return the journal's entries. The roster is not read, so the log opens even while that is wrong."""
-    return read_journal(journal_of(case_file, options))
+    journal = journal_of(case_file, options)
+    bookmark = read_bookmark(case_file)
+    entries = read_journal(journal)
+    require_own_journal(case_file, bookmark, journal, entries)
+    return entries
 
 
 def log_document(entries: Sequence[Entry]) -> dict[str, Any]:
     undone = undone_by(entries)
+    entered = spell_entered(entries)
     listed = [
         entry.model_dump(mode="json", exclude={"event", "seen"})
         | entry.event.model_dump(mode="json", exclude={"calendar_ics"})
-        | {"text": spell_event(entry.event), "undone_by": undone.get(entry.number)}
+        | {"text": spell_event(entry.event), "undone_by": undone.get(entry.number), "entered": entered[entry.number]}
         for entry in entries
     ]
     return {"format": 1, "events": listed}

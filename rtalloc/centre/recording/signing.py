@@ -52,6 +52,7 @@ def signature(run: Run, inputs: Inputs) -> Signed:
             for booking in bookings
             if booking.prescriptions
         },
+        courses={own.name: own.key for own in evidence.patients if own.key != own.name},
         calendar_ics=run.files["timetable.ics"].decode(),
     )
 
@@ -90,9 +91,10 @@ def _changes(saved: Saved, evidence: CentreEvidence, inputs: Inputs) -> Iterator
     paths = sorted({path for path, _ in files_then ^ files_now})
     if paths:
         yield f"{spell_some(paths)} changed"
-    entries = inputs.data.entries
-    if list(map(_identity, evidence.entries)) != list(map(_identity, entries)):
-        yield f"the journal has changed (it used {len(evidence.entries)} events, and there are {len(entries)})"
+    length = inputs.data.book.length
+    last_then, last_now = (list(map(_identity, entries[-1:])) for entries in (evidence.entries, inputs.data.entries))
+    if evidence.journal_length != length or last_then != last_now:
+        yield f"the journal has changed (it used {evidence.journal_length} events, and there are {length})"
 
 
 def _identity(entry: Entry) -> tuple:

@@ -1,5 +1,6 @@
 """A centre's result as data."""
 
+import datetime
 from datetime import date
 from typing import Literal
 
@@ -17,10 +18,21 @@ CourseRule = Literal["mixed", "whole", "proton-only"]
 
 
 class PastDay(Record):
+    """A fraction up to today. One that is still to come is an appointment in the timetable."""
+
     day: date
     modality: Modality
     confirmed: bool  # recorded, as against taken from the signed timetable or assumed
     dose_gy: float | None = None
+    time: datetime.time | None = None
+    uses: dict[str, float] = {}  # what it took, by resource
+    event: int | None = None  # the one that recorded it
+
+    @property
+    def state(self) -> Literal["given", "missed", "assumed"]:
+        if not self.confirmed:
+            return "assumed"
+        return "missed" if self.modality == "missed" else "given"
 
 
 class CentreDetail(Record):
@@ -58,9 +70,11 @@ class CarriedOver(Record):
 
 class CentrePatient(Record):
     name: str
+    key: str  # of the course in the book
     course: CourseRule
     start: date
     withdrawn: date | None
+    is_finished: bool = False  # before today. It then has no page
     prior_fractions: int  # before the journal knew the patient. The roster only counts them
     past: list[PastDay]  # since then
     carried_over: CarriedOver | None = None
@@ -145,7 +159,10 @@ class CentreAnalysis(Record):
 
 
 class CentreEvidence(Record):
-    entries: list[Entry]  # the journal as it was used, less the signed calendar files
+    entries: list[Entry]  # what the journal holds of the courses that are not closed
+    journal_length: int
+    first_day: date  # the entries describe the gantry from this day on
+    roster_keys: list[tuple[int, str]] | None  # each row's line and course, unless closed. None: its course is its ID
     is_default_journal: bool
     timetable: Timetable
     patients: list[CentrePatient]

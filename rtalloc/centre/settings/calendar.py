@@ -15,8 +15,10 @@ from rtalloc.core.settings import Count, Settings
 def iso_date(value: Any) -> date:
     """Take a date from 1990 to 2199, as text or as a date, or as a spreadsheet's midnight."""
     text = str(value).strip()
-    if not re.fullmatch(r"(199|2[01]\d)\d-\d\d-\d\d([ T]00:00:00)?", text):
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d([ T]00:00:00)?", text):
         raise ValueError(f"'{text[:40]}' is not a date. Write it as 2027-01-31")
+    if not 1990 <= int(text[:4]) <= 2199:
+        raise ValueError(f"{text[:10]} is in the year {text[:4]}. Correct the year")
     return date.fromisoformat(text[:10])
 
 

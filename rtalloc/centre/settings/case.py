@@ -23,7 +23,13 @@ def minutes_to_midnight(opens_at: time) -> int:
 
 def _resource_name(name: str) -> str:
     """It is a roster column and a key of the `capacity` event too."""
-    if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", name) or name in (*COLUMNS, "diagnosis", "date", "until"):
+    if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", name) or name in (
+        *COLUMNS,
+        "diagnosis",
+        "date",
+        "until",
+        "down",
+    ):
         raise ValueError(f"'{name[:40]}' cannot name a resource. Use lower case and underscores, as in gantry_min")
     return name
 
@@ -75,8 +81,8 @@ class Diagnosis(Settings):
 class ClinicSettings(CaseSettings):
     """The keys that a centre and its short forms have alike."""
 
-    roster: CasePath
-    """A sheet with one row a patient, and one more for each replan."""
+    roster: CasePath | None = None
+    """A sheet with one row a course, and one more for each replan. Without it, courses come in by `refer`."""
     date_order: Literal["dmy", "mdy"] | None = None
     """How to read a date such as 02/03/2027 in a sheet."""
     decisions: Decisions = []

@@ -49,7 +49,7 @@ def _calendar(solved: Booked, evidence: CentreEvidence) -> CalendarRecord:
         week=timetable.today,
         slots=dict(zip(map(str, timetable.days), solved.problem.calendar.slots.tolist(), strict=True)),
         fewest_switches_proved=solved.has_fewest_switches,
-        past_treatment_days=list(solved.inputs.data.history.past_treatment_days),
+        past_treatment_days=list(solved.inputs.data.book.past_treatment_days),
     )
 
 

@@ -1,10 +1,10 @@
 """Loading a short form: as a centre, once the weekdays of its past are settled."""
 
-from dataclasses import replace
 from datetime import date
 
 from rtalloc.centre.book.centre import Centre
-from rtalloc.centre.load import read_centre, require_counts
+from rtalloc.centre.book.newcomers import require_counts
+from rtalloc.centre.load import load as load_centre
 from rtalloc.centre.settings.calendar import MONDAY_TO_FRIDAY, WEEKDAYS, Weekday
 from rtalloc.centre.settings.short import ShortForm
 from rtalloc.core.inputs import Source
@@ -18,7 +18,7 @@ def load(settings: ShortForm, source: Source) -> Centre:
     if settings.method not in METHODS:
         hint = suggestion(settings.method, METHODS)
         raise InputError(f"{source.context.case_file}: Unknown method '{settings.method[:60]}'. {hint}")
-    centre = _with_likeliest_past(read_centre(settings, source))
+    centre = load_centre(settings, source, _with_likeliest_past)
     if settings.method != centre.settings.method:
         warn(f"A calendar has an exact search of its own, so method '{settings.method}' is not used.", severity="low")
     _warn_of_calendar(settings, centre)
@@ -34,7 +34,7 @@ def _with_likeliest_past(centre: Centre) -> Centre:
     So unless the case or the journal has the past's weekdays, both those and Monday to Friday are tried on the roster.
     """
     calendar = centre.settings.calendar
-    if centre.entries or calendar.past_treatment_days or calendar.treatment_days == MONDAY_TO_FRIDAY:
+    if centre.book.entries or calendar.past_treatment_days or calendar.treatment_days == MONDAY_TO_FRIDAY:
         require_counts(centre)
         return centre
     guesses = [calendar.treatment_days, MONDAY_TO_FRIDAY]
@@ -49,12 +49,16 @@ def _with_likeliest_past(centre: Centre) -> Centre:
             refusals.append(error)
     if not readings:
         raise refusals[0]
-    doubtful = [name for name in centre.patients if len({other.pasts[name].fractions for other in readings}) > 1]
+    doubtful = [
+        past.record.id
+        for key, past in centre.courses.items()
+        if len({other.courses[key].fractions for other in readings}) > 1
+    ]
     if not doubtful:
         return readings[0]
     best = min(readings, key=_starts_on_closed_days)
     warn(
-        f"Before {centre.today}, treatment is taken to have been on {', '.join(best.history.past_treatment_days)}. "
+        f"Before {centre.today}, treatment is taken to have been on {', '.join(best.book.past_treatment_days)}. "
         f"That decides how many fractions are left for {spell_some(doubtful)}. "
         "Confirm it or correct it with calendar.past_treatment_days.",
         severity="high",
@@ -63,22 +67,20 @@ def _with_likeliest_past(centre: Centre) -> Centre:
 
 
 def _with_past_weekdays(centre: Centre, weekdays: list[Weekday]) -> Centre:
-    calendar = centre.settings.calendar.model_copy(update={"past_treatment_days": weekdays})
-    settings = centre.settings.model_copy(update={"calendar": calendar})
-    reading = replace(centre, settings=settings).with_entries(centre.entries)
+    reading = centre.with_book(centre.book.with_pending(past_treatment_days=tuple(weekdays)))
     require_counts(reading)
     return reading
 
 
 def _starts_on_closed_days(centre: Centre) -> int:
     starts = (patient.listing.start for patient in centre.patients.values() if patient.listing.start < centre.today)
-    return sum(WEEKDAYS[start.weekday()] not in centre.history.past_treatment_days for start in starts)
+    return sum(WEEKDAYS[start.weekday()] not in centre.book.past_treatment_days for start in starts)
 
 
 def _warn_of_calendar(settings: ShortForm, centre: Centre) -> None:
     calendar = settings.calendar
     today = centre.today
-    if today.weekday() and not centre.entries:
+    if today.weekday() and not centre.book.entries:
         warn(
             f"The timetable begins on a {today:%A}, and the days before it are past. This week's earlier protons "
             "count only if they are in the roster's delivered_proton, or in the journal."
@@ -89,7 +91,7 @@ def _warn_of_calendar(settings: ShortForm, centre: Centre) -> None:
             "Check the roster against the treatment record, then remove calendar.unconfirmed_since."
         )
     for day in (date.fromisoformat(day) for day, slots in calendar.slots_on.items() if slots):
-        if day >= today and not centre.history.gantry.is_open(day):
+        if day >= today and not centre.book.gantry.is_open(day):
             warn(f"calendar.slots_on gives slots on {day}, but nobody is treated that day.")
-    if all(centre.pasts[name].fractions >= patient.listing.fractions for name, patient in centre.patients.items()):
+    if centre.pasts and all(past.fractions >= past.present.fractions for past in centre.pasts.values()):
         warn(f"Every course ended before {today}. Check calendar.week.")

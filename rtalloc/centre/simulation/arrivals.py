@@ -18,7 +18,7 @@ NO_DEMANDS = "Simulated patients have no minimum, pin or decision: those of the 
 
 def population_of(centre: Centre, progress: Callable[[str], None]) -> Population:
     settings = centre.settings
-    gantry = centre.history.gantry
+    gantry = centre.book.gantry
     names = list(settings.resources)
     order = sorted(range(len(names)), key=lambda index: names[index] != CLOCK_RESOURCE)  # its reserve is varied
     newcomers = []
@@ -45,7 +45,7 @@ def population_of(centre: Centre, progress: Callable[[str], None]) -> Population
 
 
 def _has_demands(centre: Centre) -> bool:
-    if centre.settings.decisions or any(entry.event.type == "decision" for entry in centre.history.gantry.entries):
+    if centre.settings.decisions or any(entry.event.type == "decision" for entry in centre.book.gantry.entries):
         return True
     return any(patient.listing.has_demands for patient in centre.patients.values())
 

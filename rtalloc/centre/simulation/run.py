@@ -37,6 +37,7 @@ def simulate_case(
     if not isinstance(load_settings(case_file, options.overrides), ClinicSettings):
         raise InputError(f"{case_file} has no calendar to simulate. Name a centre, or a case with a [calendar].")
     inputs = load(case_file, replace(options, analyse=False, keeps=False)).inputs
+    inputs.data.require_sound()
     with gathered() as notices:
         warn_again(inputs.notices)
         population = population_of(inputs.data, options.progress)

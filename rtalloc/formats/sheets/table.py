@@ -37,6 +37,19 @@ def _text(cell: Cell) -> str:
     return f"{cell:.15g}" if isinstance(cell, float) else f"{cell:%Y-%m-%d}"
 
 
+class CellError(InputError):
+    """A form shows the problem under its own label for the column."""
+
+    def __init__(self, place: str, column: str, problem: str) -> None:
+        super().__init__(f"{place}, column '{column}': {problem}")
+        self.column = column
+        self.problem = problem
+        self._place = place
+
+    def __reduce__(self) -> tuple:
+        return CellError, (self._place, self.column, self.problem)
+
+
 class Sheet:
     def __init__(
         self, page: Page, lines: list[Line], key: str, aliases: Mapping[str, str], date_order: DateOrder | None
@@ -192,9 +205,12 @@ class Row:
         self.line, self._cells = line
 
     def error(self, column: str, message: str) -> InputError:
-        return InputError(f"{self._sheet.path}, row {self.line}, column '{column}': {message}")
+        place = f"{self._sheet.path}, row {self.line}" if self.line else str(self._sheet.path)
+        return CellError(place, column, message)
 
     def empty_error(self, column: str) -> InputError:
+        if not self.line:
+            return self.error(column, "it is missing. Give it.")
         if not self.has_column(column):
             return _missing_columns(self._sheet.path, [column], self._sheet.headers)
         return self.error(column, "the cell is empty. Fill it in, or remove the row.")
@@ -236,6 +252,16 @@ class Row:
         if maximum is not None and number > maximum:
             raise self.error(column, f"{number:g} is too high. Give at most {maximum:g}.")
         return number
+
+    def value(self, column: str) -> float | str:
+        """Return a number as one, and a percentage with a decimal point. Anything else is text."""
+        text = self.text(column)
+        try:
+            if text.endswith("%"):
+                return f"{self._parse(column, text[:-1].strip()):.15g}%"
+            return self.number(column)
+        except CellError:
+            return text
 
     def integer(self, column: str, minimum: int | None = None, maximum: int | None = None) -> int:
         number = self.number(column, minimum, maximum)
@@ -347,6 +373,12 @@ def single_row(place: str, cells: Mapping[str, str]) -> Row:
     sheet = Sheet(Page("", Path(place), [], iter(())), lines, next(iter(cells)), {}, None)
     sheet.number_style = NumberStyle([], ",")  # no spreadsheet has grouped their thousands
     return sheet.rows[0]
+
+
+def typed_row(place: str, cells: Mapping[str, Cell], date_order: DateOrder | None = None) -> Row:
+    """Read values that were typed in or stored, and so have no row number, as a sheet's would be."""
+    lines: list[Line] = [(0, list(cells)), (0, list(cells.values()))]
+    return Sheet(Page("", Path(place), [], iter(())), lines, next(iter(cells)), {}, date_order).rows[0]
 
 
 def _body(page: Page, header_line: int, max_rows: int) -> list[Line]:

@@ -12,6 +12,7 @@ from rtalloc.centre.recording import actions
 from rtalloc.core.load import Options
 from tests.centre.meeting.visitor import words
 from tests.centre.small_centre import CHILD, FIRST, HOSTILE, SECOND, THIRD, set_today, write_export
+from tests.running import cli
 
 
 @pytest.fixture
@@ -203,9 +204,10 @@ def test_deliveries_are_confirmed_by_ticking_or_from_the_export(visitor, case):
 
 def test_a_fraction_that_nobody_expected_can_be_confirmed(visitor, case):
     set_today(case, "2027-03-15")
+    assert cli("record", case, "extra", f"id={CHILD}", "date=2027-03-13", "--by", "A").exit_code == 0
     page = visitor.get("/deliveries", date="2027-03-13")
     answer = visitor.post(page, tick="0", **{"id-0": CHILD, "modality-0": "proton"})
-    assert f"Recorded as event 1. {CHILD} on 2027-03-13: proton." in words(answer)
+    assert f"Recorded as event 2. {CHILD} on 2027-03-13: proton." in words(answer)
 
 
 def test_the_downloads_stay_those_of_the_signed_result(visitor, case, with_reports):
