@@ -2,8 +2,11 @@
 
 from typing import Literal
 
+from rtalloc.core.records.dose_pictures import Spot
 from rtalloc.core.records.record import Finite, Record
 from rtalloc.formats.plain import Numbers
+
+DRAFT_METHOD = "toughness"  # in result.json, where the time was shared out with no search
 
 
 class SegmentDetail(Record):
@@ -171,6 +174,14 @@ class StructureDose(Record):
     goal_points: list[tuple[float, float]] = []  # Gy and % of the volume, where a goal is a point of the histogram
 
 
+class GoalCurve(Record):
+    """Points are Gy and % of the volume. A goal on the mean has no volume."""
+
+    histogram: Histogram
+    limit: tuple[float, float | None]
+    reached: tuple[float, float | None]
+
+
 class HotSpot(Record):
     dose_gy: float
     place_mm: Numbers  # from the isocentre, along DICOM's axes
@@ -244,7 +255,10 @@ class DoseEvidence(Record):
     sampled: bool  # False: the dose is that of plan.dcm in every voxel, and dose.dcm holds it
     uncounted_leakage: float = 0.0  # the share of all fluence that passes through leaves where no beamlet is
     start_uncounted: float = 0.0
-    plane: DosePlane | None = None
+    plane: DosePlane | None = None  # older results have it in place of the next two
+    hot_planes: Spot | None = None
+    difference_planes: Spot | None = None  # from the start plan, or else the ideal maps
+    goal_curves: list[GoalCurve] = []  # in the goals' order
     hot_spot: HotSpot | None = None
     model: ModelEvidence | None = None  # None with matrices, and in results from before there was one
 

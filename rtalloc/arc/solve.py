@@ -11,10 +11,10 @@ from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.load.segments import Segments
 from rtalloc.arc.maths import timing
 from rtalloc.arc.maths.model import Trajectory, delivered_fluence, ssdif
-from rtalloc.arc.records import SegmentDetail
+from rtalloc.arc.records import DRAFT_METHOD, SegmentDetail
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.contract import Solved
-from rtalloc.core.curves import Curves
+from rtalloc.core.curves import Curves, Solution
 from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Share, Terms
 from rtalloc.core.statement import Statement
@@ -51,8 +51,8 @@ def _informed_start(segments: Segments) -> list[tuple[int, int]]:
 
 def solve(curves: Curves[VmatSettings, ArcCase]) -> Solved[VmatSettings, ArcCase]:
     """Give each segment the best match known for its time or less, padded at zero dose rate."""
-    solution = curves.search()
     settings = curves.inputs.settings
+    solution = _by_toughness(curves) if settings.drafts else curves.search()
     case = curves.inputs.data
     matches = [_best_match(curves, index, amount) for index, amount in enumerate(solution.amounts)]
     if settings.boundaries == "free" and all(matches):
@@ -67,10 +67,24 @@ def solve(curves: Curves[VmatSettings, ArcCase]) -> Solved[VmatSettings, ArcCase
     return Solved(curves, solution, shares)
 
 
+def _by_toughness(curves: Curves[VmatSettings, ArcCase]) -> Solution:
+    """Match each segment once. It is only the refinement's start, which a better sharing of the time does not help."""
+    problem = curves.problem
+    amounts = timing.spread(problem.budget, curves.inputs.data.segments.toughness_s, problem.lower, problem.upper)
+    curves.fetch(enumerate(amounts))
+    points = [curves.known(index).get(amount) for index, amount in enumerate(amounts)]
+    objective = curves.score([point.value if point else math.inf for point in points])
+    if all(points):
+        return Solution(amounts, objective, -math.inf, "heuristic", method=DRAFT_METHOD)
+    stop_reason = curves.evaluator.loop.stop_reason or "limit"
+    return Solution(amounts, objective, -math.inf, "stopped", stop_reason, method=DRAFT_METHOD)
+
+
 def _best_match(curves: Curves[VmatSettings, ArcCase], index: int, amount: int) -> _Match | None:
     """A run that was stopped may have none."""
     known = curves.known(index)
-    lower = curves.inputs.data.segments.players[index].lower
+    # A draft must not depend on what other runs left in the store.
+    lower = amount if curves.inputs.settings.drafts else curves.inputs.data.segments.players[index].lower
     fitting = [steps for steps in known if lower <= steps <= amount]
     if not fitting:
         return None

@@ -3,6 +3,8 @@
 from rtalloc.arc.records import Calibration, GoalResult
 from rtalloc.report.text import digits_apart
 
+DOSE_TITLE = "Dose"
+DELIVERY_TITLE = "Delivery"
 MISSED_TOPIC = "goals"  # the report's own account of a missed goal replaces a warning with this topic
 LIMIT_NAMES = {
     "leaf_speed_mm_s": "leaf speed",

@@ -54,6 +54,7 @@ class Description:
     files: Mapping[str, bytes] = field(default_factory=dict)  # for the result folder, by fixed name
     slow_files: Callable[[], Mapping[str, bytes]] = dict  # more of them, which a draft goes without
     terms: Terms | None = None  # in place of the stated ones
+    superseded: bool = False  # a later stage replaced the allocation, so nobody asks what one more item would do
 
 
 def settled(curves: Curves[S, D], solution: Solution) -> Solved[S, D]:

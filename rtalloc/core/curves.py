@@ -63,6 +63,7 @@ class Solution:
     stop_reason: str | None = None
     solver: str | None = None
     result: Result | None = None  # the engine's, in costs. None where a kind has its own solver
+    method: str | None = None  # where the kind did without the case's
 
 
 class Curves(Generic[S, D]):

@@ -105,7 +105,7 @@ def _result_document(
     return ResultDocument.model_validate(
         {
             "kind": settings.kind,
-            "method": settings.method,
+            "method": solution.method or settings.method,
             "solver": solution.solver,
             "goal": stated.goal,
             "status": solution.status,

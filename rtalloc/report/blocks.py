@@ -52,6 +52,7 @@ class Table(_Block):
     columns: list[Column]
     rows: list[list[Cell]]
     note: str = ""
+    failing: list[int] = []  # rows that miss a limit, which are drawn in red
     anchors: dict[int, str] = {}  # by row, for links to land on. The frame sets them
 
 
@@ -106,12 +107,33 @@ class Plot(_Figure):
     large: bool = False  # a row of its own
 
 
+class Isoline(_Block):
+    """All the loops of one level, with a missing value between two of them. Its label is written on it."""
+
+    label: str = ""
+    x: Numbers
+    y: Numbers
+    dashed: bool = False
+
+
+class View(_Block):
+    """What a panel shows of its own, in place of its figure's extent, axes and outlines."""
+
+    extent: tuple[float, float, float, float]
+    x_label: str
+    y_label: str
+    outlines: list[Series] = []
+    isolines: list[Isoline] = []
+    cross: tuple[float, float] | None = None
+
+
 class Panel(_Block):
-    """`values[row][column]`, row 0 on top. A `diverging` panel has its own scale, centred on 0."""
+    """`values[row][column]`, row 0 on top. The `diverging` panels share a scale of their own, centred on 0."""
 
     title: str
     values: Numbers
     diverging: bool = False
+    view: View | None = None
 
 
 class Images(_Figure):
@@ -119,9 +141,9 @@ class Images(_Figure):
 
     type: Literal["images"] = "images"
     panels: list[Panel]
-    extent: tuple[float, float, float, float]  # left, right, bottom and top edge
-    x_label: str
-    y_label: str
+    extent: tuple[float, float, float, float] = (0, 1, 0, 1)  # left, right, bottom and top edge
+    x_label: str = ""
+    y_label: str = ""
     unit: str
     outlines: list[Series] = []
 
@@ -167,9 +189,10 @@ class Findings(_Block):
     """
 
     headline: str = ""  # the decision, in a sentence or two
+    falls_short: bool = False  # the result misses what the case asks, so the headline is red
     proof_scope: str = ""  # what the proof is about, in one plain sentence
     stage: str = ""  # heads the verdict, where the allocation is only one stage of the result
-    superseded: bool = False  # a later stage replaced the allocation, so it gets no pages and no what-ifs
+    superseded: bool = False  # a later stage replaced the allocation, so it gets no verdict, pages or what-ifs
     concerns: list[Concern] = []  # beside the result's warnings
     allocation: Table  # who gets what: a row a player, the name first, at most about 7 columns
     decision: list[Block] = []  # the rest of the first screen, free of jargon

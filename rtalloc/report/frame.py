@@ -32,8 +32,9 @@ class Report:
     synthetic: bool
     result_hash: str
     headline: str
+    falls_short: bool
     concerns: list[Concern]  # worst first
-    verdict: Verdict
+    verdict: Verdict | None  # None where a later stage replaced the allocation, so that no proof bears on the result
     proof_scope: str
     opening: list[Block]  # the decision's first sentences and figures, above the allocation
     allocation: Table

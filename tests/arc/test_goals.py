@@ -123,15 +123,38 @@ def test_the_reported_goals_are_those_of_the_written_plan(pelvis):
     assert not failures(pelvis.out)
 
 
-def test_the_report_leads_with_the_goals_and_scopes_the_proof(pelvis):
+def test_the_report_leads_with_the_goals_and_speaks_of_no_proof(pelvis):
     report = pelvis.done.report
     arc = pelvis.done.data["arc"]
     assert report.headline == f"All 5 goals met, in {arc['time_s']:.1f} s with {arc['mu']:.0f} MU."
-    assert report.verdict.headline == "Matching stage: proved best" and not report.pages
+    assert report.verdict is None and not report.pages and not report.falls_short
+    titles = [section.title for section in (*report.sections, *report.audit)]
+    assert not any("proof" in text.lower() or "proved" in text for text in (*titles, *map(str, report.concerns)))
     assert [row[3] for row in report.allocation.rows] == ["met"] * 5
     dvh = next(block for part in report.sections for block in part.blocks if getattr(block, "name", "") == "dvh")
     marks = [[*series.x, *series.y] for series in dvh.series if series.style == "points"]
     assert np.array(marks) == pytest.approx(np.array([[56, 95], [66, 100 * 2 / 99.25], [50, 25]]))
+
+
+def test_a_refined_arc_is_matched_once_a_segment_unless_a_method_is_named(pelvis):
+    drafted = pelvis.done.data
+    assert (drafted["method"], drafted["status"], drafted["computed"]) == ("toughness", "heuristic", 4)
+    proved = pelvis.run(method="guided", **FEW_LEAVES)
+    assert (proved.status, proved.report.verdict) == ("optimal", None)
+    assert proved.data["objective"] < drafted["objective"]
+
+
+def test_the_planes_pass_through_the_hot_spot_of_dose_dcm(pelvis):
+    dose = pydicom.dcmread(pelvis.out / "dose.dcm")
+    cube_gy = dose.pixel_array * dose.DoseGridScaling
+    z, y, x = np.unravel_index(cube_gy.argmax(), cube_gy.shape)
+    place_mm = np.array(dose.ImagePositionPatient) + 5 * np.array([x, y, z])
+    [section] = [section for section in pelvis.done.report.sections if section.title == "Hot spot"]
+    axial, coronal, sagittal = section.blocks[1].panels
+    for panel, axes in ((axial, [0, 1]), (coronal, [0, 2]), (sagittal, [1, 2])):
+        assert panel.view.cross == pytest.approx(place_mm[axes])
+        assert np.max(panel.values) == pytest.approx(cube_gy.max(), abs=0.06)
+        assert "PTV" in [outline.label for outline in panel.view.outlines] and panel.view.isolines
 
 
 def test_a_dicom_reader_finds_the_dose_inside_the_written_contours(pelvis):
@@ -179,6 +202,12 @@ def test_a_missed_goal_leads_the_report_and_the_hot_spot_is_named(pelvis):
     dose = pydicom.dcmread(pydicom.filebase.DicomBytesIO(done.files["dose.dcm"]))
     highest_gy = dose.pixel_array.max() * dose.DoseGridScaling
     assert highest_gy > 66 and f"The highest dose is {highest_gy:.1f} Gy" in " ".join(texts)
+    report = done.report
+    assert report.falls_short and report.allocation.failing == [0] and report.verdict.proved
+    assert all(concern.link in report.anchors for concern in report.concerns if concern.link)
+    links = {concern.text[:11]: concern.link for concern in report.concerns}
+    assert (links["Goal missed"], links["The highest"]) == ("Missed: Rectum Dmean at most 1 Gy", "Hot spot")
+    assert [series.x[0] for series in report.sections[0].blocks[1].series[1:]] == pytest.approx([1, value])
     assert "PTV loses dose" in " ".join(done.warnings)  # no goal watches it
 
 

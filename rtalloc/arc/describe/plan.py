@@ -18,7 +18,7 @@ from rtalloc.arc.maths.model import Machine, Trajectory
 from rtalloc.arc.maths.repair import within_limits
 from rtalloc.arc.records import FinalPlan, GoalResult, PlanScore
 from rtalloc.arc.settings.case import VmatSettings
-from rtalloc.arc.wording import MISSED_TOPIC, goal_outcome
+from rtalloc.arc.wording import DELIVERY_TITLE, MISSED_TOPIC, goal_outcome
 from rtalloc.core.contract import Solved
 from rtalloc.core.inputs import Inputs
 from rtalloc.notices import warn
@@ -90,6 +90,7 @@ def warn_of_plan(inputs: Inputs[VmatSettings, ArcCase], plan: Plan) -> None:
             "Leaf matching does not know the leaf span, the least MU a degree or the gantry's acceleration, so "
             "plan.dcm departs from the matched paths where they break one. "
             f"It gives {figures.mu:.1f} MU for their {figures.matched.mu:.1f}.",
+            link=DELIVERY_TITLE,
         )
     alike = preset_like(plan.template) if inputs.settings.template_plan else None
     if alike and inputs.settings.machine.preset != alike:

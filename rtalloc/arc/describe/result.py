@@ -45,7 +45,7 @@ def describe(solved: Solved[VmatSettings, ArcCase], what_if: WhatIf | None) -> D
         files |= dicom_files(case, plan, settings.fractions, hides_patient=bool(solved.curves.evaluator.pseudonyms))
         warn_of_plan(solved.inputs, plan)
     analysis["quality_by_time"] = [] if settings.refines else quality_by_time(solved, what_if)
-    return Description(compared_with, ArcAnalysis(**analysis), summary, evidence, files)
+    return Description(compared_with, ArcAnalysis(**analysis), summary, evidence, files, superseded=settings.refines)
 
 
 def _with_plan(evidence: ArcEvidence, solved: Solved[VmatSettings, ArcCase], plan: Plan) -> ArcEvidence:

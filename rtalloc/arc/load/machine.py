@@ -10,7 +10,7 @@ from rtalloc.arc.files.plan_template import SAME_MM, Template
 from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.settings.machine import MachineFile, MachineSettings
 from rtalloc.arc.settings.presets import PRESETS, preset_limits
-from rtalloc.arc.wording import LIMIT_NAMES
+from rtalloc.arc.wording import DELIVERY_TITLE, LIMIT_NAMES
 from rtalloc.core.case_file import read_case, validate
 from rtalloc.core.inputs import Source
 from rtalloc.notices import warn
@@ -81,7 +81,11 @@ def with_dose_rate_of(template: Template, machine: Machine, settings: MachineSet
         return machine
     if not is_set:
         if rate_mu_min != machine.dose_rate_mu_min:
-            warn(f"The plan keeps the template's dose rate of {rate_mu_min:g} MU/min.", severity="low")
+            warn(
+                f"The plan keeps the template's dose rate of {rate_mu_min:g} MU/min.",
+                severity="low",
+                link=DELIVERY_TITLE,
+            )
         return replace(machine, dose_rate_mu_min=rate_mu_min)
     if machine.dose_rate_mu_min > rate_mu_min:
         warn(

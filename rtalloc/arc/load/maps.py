@@ -10,6 +10,7 @@ from rtalloc.arc.load.segments import segment_names
 from rtalloc.arc.maths.end_stop import stops_passed_deg
 from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.settings.case import VmatSettings
+from rtalloc.arc.wording import DELIVERY_TITLE
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.notices import warn
@@ -58,7 +59,8 @@ def warn_of_passing_180(maps: ArcMaps) -> None:
         if len(stops_passed_deg(path_deg)):
             warn(
                 "The gantry cannot turn through 180°, so plan.dcm stops the arc there and goes on from the other side "
-                "in another beam. For one beam, let the arc run from -180° to 180°."
+                "in another beam. For one beam, let the arc run from -180° to 180°.",
+                link=DELIVERY_TITLE,
             )
             return
 

@@ -9,7 +9,7 @@ from rtalloc import limits
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths import timing
-from rtalloc.arc.maths.borders import choose_borders
+from rtalloc.arc.maths.borders import chained_borders, choose_borders
 from rtalloc.arc.maths.matching import VERSION, Segment, match
 from rtalloc.arc.maths.model import Machine, ssdif
 from rtalloc.arc.maths.repair import least_seconds
@@ -99,10 +99,11 @@ def timed_segments(
 
     toughness_s = [timing.toughness_s(map_mu, maps.bixel_mm, steps.machine) for map_mu in maps.fluence_mu]
     segments = [Segment(map_mu, maps.bixel_mm, steps.machine, settings.sub_bixels) for map_mu in maps.fluence_mu]
+    effort = "draft" if settings.drafts else settings.effort
     if settings.boundaries == "linked" and not source.context.check_only:  # borders always fit, so a check needs none
-        segments = _with_borders(segments, maps.arcs, toughness_s, steps, source)
+        segments = _with_borders(segments, maps.arcs, toughness_s, steps, settings.drafts, source)
     players = [
-        _player(name, segments[index], toughness_s[index], steps.gantry_steps[index], steps, settings.effort)
+        _player(name, segments[index], toughness_s[index], steps.gantry_steps[index], steps, effort)
         for index, name in enumerate(segment_names(len(segments)))
     ]
     return Segments(players, steps, toughness_s, least_s)
@@ -188,23 +189,30 @@ def _player(name: str, segment: Segment, toughness_s: float, gantry_steps: int, 
 
 
 def _with_borders(
-    segments: list[Segment], arcs: list[np.ndarray], toughness_s: list[float], steps: Steps, source: Source
+    segments: list[Segment],
+    arcs: list[np.ndarray],
+    toughness_s: list[float],
+    steps: Steps,
+    drafts: bool,
+    source: Source,
 ) -> list[Segment]:
     toughness_steps = np.minimum(np.array(toughness_s) / steps.step_s, steps.most)
     intervals = timing.nominal_steps(toughness_steps, np.array(steps.gantry_steps), steps.budget) * steps.intervals
     linked = []
     for arc in arcs:
-        linked += _linked([segments[index] for index in arc], intervals[arc].tolist(), source)
+        linked += _linked([segments[index] for index in arc], intervals[arc].tolist(), drafts, source)
     return linked
 
 
-def _linked(segments: list[Segment], intervals: list[int], source: Source) -> list[Segment]:
+def _linked(segments: list[Segment], intervals: list[int], drafts: bool, source: Source) -> list[Segment]:
     """Return one arc's segments, each starting where the last one ends."""
     if len(segments) == 1:
         return segments
     source.context.progress("Choosing", "the borders")
+    name = "chained" if drafts else "borders"
+    choose = chained_borders if drafts else choose_borders
     key = content_key([_segment_key(segment) for segment in segments], intervals)
-    borders = source.remembered(f"borders-{key[:32]}", lambda: {"mm": choose_borders(segments, intervals)})["mm"]
+    borders = source.remembered(f"{name}-{key[:32]}", lambda: {"mm": choose(segments, intervals)})["mm"]
     return [
         replace(segment, start_mm=start_mm, end_mm=end_mm)
         for segment, start_mm, end_mm in zip(segments, [None, *borders], [*borders, None], strict=True)

@@ -5,13 +5,13 @@ draw the ends of neighbouring drafts together (the alternating direction method 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from rtalloc.arc.maths.matching import Candidate, Race, Search, Segment
+from rtalloc.arc.maths.matching import DRAFT, Candidate, Search, Segment
 
-DRAFT = Race(profiles=2, rounds=1, changes=3)
 # In (typical fluence / bixel)². Most rounds are soft, while a draft can still change its course to suit its neighbour.
 STIFFNESSES = (0.003, 0.006, *[0.012] * 8, *[0.025] * 6, 0.05, 0.1, 0.2, 0.4)
 SLACK = 1e-6  # well over the oracle's own margin, so that it can always join two borders
@@ -47,6 +47,15 @@ def choose_borders(segments: Sequence[Segment], intervals: Sequence[int]) -> np.
         borders_mm = (ends_mm + starts_mm) / 2
         force += stiffness * (ends_mm - borders_mm)
     return _within_reach(borders_mm.round(2), segments[0], intervals[1:-1])
+
+
+def chained_borders(segments: Sequence[Segment], intervals: Sequence[int]) -> np.ndarray:
+    """Return borders as `choose_borders` does, in one pass: each draft starts where the last one chose to end."""
+    borders_mm: list[np.ndarray] = []
+    for index, (segment, count) in enumerate(zip(segments[:-1], intervals, strict=False)):
+        search = Search(replace(segment, start_mm=borders_mm[-1] if borders_mm else None), count)
+        borders_mm.append(search.trajectory(search.race(DRAFT, leftward=index % 2 == 1)).leaves_at(-1))
+    return _within_reach(np.round(borders_mm, 2), segments[0], intervals[1:-1])
 
 
 def _at_edge(fluence_mu: np.ndarray, bixel_mm: float, right: bool) -> np.ndarray:

@@ -26,6 +26,7 @@ class Race:
     changes: int  # tried on each row in a late round
 
 
+DRAFT = Race(profiles=2, rounds=1, changes=3)
 _QUICK = Race(profiles=10, rounds=7, changes=8)
 EFFORTS = {"standard": [_QUICK], "thorough": [_QUICK, Race(profiles=64, rounds=26, changes=20)]}  # so it is never worse
 
@@ -57,6 +58,8 @@ def match(segment: Segment, intervals: int, effort: str = "standard") -> Traject
     search = Search(segment, intervals)
     start_mm = 0 if segment.start_mm is None else segment.start_mm.mean()
     end_mm = 0 if segment.end_mm is None else segment.end_mm.mean()
+    if effort == "draft":
+        return search.trajectory(search.race(DRAFT, leftward=end_mm < start_mm))
     longer = 3 if len(search.rows) <= 2 else 1  # so few rows are cheap, and one unlucky row decides their total
     sizes = [replace(size, changes=longer * size.changes) for size in EFFORTS[effort]]
     winners = [search.polish(search.race(size, leftward=end_mm < start_mm)) for size in sizes]

@@ -10,7 +10,7 @@ def assumptions(arc: ArcEvidence, settings: dict, is_refined: bool) -> Iterator[
     machine = arc.machine
     yield (
         "Leaves move evenly and the dose rate is constant between control points. "
-        "Both change at once, with no limit on acceleration."
+        "Both change at once, with no limit on their acceleration."
     )
     if machine.transmission and arc.dose:
         opacity = f"pass {machine.transmission:.1%} of the beam, which the dose counts and matching does not,"
@@ -20,6 +20,18 @@ def assumptions(arc: ArcEvidence, settings: dict, is_refined: bool) -> Iterator[
         f"Leaves {opacity} and have sharp tips, with no tongue-and-groove effect or rule against interdigitation. "
         f"A closed pair stands {machine.min_gap_mm:g} mm apart, and its leak is counted."
     )
+    if is_refined:
+        start = "the start plan" if settings["start_plan"] else "the matched arc"
+        yield f"Refinement is a local search from {start}: a better or shorter plan may exist."
+    else:
+        yield from _matching_assumptions(arc, settings)
+    if arc.credit:
+        yield f"The maps: {arc.credit}"
+    if arc.dose:
+        yield from _dose_assumptions(arc.dose, settings)
+
+
+def _matching_assumptions(arc: ArcEvidence, settings: dict) -> Iterator[str]:
     yield (
         f"The fluence error is measured on cells of {arc.bixel_mm / settings['sub_bixels']:.3g} mm along the leaves, "
         "and summed over each segment as if its gantry angle were fixed."
@@ -32,13 +44,6 @@ def assumptions(arc: ArcEvidence, settings: dict, is_refined: bool) -> Iterator[
         yield "The leaves' positions between segments were fixed first, from the maps, the machine and the total time."
     else:
         yield "Each segment is played forwards or backwards, whichever gives the least beam-off time."
-    if is_refined:
-        start = "the start plan" if settings["start_plan"] else "the matched arc"
-        yield f"Refinement is a local search from {start}: a better or shorter plan may exist."
-    if arc.credit:
-        yield f"The maps: {arc.credit}"
-    if arc.dose:
-        yield from _dose_assumptions(arc.dose, settings)
 
 
 def _dose_assumptions(dose: DoseEvidence, settings: dict) -> Iterator[str]:

@@ -2,12 +2,21 @@
 
 from collections.abc import Iterator
 
-from rtalloc.arc.pages.dose import DOSE_TITLE, hot_spot_text
-from rtalloc.arc.pages.goals import COMPARISON_TITLE, margin
-from rtalloc.arc.pages.machine import DELIVERY_TITLE, gantry_step_deg_s
+from rtalloc.arc.pages.dose import hot_spot_text
+from rtalloc.arc.pages.goals import COMPARISON_TITLE, ROOM_TITLE, margin, missed_title
+from rtalloc.arc.pages.machine import gantry_step_deg_s
 from rtalloc.arc.pages.matching import MATCHING_TITLE, percent_off, plan_percent_off, worst_segments
 from rtalloc.arc.records import ArcAnalysis, ArcEvidence, Delivery, Dose, DoseEvidence, FinalPlan
-from rtalloc.arc.wording import LIMIT_NAMES, MISSED_TOPIC, goal_name, goal_outcome, goal_value
+from rtalloc.arc.wording import (
+    DELIVERY_TITLE,
+    DOSE_TITLE,
+    LIMIT_NAMES,
+    MISSED_TOPIC,
+    goal_name,
+    goal_outcome,
+    goal_value,
+)
+from rtalloc.core.pages.dose_spots import HOT_SPOT_TITLE
 from rtalloc.core.records.saved import Saved
 from rtalloc.notices import Severity
 from rtalloc.report.blocks import Concern
@@ -40,7 +49,7 @@ def _of_goals(plan: FinalPlan) -> Iterator[Concern]:
         if not goal.met:
             outcome = "meet it" if ideal.met else "miss it too"
             text = f"Goal missed: {goal_outcome(goal)}. The ideal maps {outcome}, with {goal_value(ideal)}."
-            yield Concern(text=text, severity="high", link=COMPARISON_TITLE, topic=MISSED_TOPIC)
+            yield Concern(text=text, severity="high", link=missed_title(goal), topic=MISSED_TOPIC)
     if plan.missed and not plan.plans_by_time:
         if plan.refined is None:
             advice = "The arc is not refined on dose: set refine = true."
@@ -50,13 +59,14 @@ def _of_goals(plan: FinalPlan) -> Iterator[Concern]:
     narrow = [goal_name(goal) for goal in plan.goals if 0 <= margin(goal) < _NARROW]
     if narrow:
         text = f"Met by under {_NARROW:.1%} of the limit, which a recalculation may undo: {listed(narrow)}."
-        yield Concern(text=text, link=DOSE_TITLE)
+        yield Concern(text=text, link=COMPARISON_TITLE, table=ROOM_TITLE, rows=narrow)
 
 
 def _of_dose(dose: Dose, evidence: DoseEvidence, arc_count: int) -> Iterator[Concern]:
     spot = evidence.hot_spot
     if spot and spot.dose_gy > _NOTABLE_HOT * spot.prescription_gy:
-        yield Concern(text=hot_spot_text(spot), severity="medium" if spot.in_target else "high", link=DOSE_TITLE)
+        link = HOT_SPOT_TITLE if evidence.hot_planes else DOSE_TITLE
+        yield Concern(text=hot_spot_text(spot), severity="medium" if spot.in_target else "high", link=link)
     uncounted: list[tuple[float, Severity, str]] = [
         (dose.uncounted_fluence, "high", "of the fluence lies"),
         (evidence.uncounted_leakage, "medium", "of the fluence leaks through the leaves"),  # thinly spread

@@ -1,25 +1,30 @@
-"""The dose section: histograms, a plane, and figures by structure."""
+"""The dose: histograms, figures by structure, and planes."""
 
 from typing import Any
 
 import numpy as np
 
-from rtalloc.arc.records import Dose, DoseEvidence, DosePlane, HotSpot
+from rtalloc.arc.records import Dose, DoseEvidence, DosePlane, FinalPlan, HotSpot
+from rtalloc.arc.wording import DOSE_TITLE
+from rtalloc.core.pages.dose_spots import difference_section, hot_spot_section, place_text
 from rtalloc.report.blocks import Block, Column, Images, Panel, Plot, Section, Series, Table, Text
-from rtalloc.report.text import listed
 
-DOSE_TITLE = "Dose"
 _METRICS = {"mean_gy": "Mean", "d95_gy": "D95%", "d2_gy": "D2%"}
 _OTHER_PLANS = {"ideal": "ideal maps", "start_plan": "start plan"}
 _STYLES: dict[str, Any] = {"delivered": "line", "ideal": "dashed", "start_plan": "dotted"}
-_WAYS = (("to the right", "to the left"), ("to the front", "to the back"), ("to the feet", "to the head"))
 
 
-def dose_section(dose: Dose, evidence: DoseEvidence, settings: dict) -> Section:
-    blocks: list[Block] = [_histograms(evidence), _table(dose, evidence, settings)]
+def dose_sections(dose: Dose, evidence: DoseEvidence, plan: FinalPlan | None, settings: dict) -> list[Section]:
+    blocks: list[Block] = [_histograms(evidence, plan), _table(dose, evidence, settings)]
     if evidence.plane and evidence.hot_spot:
         blocks += [Text(text=hot_spot_text(evidence.hot_spot)), _plane(evidence.plane, evidence)]
-    return Section(title=DOSE_TITLE, blocks=blocks)
+    sections = [Section(title=DOSE_TITLE, blocks=blocks)]
+    if evidence.hot_planes:
+        sections.append(hot_spot_section(evidence.hot_planes))
+    if evidence.difference_planes:
+        other = _OTHER_PLANS["start_plan" if plan and plan.start_plan else "ideal"]
+        sections.append(difference_section(evidence.difference_planes, f"the {other}"))
+    return sections
 
 
 def coverage_text(dose: Dose, evidence: DoseEvidence) -> Text:
@@ -34,14 +39,10 @@ def coverage_text(dose: Dose, evidence: DoseEvidence) -> Text:
 
 
 def hot_spot_text(spot: HotSpot) -> str:
-    ways = [
-        f"{abs(mm):.0f} mm {positive if mm > 0 else negative}"
-        for mm, (negative, positive) in zip(spot.place_mm, _WAYS, strict=True)
-    ]
     return (
         f"The highest dose is {spot.dose_gy:.1f} Gy, {spot.dose_gy / spot.prescription_gy:.0%} of the prescribed "
         f"{spot.prescription_gy:g} Gy. It lies {'in a target' if spot.in_target else 'outside the targets'}, "
-        f"{listed(ways)} from the isocentre."
+        f"{place_text(spot.place_mm)}."
     )
 
 
@@ -67,14 +68,18 @@ def _table(dose: Dose, evidence: DoseEvidence, settings: dict) -> Table:
     return Table(title="Dose by structure", columns=columns, rows=rows, note=note)
 
 
-def _histograms(evidence: DoseEvidence) -> Plot:
+def _histograms(evidence: DoseEvidence, plan: FinalPlan | None) -> Plot:
     series = []
     for colour, (name, structure) in enumerate(evidence.structures.items()):
-        for plan, curve in structure.histograms.items():
-            label = name if plan == "delivered" else ""
-            style = _STYLES[plan]
+        for whose, curve in structure.histograms.items():
+            label = name if whose == "delivered" else ""
+            style = _STYLES[whose]
             series.append(Series(label=label, x=curve.dose_gy, y=curve.volume_percent, style=style, colour=colour))
         series += [Series(x=[gy], y=[percent], style="points", colour=colour) for gy, percent in structure.goal_points]
+    for goal, drawn in zip(plan.goals if plan else [], evidence.goal_curves, strict=False):
+        gy, percent = drawn.limit
+        if not (goal.met or goal.without or percent is None):
+            series.append(Series(label="Missed goal", x=[gy], y=[percent], style="highlight", colour=1))
     note = "Solid: what the leaves deliver, at the gantry angles where they deliver it. Dashed: the ideal maps."
     if any("start_plan" in structure.histograms for structure in evidence.structures.values()):
         note += " Dotted: the start plan."

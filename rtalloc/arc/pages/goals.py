@@ -2,11 +2,15 @@
 
 import math
 
-from rtalloc.arc.records import FinalPlan, GoalResult, PlanScore
-from rtalloc.arc.wording import goal_limit, goal_name, goal_value
-from rtalloc.report.blocks import Block, Column, Plot, Series, Table
+import numpy as np
+
+from rtalloc.arc.records import FinalPlan, GoalCurve, GoalResult, PlanScore
+from rtalloc.arc.wording import goal_limit, goal_name, goal_outcome, goal_value
+from rtalloc.report.blocks import Block, Column, Plot, Section, Series, Table, Text
 
 COMPARISON_TITLE = "Goals and time"
+ROOM_TITLE = "Room to each limit"
+_DRAWN_DOSE = 0.15  # of a missed goal's dose, to each side
 _DRAWN_ROOM = 0.1  # of a limit: a goal that is met with ease would flatten the others
 
 
@@ -27,7 +31,49 @@ def goal_table(plan: FinalPlan) -> Table:
     ]
     columns = [Column(label=label) for label in ("Goal", "Limit", "This plan", "Outcome", *beside)]
     note = "For the whole course, on every voxel. The ideal maps are fluence with no machine's limits."
-    return Table(title="Goals", columns=columns, rows=rows, note=note)
+    return Table(title="Goals", columns=columns, rows=rows, note=note, failing=_missed_rows(plan))
+
+
+def room_table(plan: FinalPlan) -> Table:
+    rows: list[list] = [
+        [goal_name(goal), goal_limit(goal), goal_value(goal), 100 * margin(goal)] for goal in plan.goals
+    ]
+    columns = [
+        *(Column(label=label) for label in ("Goal", "Limit", "This plan")),
+        Column(label="Room", unit="%", digits=2),
+    ]
+    note = "The room is a share of the limit, and negative where the goal is missed."
+    return Table(title=ROOM_TITLE, columns=columns, rows=rows, note=note, failing=_missed_rows(plan))
+
+
+def missed_title(goal: GoalResult) -> str:
+    return f"Missed: {goal_name(goal)} {goal_limit(goal)}"
+
+
+def missed_section(goal: GoalResult, curve: GoalCurve) -> Section:
+    """Draw the histogram of the goal's own voxels, close around its limit."""
+    limit_gy, limit_percent = curve.limit
+    reached_gy, reached_percent = curve.reached
+    half_width_gy = max(3 * abs(limit_gy - reached_gy), _DRAWN_DOSE * limit_gy, 1)
+    histogram = curve.histogram
+    dose_gy = np.linspace(max(limit_gy - half_width_gy, 0), limit_gy + half_width_gy, 100)
+    volume_percent = np.interp(dose_gy, histogram.dose_gy, histogram.volume_percent)
+    series = [Series(label="This plan", x=dose_gy.round(3), y=volume_percent.round(2))]
+    limit_label = f"Goal: {goal_limit(goal)}"
+    reached_label = f"Reached: {goal_value(goal)}"
+    if limit_percent is None:
+        series.append(Series(label=limit_label, x=[limit_gy] * 2, y=[0, 100], style="dashed", colour=1))
+        series.append(Series(label=reached_label, x=[reached_gy] * 2, y=[0, 100], style="dashed"))
+    else:
+        series.append(Series(x=[limit_gy, reached_gy], y=[limit_percent, reached_percent], colour=1))
+        series.append(Series(label=limit_label, x=[limit_gy], y=[limit_percent], style="highlight", colour=1))
+        series.append(Series(label=reached_label, x=[reached_gy], y=[reached_percent], style="points"))
+    plot = Plot(title=f"{goal_name(goal)} and its goal", x_label="Dose (Gy)", y_label="Volume (%)", series=series)
+    return Section(title=missed_title(goal), blocks=[Text(text=f"{goal_outcome(goal)}.", style="warning"), plot])
+
+
+def _missed_rows(plan: FinalPlan) -> list[int]:
+    return [index for index, goal in enumerate(plan.goals) if not goal.met]
 
 
 def plans_compared(plan: FinalPlan) -> Table:

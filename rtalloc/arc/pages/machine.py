@@ -3,11 +3,13 @@
 import numpy as np
 
 from rtalloc.arc.records import Aperture, ArcEvidence, ArcMotion, MachineLimits
+from rtalloc.arc.wording import DELIVERY_TITLE
 from rtalloc.report.blocks import Block, Column, Images, Panel, Plot, Section, Series, Table, Text
 
-DELIVERY_TITLE = "Delivery"
 _APERTURE_CELLS = 80
 _BINDING = 0.002  # of a limit
+_BINDING_ACCELERATION = 0.05  # plans leave so much of it for rounding
+_ACCELERATION = "Gantry acceleration (°/s²), at most"
 
 
 def delivery_section(evidence: ArcEvidence, settings: dict) -> Section:
@@ -37,7 +39,7 @@ def limits_table(arcs: list[ArcMotion], machine: MachineLimits, whole_plan: bool
     }
     if whole_plan:
         acceleration = (max(map(_acceleration_deg_s2, arcs)), machine.gantry_acceleration_deg_s2)
-        reached["Gantry acceleration (°/s²), at most"] = acceleration
+        reached[_ACCELERATION] = acceleration
         span = "Leaf span over the arc and from the jaw" if machine.fixed_carriage else "Leaf span"
         reached[f"{span} (mm), at most"] = (max(arc.widest_span_mm for arc in arcs), machine.max_span_mm)
         turn_deg = np.concatenate([_turns_deg(arc) for arc in arcs])
@@ -49,7 +51,8 @@ def limits_table(arcs: list[ArcMotion], machine: MachineLimits, whole_plan: bool
     for label, (value, limit) in reached.items():
         if limit is not None:
             room = abs(limit - value)
-            rows.append([label, limit, value, room, "yes" if room <= _BINDING * limit + 0.011 else "no"])
+            binding = _BINDING_ACCELERATION if label == _ACCELERATION else _BINDING
+            rows.append([label, limit, value, room, "yes" if room <= binding * limit + 0.011 else "no"])
     columns = [Column(label=label, digits=2) for label in ("Machine limit", "Limit", "Reached", "Margin", "Binds")]
     return Table(title="Limits", columns=columns, rows=rows)
 

@@ -4,10 +4,10 @@ from rtalloc.arc.pages import goals, matching
 from rtalloc.arc.pages.assumptions import assumptions
 from rtalloc.arc.pages.calibration import with_calibration
 from rtalloc.arc.pages.concerns import concerns
-from rtalloc.arc.pages.dose import coverage_text, dose_section
+from rtalloc.arc.pages.dose import coverage_text, dose_sections
 from rtalloc.arc.pages.machine import delivery_section
 from rtalloc.arc.pages.segment import segment_page
-from rtalloc.arc.records import ArcAnalysis, ArcEvidence, Delivery, FinalPlan
+from rtalloc.arc.records import DRAFT_METHOD, ArcAnalysis, ArcEvidence, Delivery, FinalPlan
 from rtalloc.arc.wording import goal_name
 from rtalloc.core.records.saved import Saved
 from rtalloc.report.blocks import Block, Fact, Facts, Findings, Section, Text
@@ -24,7 +24,7 @@ def pages(saved: Saved) -> Findings:
     is_refined = plan is not None and plan.refined is not None
     findings = Findings(
         headline="Some segments have no leaf paths yet. Run again to finish.",
-        proof_scope=_proof_scope(settings, is_refined),
+        proof_scope=_proof_scope(settings),
         stage="" if settings["maps"] else matching.MATCHING_TITLE,
         superseded=is_refined,
         allocation=matching.time_table(saved, arc),
@@ -41,37 +41,41 @@ def pages(saved: Saved) -> Findings:
     if analysis.delivery:
         findings.concerns = list(concerns(saved, arc, analysis, analysis.delivery))
         totals = matching.totals(saved, arc, analysis.delivery)
-        if plan and (plan.goals or is_refined):
+        if plan and is_refined:
+            _lead_with_plan(findings, plan, arc, settings)
+            matching_blocks = [Text(text=_REPLACED), *matching_blocks, matching.time_table(saved, arc)]
+        elif plan and plan.goals:
             _lead_with_plan(findings, plan, arc, settings)
             matching_blocks = [*totals, *matching_blocks, matching.time_table(saved, arc)]
         else:
             findings.headline = _matched_headline(saved, arc, analysis.delivery, plan)
             findings.decision = totals
-    if is_refined:
-        matching_blocks.insert(0, Text(text=_REPLACED))
     if analysis.dose and arc.dose:
-        findings.sections.append(dose_section(analysis.dose, arc.dose, settings))
+        findings.sections += dose_sections(analysis.dose, arc.dose, plan, settings)
         findings.decision = with_calibration(findings.decision, arc.dose.model)
         if not (plan and plan.goals):
             findings.decision.append(coverage_text(analysis.dose, arc.dose))
     if arc.arcs:
         findings.sections.append(delivery_section(arc, settings))
-    findings.sections.append(Section(title=matching.MATCHING_TITLE, blocks=matching_blocks))
+    if saved.result.method != DRAFT_METHOD:
+        findings.sections.append(Section(title=matching.MATCHING_TITLE, blocks=matching_blocks))
     return findings
 
 
-def _proof_scope(settings: dict, is_refined: bool) -> str:
+def _proof_scope(settings: dict) -> str:
     given = "this leaf matcher and these borders" if settings["boundaries"] == "linked" else "this leaf matcher"
-    unproved = "dose or of the refined plan" if is_refined else "dose"
-    return f"This covers how time is shared among segments, for {given}, and says nothing of {unproved}."
+    return f"This covers how time is shared among segments, for {given}, and says nothing of dose."
 
 
 def _lead_with_plan(findings: Findings, plan: FinalPlan, arc: ArcEvidence, settings: dict) -> None:
     findings.headline = " ".join(filter(None, [_outcome(plan), _search_outcome(plan, arc.least_s)]))
+    findings.falls_short = bool(plan.missed)
     findings.decision = [_plan_facts(plan, arc, settings)]
     if plan.goals:
         findings.allocation = goals.goal_table(plan)
-        blocks = [*goals.goals_against_time(plan), goals.plans_compared(plan)]
+        curves = zip(plan.goals, arc.dose.goal_curves if arc.dose else [], strict=False)  # older results have none
+        findings.sections += [goals.missed_section(goal, curve) for goal, curve in curves if not goal.met]
+        blocks = [*goals.goals_against_time(plan), goals.room_table(plan), goals.plans_compared(plan)]
         findings.sections.append(Section(title=goals.COMPARISON_TITLE, blocks=blocks))
     else:
         findings.allocation = goals.plans_compared(plan)

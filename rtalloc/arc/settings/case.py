@@ -10,6 +10,7 @@ from rtalloc.arc.settings.machine import MachineSettings
 from rtalloc.core.settings import CasePath, Count, Number, Positive
 
 MAP_KEYS = ("map_variable", "segment_axis", "bixel_mm", "first_angle_deg", "segment_deg")
+_MATCHING_KEYS = ("method", "effort", "start", "constraints", "weights", "objective", "max_weight")
 
 
 class VmatSettings(DoseSettings):
@@ -39,6 +40,11 @@ class VmatSettings(DoseSettings):
     @property
     def total_s(self) -> float | None:
         return None if self.total_time_s == "shortest" else self.total_time_s
+
+    @property
+    def drafts(self) -> bool:
+        """Whether a quick match will do: refinement replaces it, and the case asks nothing of the matching stage."""
+        return self.refines and self.model_fields_set.isdisjoint(_MATCHING_KEYS)
 
     @field_validator("total_time_s", mode="before")
     @classmethod

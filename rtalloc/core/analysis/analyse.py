@@ -23,9 +23,10 @@ def analyse(loaded: Loaded, solved: Solved, options: Options) -> tuple[Descripti
     baselines = list(questions.baselines(solved, description.baselines, ask))
     if baselines:
         found["baselines"] = baselines
-    questions.evaluate_neighbours(solved)
-    if asks and not curves.stated.has_calendar:  # a calendar has no one budget
-        found["budget_margin"] = list(questions.budget_margin(solved, ask))
+    if not description.superseded:
+        questions.evaluate_neighbours(solved)
+        if asks and not curves.stated.has_calendar:  # a calendar has no one budget
+            found["budget_margin"] = list(questions.budget_margin(solved, ask))
     if asks and loaded.changes:
         most = evaluations_at_most(loaded.kind, curves, loaded.changes) if curves.may_evaluate else 0
         count = len(loaded.changes)

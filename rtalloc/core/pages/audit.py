@@ -40,11 +40,15 @@ def _range_in_words(low: float | None, high: float | None, terms: Terms) -> str:
     return " and ".join(limits)
 
 
-def audit_trail(saved: Saved) -> list[Section]:
+def audit_trail(saved: Saved, has_proof: bool = True) -> list[Section]:
     settings = [[key, _spelt(value)] for key, value in dotted(saved.case.settings) if value not in (None, [], {})]
     versions = [[name, version] for name, version in saved.case.versions.items()]
+    if has_proof:
+        run = Section(title=PROOF_TITLE, blocks=[_run(saved), *_convergence(saved), _proof_terms(saved)])
+    else:
+        run = Section(title="Run", blocks=[_run(saved)])
     return [
-        Section(title=PROOF_TITLE, blocks=[_run(saved), *_convergence(saved), _proof_terms(saved)]),
+        run,
         Section(title=INPUTS_TITLE, blocks=_inputs(saved)),
         Section(
             title="Settings",

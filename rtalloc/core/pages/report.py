@@ -21,14 +21,14 @@ def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
     """`pages` is the kind's."""
     terms = saved.case.terms
     findings = _findings(saved, pages)
-    verdict = judge(saved)
-    if findings.stage:
+    verdict = None if findings.superseded else judge(saved)
+    if verdict and findings.stage:
         verdict = replace(verdict, headline=f"{findings.stage}: {verdict.headline.lower()}")
     opening = list(takewhile(_is_prose, findings.decision))
     decision = findings.decision[len(opening) :]
     if len(findings.pages) > MOST_PAGES:
         opening.append(Text(text=f"Only the first {MOST_PAGES} {terms.player}s have a page.", style="note"))
-    audit_trail = audit.audit_trail(saved)
+    audit_trail = audit.audit_trail(saved, has_proof=bool(verdict))
     concerns = _concerns(saved, findings, verdict, audit_trail)
     return Report(
         title=terms.title,
@@ -36,6 +36,7 @@ def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
         synthetic=saved.case.synthetic,
         result_hash=saved.result.result_hash,
         headline=findings.headline,
+        falls_short=findings.falls_short,
         concerns=concerns,
         verdict=verdict,
         proof_scope=findings.proof_scope,
@@ -46,7 +47,7 @@ def build_report(saved: Saved, pages: Callable[[Saved], Findings]) -> Report:
         sections=findings.sections,
         player=terms.player,
         pages=findings.pages[:MOST_PAGES],
-        assumptions=[*findings.assumptions, *audit.range_assumption(saved)],
+        assumptions=[*findings.assumptions, *(audit.range_assumption(saved) if verdict else [])],
         audit=audit_trail,
         evaluations=audit.evaluation_table(saved),
     )
@@ -79,7 +80,7 @@ def _amount_column(saved: Saved, findings: Findings) -> int | None:
     return columns.index(amounts) if amounts in columns and any(amounts) else None
 
 
-def _concerns(saved: Saved, findings: Findings, verdict: Verdict, audit_trail: list[Section]) -> list[Concern]:
+def _concerns(saved: Saved, findings: Findings, verdict: Verdict | None, audit_trail: list[Section]) -> list[Concern]:
     """Return all that the reader must judge, and add each warning to the findings' sections and pages."""
     own = [*_unproved(saved, verdict), *findings.concerns]
     notices = saved.findings.notices
@@ -108,8 +109,8 @@ def _with_analysis(saved: Saved, findings: Findings) -> Findings:
     return findings
 
 
-def _unproved(saved: Saved, verdict: Verdict) -> Iterator[Concern]:
-    if not verdict.proved:
+def _unproved(saved: Saved, verdict: Verdict | None) -> Iterator[Concern]:
+    if verdict and not verdict.proved:
         severity: Severity = "high" if saved.result.status == "stopped" else "medium"
         text = f"{verdict.headline}: a better allocation may exist."
         yield Concern(text=text, severity=severity, link=audit.PROOF_TITLE, rows=["Status"])

@@ -6,6 +6,7 @@ LINK = PALETTE[0]
 INK = "#1c2733"  # text
 MUTED = "#566370"  # notes and axes
 RULE = "#dfe4e9"  # lines between rows, and grid lines
+RED = "#a31515"  # what misses a limit
 WHITE = "#ffffff"
 
 

@@ -14,8 +14,8 @@ from reportlab.platypus import BaseDocTemplate, CondPageBreak, Flowable, Frame, 
 from reportlab.platypus import Table as PdfTable
 
 from rtalloc.report.blocks import Block, Facts, Grid, Images, Table, Text
-from rtalloc.report.frame import CONCERNS_TITLE, NO_CONCERNS, NOTICE, SIGNERS, SYNTHETIC, Report, linked_pieces
-from rtalloc.report.render.colours import LINK, MUTED, WHITE
+from rtalloc.report.frame import CONCERNS_TITLE, NO_CONCERNS, NOTICE, SIGNERS, SYNTHETIC, Report, Verdict, linked_pieces
+from rtalloc.report.render.colours import LINK, MUTED, RED, WHITE
 from rtalloc.report.render.fonts import BOLD, REGULAR, register_fonts, text_width
 from rtalloc.report.render.layout import Drawings, FigureRow, arranged
 from rtalloc.report.render.pdf_scenes import LabelCanvas, SceneRow
@@ -106,9 +106,10 @@ def _story(report: Report, draw: Drawings) -> Iterator[Flowable]:
     yield _Bookmark("Decision", "decision")
     yield paragraph(report.title, TITLE)
     yield paragraph(f"{SYNTHETIC} · {report.stamp}" if report.synthetic else report.stamp, TEXT["plain"])
-    yield paragraph(report.headline, HEADLINE)
+    yield paragraph(report.headline, HEADLINE.clone("failing", textColor=RED) if report.falls_short else HEADLINE)
     yield from _concerns(report)
-    yield _verdict(report)
+    if report.verdict:
+        yield _verdict(report.verdict, report.proof_scope)
     yield from _blocks(draw, [*report.opening, report.allocation, *report.decision], links)
 
     for number, section in enumerate(report.sections, 1):
@@ -148,9 +149,8 @@ def _linked(text: str, anchor: str) -> str:
     return f'<a href="#{anchor}" color="{LINK}">{markup(text)}</a>' if anchor else markup(text)
 
 
-def _verdict(report: Report) -> Paragraph:
-    verdict = report.verdict
-    proof = markup(f"{verdict.explanation} {report.proof_scope}\n{verdict.totals}")
+def _verdict(verdict: Verdict, proof_scope: str) -> Paragraph:
+    proof = markup(f"{verdict.explanation} {proof_scope}\n{verdict.totals}")
     return _with_bold_start(f"{verdict.headline}.", proof, PROVED if verdict.proved else TEXT["warning"])
 
 

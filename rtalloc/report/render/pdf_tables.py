@@ -9,11 +9,12 @@ from reportlab.lib.enums import TA_LEFT, TA_RIGHT
 from reportlab.platypus import LongTable, Paragraph
 
 from rtalloc.report.blocks import Table
-from rtalloc.report.render.colours import INK, LINK, MUTED, RULE
+from rtalloc.report.render.colours import INK, LINK, MUTED, RED, RULE
 from rtalloc.report.render.fonts import BOLD, REGULAR, can_spell, text_width
 from rtalloc.report.render.pdf_text import LEADING, markup, text_style
 from rtalloc.report.text import fit_widths, heading, numeric_columns, row_texts
 
+FAILING_TINT = "#fdeaea"
 FONT_SIZE = 7.0
 SIDE_PADDING = 4.0
 ROW_PADDING = 1.5
@@ -33,6 +34,7 @@ class _Column:
     line_width: float  # so that no cell wraps
     heading_width: float  # so that the heading does not wrap
     anchors: Sequence[str] = ()  # by row, for links to land on
+    failing: Sequence[bool] = ()  # by row
 
 
 def pdf_tables(table: Table, links: Mapping[str, str], width: float) -> list[LongTable]:
@@ -42,6 +44,8 @@ def pdf_tables(table: Table, links: Mapping[str, str], width: float) -> list[Lon
         _measured_column(heading(column), [row[index] for row in rows], is_numeric)
         for index, (column, is_numeric) in enumerate(zip(table.columns, numeric_columns(table), strict=True))
     ]
+    failing = [row in table.failing for row in range(len(rows))]
+    columns = [replace(column, failing=failing) for column in columns]
     columns[0] = replace(columns[0], anchors=[table.anchors.get(row, "") for row in range(len(rows))])
     return [_long_table(piece, links, width) for part in _split_columns(columns, width) for piece in _split_rows(part)]
 
@@ -75,7 +79,7 @@ def _split_rows(columns: list[_Column]) -> list[list[_Column]]:
 
 
 def _some_rows(column: _Column, rows: slice) -> _Column:
-    return replace(column, texts=column.texts[rows], anchors=column.anchors[rows])
+    return replace(column, texts=column.texts[rows], anchors=column.anchors[rows], failing=column.failing[rows])
 
 
 def _widths_and_font_size(columns: list[_Column], width: float) -> tuple[list[float], float]:
@@ -121,6 +125,8 @@ def _cells(column: _Column, room: float, font_size: float, links: Mapping[str, s
             cells.append(text)
         else:
             colour = LINK if row and text in links else INK
+            if row and column.failing[row - 1]:
+                colour = RED
             style = text_style(font_size, font, colour, alignment=alignment)
             cells.append(Paragraph(anchor + markup(text, font), style))
     return cells
@@ -147,6 +153,9 @@ def _commands(columns: list[_Column], font_size: float, links: Mapping[str, str]
         if column.is_numeric:
             commands.append(("ALIGN", (index, 0), (index, -1), "RIGHT"))
     for row, name in enumerate(columns[0].texts, 1):
+        if columns[0].failing[row - 1]:
+            commands.append(("TEXTCOLOR", (0, row), (-1, row), HexColor(RED)))
+            commands.append(("BACKGROUND", (0, row), (-1, row), HexColor(FAILING_TINT)))
         if name in links:
             commands.append(("DESTINATION", (0, row), (0, row), links[name]))
             commands.append(("TEXTCOLOR", (0, row), (0, row), HexColor(LINK)))

@@ -19,15 +19,16 @@ CONCERNS_SHOWN = 8
 
 def print_report(console: Console, report: Report) -> None:
     """Print the first screen. A terminal shows its last lines, so the decision and the concerns come last."""
-    verdict = report.verdict
     _line(console, f"{report.title} (synthetic data)" if report.synthetic else report.title, "bold")
     print_blocks(console, [report.allocation, *report.opening, *report.decision])
     console.print()
-    _line(console, f"{verdict.headline}.", "bold green" if verdict.proved else "bold yellow")
-    _line(console, f"{verdict.explanation} {report.proof_scope}".strip())
-    _line(console, verdict.totals)
-    console.print()
-    _line(console, report.headline, "bold")
+    verdict = report.verdict
+    if verdict:
+        _line(console, f"{verdict.headline}.", "bold green" if verdict.proved else "bold yellow")
+        _line(console, f"{verdict.explanation} {report.proof_scope}".strip())
+        _line(console, verdict.totals)
+        console.print()
+    _line(console, report.headline, "bold red" if report.falls_short else "bold")
     if report.concerns:
         _print_concerns(console, report.concerns)
 
@@ -83,6 +84,6 @@ def _table(table: Table, line_width: int) -> RichTable:
     drawn.width = sum(widths) + gap_width * gaps
     for text, width, numeric in zip(headings, widths, numeric_columns(table), strict=True):
         drawn.add_column(RichText(text), width=width, justify="right" if numeric else "left", overflow="fold")
-    for row in rows:
-        drawn.add_row(*map(RichText, row))
+    for index, row in enumerate(rows):
+        drawn.add_row(*map(RichText, row), style="bold red" if index in table.failing else None)
     return drawn

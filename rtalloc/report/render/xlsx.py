@@ -41,11 +41,13 @@ def _summary(report: Report) -> list[Text]:
     verdict = report.verdict
     label = SYNTHETIC if report.synthetic else ""
     concerns = [f"{SEVERITY_WORDS[concern.severity]}: {concern.text}" for concern in report.concerns]
-    return [
+    lines = [
         *_titled_lines(report.title, [report.stamp, label, report.headline]),
         *_titled_lines(CONCERNS_TITLE, concerns or [NO_CONCERNS]),
-        *_titled_lines(f"{verdict.headline}.", [verdict.explanation, report.proof_scope, verdict.totals]),
     ]
+    if verdict:
+        lines += _titled_lines(f"{verdict.headline}.", [verdict.explanation, report.proof_scope, verdict.totals])
+    return lines
 
 
 def _titled_lines(title: str, lines: list[str]) -> list[Text]:
