@@ -54,7 +54,7 @@ def jittered(arcs):
 
 def compare(case_file, total_s):
     keys = [f"total_time_s={total_s}", "machine.preset=truebeam"]
-    load(case_file, Options(keys, check_only=True))  # the ideal maps are the same for every start
+    load(case_file, Options([*keys, f"total_time_s={2 * total_s}"]))  # caches the ideal maps, but not these borders
     (case, draft), draft_s = timed(matched, case_file, keys)
     (_, proved), proved_s = timed(matched, case_file, [*keys, "method=guided"])
     starts = {"Open field": (open_field(draft), 0), "Draft": (draft, draft_s), "Proved": (proved, proved_s)}

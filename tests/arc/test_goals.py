@@ -335,7 +335,8 @@ def test_a_field_that_is_too_short_is_used_as_far_as_it_goes(pelvis, tmp_path):
     assert not done.data["arc"]["goals"][0]["met"]
 
 
-def test_a_real_matrad_workspace_is_planned_in_its_own_units(reference_data, tmp_path):
+def test_a_real_matrad_workspace_is_planned_in_its_own_units(reference_data, tmp_path, monkeypatch):
+    monkeypatch.setattr(refinement, "ROUNDS", 16)
     workspace = reference_data / "mat" / "photons_testData.mat"
     keys = f'matrad = "{workspace.as_posix()}"\nmu_per_weight = 10\n{KEYS.replace("segments = 4", "")}'
     (tmp_path / "case.toml").write_text(keys, encoding="utf-8")
