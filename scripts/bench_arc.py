@@ -123,7 +123,7 @@ def objectives(case, arcs):
 
 
 def compare(case_file, total_s, with_baseline):
-    options = Options([f"total_time_s={total_s}"])
+    options = Options([f"total_time_s={total_s}", "machine.gantry_acceleration_deg_s2=inf"])  # as for the baseline
     loaded = load(case_file, options)
     with open_curves(loaded, options) as curves:
         trajectories = [trajectory_of(share.detail) for share in loaded.kind.solve(curves).shares]

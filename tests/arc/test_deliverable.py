@@ -183,6 +183,11 @@ def test_the_cases_own_dose_rate_overrules_the_templates(unflattened, tmp_path):
     assert result["arc"]["mu"] <= 20 and not failures(tmp_path / "out")
 
 
+def test_a_plan_that_is_held_to_its_templates_preset_verifies(unflattened, tmp_path):
+    run(write_case(tmp_path, MAPS[:1], total_time_s=2, template_plan="RP.dcm"), tmp_path)
+    assert not failures(tmp_path / "out")
+
+
 def test_a_pseudonymised_plan_has_no_dose_references(unflattened, tmp_path):
     plan = written(read_template(tmp_path / "RP.dcm").without_patient())
     assert "Roe" not in str(plan) and "DoseReference" not in str(plan).replace(" ", "")

@@ -15,6 +15,7 @@ from rtalloc.arc.maths import refinement
 from rtalloc.arc.sample.pelvis import PELVIS_OBJECTIVES, write_pelvis
 from rtalloc.core.load import Options, load
 from rtalloc.errors import InputError
+from rtalloc.formats.dicom.write import item
 from rtalloc.formats.patient import read_patient
 from tests.arc.test_maps_case import MAPS, write_case
 from tests.tampering import edit_result, failures, reseal
@@ -321,6 +322,7 @@ def test_the_advice_on_a_structure_set_works(pelvis, from_dicom, tmp_path, fault
         shutil.copy(pelvis.folder / name, tmp_path)
     other = pydicom.dcmread(tmp_path / "RS.dcm")
     other.SOPInstanceUID = "1.2.3"
+    other.StructureSetROISequence[0].ROIName = "Boost"
     other.save_as(tmp_path / "RS2.dcm")
     overrides = ["dicom=RS.dcm", "voxel_mm=10", *fault]
     with pytest.raises(InputError, match=advice):
@@ -354,3 +356,21 @@ def test_an_arc_through_180_is_refined_and_judged_as_two(pelvis, tmp_path):
     _, arcs = read_arcs(tmp_path / "plan.dcm")
     assert [(arc.gantry_deg[[0, -1]] % 360).round(6).tolist() for arc in arcs] == [[90, 179.9], [180.1, 270]]
     assert not failures(tmp_path)
+
+
+@pytest.mark.parametrize(("prescribed_gy", "is_flagged"), [(60, False), (45, True)])
+def test_a_templates_other_prescription_is_flagged(pelvis, tmp_path, prescribed_gy, is_flagged):
+    plan = pydicom.dcmread(pelvis.out / "plan.dcm")
+    plan.DoseReferenceSequence = [item(DoseReferenceNumber=1, TargetPrescriptionDose=prescribed_gy)]
+    plan.save_as(tmp_path / "RP.dcm")
+    overrides = ["cort=pelvis", f"template_plan={(tmp_path / 'RP.dcm').as_posix()}"]
+    notices = load(pelvis.folder / "case.toml", Options(overrides, check_only=True)).inputs.notices
+    assert any("objectives ask for 60 Gy" in notice.text for notice in notices) == is_flagged
+
+
+def test_a_refined_arc_has_a_limit_on_acceleration_without_a_preset(pelvis):
+    case = pelvis.folder / "generic.toml"
+    case.write_text(KEYS.replace('preset = "truebeam"', "") + PELVIS_OBJECTIVES, encoding="utf-8")
+    for refine_it, expected in (("true", 1), ("false", np.inf)):
+        loaded = load(case, Options(["cort=pelvis", f"refine={refine_it}"], check_only=True))
+        assert loaded.inputs.data.machine.gantry_acceleration_deg_s2 == expected

@@ -93,7 +93,7 @@ def _gantry_deg(points: list[Dataset]) -> np.ndarray:
 
 
 def machine_differences(saved: Saved, arc: ArcEvidence) -> Iterator[str]:
-    """A template overrules leaves, jaws and dose rate, and a short total the step."""
+    """A template overrules leaves, jaws and dose rate, and may tighten other limits. A short total sets the step."""
     settings = saved.case.settings
     keys = {key: value for key, value in settings["machine"].items() if value is not None}
     for entry in saved.case.inputs:
@@ -102,12 +102,20 @@ def machine_differences(saved: Saved, arc: ArcEvidence) -> Iterator[str]:
     overruled = {"leaf_edges_mm", "has_x_jaws"} if settings["template_plan"] else set()
     if arc.machine.dose_rate_mu_min in _template_rates_mu_min(saved):
         overruled.add("dose_rate_mu_min")
+    if settings["template_plan"] and not settings["machine"]["preset"]:  # held to the preset with its leaves
+        overruled |= {key for key in ("leaf_speed_mm_s", "gantry_speed_deg_s") if _is_under(arc.machine, key, keys)}
+        if arc.machine.min_gap_mm > keys["min_gap_mm"]:
+            overruled.add("min_gap_mm")
     if arc.step_s != settings["step_s"]:
         overruled.add("control_points_per_s")
     wanted = MachineLimits(**dict(arc.machine) | keys)
     for key, value in arc.machine.model_dump(exclude_unset=True).items():  # an older result has fewer limits
         if key not in overruled and value != getattr(wanted, key):
             yield f"{key} is saved as {value}, but the case gives {keys[key]}."
+
+
+def _is_under(machine: MachineLimits, key: str, keys: dict) -> bool:
+    return (getattr(machine, key) or math.inf) < keys.get(key, math.inf)
 
 
 def _template_rates_mu_min(saved: Saved) -> list[float]:

@@ -1,5 +1,6 @@
 """The plan that is written: the matched arcs, brought within the machine's limits or refined, and judged on dose."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -22,6 +23,8 @@ from rtalloc.arc.wording import DELIVERY_TITLE, MISSED_TOPIC, goal_outcome
 from rtalloc.core.contract import Solved
 from rtalloc.core.inputs import Inputs
 from rtalloc.notices import warn
+
+_NOTABLE_MU = 0.01  # as a share
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,7 @@ def warn_of_plan(inputs: Inputs[VmatSettings, ArcCase], plan: Plan) -> None:
             "Leaf matching does not know the leaf span, the least MU a degree or the gantry's acceleration, so "
             "plan.dcm departs from the matched paths where they break one. "
             f"It gives {figures.mu:.1f} MU for their {figures.matched.mu:.1f}.",
+            severity="low" if math.isclose(figures.mu, figures.matched.mu, rel_tol=_NOTABLE_MU) else "medium",
             link=DELIVERY_TITLE,
         )
     alike = preset_like(plan.template) if inputs.settings.template_plan else None

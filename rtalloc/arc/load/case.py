@@ -39,7 +39,7 @@ class ArcCase:
 
 def load(settings: VmatSettings, source: Source) -> ArcCase:
     plans = read_plans(settings, source)
-    machine = load_machine(settings.machine, source, settings.encoding)
+    machine = load_machine(settings.machine, source, settings.encoding, settings.refines)
     if plans.template:
         machine = within_preset_of(plans.template, machine, settings.machine)
         machine = with_leaves_of(plans.template, machine)

@@ -17,13 +17,15 @@ from rtalloc.notices import warn
 from rtalloc.report.text import listed
 
 _UPPER_LIMITS = ("leaf_speed_mm_s", "gantry_speed_deg_s", "gantry_acceleration_deg_s2", "max_span_mm")
+_GENERIC_IN_REFINEMENT = {"gantry_acceleration_deg_s2": 1.0}  # a matched arc keeps the paper's machine, with none
 _LOWER_LIMITS = ("min_gap_mm", "min_mu_per_deg")
 
 
-def load_machine(settings: MachineSettings, source: Source, encoding: str | None) -> Machine:
+def load_machine(settings: MachineSettings, source: Source, encoding: str | None, refines: bool = False) -> Machine:
     keys = settings.given_limits()
+    generic = _GENERIC_IN_REFINEMENT if refines else {}
     if not settings.preset:
-        return _machine(keys)
+        return _machine(generic | keys)
     if settings.preset in PRESETS:
         machine = _machine(keys)
         looser = _looser_limits(machine, preset(settings.preset))
@@ -40,7 +42,7 @@ def load_machine(settings: MachineSettings, source: Source, encoding: str | None
     unset = [name for key, name in LIMIT_NAMES.items() if key not in file.model_fields_set and key not in keys]
     if unset:
         warn(f"The machine's file gives no {listed(unset, len(LIMIT_NAMES))}, so the generic machine's are used.")
-    return _machine(file.given_limits() | keys)
+    return _machine(generic | file.given_limits() | keys)
 
 
 def within_preset_of(template: Template, machine: Machine, settings: MachineSettings) -> Machine:

@@ -14,8 +14,10 @@ from rtalloc.arc.maths.model import Machine
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
+from rtalloc.formats.dicom.dataset import numbers
 from rtalloc.notices import warn
 
+_SAME_PRESCRIPTION = 0.05  # as a share: objectives are often set a little above it
 _NAME_LETTERS = 16  # that DICOM allows a machine
 
 
@@ -89,9 +91,21 @@ def template_to_write(
             f"{template.source} has beams of {energies} MV, and an arc has one energy. "
             "Set `template_beam` to the name or number of the beam to follow."
         )
+    _warn_of_other_prescription(template, settings)
     if not template.states_position:
         warn("The template plan does not say how the patient lies. The arc takes head-first supine (HFS).")
     return template
+
+
+def _warn_of_other_prescription(template: Template, settings: VmatSettings) -> None:
+    stated_gy = [gy for entry in template.dose_references for gy in numbers(entry, "TargetPrescriptionDose")]
+    wanted_gy = [objective.dose_gy or 0 for objective in settings.objectives if objective.is_prescription]
+    if stated_gy and wanted_gy and not np.isclose(max(stated_gy), max(wanted_gy), rtol=_SAME_PRESCRIPTION):
+        warn(
+            f"plan.dcm keeps the template's dose references, which prescribe {max(stated_gy):g} Gy, but the case's "
+            f"objectives ask for {max(wanted_gy):g} Gy. Correct them in the planning system.",
+            severity="high",
+        )
 
 
 def _generic_template(machine: Machine, maps: ArcMaps, settings: VmatSettings) -> Template:
