@@ -207,7 +207,7 @@ def test_a_missed_goal_leads_the_report_and_the_hot_spot_is_named(pelvis):
     assert report.falls_short and report.allocation.failing == [0] and report.verdict.proved
     assert all(concern.link in report.anchors for concern in report.concerns if concern.link)
     links = {concern.text[:11]: concern.link for concern in report.concerns}
-    assert (links["Goal missed"], links["The highest"]) == ("Missed: Rectum Dmean at most 1 Gy", "Hot spot")
+    assert (links["Goal missed"], links["The highest"]) == ("Rectum Dmean too high", "Hot spot")
     assert [series.x[0] for series in report.sections[0].blocks[1].series[1:]] == pytest.approx([1, value])
     assert "PTV loses dose" in " ".join(done.warnings)  # no goal watches it
 

@@ -47,7 +47,7 @@ def room_table(plan: FinalPlan) -> Table:
 
 
 def missed_title(goal: GoalResult) -> str:
-    return f"Missed: {goal_name(goal)} {goal_limit(goal)}"
+    return f"{goal_name(goal)} too {'low' if goal.at_least else 'high'}"
 
 
 def missed_section(goal: GoalResult, curve: GoalCurve) -> Section:
