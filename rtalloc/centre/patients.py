@@ -26,6 +26,7 @@ from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.formats.files import content_key
 from rtalloc.ntcp.load.reader import RiskReader
+from rtalloc.ntcp.models import Model
 
 
 class PatientReader:
@@ -55,6 +56,9 @@ class PatientReader:
         if not settings.is_short_form:
             return [*COLUMNS, "diagnosis", *settings.resources, *self._risks.columns, *delivered_doses.COLUMNS]
         return [*COLUMNS, *(delivered_doses.COLUMNS if settings.maximises_bed else self._risks.columns)]
+
+    def models_of(self, diagnosis: str) -> tuple[list[Model], list[Model]]:
+        return self._risks.models_for(self.settings.diagnoses[diagnosis].endpoints or ())
 
     def centre_of(self, book: Book) -> Centre:
         records = [record for record in book.courses.values() if record.rows and not record.closure]

@@ -20,6 +20,7 @@ from rtalloc.centre.records.reasons import Cause
 from rtalloc.centre.records.result import CourseRule
 from rtalloc.centre.settings.case import CentreSettings
 from rtalloc.errors import InputError
+from rtalloc.ntcp.models import Model
 from rtalloc.ntcp.risks import Risks, Stage
 
 Doses = dict[str, float]  # in Gy, by organ and modality
@@ -60,6 +61,9 @@ class Reader(Protocol):
 
     @property
     def columns(self) -> list[str]: ...
+
+    def models_of(self, diagnosis: str) -> tuple[list[Model], list[Model]]:
+        """Return the models in its score, and those that are only held against thresholds."""
 
     def centre_of(self, book: Book) -> "Centre": ...
 

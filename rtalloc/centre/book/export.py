@@ -25,7 +25,7 @@ _NEEDED: tuple[Column, ...] = ("id", "date", "modality")
 _ROWS = 100_000  # several years of a large centre
 _MINUTES_BETWEEN_FRACTIONS = 120
 _PLAIN_WORDS: dict[str, Modality] = {spelling: word for word in get_args(Modality) for spelling in (word, f"{word}s")}
-_QUERY_TOOLS_LINE = re.compile(r"[- ]+|\(\d+ \D+\)|Completion time: .*")  # as in "(15 rows affected)"
+_QUERY_TOOLS_LINE = re.compile(r"\(\d+ \D+\)|Completion time: .*")  # as in "(15 rows affected)"
 _STATUS_HEADING = re.compile(
     r"statu[st]|stato|estado|zustand|state$|outcome|cancel|^(is_?)?(completed|treated|attended)$"
 )
@@ -148,7 +148,7 @@ def _text(row: Row, column: str) -> str:
 
 
 def _is_query_tools_line(row: Row, sheet: Sheet) -> bool:
-    """sqlcmd underlines the header with dashes, and ends with a count of the rows."""
+    """sqlcmd ends with a count of the rows."""
     texts = (_text(row, column) for column in sheet.columns)
     return all(_QUERY_TOOLS_LINE.fullmatch(text) for text in texts if text)
 

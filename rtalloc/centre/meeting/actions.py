@@ -11,12 +11,13 @@ from flask import Blueprint, abort, redirect, request, url_for
 from werkzeug import Response
 from werkzeug.utils import secure_filename
 
-from rtalloc.centre.meeting.questions import QUESTIONS
+from rtalloc.centre.meeting.questions import QUESTIONS, most_that_fits, spell_most
 from rtalloc.centre.meeting.state import CaseState, Stale
 from rtalloc.centre.meeting.view import (
     ASKED,
     PATIENCE_S,
     WHAT_IF_ROUTE,
+    event_keys,
     meeting,
     own_address,
     request_key,
@@ -33,7 +34,16 @@ actions = Blueprint("actions", __name__)
 def ask(question: str) -> Response:
     if question not in QUESTIONS:
         abort(404)
-    name, keys = QUESTIONS[question](meeting().state(), typed_keys())
+    state = meeting().state()
+    name, keys = QUESTIONS[question](state, typed_keys())
+    event = state.centre.propose(name, keys).event
+    try:
+        meeting().what_if(state, event)
+    except InputError as error:
+        most = most_that_fits(state, keys["id"], int(keys["min_proton"])) if question == "in" else None
+        if most:
+            raise InputError(f"{spell_most(keys['id'], most)}\n{error}") from None
+        raise
     return redirect(what_if_address(name, keys), 303)
 
 
@@ -41,9 +51,17 @@ def ask(question: str) -> Response:
 def record(name: str) -> Response:
     if ASKED not in request.args:
         raise Stale
-    if not request.form.get("reason", "").strip():
+    if name != "refer" and not request.form.get("reason", "").strip():
         raise InputError("Give a reason. The log keeps it.")
-    return _record(lambda state: state.centre.propose(name, typed_keys()), request_key(), "pages.today")
+    keys = event_keys()
+    propose = partial(_propose, name, keys)
+    if name == "undo" and "date" in keys:  # one fraction, which is now to be confirmed as it was
+        return _record(propose, request_key(), "pages.deliveries", date=keys["date"])
+    return _record(propose, request_key(), "pages.today")
+
+
+def _propose(name: str, keys: dict[str, str], state: CaseState) -> Proposal:
+    return state.centre.propose(name, keys)
 
 
 @actions.post("/deliveries")

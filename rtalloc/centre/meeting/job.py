@@ -20,6 +20,7 @@ class Job:
     """
 
     def __init__(self, centre: OpenCentre, to_sign: bool = False) -> None:
+        self.centre = centre
         self.run: Run | None = None
         self.error = ""
         self.activity = "Solving"

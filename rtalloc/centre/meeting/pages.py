@@ -1,25 +1,28 @@
 """The pages. Each shows the reports' own blocks for the present timetable, and the forms that go with them."""
 
 import calendar
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from importlib import resources
 from io import BytesIO
 
 from flask import Blueprint, abort, make_response, redirect, request, send_file, url_for
 from flask.typing import ResponseReturnValue
 
+from rtalloc.centre.book.events import Entry, Omitted, in_force
+from rtalloc.centre.meeting.courses import amendment_forms
 from rtalloc.centre.meeting.overview import Overview
 from rtalloc.centre.meeting.view import (
     ASKED,
     WHAT_IF_ROUTE,
     PageView,
+    event_keys,
     meeting,
     request_key,
     typed_keys,
     what_if_address,
 )
 from rtalloc.centre.pages.comparison import comparison_blocks
-from rtalloc.centre.pages.journal import log_table
+from rtalloc.centre.pages.journal import log_table, spell_entered
 from rtalloc.centre.pages.meeting import patient_list, signed_changes
 from rtalloc.centre.pages.timetable import by_day, by_patient, clock_times, day_cell, picture
 from rtalloc.centre.recording.admission import today_key
@@ -29,6 +32,7 @@ from rtalloc.centre.settings.calendar import iso_date
 from rtalloc.errors import InputError
 
 DOWNLOADS = {"report.pdf": "PDF", "timetable.xlsx": "Sheet", "timetable.ics": "Calendar"}
+LOG_ROWS = 200  # a page
 
 pages = Blueprint("pages", __name__)
 
@@ -36,6 +40,8 @@ pages = Blueprint("pages", __name__)
 def _with_timetable() -> tuple[PageView, Overview]:
     """While there is none, the request ends here, with a page that shows the progress or the fault."""
     view = PageView.of(meeting().state())
+    if not view.state.centre.data.patients:
+        abort(make_response(view.render("empty.html", "No course yet")))
     if view.run is None:
         abort(make_response(view.render("base.html", "No timetable yet")))
     return view, Overview(view.state.centre.data, view.run)
@@ -45,7 +51,7 @@ def _typed_day(text: str) -> date:
     try:
         return iso_date(text)
     except ValueError as error:
-        raise InputError(f"date: {error}.") from None
+        raise InputError(f"Day: {error}.") from None
 
 
 @pages.get("/")
@@ -104,8 +110,8 @@ def patient() -> str:
     name = request.args.get("id", "")
     blocks = {page.title: page.blocks for page in overview.run.report.pages}
     if name not in blocks:
-        abort(404, "The roster has no such patient.")
-    return view.render("patient.html", name, overview, blocks=blocks[name])
+        abort(404, "The book has no open course under that ID.")
+    return view.render("patient.html", name, overview, blocks=blocks[name], **amendment_forms(overview.centre, name))
 
 
 @pages.get("/report")
@@ -155,33 +161,57 @@ def ask() -> str:
 
 @pages.get(WHAT_IF_ROUTE)
 def what_if(name: str) -> ResponseReturnValue:
-    if ASKED not in request.args:
-        return redirect(what_if_address(name, typed_keys()), 303)
     state = meeting().state()
+    if ASKED not in request.args:
+        meeting().what_if(state, state.centre.propose(name, typed_keys()).event)  # a refusal goes back to the form
+        return redirect(what_if_address(name, typed_keys()), 303)
     recorded = meeting().recorded(request_key())
     if recorded:  # as after the browser's Back
         return PageView.of(state).render("recorded.html", "Recorded already", recorded=recorded)
-    event = state.centre.propose(name, typed_keys()).event
-    key, job = meeting().what_if(state, event)
+    proposal = state.centre.propose(name, event_keys())
+    key, job = meeting().what_if(state, proposal.event)
     view = PageView.of(state, key, job)
     blocks = []
     if view.run and state.job.answered.is_set():
         before = state.job.run
-        comparison = compare(before.saved if before else None, view.run.saved)
+        comparison = compare(before.saved if before else None, view.run.saved, not state.centre.data.patients)
         blocks = comparison_blocks(comparison, view.run.saved)
-    return view.render("whatif.html", "What if", event=event, blocks=blocks, twin=state.twin_of(event))
+    return view.render(
+        "whatif.html",
+        "What if",
+        event=proposal.event,
+        keys=event_keys(),
+        entries=job.centre.data.book.entries,
+        blocks=blocks,
+        notices=[*proposal.notices, *state.notices_of(job)],
+        twin=state.twin_of(proposal.event),
+    )
 
 
 @pages.get("/log")
 def log() -> str:
     view = PageView.of(meeting().state())
-    newest_first = view.state.centre.data.entries[::-1]
-    return view.render("log.html", "Log", table=log_table(newest_first))
+    entries = meeting().log()
+    table = log_table(entries)
+    pending = view.state.centre.data.book.pending  # what the roster will bring into the book with the next event
+    upcoming = Entry(number=len(entries) + 1, by="", at=datetime.now(UTC), event=Omitted(), seen=pending)
+    entered = spell_entered([*entries, upcoming])
+    before = request.args.get("before", len(entries) + 1, type=int)
+    return view.render(
+        "log.html",
+        "Log",
+        columns=table.columns,
+        rows=table.rows[: max(before - 1, 0)][::-1][:LOG_ROWS],
+        standing={entry.number for entry in in_force(entries)},
+        signed={entry.number for entry, _ in signatures(entries)},
+        entered=entered,
+        pending=entered[upcoming.number],
+    )
 
 
 @pages.get("/signed/<int:number>/<name>")
 def download(number: int, name: str) -> ResponseReturnValue:
-    signed = {entry.number: event for entry, event in signatures(meeting().state().centre.data.entries)}
+    signed = {entry.number: event for entry, event in signatures(meeting().log())}
     if number not in signed or name not in DOWNLOADS:
         abort(404, "No such signature is in force.")
     content = BytesIO(signed_file(meeting().journal, signed[number], name))
@@ -190,10 +220,7 @@ def download(number: int, name: str) -> ResponseReturnValue:
 
 @pages.get("/status")
 def status() -> ResponseReturnValue:
-    try:
-        return meeting().state().status(request.args.get("job", ""))
-    except InputError:
-        return {"stamp": ""}
+    return meeting().state().status(request.args.get("job", ""))
 
 
 @pages.get("/report.<any(css, js):suffix>")

@@ -1,14 +1,15 @@
-"""A meeting's questions as events, with the keys that `rtalloc whatif` takes."""
+"""A meeting's questions as events, with the keys that `rtalloc whatif` takes. Each says what was meant."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from datetime import date
 from typing import Any, NamedTuple
 
 from rtalloc.centre.meeting.state import CaseState
 from rtalloc.centre.records.result import CentreEvidence
 from rtalloc.errors import InputError
+from rtalloc.report.text import counted
 
 Form = Mapping[str, str]
 TypedEvent = tuple[str, dict[str, Any]]  # its name and its keys
@@ -19,18 +20,48 @@ class ProtonCounts(NamedTuple):
 
     delivered: int
     least: int  # by the rules in force
-    most: int  # by the rules in force
     most_by_days: int
 
 
 def put_in(state: CaseState, form: Form) -> TypedEvent:
-    """With no count, as many as the days allow. A maximum that stands in the way is lifted, as the event then says."""
-    counts = _proton_counts(state, form.get("id", ""))
-    wanted = _number(form, "fractions") if form.get("fractions") else counts.most_by_days
-    keys = {"id": form["id"], "min_proton": f"{wanted:g}"}
-    if wanted > counts.most:
-        keys["max_proton"] = keys["min_proton"]
-    return "decision", keys
+    """With no count, as many as the days allow."""
+    name = form.get("id", "")
+    counts = _proton_counts(state, name)
+    wanted = _number(form, "fractions", "Least proton fractions") if form.get("fractions") else counts.most_by_days
+    if counts.most_by_days <= counts.delivered:
+        raise InputError(f"No day that is left of the course of {name} is open to protons.")
+    if wanted > counts.most_by_days:
+        raise InputError(
+            f"{name} cannot have {wanted:g} proton fractions: too few days of the course are open to protons. "
+            f"{counts.most_by_days} is the most that they allow."
+        )
+    return "decision", _at_least(state, name, wanted)
+
+
+def _at_least(state: CaseState, name: str, count: float) -> dict[str, str]:
+    """A newer decision overrules an older one's maximum by itself. The roster's must be lifted in so many words."""
+    maximum = state.centre.data.patients[name].listing.rules.max_proton
+    keys = {"id": name, "min_proton": f"{count:g}"}
+    return keys | {"max_proton": "none"} if maximum is not None and count > maximum else keys
+
+
+def most_that_fits(state: CaseState, name: str, refused: int) -> int | None:
+    """Return the highest count under a refused one that a patient can be put in with, if any adds a fraction."""
+
+    def is_refused(count: int) -> bool:
+        try:
+            state.centre.after(state.centre.propose("decision", _at_least(state, name, count)).event)
+        except InputError:
+            return True
+        return False
+
+    counts = range(_proton_counts(state, name).delivered + 1, refused)
+    fitting = counts[: bisect_left(counts, True, key=is_refused)]
+    return fitting[-1] if fitting else None
+
+
+def spell_most(name: str, most: int) -> str:
+    return f"With what the others must have, {counted(most, 'proton fraction')} is the most for {name}."
 
 
 def take_out(state: CaseState, form: Form) -> TypedEvent:
@@ -42,13 +73,14 @@ def take_out(state: CaseState, form: Form) -> TypedEvent:
 
 
 def add_capacity(state: CaseState, form: Form) -> TypedEvent:
-    resource = form.get("resource", "")
-    amount = _present_capacity(state, _span(form), resource) + _number(form, "amount")
-    return "capacity", _span(form) | {resource: f"{amount:.12g}"}
+    amount = _number(form, "amount", "Add")
+    if amount <= 0:
+        raise InputError("Add: give more than 0. To take some away, set the day's capacity.")
+    return "capacity", _span(form) | {form.get("resource", ""): f"+{amount:.12g}"}
 
 
 def lose_day(state: CaseState, form: Form) -> TypedEvent:
-    return "capacity", _span(form) | dict.fromkeys(state.centre.data.settings.resources, 0)
+    return "capacity", _span(form) | {"down": "true"}
 
 
 QUESTIONS: dict[str, Callable[[CaseState, Form], TypedEvent]] = {
@@ -60,42 +92,24 @@ QUESTIONS: dict[str, Callable[[CaseState, Form], TypedEvent]] = {
 
 
 def _proton_counts(state: CaseState, name: str) -> ProtonCounts:
+    if name not in state.centre.data.patients:
+        raise InputError(f"The book has no patient '{name[:80]}'. Choose one from the list.")
     saved = state.latest_run().saved
     evidence = CentreEvidence.model_validate(saved.findings.evidence)
-    names = [patient.name for patient in evidence.patients]
-    if name not in names:
-        raise InputError(f"The roster has no patient '{name[:80]}'. Choose one from the list.")
-    place = names.index(name)
+    place = [patient.name for patient in evidence.patients].index(name)
     patient = evidence.patients[place]
     if patient.course == "proton-only":
         raise InputError(f"{name} has no photon plan, and so has protons on every day of the course.")
     delivered = evidence.timetable.bookings[place].delivered_proton
-    to_come = saved.case.problem.players[place]
-    return ProtonCounts(delivered, delivered + to_come.lower, delivered + to_come.upper, patient.most_proton)
+    return ProtonCounts(delivered, delivered + saved.case.problem.players[place].lower, patient.most_proton)
 
 
-def _present_capacity(state: CaseState, span: dict[str, Any], resource: str) -> float:
-    """An event states one amount for all its days, so they must have the same one now."""
-    centre = state.centre.data
-    gantry = centre.book.gantry
-    event: Any = state.centre.propose("capacity", span | {resource: 0}).event
-    first_day_with: dict[float, date] = {}
-    for day in gantry.days_of(event):
-        capacity = dict(zip(centre.settings.resources, gantry.capacity(day), strict=True))
-        first_day_with.setdefault(capacity.get(resource, 0), day)
-    if len(first_day_with) > 1:
-        amounts = " and ".join(f"{day} has {amount:g}" for amount, day in first_day_with.items())
-        raise InputError(f"These days differ in capacity: {amounts}. Add to days that have the same, a span at a time.")
-    [amount] = first_day_with
-    return amount
-
-
-def _number(form: Form, key: str) -> float:
+def _number(form: Form, key: str, label: str) -> float:
     text = form.get(key, "")
     with suppress(ValueError):
         if math.isfinite(float(text)):
             return float(text)
-    raise InputError(f"{key}: '{text[:40]}' is not a number. Give one.")
+    raise InputError(f"{label}: '{text[:40]}' is not a number. Give one.")
 
 
 def _span(form: Form) -> dict[str, Any]:

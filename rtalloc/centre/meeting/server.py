@@ -4,26 +4,29 @@ import logging
 import socket
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import waitress
-from flask import Flask, render_template, request
+from flask import Flask, current_app, render_template, request
 from flask.typing import ResponseReturnValue
 from jinja2 import Environment, StrictUndefined
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
 from rtalloc.centre.meeting.actions import actions
+from rtalloc.centre.meeting.courses import courses
 from rtalloc.centre.meeting.guard import HOST, UPLOAD_BYTES, Guard
 from rtalloc.centre.meeting.pages import pages
 from rtalloc.centre.meeting.state import Meeting, Stale
 from rtalloc.centre.meeting.view import own_address, this_address
+from rtalloc.centre.meeting.words import in_form_words, label
 from rtalloc.centre.pages.journal import spell_event
 from rtalloc.centre.pages.timetable import resource_label
 from rtalloc.core.load import Options
 from rtalloc.errors import InputError
 from rtalloc.report.render.html import render_blocks, render_concerns
-from rtalloc.report.text import counted, prose
+from rtalloc.report.text import capitalised, counted
 
 UPLOAD_MB = UPLOAD_BYTES // 2**20
 
@@ -34,9 +37,11 @@ def meeting_app(meeting: Meeting, guard: Guard) -> Flask:
     guard.protect(app)
     app.register_blueprint(pages)
     app.register_blueprint(actions)
+    app.register_blueprint(courses)
     app.register_error_handler(InputError, _refused)
     app.register_error_handler(HTTPException, _failed)
     _prepare_templates(app.jinja_env)
+    app.jinja_env.filters["in_form_words"] = partial(in_form_words, case_file=meeting.case_file)
     app.jinja_env.globals |= {"case_name": meeting.case_file.name, "form_key": guard.form_key}
     return app
 
@@ -57,7 +62,9 @@ def _prepare_templates(jinja: Environment) -> None:
         "amount": "{:.10g}".format,
         "long_date": lambda day: f"{day:%A} {day.day} {day:%B %Y}",
         "short_date": lambda day: f"{day:%a} {day.day} {day:%b}",
-        "prose": prose,
+        "capitalised": capitalised,
+        "label": label,
+        "value_in": lambda key, values: values.get(key),
         "resource_label": resource_label,
     }
 
@@ -65,7 +72,7 @@ def _prepare_templates(jinja: Environment) -> None:
 def _refused(error: InputError) -> ResponseReturnValue:
     if isinstance(error, Stale):
         return _error_page("This page was out of date", str(error), 409)
-    return _error_page("That cannot be done", str(error), 400)
+    return _error_page("That cannot be done", in_form_words(str(error), current_app.config["MEETING"].case_file), 400)
 
 
 def _failed(error: HTTPException) -> ResponseReturnValue:
@@ -78,9 +85,7 @@ def _failed(error: HTTPException) -> ResponseReturnValue:
 def _error_page(title: str, text: str, status: int) -> ResponseReturnValue:
     back = urlsplit(request.referrer or "")  # the pages send it to this server alone
     address = own_address(f"{back.path}?{back.query}")
-    page = render_template(
-        "error.html", title=title, text=prose(text), back=address, view=None, overview=None, recorded=None
-    )
+    page = render_template("error.html", title=title, text=text, back=address, view=None, overview=None, recorded=None)
     return page, status
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from rtalloc.centre.book.events import Entry, Event, in_force
 from rtalloc.centre.meeting.job import FIRST_ANSWER_S, Job
 from rtalloc.centre.meeting.watch import Watch
-from rtalloc.centre.recording.actions import OpenCentre, Proposal, journal_of, open_centre
+from rtalloc.centre.recording.actions import OpenCentre, Proposal, journal_of, log, open_centre
 from rtalloc.core.load import Options
 from rtalloc.core.results import Run
 from rtalloc.errors import InputError
@@ -45,18 +45,24 @@ class CaseState:
     watch: Watch
     job: Job
     what_ifs: dict[str, Job] = field(default_factory=dict)  # by the event's key
+    unread: str = ""  # why the files as they now are cannot be read, so that this earlier state stands in
+
+    @property
+    def fault(self) -> str:
+        return self.unread or self.centre.data.fault or ""
 
     @cached_property
     def stamp(self) -> str:
         """It tells states apart, and is the same after a restart."""
         inputs = self.centre.loaded.inputs
         hashes = sorted(file.sha256 for file in inputs.files)
-        event_times = [str(entry.at) for entry in inputs.data.entries]
-        return content_key(inputs.settings.model_dump_json(), hashes, event_times, str(inputs.data.today))
+        book = inputs.data.book
+        last_events = [(entry.number, str(entry.at)) for entry in book.entries[-1:]]
+        return content_key(inputs.settings.model_dump_json(), hashes, last_events, str(book.today))
 
     @cached_property
     def events_in_force(self) -> set[int]:
-        return {entry.number for entry in in_force(self.centre.data.entries)}
+        return {entry.number for entry in in_force(self.centre.data.book.entries)}
 
     def twin_of(self, event: Event | None) -> Entry | None:
         """Return the latest entry in force that holds the same event."""
@@ -85,7 +91,13 @@ class CaseState:
         """Return what an open page asks for, to learn that it is out of date."""
         job = self.what_ifs.get(what_if_key, self.job)
         job.watched_at = time.monotonic()
-        return {"stamp": self.stamp, "version": job.version + self.job.version, "activity": job.activity}
+        version = job.version + self.job.version + content_key(self.unread)[:8]
+        return {"stamp": self.stamp, "version": version, "activity": job.activity}
+
+    def notices_of(self, job: Job) -> list[str]:
+        """Return the warnings that a what-if's event brings, such as of a dose that may be in cGy."""
+        known = self.centre.loaded.inputs.notices
+        return [str(notice) for notice in job.centre.loaded.inputs.notices if notice not in known]
 
     def drop_old_what_ifs(self) -> None:
         """Drop the oldest, and proofs that nobody waits for any more, which would slow the next one."""
@@ -116,19 +128,30 @@ class Meeting:
         """Among equally good timetables, go on from the one that the meeting saw."""
         watch = Watch(self.case_file, self.journal)
         centre = open_centre(self.case_file, self._options)
-        entries = centre.data.entries
+        if centre.data.fault:
+            centre = centre.tolerating_fault()
+        entries = centre.data.book.entries
         seen = None
         if earlier:
             seen = earlier.run_seen_with(entries[-1].event) if entries else earlier.job.run
         return CaseState(centre, watch, Job(centre.starting_from(seen), to_sign=True))
 
     def state(self) -> CaseState:
-        """Return the present state, or raise an InputError for as long as the files are wrong."""
+        """Return the present state or, for as long as the files cannot be read, the last that could."""
         with self._lock:
-            if self._state.is_out_of_date():
-                self._state.cancel()
-                self._state = self._read(self._state)
+            earlier = self._state
+            try:
+                if earlier.is_out_of_date():
+                    self._state = self._read(earlier)
+                    earlier.cancel()
+                earlier.unread = ""
+            except InputError as error:
+                earlier.unread = str(error)
             return self._state
+
+    def log(self) -> Sequence[Entry]:
+        """Return every entry, also those of closed courses."""
+        return log(self.case_file, self._options)
 
     def solve_again(self) -> None:
         with self._lock:
@@ -153,6 +176,8 @@ class Meeting:
             if request_key in self._recorded:
                 return
             state = self.state()
+            if state.unread:
+                raise InputError("Nothing can be recorded until the fault at the top of the page is mended.")
             if form.get("stamp") != state.stamp:
                 raise Stale
             proposal = propose(state)

@@ -8,17 +8,18 @@ from functools import cached_property
 from typing import Any, Self
 from urllib.parse import urlencode
 
-from flask import current_app, render_template, request, url_for
+from flask import abort, current_app, render_template, request, url_for
 
 from rtalloc.centre.meeting.job import Job
 from rtalloc.centre.meeting.overview import Overview
 from rtalloc.centre.meeting.state import CaseState, Meeting
+from rtalloc.centre.meeting.words import in_form_words, without_folders
 from rtalloc.core.results import Run
 from rtalloc.formats.files import content_key
 
 PATIENCE_S = 2  # after that, a page shows the progress and fills in by itself
 ASKED = "_asked"  # no resource or column can have this name
-WHAT_IF_ROUTE = "/whatif/<any(capacity, withdraw, decision, undo):name>"  # none of these events names a file
+WHAT_IF_ROUTE = "/whatif/<any(refer, amend, capacity, extra, withdraw, decision, undo):name>"
 
 
 def meeting() -> Meeting:
@@ -26,11 +27,19 @@ def meeting() -> Meeting:
 
 
 def _query() -> dict[str, str]:
-    return {key: value for key, value in request.args.items() if value and key != "token"}
+    return {key: value for key, value in request.args.items() if key != "token"}
+
+
+def event_keys() -> dict[str, str]:
+    """Return those of a what-if's address. An empty one clears a cell."""
+    if "sheet" in request.args:  # an address must not make the server read a file
+        abort(404)
+    return {key: value for key, value in _query().items() if key != ASKED}
 
 
 def typed_keys() -> dict[str, str]:
-    return {key: value for key, value in _query().items() if key != ASKED}
+    """Return what was filled in on a form."""
+    return {key: value for key, value in event_keys().items() if value}
 
 
 def this_address() -> str:
@@ -70,6 +79,11 @@ class PageView:
         status = state.status(what_if_key)  # before the answer is read, so that the page notices any later one
         return cls(state, what_if_key, job, status, job.done.is_set(), job.run)
 
+    @property
+    def error(self) -> str:
+        """Why there is no timetable, unless there is nobody to plan for."""
+        return in_form_words(self.job.error, meeting().case_file) if self.job.centre.data.patients else ""
+
     @cached_property
     def patient_links(self) -> dict[str, str]:
         return {name: url_for("pages.patient", id=name) for name in self.state.centre.data.patients}
@@ -87,6 +101,7 @@ class PageView:
             template,
             title=title,
             view=self,
+            fault=without_folders(self.state.fault, meeting().case_file),
             centre=self.state.centre.data,
             patient_links=self.patient_links,
             overview=overview,

@@ -23,6 +23,10 @@ class Watch:
             return True
         if inputs.data.settings.calendar.today is None and date.today() != self._day:
             return True
+        roster = inputs.data.settings.roster
+        was_missing = roster is not None and not any(file.role == "roster" for file in inputs.files)
+        if was_missing and inputs.context.path(roster).is_file():
+            return True
         return any(_sha256(inputs.context.path(file.path)) != file.sha256 for file in inputs.files)
 
 

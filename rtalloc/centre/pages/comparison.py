@@ -11,13 +11,14 @@ from rtalloc.core.records.saved import Saved, Terms
 from rtalloc.report.blocks import Block, Cells, Table, Text, table
 from rtalloc.report.text import cell_text, counted, digits_apart, listed, with_unit
 
+NAMED_COURSES = 3
 NOT_PROVED = "Not proved best: a change below may come from where a search stopped, and not from this event."
 
 
 def comparison_blocks(comparison: Comparison, after: Saved) -> list[Block]:
     """Broken promises come first, then who loses and who wins."""
     terms = after.case.terms
-    changes = [*comparison.changes, *comparison.recounted]
+    changes = [*comparison.changes, *comparison.recounted, *comparison.joined, *comparison.left]
     changes.sort(key=lambda change: -abs(change.course_after - change.course_before))
     losers = [change for change in changes if change.course_after < change.course_before]
     winners = [change for change in changes if change.course_after > change.course_before]
@@ -46,19 +47,39 @@ def comparison_blocks(comparison: Comparison, after: Saved) -> list[Block]:
 
 
 def _opening(comparison: Comparison, winners: list[Change], losers: list[Change]) -> Iterator[Text]:
-    if comparison.objective_before is None:
-        lead = "Without this there is no timetable to compare with."
-    elif winners or losers:
-        lead = f"More protons for {_names(winners)}. Fewer for {_names(losers)}."
-    else:
-        lead = "Every course keeps its number of proton fractions."
-    lead = " ".join([lead, *_spell_ends(comparison.ends)])
+    lead = " ".join(
+        [*_spell_courses(comparison), *_spell_counts(comparison, winners, losers), *_spell_ends(comparison.ends)]
+    )
     let_down = [promise.name for promise in comparison.broken_promises if promise.lost_after > promise.lost_before]
     if let_down:
         yield Text(text=lead, style="lead")
         yield Text(text=f"It breaks the promise to {listed(let_down)}.", style="warning")
     else:
         yield Text(text=f"{lead} It breaks no promise.", style="lead")
+
+
+def _spell_courses(comparison: Comparison) -> Iterator[str]:
+    for course in comparison.joined[:NAMED_COURSES]:
+        yield f"{course.name} gets {course.course_after} of {counted(course.fractions, 'fraction')} on protons."
+    if comparison.joined[NAMED_COURSES:]:
+        yield f"New too: {listed([course.name for course in comparison.joined[NAMED_COURSES:]])}."
+    if comparison.left:
+        yield f"No longer in the timetable: {listed([course.name for course in comparison.left])}."
+
+
+def _spell_counts(comparison: Comparison, winners: list[Change], losers: list[Change]) -> Iterator[str]:
+    """Of the courses that both timetables have."""
+    whole_courses = [*comparison.joined, *comparison.left]
+    winners = [change for change in winners if change not in whole_courses]
+    losers = [change for change in losers if change not in whole_courses]
+    nobody = "nobody else" if whole_courses else "nobody"
+    if comparison.objective_before is None:
+        if not comparison.joined:
+            yield "Without this there is no timetable to compare with."
+    elif winners or losers:
+        yield f"More protons for {_names(winners) or nobody}. Fewer for {_names(losers) or nobody}."
+    else:
+        yield f"Every {'other ' if whole_courses else ''}course keeps its number of proton fractions."
 
 
 def _days_later(end: NewEnd) -> int | None:
@@ -99,7 +120,7 @@ def _called_in_table(days: list[OpenedDay]) -> Table:
 
 
 def _names(changes: list[Change]) -> str:
-    return listed([change.name for change in changes]) or "nobody"
+    return listed([change.name for change in changes])
 
 
 def _totals(comparison: Comparison, objective: str, terms: Terms) -> str:
@@ -111,6 +132,8 @@ def _totals(comparison: Comparison, objective: str, terms: Terms) -> str:
         digits = digits_apart(terms.shown(before), terms.shown(after), terms.digits)
         terms = terms.model_copy(update={"digits": digits})
     text = f"The {objective} {_spell_movement(comparison, before, after, terms)}."
+    if before is not None and (comparison.joined or comparison.left or comparison.revalued):
+        text += _spell_others(comparison, terms)
     bound = comparison.bound_after
     if not comparison.proved and bound is not None and comparison.gain(after, bound) > 0:
         side = "below" if comparison.goal == "min" else "above"
@@ -124,10 +147,25 @@ def _spell_movement(comparison: Comparison, before: float | None, after: float, 
     if math.isclose(before, after, rel_tol=1e-9):
         return f"stays {_spell(after, terms)}"
     movement = f"goes from {_spell(before, terms)} to {_spell(after, terms)}"
-    if comparison.resized:
-        return f"{movement}, but is not like for like: the course of {listed(comparison.resized)} changes in length"
+    unlike = list(_why_unlike(comparison))
+    if unlike:
+        return f"{movement}, but is not like for like: {'; '.join(unlike)}"
     verb = "lose" if comparison.gain(before, after) < 0 else "gain"
     return f"{movement}, so all patients together {verb} {_spell(abs(after - before), terms)}"
+
+
+def _why_unlike(comparison: Comparison) -> Iterator[str]:
+    if comparison.resized:
+        yield f"the course of {listed(comparison.resized)} changes in length"
+    if comparison.revalued:
+        yield f"the risks of {listed(comparison.revalued)} are worked out anew"
+    if comparison.joined or comparison.left:
+        yield f"only one of them counts {_names([*comparison.joined, *comparison.left])}"
+
+
+def _spell_others(comparison: Comparison, terms: Terms) -> str:
+    gain = sum(_gain(change, comparison) or 0 for change in [*comparison.changes, *comparison.recounted])
+    return f" The others together {'lose' if gain < 0 else 'gain'} {_spell(abs(gain), terms)}." if gain else ""
 
 
 def _spell(value: float, terms: Terms) -> str:
@@ -156,6 +194,10 @@ def _changes_table(title: str, changes: list[Change], comparison: Comparison, te
 
 
 def _gain(change: Change, comparison: Comparison) -> float | None:
-    if change.value_before is None or change.value_after is None or change.name in comparison.resized:
+    if (
+        change.value_before is None
+        or change.value_after is None
+        or change.name in comparison.resized + comparison.revalued
+    ):
         return None
     return comparison.gain(change.value_before, change.value_after)

@@ -174,7 +174,7 @@ def what_if(case_file: Path, name: str, keys: Mapping[str, Any], options: Option
         before = centre.solve().saved
     except InputError:  # the event may be the very thing that mends it
         before = None
-    return compare(before, after.saved), after, proposal
+    return compare(before, after.saved, was_empty=not centre.data.patients), after, proposal
 
 
 def log(case_file: Path, options: Options) -> tuple[Entry, ...]:

@@ -1,8 +1,9 @@
 """A centre before and after an event: who wins, who loses, and which promises break."""
 
+import math
 from collections.abc import Iterator, Sequence
 from datetime import date
-from typing import Literal
+from typing import Any, Literal
 
 from rtalloc.centre.records.result import CentreDetail
 from rtalloc.core.diff import changed_shares
@@ -21,6 +22,12 @@ class Change(Record):
     course_after: int
     value_before: Finite
     value_after: Finite
+
+
+class WholeCourse(Change):
+    """One that only one of the two timetables has. In the other it counts as having no protons."""
+
+    fractions: int
 
 
 class LostPromise(Record):
@@ -62,12 +69,22 @@ class Comparison(Record):
     broken_promises: list[LostPromise]  # whose loss the event changes
     ends: list[NewEnd] = []  # of the courses that end sooner or later
     called_in: list[OpenedDay] = []
+    joined: list[WholeCourse] = []
+    left: list[WholeCourse] = []
+    revalued: list[str] = []  # those with other doses or traits, so that their values cannot be compared
 
     def gain(self, before: float, after: float) -> float:
         return before - after if self.goal == "min" else after - before
 
 
-def compare(before: Saved | None, after: Saved) -> Comparison:
+def compare(before: Saved | None, after: Saved, was_empty: bool = False) -> Comparison:
+    """With no timetable `before`, either the centre `was_empty`, or the event mends a conflict."""
+    later = after.result.allocation
+    earlier = []
+    if before:
+        earlier = _as_named_later(before, after)
+    elif not was_empty:
+        earlier = list(map(_with_promise_kept, later))
     found = Comparison(
         goal=after.result.goal,
         objective_before=before.result.objective if before else None,
@@ -80,14 +97,66 @@ def compare(before: Saved | None, after: Saved) -> Comparison:
         resized=[],
         moved=[],
         broken_promises=[],
-        ends=[],
-        called_in=list(_opened_days(before.result.allocation, after.result.allocation)) if before else [],
+        called_in=list(_opened_days(earlier, later)),
     )
-    earlier = before.result.allocation if before else map(_with_promise_kept, after.result.allocation)
-    for change in changed_shares(earlier, after.result.allocation):
+    for change in changed_shares(earlier, later):
         if change.before and change.after:
             _enter(found, change.before, change.after)
+        elif change.after:
+            found.joined.append(_whole_course(change.after, after, is_new=True))
+        elif change.before and before and _days(CentreDetail.model_validate(change.before.detail)):
+            found.left.append(_whole_course(change.before, before, is_new=False))
     return found
+
+
+def _patients(saved: Saved) -> dict[str, dict[str, Any]]:
+    """Return each `CentrePatient` by name, unparsed, since a what-if must be quick."""
+    return {patient["name"]: patient for patient in saved.findings.evidence["patients"]}
+
+
+def _as_named_later(before: Saved, after: Saved) -> list[Share]:
+    """A course is known by its key. Its ID may be amended, and a finished one gives its name to the patient's next."""
+    later_names = {patient["key"]: name for name, patient in _patients(after).items()}
+    taken = set(later_names.values())
+    keys = {name: patient["key"] for name, patient in _patients(before).items()}
+    return [
+        share.model_copy(update={"name": later_names.get(keys[share.name], share.name)})
+        for share in before.result.allocation
+        if keys[share.name] in later_names or share.name not in taken
+    ]
+
+
+def _whole_course(share: Share, saved: Saved, is_new: bool) -> WholeCourse:
+    detail = CentreDetail.model_validate(share.detail)
+    patient = _patients(saved)[share.name]
+    without = None
+    if share.value is not None and patient["gain"] is not None and patient["course"] != "proton-only":
+        without = share.value + (patient["gain"] if saved.result.goal == "min" else -patient["gain"])
+    booked: dict[str, Any] = {
+        "amount": share.amount,
+        "course": detail.delivered_proton + share.amount,
+        "value": share.value,
+    }
+    absent: dict[str, Any] = {"amount": 0, "course": detail.delivered_proton, "value": without}
+    old, new = (absent, booked) if is_new else (booked, absent)
+    return WholeCourse(
+        name=share.name,
+        diagnosis=detail.diagnosis,
+        before=old["amount"],
+        after=new["amount"],
+        course_before=old["course"],
+        course_after=new["course"],
+        value_before=old["value"],
+        value_after=new["value"],
+        fractions=detail.fractions,
+    )
+
+
+def _is_revalued(old: Share, new: Share) -> bool:
+    """What a whole proton course gains depends on the patient and the plans, and not on the timetable."""
+    was = old.detail.get("whole_course_gain", {})
+    now = new.detail.get("whole_course_gain", {})
+    return was.keys() != now.keys() or not all(math.isclose(was[name], now[name], abs_tol=1e-9) for name in was)
 
 
 def _opened_days(before: Sequence[Share], after: Sequence[Share]) -> Iterator[OpenedDay]:
@@ -134,6 +203,8 @@ def _enter(found: Comparison, old: Share, new: Share) -> None:
         found.moved.append(new.name)
     if was.fractions != now.fractions:
         found.resized.append(new.name)
+    elif _is_revalued(old, new):
+        found.revalued.append(new.name)
     end = NewEnd(name=new.name, before=max(_days(was), default=None), after=max(_days(now), default=None))
     is_only_ticked_off = None in (end.before, end.after) and was.fractions == now.fractions
     if end.before != end.after and not is_only_ticked_off:

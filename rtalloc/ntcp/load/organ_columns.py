@@ -18,6 +18,7 @@ class MissingInput(InputError):
 
     def __init__(self, error: InputError, lacks: str = "") -> None:
         super().__init__(*error.args)
+        self.error = error
         self.lacks = lacks
 
 

@@ -74,6 +74,12 @@ class RiskReader:
         doses = [column for measure in measures for pair in dose_columns(measure) for column in pair]
         return [*traits, *doses, *PRESCRIPTIONS, "endpoints_off", "folder"]
 
+    def models_for(self, endpoints: Collection[str]) -> tuple[list[Model], list[Model]]:
+        """Return these endpoints' models, and the others that such a patient is judged with against thresholds."""
+        is_dutch = not self._organs(endpoints).isdisjoint(self._organs(DUTCH_GRADES))
+        others = [name for name in self._optional if name not in endpoints and (is_dutch or name not in DUTCH_GRADES)]
+        return [self._known[name] for name in endpoints], [self._known[name] for name in others if endpoints]
+
     def read(
         self,
         name: str,

@@ -17,7 +17,7 @@ from tests.running import cli
 
 pytestmark = pytest.mark.browser
 expect.set_options(timeout=60_000)
-PAGES = ["Today", "Timetable", "Load", "Patients", "What if", "Deliveries", "Sign", "Log", "Details"]
+PAGES = ["Today", "Timetable", "Load", "Patients", "Refer", "What if", "Deliveries", "Sign", "Log", "Details"]
 
 
 @pytest.fixture
@@ -127,15 +127,43 @@ def test_a_meeting_goes_through_every_form(page, served, case):
     assert [event["text"] for event in logged[1:8]] == [
         f"Decision for {THIRD}: at least 2 proton fractions in the course",
         f"Decision for {SECOND}: no protons",
-        "Capacity on Wednesday 2027-03-10: gantry minutes 120",
+        "Capacity on Wednesday 2027-03-10: gantry minutes 60 more",
         "Capacity on Saturday 2027-03-13: gantry minutes 60",
-        "Capacity on Thursday 2027-03-11: gantry minutes 0",
+        "Capacity on Thursday 2027-03-11: down",
         f"{SECOND} withdraws from 2027-03-17",
         "Undo event 3",
     ]
     assert {(event["by"], event["reason"]) for event in logged} == {(HOSTILE, HOSTILE)}
     assert len(logged) == 10
     assert {row["id"]: row["modality"] for row in logged[8]["fractions"]}[SECOND] == "missed"
+
+
+def test_a_patient_is_referred_and_replanned_and_a_refusal_stays_with_its_form(page, served, case):
+    with served("serve", case) as address:
+        page.goto(address)
+        go(page, "Refer")
+        page.get_by_role("link", name="Lung").click()
+        typed = {"Patient ID": "N1", "First day": "2027-03-09", "Fractions": "5", "Lungs, photons (Gy)": "3000"}
+        for label, text in (typed | {"Lungs, protons (Gy)": "5"}).items():
+            page.get_by_label(label, exact=True).fill(text)
+        page.keyboard.press("Enter")
+        expect(page.locator("[name=photon_lungs_gy]")).to_be_focused()
+        page.locator("[name=photon_lungs_gy]").fill("30")
+        page.keyboard.press("Enter")
+        expect(page.locator(".answer .lead")).to_contain_text("N1 gets 5 of 5 fractions on protons.")
+        submit(page, "Record", 1)
+
+        page.get_by_role("link", name="N1").first.click()
+        page.get_by_label("Least proton fractions in the course").fill("6")
+        page.keyboard.press("Enter")
+        expect(page.locator("[data-keep=in] .refusal")).to_contain_text("5 is the most")
+        page.get_by_text("Replan, with new doses").click()
+        page.get_by_label("New plans from").fill("2027-03-11")
+        page.get_by_label("Lungs, protons (Gy)").fill("6")
+        page.keyboard.press("Enter")
+        expect(page.locator(".answer .lead")).to_be_visible()
+        submit(page, "Record", 2)
+    assert [event["type"] for event in events(case)] == ["refer", "amend"]
 
 
 def press_until(page, selector):

@@ -1,5 +1,6 @@
 """The pages and forms without a browser, so without their script."""
 
+import html
 import io
 import re
 import threading
@@ -12,7 +13,6 @@ from rtalloc.centre.recording import actions
 from rtalloc.core.load import Options
 from tests.centre.meeting.visitor import words
 from tests.centre.small_centre import CHILD, FIRST, HOSTILE, SECOND, THIRD, set_today, write_export
-from tests.running import cli
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def test_every_link_leads_to_a_page_on_which_names_stay_text(visitor):
         (
             "/ask/add",
             {"date": "2027-03-09", "resource": "gantry_min", "amount": 60},
-            f"minutes 120 .* {THIRD} lung 0 1 ",
+            f"minutes 60 more .* {THIRD} lung 0 1 ",
         ),
         ("/ask/add", {"date": "2027-03-12", "until": "2027-03-15", "resource": "gantry_min", "amount": 20}, "lung 0 2"),
         ("/whatif/withdraw", {"id": FIRST, "date": "2027-03-15"}, f"not like for like: the course of {FIRST} "),
@@ -98,6 +98,7 @@ def test_a_patient_can_go_in_and_out_again(visitor):
         visitor.post(visitor.get(f"/ask/{question}", id=THIRD))
         visitor.get("/")
         assert visitor.meeting.state().job.run.records()[2]["amount"] == amount
+    assert visitor.events()[2]["text"] == f"Decision for {THIRD}: at least 10 proton fractions in the course"
 
 
 @pytest.mark.parametrize(
@@ -111,6 +112,9 @@ def test_a_patient_can_go_in_and_out_again(visitor):
         ("/whatif/undo?event=1", 400),
         ("/deliveries?date=yesterday", 400),
         ("/whatif/delivered?sheet=roster.csv", 404),
+        ("/whatif/refer?sheet=roster.csv", 404),
+        ("/ask/amend?id=nobody", 404),
+        ("/ask/refer?diagnosis=other", 400),
         ("/whatif/sign?result=.", 404),
         ("/patient?id=nobody", 404),
         ("/signed/1/report.pdf", 404),
@@ -120,10 +124,30 @@ def test_a_senseless_request_is_explained(visitor, address, status):
     assert "Back to the page" in visitor.get(address, status).text
 
 
-def test_an_hour_is_not_added_to_days_that_differ(visitor):
+def test_added_hours_are_recorded_as_meant_so_that_each_can_be_undone(visitor):
     visitor.post(visitor.get("/ask/lose", date="2027-03-10"))
-    refused = visitor.get("/ask/add", 400, date="2027-03-09", until="2027-03-11", resource="gantry_min", amount=60)
-    assert "2027-03-09 has 60 and 2027-03-10 has 0" in refused.text
+    for _ in range(2):
+        visitor.post(visitor.get("/ask/add", date="2027-03-09", until="2027-03-10", resource="gantry_min", amount=20))
+    assert re.search("9 Mar .*? 80 of 100 Wed 10 Mar .*? 40 of 40", words(visitor.get("/load")))
+    visitor.post(visitor.get("/whatif/undo", event=2))
+    assert re.search("9 Mar .*? 80 of 80 Wed 10 Mar .*? 20 of 20", words(visitor.get("/load")))
+
+
+def test_a_refusal_is_in_the_forms_words_and_says_what_would_work(visitor, case):
+    assert "10 is the most that they allow" in visitor.get("/ask/in", 400, id=THIRD, fractions=11).text
+    for day in ("2027-03-09", "2027-03-10"):  # room for the child alone
+        visitor.post(visitor.get("/whatif/capacity", date=day, gantry_min=20))
+    refusals = [
+        words(visitor.get("/ask/in", 400, id=THIRD)),
+        words(visitor.get("/ask/lose", 400, date="2027-03-10", until="2027-03-09")),
+        words(visitor.get("/ask/add", 400, date="2027-03-11", resource="gantry_min", amount=1000)),
+        words(visitor.get("/whatif/undo", 400, event=9)),
+    ]
+    assert f"8 proton fractions is the most for {THIRD}." in refusals[0]
+    assert "“Until” must be on or after “Day”" in refusals[1]
+    assert "“Gantry minutes” runs past midnight from 08:00. 900 is the most." in refusals[2]
+    assert not re.search(rf"_proton|gantry_min|capacity:|rtalloc |{re.escape(str(case.parent))}", " ".join(refusals))
+    assert "Who wins" in visitor.get("/ask/in", id=THIRD, fractions=8).text
 
 
 def test_the_calendar_shows_each_days_load_and_whether_it_is_signed(visitor):
@@ -174,15 +198,54 @@ def test_a_change_from_outside_is_noticed_and_stops_recording_and_signing(visito
     assert len(visitor.events()) == (changed == "journal")
 
 
-def test_a_broken_roster_is_shown_until_it_is_mended(visitor, case):
+def test_a_broken_roster_with_an_empty_book_leaves_the_last_good_state_to_read(visitor, case):
     roster = case.with_name("roster.csv")
     page = visitor.get("/ask/in", id=THIRD)
     whole = roster.read_bytes()
     roster.write_bytes(whole.replace(b",20,8", b",x,8"))
-    assert "row 2" in visitor.get("/", 400).text
+    assert re.search("as it was before.* roster.csv, row 2, .* protons go to 3 of 4", words(visitor.get("/")))
     visitor.post(page, status=400)
     roster.write_bytes(whole)
-    assert "Recorded as event 1." in visitor.post(page).text
+    answer = visitor.post(page)
+    assert ("Recorded as event 1." in answer.text, "row 2" in answer.text) == (True, False)
+
+
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_a_broken_roster_leaves_the_book_as_last_entered_in_which_all_but_signing_goes_on(visitor, case, is_deleted):
+    roster = case.with_name("roster.csv")
+    whole = roster.read_bytes()
+    visitor.post(visitor.get("/ask/in", id=THIRD, fractions=4))
+    if is_deleted:
+        roster.unlink()
+    else:
+        roster.write_bytes(whole.replace(b",20,8", b",x,8"))
+    fault = "roster.csv: no such file" if is_deleted else "roster.csv, row 2, column 'photon_lungs_gy'"
+    for address in ("/", "/patients", "/log", "/refer", f"/patient?id={FIRST}"):
+        assert re.search(f"as it was last entered.* {fault}", words(visitor.get(address)))
+    assert "Sign result" not in visitor.get("/sign").text
+    visitor.post(visitor.get("/ask/lose", date="2027-03-09"))
+    roster.write_bytes(whole)
+    assert "Recorded as event 3." in visitor.post(visitor.get("/sign")).text
+
+
+def test_one_tick_is_corrected_alone_and_the_log_shows_what_the_roster_entered(visitor, case):
+    assert (
+        f"not yet in the book. It counts already, and is entered with the next event. 4 courses new: {FIRST}"
+        in words(visitor.get("/log"))
+    )
+    set_today(case, "2027-03-09")
+    ticks = {"modality-2": "proton", "modality-3": "proton"}
+    page = visitor.post(visitor.get("/deliveries", date="2027-03-08"), tick=["2", "3"], **ticks)
+    [link] = re.findall(f'href="([^"]*)" aria-label="Correct the fraction of {FIRST}"', page.text)
+    visitor.post(visitor.get(html.unescape(link)))
+    page = visitor.get("/deliveries", date="2027-03-08")
+    assert page.text.count("Correct the fraction of") == 1
+    [row] = re.findall(f'name="id-(.)" value="{FIRST}"', page.text)
+    visitor.post(page, tick=row, **{f"modality-{row}": "missed"})
+    logged = words(visitor.get("/log"))
+    assert f"{FIRST} on 2027-03-08: missed" in logged
+    assert f"new: {FIRST} (lung, 10 fractions from 2027-03-08)" in logged
+    assert "not yet in the book" not in logged
 
 
 def test_deliveries_are_confirmed_by_ticking_or_from_the_export(visitor, case):
@@ -204,9 +267,11 @@ def test_deliveries_are_confirmed_by_ticking_or_from_the_export(visitor, case):
 
 def test_a_fraction_that_nobody_expected_can_be_confirmed(visitor, case):
     set_today(case, "2027-03-15")
-    assert cli("record", case, "extra", f"id={CHILD}", "date=2027-03-13", "--by", "A").exit_code == 0
     page = visitor.get("/deliveries", date="2027-03-13")
-    answer = visitor.post(page, tick="0", **{"id-0": CHILD, "modality-0": "proton"})
+    refused = visitor.post(page, status=400, tick="0", **{"id-0": CHILD, "modality-0": "proton"})
+    assert "first record an extra fraction for that day, on the patient's page" in words(refused)
+    visitor.post(visitor.get("/whatif/extra", id=CHILD, date="2027-03-13"))
+    answer = visitor.post(visitor.get("/deliveries", date="2027-03-13"), tick="1", **{"modality-1": "proton"})
     assert f"Recorded as event 2. {CHILD} on 2027-03-13: proton." in words(answer)
 
 

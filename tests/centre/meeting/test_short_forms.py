@@ -40,7 +40,7 @@ def test_every_page_speaks_of_slots_and_of_no_diagnosis_or_clock(ntcp):
 def test_one_more_slot_goes_to_the_patient_who_has_none_and_part_of_one_is_refused(ntcp):
     answer = words(ntcp.get("/ask/add", date="2027-01-12", resource="slots", amount=1))
     gain_points = 100 * (risk(30, 25, 0, 5) - risk(30, 25, 1, 5))
-    assert "Capacity on Tuesday 2027-01-12: 2 slots" in answer
+    assert "Capacity on Tuesday 2027-01-12: 1 slot more" in answer
     assert f"Who wins Patient Protons before Protons after Gain (points) B 0 1 {gain_points:.2f}" in answer
     assert "whole number" in ntcp.get("/ask/add", 400, date="2027-01-12", resource="slots", amount=0.5).text
     assert "whole number" in ntcp.get("/whatif/capacity", 400, date="2027-01-16", slots=1.5).text
@@ -81,3 +81,20 @@ def test_a_bed_fraction_needs_its_dose_until_one_is_signed(visit, bed_case):
     page = visitor.get("/deliveries")
     assert 'placeholder="As signed"' in page.text
     assert "Recorded as event 2." in visitor.post(page, **ticked).text
+
+
+def test_a_short_form_refers_with_no_diagnosis(ntcp):
+    page = ntcp.send(ntcp.get("/refer"), "/ask/refer", **patient("C", 30, 5))
+    best = min(range(6), key=lambda count: risk(30, 5, count, 5) + risk(30, 10, 5 - count, 5))
+    assert f"C gets {best} of 5 fractions on protons. More protons for nobody else. Fewer for A." in words(page)
+    assert "Recorded as event 1." in ntcp.post(page).text
+
+
+def test_a_bed_patient_is_referred_by_the_folder_of_plans(visit, tmp_path):
+    visitor = visit(cohort.write_week(tmp_path, ["A,2027-01-11,5,0,,"]))
+    course = {"start_date": "2027-01-18", "fractions": 5}
+    refused = words(visitor.send(visitor.get("/refer"), "/ask/refer", 400, id="Nobody", **course))
+    assert "The cohort has no folder of plans for 'Nobody'" in refused
+    assert str(tmp_path) not in refused
+    answer = words(visitor.send(visitor.get("/refer"), "/ask/refer", id="B", **course))
+    assert re.search(r"B gets 5 of 5 fractions on protons.* Gain \(Gy\) B 0 5 \d", answer)

@@ -36,6 +36,16 @@ class Visitor:
         assert answer.status_code == status, words(answer)
         return answer
 
+    def send(self, page, action, status=200, **typed):
+        """Send a form that asks, with what it shows unless it is typed over."""
+        [form] = re.findall(rf'<form action="{action}".*?</form>', page.text, re.DOTALL)
+        shown = re.findall(r'<input [^>]*?name="(.*?)"[^>]*?value="(.*?)"', form)
+        for name, options in re.findall(r'<select name="(.*?)"(.*?)</select>', form, re.DOTALL):
+            shown.append((name, "".join(re.findall(r'value="([^"]*)" selected', options))))
+        fields = {name: html.unescape(value) for name, value in shown}
+        assert typed.keys() <= fields.keys()
+        return self.get(action, status, **fields | typed)
+
     def follow_every_link(self):
         """Return the pages by address."""
         addresses = ["/"]

@@ -52,10 +52,12 @@ async function refresh() {
   const shown = document.querySelector("main");
   if (shown.dataset.stamp && fresh.dataset.stamp !== shown.dataset.stamp) return;
   const forms = shown.querySelectorAll("form[data-keep]");
+  const unfolded = [...shown.querySelectorAll(".amendment")].map((details) => details.open);
   const focused = document.activeElement;
   const focusedLink = focused.closest("main a")?.getAttribute("href");
   shown.replaceWith(fresh);
   for (const form of forms) fresh.querySelector(`form[data-keep=${form.dataset.keep}]`)?.replaceWith(form);
+  fresh.querySelectorAll(".amendment").forEach((details, place) => (details.open = unfolded[place]));
   const toFocus = focusedLink ? fresh.querySelector(`a[href="${CSS.escape(focusedLink)}"]`) : focused;
   toFocus?.focus({ preventScroll: true });
   prepare();
@@ -95,9 +97,22 @@ async function record(form, button) {
   button.focus();
 }
 
+// The same for a question. The server keeps the what-if that this starts, so asking twice solves once.
+async function ask(form) {
+  const address = `${form.action}?${new URLSearchParams(new FormData(form))}`;
+  form.querySelector(".refusal")?.remove();
+  const response = await fetch(address, { redirect: "manual" }).catch(() => null);
+  if (response?.status !== 400) return location.assign(address);
+  const refusal = (await parsed(response)).querySelector("main .warning");
+  refusal.classList.add("refusal");
+  form.querySelector("fieldset").append(refusal);
+}
+
 document.addEventListener("submit", (event) => {
   const { by, find } = event.target.elements;
-  if (by || find) event.preventDefault();
+  const isQuestion = event.target.matches(".questions form, aside form");
+  if (by || find || isQuestion) event.preventDefault();
+  if (isQuestion) ask(event.target);
   if (by) record(event.target, event.submitter);
   if (find) document.querySelector(".whole tr:not([hidden]) a")?.click();
 });
@@ -105,7 +120,9 @@ document.addEventListener("submit", (event) => {
 document.addEventListener("input", filterRows);
 
 document.addEventListener("change", ({ target }) => {
-  if (target.matches(".tick-all")) {
+  if (target.name === "endpoints_off") {
+    target.form.noValidate = target.value !== ""; // the server knows which inputs are then still needed
+  } else if (target.matches(".tick-all")) {
     for (const box of target.form.querySelectorAll(".expected")) box.checked = target.checked;
   } else if (target.matches(".due select, .due [type=number]")) {
     target.closest("tr").querySelector("[name=tick]").checked = true;
