@@ -13,6 +13,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from measuring import header, row, timed
@@ -20,6 +21,7 @@ from measuring import header, row, timed
 from rtalloc import InputError
 from rtalloc.centre.sample.head_neck import roster_csv
 from rtalloc.core.load import Options, load
+from rtalloc.core.results import verify
 from rtalloc.core.run import run_loaded
 from rtalloc.formats.sheets import csv_bytes
 
@@ -56,7 +58,7 @@ def peak_mb() -> float:
 def steps(name: str, patients: int, whole: bool) -> Figures:
     figures, base_mb = {}, peak_mb()
 
-    def step(title: str, function: Callable, *arguments: object) -> object:
+    def step(title: str, function: Callable, *arguments: object) -> Any:
         result, seconds = timed(function, *arguments)
         figures[title] = seconds, peak_mb() - base_mb
         return result
@@ -68,6 +70,8 @@ def steps(name: str, patients: int, whole: bool) -> Figures:
         if whole:
             run = step("solve and analyse", run_loaded, loaded, Options())
             step("write the reports", run.save)
+            checks = step("verify", verify, out)
+            assert not [check for check in checks if check.status in ("failed", "skipped")], checks
     return figures
 
 

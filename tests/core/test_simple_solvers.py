@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 
+from rtalloc.core.checks import optimum
 from rtalloc.core.checks.bounds import contradiction, highest_cost, lowest_costs
 from rtalloc.core.checks.optimum import least_objective
 from rtalloc.core.records.saved import ConstraintRecord, PlayerRecord, ProblemRecord
@@ -42,7 +43,8 @@ def brute_force(record, costs):
 
 @pytest.mark.parametrize("max_weight", [0, 0.4, 1])
 @pytest.mark.parametrize("constrained", [False, True])
-def test_least_objective_equals_brute_force(max_weight, constrained):
+def test_least_objective_equals_brute_force(max_weight, constrained, monkeypatch):
+    monkeypatch.setattr(optimum, "FIRST_SHORTLIST", 1)  # so that the prices matter on problems as small as these
     random = np.random.default_rng(5)
     for _ in range(25 if constrained else 80):
         count = int(random.integers(1, 6))
@@ -57,6 +59,26 @@ def test_least_objective_equals_brute_force(max_weight, constrained):
         spend = str(random.choice(["all", "at-most"]))
         record = problem(players, budget, spend, max_weight, limits if constrained else [])
         assert least_objective(record, costs) == pytest.approx(brute_force(record, costs), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("spend", ["all", "at-most"])
+@pytest.mark.parametrize("constrained", [False, True])
+def test_prices_leave_the_optimum_of_the_whole_search(spend, constrained, monkeypatch):
+    random = np.random.default_rng(3)
+    costs = list(-(random.normal(0.5, 1, (30, 9)) ** 3).cumsum(axis=1))
+    limits = [ConstraintRecord(coefficients=random.integers(0, 4, 30).tolist(), lower=130, upper=140)]
+    record = problem([player(1, 9)] * 30, 131, spend, constraints=limits if constrained else [])
+    monkeypatch.setattr(optimum, "FIRST_SHORTLIST", 1)
+    shortlisted = least_objective(record, costs)
+    monkeypatch.setattr(optimum, "FIRST_SHORTLIST", 10**6)
+    assert shortlisted == pytest.approx(least_objective(record, costs), rel=1e-12)
+
+
+def test_a_table_too_large_for_the_plain_dynamic_programme_is_proved():
+    gains = -np.sort(-np.random.default_rng(0).random((4000, 100)))
+    record = problem([player(0, 100)] * 4000, 200_000)
+    costs = list(np.c_[np.zeros(4000), -gains.cumsum(axis=1)])
+    assert least_objective(record, costs) == pytest.approx(-np.sort(gains, axis=None)[-200_000:].sum(), rel=1e-12)
 
 
 @pytest.mark.parametrize("shape", ["convex", "monotone", "any"])

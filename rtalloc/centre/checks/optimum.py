@@ -1,4 +1,7 @@
-"""The centre as a plain integer programme: a binary for each count, and a variable for each patient-day."""
+"""The centre as a plain integer programme: a binary for each count, and a variable for each patient-day.
+
+Prices on its shared rows bound it first. Only what they leave open is searched, which is often nothing.
+"""
 
 import math
 import time
@@ -13,6 +16,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.prices import Courses, Stage, hopeless_options
 from rtalloc.centre.checks.rebuilt import SLACK, RebuiltCentre
 from rtalloc.centre.checks.values import risk_evidence
 from rtalloc.core.checks.optimum import TooLarge, scaled_constraint
@@ -36,13 +40,11 @@ def least_objective(centre: RebuiltCentre, costs: list[Any]) -> float:
         ("promised fractions lost", model.lost, sum(course.lost for course in centre.courses)),
         ("gaps in promised whole courses", model.gaps, sum(map(_gaps, centre.courses))),
     ):
-        fewest = model.least(objective) if saved else 0
-        if fewest < saved:
+        fewest = model.least(objective, to_beat=saved - 0.5) if saved else 0
+        if fewest <= saved - 1:
             raise InputError(f"The result has {saved} {what}, but a timetable with {fewest:g} exists.")
         model.limit(objective, saved)
-    if not model.is_flow:  # a flow's search is quicker without
-        model.limit(SCALE * model.cost, SCALE * claimed - 1e-3)
-    return min(claimed, model.least(model.cost))
+    return model.least(model.cost, to_beat=claimed)
 
 
 def _options(centre: RebuiltCentre, costs: list[Any]) -> list[Options]:
@@ -70,6 +72,12 @@ def _gaps(course: Course) -> int:
     return max(0, len(course.together - set(course.booked)) - course.lost) if course.owed else 0
 
 
+class _Row(NamedTuple):
+    lowest: float
+    highest: float
+    terms: dict[int, float]  # coefficients by column
+
+
 class _Column(NamedTuple):
     lower: float = 0
     upper: float = 1
@@ -84,21 +92,27 @@ class _Model:
         courses = centre.courses
         self._deadline = time.monotonic() + SECONDS
         self._columns: list[_Column] = []
-        self._rows: list[tuple[float, float, dict[int, float]]] = []  # lowest, highest, and coefficients by column
+        self._rows: list[_Row] = []  # each is about one course
+        self._shared: list[_Row] = []  # these tie courses together, and get a price
+        self._stages: list[Stage] = []
         self._max_weight = centre.saved.case.problem.max_weight
         # With equal fractions and no whole course, whole counts that fit fractional days fit whole days too.
-        self.is_flow = all(course.uses == courses[0].uses and not course.together for course in courses)
+        self._is_flow = all(course.uses == courses[0].uses and not course.together for course in courses)
         self._on_day: dict[date, dict[int, Course]] = defaultdict(dict)
         picks = [self._add_course(course, own) for course, own in zip(courses, options, strict=True)]
+        self._options = [list(own.values()) for own in picks]
         self._add_capacities(centre)
         for coefficients, lowest, highest in map(scaled_constraint, centre.saved.case.problem.constraints):
             factors = zip(coefficients, picks, strict=True)
             terms = {column: factor * sum(parts) for factor, own in factors for parts, column in own.items()}
-            self._rows.append((lowest, highest, terms))
+            self._shared.append(_Row(lowest, highest, terms))
         if self._max_weight:
-            worst = self._add(_Column(-math.inf, math.inf, is_whole=False, cost=self._max_weight / SCALE))
+            floor = SCALE * max(min(own.values(), default=0) for own in options)
+            worst = self._add(_Column(floor, math.inf, is_whole=False, cost=self._max_weight / SCALE))
             for own, columns in zip(options, picks, strict=True):
-                self._rows.append((0, math.inf, {worst: 1} | {columns[parts]: -SCALE * own[parts] for parts in own}))
+                self._rows.append(
+                    _Row(0, math.inf, {worst: 1} | {columns[parts]: -SCALE * own[parts] for parts in own})
+                )
         self._lower, self._upper, self._is_whole, self.cost, self.lost, self.gaps = np.array(self._columns, float).T
 
     def _add(self, column: _Column) -> int:
@@ -111,20 +125,22 @@ class _Model:
         sum_weight = 1 - self._max_weight
         picks = {parts: self._add(_Column(cost=sum_weight * cost, lost=lost[parts])) for parts, cost in options.items()}
         days = {
-            day: self._add(_Column(lower=day in course.pinned, is_whole=not self.is_flow))
+            day: self._add(_Column(lower=day in course.pinned, is_whole=not self._is_flow))
             for day in sorted(course.allowed)
         }
-        self._rows.append((1, 1, dict.fromkeys(picks.values(), 1)))
+        self._rows.append(_Row(1, 1, dict.fromkeys(picks.values(), 1)))
         for plan in range(len(course.listing.rows)):
             taken = {column: -1.0 for day, column in days.items() if course.listing.plan_on(day) == plan}
-            self._rows.append((0, 0, taken | {column: parts[plan] for parts, column in picks.items()}))
+            counts = {column: parts[plan] for parts, column in picks.items()}
+            self._rows.append(_Row(0, 0, taken | counts))
+            self._stages.append(Stage(list(taken), counts))
         if course.owed and course.together:
             gaps = self._add(_Column(upper=len(days), gaps=1))
             covered = {days[day]: 1 for day in course.together} | {picks[parts]: lost[parts] for parts in picks}
-            self._rows.append((len(course.together), math.inf, {**covered, gaps: 1}))
+            self._rows.append(_Row(len(course.together), math.inf, {**covered, gaps: 1}))
         else:
             has_protons = {column: -1.0 for parts, column in picks.items() if any(parts)}
-            self._rows += [(0, 0, has_protons | {days[day]: 1}) for day in course.together]
+            self._rows += [_Row(0, 0, has_protons | {days[day]: 1}) for day in course.together]
         for day, column in days.items():
             self._on_day[day][column] = course
         return picks
@@ -135,24 +151,40 @@ class _Model:
                 uses = {column: course.uses[resource] for column, course in users.items()}
                 room = centre.bookable(day, resource) + SLACK
                 one_fraction = max(uses.values())
-                if self.is_flow and one_fraction:
+                if self._is_flow and one_fraction:
                     room = one_fraction * (room // one_fraction)
-                self._rows.append((0, room, uses))
+                self._shared.append(_Row(-math.inf, room, uses))
 
     def limit(self, objective: np.ndarray, most: float) -> None:
-        self._rows.append((-math.inf, most, {int(column): objective[column] for column in np.flatnonzero(objective)}))
+        """Hold a count, which no column lowers, at or under `most`."""
+        self._upper[self._is_whole.astype(bool) & (objective > most)] = 0
+        if most:
+            self._shared.append(_at_most(objective, most))
 
-    def least(self, objective: np.ndarray) -> float:
+    def least(self, objective: np.ndarray, to_beat: float) -> float:
+        """Return the least objective, or `to_beat` if nothing is under that."""
+        matrix, lowest, highest = self._stacked(self._shared)
+        ends = np.r_[highest, -lowest]
+        closed = np.flatnonzero(np.isfinite(ends))
+        one_sided = sparse.csr_array(sparse.vstack([matrix, -matrix]))[closed]
+        courses = Courses(self._options, self._stages, self._lower, self._upper)
+        hopeless = hopeless_options(courses, SCALE * objective, one_sided, ends[closed], SCALE * to_beat)
+        if hopeless is None:
+            return to_beat
+        upper = self._upper.copy()
+        upper[hopeless] = 0
+        rows = [*self._rows, *self._shared]
+        if not self._is_flow:  # a flow's search is quicker without
+            rows.append(_at_most(SCALE * objective, SCALE * to_beat - 1e-3))
+        return min(to_beat, self._search(objective, rows, upper))
+
+    def _search(self, objective: np.ndarray, rows: list[_Row], upper: np.ndarray) -> float:
         """Infinite if nothing is feasible."""
-        lowest, highest, coefficients = zip(*self._rows, strict=True)
-        entries = [(value, row, column) for row, terms in enumerate(coefficients) for column, value in terms.items()]
-        values, *places = zip(*entries, strict=True)
-        matrix = sparse.csr_array((np.array(values, float), tuple(places)), shape=(len(self._rows), len(objective)))
         found = milp(
             SCALE * objective,
-            constraints=LinearConstraint(matrix, lowest, highest),
+            constraints=LinearConstraint(*self._stacked(rows)),
             integrality=self._is_whole,
-            bounds=Bounds(self._lower, self._upper),
+            bounds=Bounds(self._lower, upper),
             options={"mip_rel_gap": 0, "time_limit": max(1, self._deadline - time.monotonic())},
         )
         if found.status == 2 and "infeasible" in found.message.lower():
@@ -160,3 +192,15 @@ class _Model:
         if found.status != 0:
             raise TooLarge
         return float(objective @ np.where(self._is_whole, found.x.round(), found.x))
+
+    def _stacked(self, rows: list[_Row]) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """Return the matrix, [row, column], and each row's lowest and highest."""
+        columns = np.array([column for row in rows for column in row.terms], int)
+        values = np.array([value for row in rows for value in row.terms.values()], float)
+        starts = np.cumsum([0, *(len(row.terms) for row in rows)])
+        matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(self._columns)))
+        return matrix, np.array([row.lowest for row in rows]), np.array([row.highest for row in rows])
+
+
+def _at_most(objective: np.ndarray, most: float) -> _Row:
+    return _Row(-math.inf, most, {int(column): objective[column] for column in np.flatnonzero(objective)})

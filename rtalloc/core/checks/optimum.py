@@ -1,4 +1,4 @@
-"""The least objective on known costs, by the textbook dynamic programme or the textbook integer programme."""
+"""The least objective on known costs: a bound from prices, and a textbook solver for the few amounts that it leaves."""
 
 import math
 from collections.abc import Callable
@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from rtalloc.core.checks.prices import Rows, priced
 from rtalloc.core.records.saved import ConstraintRecord, ProblemRecord
 
 DP_STEPS = 5e10  # about a minute
 MILP_TIME_S = 300.0
+FIRST_SHORTLIST = 64  # amounts beyond each player's best buy
 _WIDEST_ROW = 1e7
 Costs = list[np.ndarray]  # a player's costs from lower to upper; +inf bars an amount
 Solver = Callable[[Costs], list[int] | None]  # returns places in those arrays, or None if nothing is feasible
@@ -34,9 +36,39 @@ def least_objective(problem: ProblemRecord, costs: Costs) -> float:
 def _least_sum(problem: ProblemRecord, costs: Costs) -> list[int] | None:
     if any(np.all(row == math.inf) for row in costs):
         return None
-    if problem.constraints:
-        return _integer_programme(problem, costs)
-    return _dynamic_programme(problem, costs)
+    table = np.full((len(costs), max(map(len, costs))), math.inf)
+    for player, row in enumerate(costs):
+        table[player, : len(row)] = row
+    is_allowed = table < math.inf
+    if not problem.constraints and not table[is_allowed].any():  # any allocation will do, and prices need a preference
+        table += np.arange(table.shape[1]) ** 2
+    rows = _rows(problem)
+    search = _integer_programme if problem.constraints else _dynamic_programme
+    bound, excess, rounding = priced(table, rows)
+
+    # The shortlist grows until no amount outside it can be part of a better allocation.
+    ranked = np.sort(excess[is_allowed])
+    listed = len(costs) + FIRST_SHORTLIST
+    gap = math.inf
+    while True:
+        reach = min(gap, ranked[min(listed, len(ranked)) - 1])
+        places = search(rows, np.where(excess <= reach + rounding, table, math.inf))
+        if places is not None:
+            gap = min(gap, max(0.0, math.fsum(_chosen(list(table), places)) - bound))
+        if gap <= reach + rounding or listed >= len(ranked):
+            return places
+        listed += 7 * (listed - len(costs))
+
+
+def _rows(problem: ProblemRecord) -> Rows:
+    """Return the budget, and then the constraints."""
+    lowers = np.array([player.lower for player in problem.players])
+    most = min(problem.budget, sum(player.upper for player in problem.players))
+    budget = np.ones(len(lowers)), most if problem.spend == "all" else -math.inf, most
+    coefficients, lowest, highest = map(
+        np.array, zip(budget, *map(scaled_constraint, problem.constraints), strict=True)
+    )
+    return Rows(coefficients, lowest - coefficients @ lowers, highest - coefficients @ lowers)
 
 
 def _reaches_unbounded(costs: Costs, solve: Solver) -> bool:
@@ -81,29 +113,37 @@ def _mixed(total: float, worst: float, max_weight: float) -> float:
     return worst if max_weight else total
 
 
-def _spare(problem: ProblemRecord) -> int:
-    """Return how many items there are to share once every player has the lower limit."""
-    most = min(problem.budget, sum(player.upper for player in problem.players))
-    return most - sum(player.lower for player in problem.players)
-
-
-def _dynamic_programme(problem: ProblemRecord, costs: Costs) -> list[int] | None:
-    spare = _spare(problem)
-    if spare < 0:
+def _dynamic_programme(budget: Rows, table: np.ndarray) -> list[int] | None:
+    """Give each player its first place in costs [player, place], and share the rest among those who have a choice."""
+    is_allowed = table < math.inf
+    places = is_allowed.argmax(axis=1)
+    spare = int(budget.highest[0] - places.sum())
+    choosers = np.flatnonzero(is_allowed.sum(axis=1) > 1)
+    costs = [table[player, places[player] :] for player in choosers]
+    usable = sum(int(np.flatnonzero(row < math.inf)[-1]) for row in costs)
+    spends_all = budget.lowest[0] > -math.inf
+    if spare < 0 or (spends_all and spare > usable):
         return None
-    if sum(map(len, costs)) * spare > DP_STEPS:
+    if is_allowed[choosers].sum() * min(spare, usable) > DP_STEPS:
         raise TooLarge
+    further = _shared(costs, min(spare, usable), spends_all)
+    if further is None:
+        return None
+    places[choosers] += np.array(further, int)
+    return places.tolist()
 
+
+def _shared(costs: Costs, spare: int, spends_all: bool) -> list[int] | None:
     # totals[items] is the least cost of the players so far. To save memory only every so many tables are kept, and the
     # others are worked out again on the way back.
-    stride = math.isqrt(len(costs))
+    stride = math.isqrt(len(costs)) + 1
     totals = np.concatenate([[0.0], np.full(spare, math.inf)])
     kept = {}
     for index, row in enumerate(costs):
         if index % stride == 0:
             kept[index] = totals
         totals = _extended(totals, row)
-    left = spare if problem.spend == "all" else int(totals.argmin())
+    left = spare if spends_all else int(totals.argmin())
     if totals[left] == math.inf:
         return None
     places = []
@@ -137,29 +177,18 @@ def scaled_constraint(constraint: ConstraintRecord) -> tuple[np.ndarray, float, 
     return np.array(constraint.coefficients) / unit, lowest / unit, highest / unit
 
 
-def _integer_programme(problem: ProblemRecord, costs: Costs) -> list[int] | None:
-    """One binary a player and amount."""
-    options = [np.flatnonzero(row < math.inf) for row in costs]
-    owners = np.repeat(np.arange(len(costs)), list(map(len, options)))
-    places = np.concatenate(options)
+def _integer_programme(rows: Rows, table: np.ndarray) -> list[int] | None:
+    """One binary for each finite cost in [player, place]."""
+    owners, places = np.nonzero(table < math.inf)
     entries = owners, np.arange(len(places))
-    lowers = np.array([player.lower for player in problem.players])
-    amounts = sparse.csr_array((lowers[owners] + places, entries), dtype=float)
-
-    most = _spare(problem) + lowers.sum()
-    rows = [
-        LinearConstraint(sparse.csr_array((np.ones(len(places)), entries)), 1, 1),
-        LinearConstraint(np.ones(len(costs)) @ amounts, most if problem.spend == "all" else 0, most),
-    ]
-    for coefficients, lowest, highest in map(scaled_constraint, problem.constraints):
-        rows.append(LinearConstraint(coefficients @ amounts, lowest, highest))
-
-    excess = np.concatenate([row[option] - row[option].min() for row, option in zip(costs, options, strict=True)])
+    loads = sparse.csr_array(rows.coefficients) @ sparse.csr_array((places, entries), dtype=float)
+    one_each = LinearConstraint(sparse.csr_array((np.ones(len(places)), entries)), 1, 1)
+    excess = (table - table.min(axis=1, keepdims=True))[owners, places]
     solution = milp(
         1e6 * (excess / (excess.max() or 1.0)),
         integrality=1,
         bounds=Bounds(0, 1),
-        constraints=rows,
+        constraints=[one_each, LinearConstraint(loads, rows.lowest, rows.highest)],
         options={"mip_rel_gap": 0, "time_limit": MILP_TIME_S, "presolve": False},  # it costs more than it saves
     )
     if solution.status == 2 and "infeasible" in solution.message:  # a model that HiGHS rejects has status 2 as well
