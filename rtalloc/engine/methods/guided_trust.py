@@ -11,7 +11,9 @@ _IMAGINED_GOOD = 2.0  # estimates that count as borne out before any is tested
 _IMAGINED_BAD = 0.5
 _ROUNDS = 8
 _TELLING_DROP = 0.1  # of a whole curve's: the error of a smaller one says little
+_LASTING_ERROR = 0.8  # the share of the error so far that holds for the next items too
 _LARGEST_STRETCH = 2.0
+_FAR_BETTER = 1.4  # as a ratio of two fits' errors
 
 
 class EstimatedCurves:
@@ -70,14 +72,23 @@ def _stretched(estimate: Estimate, state: State, start: np.ndarray) -> np.ndarra
     columns = np.where(state.known, distances, np.inf).argmin(axis=1)[players]
     rough = estimate.table[players, columns]
     real = state.low[players, columns]
-    rough_spread = rough - rough.mean()
-    real_spread = real - real.mean()
-    if min(rough_spread @ real_spread, rough_spread @ rough_spread) < 1 / LARGEST_NUMBER:
-        return estimate.table
-    scale = (rough_spread @ real_spread) / (rough_spread @ rough_spread)
-    further_drop = rough_spread - real_spread / scale
+    scale, offset = _units(rough, real)
+    further_drop = rough - (real - offset) / scale
     whole_drop = np.maximum(np.ptp(estimate.table[players], axis=1), 1 / LARGEST_NUMBER)
     share = (estimate.table[players, 0] - rough) / whole_drop
     factors = np.ones(len(start))
-    factors[players] += further_drop / whole_drop * share / (share**2 + _TELLING_DROP**2)
+    factors[players] += _LASTING_ERROR * further_drop / whole_drop * share / (share**2 + _TELLING_DROP**2)
     return scale * estimate.table * np.clip(factors, 1 / _LARGEST_STRETCH, _LARGEST_STRETCH)[:, None]
+
+
+def _units(rough: np.ndarray, real: np.ndarray) -> tuple[float, float]:
+    """Return the scale and the offset that turn rough costs into real ones: 1 and 0, unless others fit far better."""
+    rough_spread = rough - rough.mean()
+    covariance = rough_spread @ (real - real.mean())
+    variance = rough_spread @ rough_spread
+    if min(covariance, variance) < 1 / LARGEST_NUMBER:
+        return 1.0, 0.0
+    scale = covariance / variance
+    offset = real.mean() - scale * rough.mean()
+    is_far_better = _FAR_BETTER * np.linalg.norm(real - scale * rough - offset) < np.linalg.norm(real - rough)
+    return (scale, offset) if is_far_better else (1.0, 0.0)
