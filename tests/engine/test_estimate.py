@@ -72,7 +72,8 @@ def test_an_estimate_helps_in_other_units_and_with_gaps_and_a_useless_one_costs_
     coarse[:, np.arange(21) % 5 > 0] = np.nan
     for rough in (roughly(table), 1e6 * roughly(table) - 3e9, roughly(table) + 50 * np.arange(16)[:, None], coarse):
         assert evaluations(problem, rough) < 0.85 * blind
-    assert evaluations(problem, curves("rough", 16, 20, 5)) < 1.2 * blind
+    assert evaluations(problem, curves("smooth", 16, 20, 5)) < 1.15 * blind
+    assert evaluations(problem, curves("rough", 16, 20, 5)) <= blind + 16  # a wasted start: one point a player
 
 
 def test_a_function_a_table_and_points_steer_alike_and_a_run_resumes():
