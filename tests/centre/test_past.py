@@ -128,3 +128,9 @@ def test_a_centre_whose_courses_are_all_over_still_has_a_result(tmp_path):
     assert "no patient on the roster has a fraction to come" in run.report.headline
     assert b"VEVENT" not in run.files["timetable.ics"]
     assert not gantry.failures()
+
+
+def test_a_whole_course_that_a_maximum_bars_is_verified(tmp_path):
+    gantry = Gantry(tmp_path, [patient("A", "whole", max_proton=3)])
+    assert amounts(gantry.run(out="out")) == {"A": 0}
+    assert not gantry.failures()

@@ -94,7 +94,8 @@ def _uncovered_counts(centre: RebuiltCentre) -> Iterator[str]:
         within_reach = {day for day in course.allowed - course.pinned if centre.fit(day, [*pinned[day], course])}
         within_reach |= course.pinned
         if course.together <= within_reach:
-            counts = [count for count in course.counts if count <= len(within_reach)]
+            fewest = 0 if course.owed else len(course.together)  # a whole course has all these days, or none
+            counts = [count for count in course.counts if fewest <= count <= len(within_reach)]
             if counts and player.upper < counts[-1]:
                 span = f"{player.lower} to {player.upper}"
                 yield f"{course.name}: the proof is for {span}, where the rules permit {counts}."

@@ -89,6 +89,7 @@ class Centre:
         gantry = self.gantry
         rows = [dict(row) for row in gantry.rows]
         row = rng.choice(gantry.rows)
+        name = row["id"]
         fractions = row["fractions"]
         rng.choice(
             [
@@ -109,7 +110,9 @@ class Centre:
         except InputError:
             gantry.rows[:] = rows
             return
-        if row["fractions"] != fractions:
+        if row["id"] != name:  # nothing was on record, so it is another patient
+            del self.prescribed[name]
+        if (row["id"], row["fractions"]) != (name, fractions):
             self.prescribed[row["id"]] = row["fractions"]
 
     def check(self):
