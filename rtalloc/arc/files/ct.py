@@ -99,19 +99,23 @@ def _slice(path: Path, dataset: Dataset) -> _Slice:
         first_mm=corner_mm + np.r_[(merged - 1) * spacing_mm / 2, 0],
         pixel_mm=merged * spacing_mm,
         thickness_mm=float(dataset.get("SliceThickness") or np.inf),
-        density=_block_means(np.interp(_hounsfield(path, dataset), _HU, _DENSITY), *merged),
+        density=_block_means(_densities(path, dataset), *merged),
     )
 
 
-def _hounsfield(path: Path, dataset: Dataset) -> np.ndarray:
+def _densities(path: Path, dataset: Dataset) -> np.ndarray:
     limits.require_within(dataset.Rows * dataset.Columns, 4096**2, f"{path}, pixels", _EXPORT)
     syntax = dataset.file_meta.TransferSyntaxUID
     try:
         stored = pixel_array(dataset)
     except (RuntimeError, NotImplementedError):
         raise InputError(f"{path}: its pixels ({syntax.name}) cannot be decoded. Export it uncompressed.") from None
-    hounsfield = stored * float(dataset.RescaleSlope) + float(dataset.RescaleIntercept)
-    return np.where(stored == dataset.get("PixelPaddingValue"), _HU[0], hounsfield)
+    if stored.dtype.itemsize > 2 or stored.ndim != 2:
+        raise InputError(f"{path} is no CT slice in grey values of 16 bits. {_EXPORT}")
+    values = np.arange(int(stored.min()), int(stored.max()) + 1)  # a table of them is quicker than every pixel
+    densities = np.interp(values * float(dataset.RescaleSlope) + float(dataset.RescaleIntercept), _HU, _DENSITY)
+    densities[values == dataset.get("PixelPaddingValue", np.nan)] = 0
+    return densities.astype(np.float32).take(stored - values[0])
 
 
 def _block_means(pixels: np.ndarray, columns: int, rows: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from rtalloc.errors import InputError
 from rtalloc.formats.files import content_key
 from rtalloc.notices import warn
 
+_JOINED = 9  # segments in a part of the matrix
 _VERSION = 1  # raise it when the same inputs give other maps
 
 
@@ -94,8 +95,11 @@ def _model_gy(patient: Patient, voxels: np.ndarray) -> Callable[[np.ndarray], np
     return lambda fluence_mu: probe.dose_gy([patient.ideal_fields(fluence_mu)])[0]
 
 
-def _merged_matrix(patient: Patient, voxels: np.ndarray, segments: int, context: Context) -> sparse.csr_array:
-    """Return Gy/MU as [voxel, open bixel], with the segments of all arcs side by side."""
+def _merged_matrix(patient: Patient, voxels: np.ndarray, segments: int, context: Context) -> list[sparse.csr_array]:
+    """Return Gy/MU as [voxel, open bixel], with the segments of all arcs side by side.
+
+    Joining them copies them, so they are joined into a few parts, one after another.
+    """
     blocks = []
     for sweep in patient.sweeps:
         for block in sweep.map_beams.segment_doses(sweep.borders_deg, voxels):
@@ -104,4 +108,8 @@ def _merged_matrix(patient: Patient, voxels: np.ndarray, segments: int, context:
             expected_nonzeros = np.mean([block.nnz for block in blocks]) * segments
             what = f"{patient.anatomy.path}, non-zeros in the merged dose matrix"
             limits.require_within(expected_nonzeros, limits.DOSE_NONZEROS, what, "Lower `sample_voxels` or `segments`.")
-    return sparse.hstack(blocks, format="csr")
+    parts = []
+    while blocks:
+        parts.append(sparse.hstack(blocks[:_JOINED], format="csr"))
+        del blocks[:_JOINED]
+    return parts

@@ -1,8 +1,8 @@
 """From the fluence of one direction to dose at points, and the same steps backwards.
 
 The fluence is blurred by each of the beam's Gaussians. A Gaussian is separable, so that is two matrix products. The
-results are tabulated on nodes, close together over the field and far apart in the scatter around it. A point's dose is
-a bilinear look-up in those tables, weighted by the depth curves.
+results are tabulated on nodes, close together over the field and ever further apart in the scatter around it. A point's
+dose is a bilinear look-up in those tables, weighted by the depth curves.
 """
 
 import math
@@ -19,9 +19,10 @@ from rtalloc.compiled import compiled
 
 _DEPTH_STEP_MM = 0.2
 _DEEPEST_MM = 1500.0
-_FAR_NODE_MM = 6.0
+# Beyond the close nodes, a point that is d further out lies _FAR_NODES * d / (d + _FAR_MM) nodes further out.
+_FAR_NODES = 19
+_FAR_MM = 85.0
 _NEAR_SIGMAS = 4.5  # of the narrowest Gaussian: the close nodes reach this far around the fluence
-_FAR_SIGMAS = 3.5  # of the broadest: there is no dose beyond
 _LEAST_SHARE = 1e-9  # smaller ones would give subnormal products, which are slow
 _BATCH = 1024  # points whose places stay in the processor's cache
 
@@ -87,7 +88,7 @@ def _axis(beam: PhotonBeam, edges_mm: np.ndarray, node_mm: float) -> tuple[list[
     first = math.floor((edges_mm[0] - margin_mm) / node_mm)
     last = math.ceil((edges_mm[-1] + margin_mm) / node_mm)
     near_mm = np.arange(first, last + 1) * node_mm
-    far_mm = np.arange(1, math.ceil(_FAR_SIGMAS * max(beam.sigmas_mm) / _FAR_NODE_MM) + 2) * _FAR_NODE_MM
+    far_mm = _FAR_MM / (_FAR_NODES / np.arange(1, _FAR_NODES) - 1)
     nodes_mm = np.r_[near_mm[0] - far_mm[::-1], near_mm, near_mm[-1] + far_mm]
 
     # A bilinear look-up adds a variance of a sixth of the spacing squared, so the Gaussians leave that out.
@@ -95,8 +96,7 @@ def _axis(beam: PhotonBeam, edges_mm: np.ndarray, node_mm: float) -> tuple[list[
     sigmas_mm = np.sqrt(np.maximum(variances - np.gradient(nodes_mm) ** 2 / 6, variances / 4))
     shares = np.diff(ndtr((edges_mm - nodes_mm[:, None]) / sigmas_mm[..., None]))
     shares[shares < _LEAST_SHARE] = 0
-    shares[:, [0, 1, -2, -1]] = 0  # points beyond the nodes look these up
-    return [near_mm[0], near_mm[-1], 1 / node_mm, len(far_mm), len(nodes_mm) - 1.5], shares.astype(np.float32)
+    return [near_mm[0], near_mm[-1], 1 / node_mm, len(nodes_mm) - 1.5], shares.astype(np.float32)
 
 
 @compiled(nogil=True)
@@ -123,11 +123,12 @@ def _planar(tables: np.ndarray) -> np.ndarray:
     return planes
 
 
-@compiled(inline="always")
+@compiled(inline="always", error_model="numpy")
 def _node_place(mm: np.float32, nodes: tuple[np.float32, ...]) -> np.float32:
-    low_mm, high_mm, per_mm, far_count, last = nodes
+    low_mm, high_mm, per_mm, last = nodes
     near_mm = min(max(mm, low_mm), high_mm)
-    place = far_count + (near_mm - low_mm) * per_mm + (mm - near_mm) * np.float32(1 / _FAR_NODE_MM)
+    beyond = np.float32(_FAR_NODES) * (mm - near_mm) / (abs(mm - near_mm) + np.float32(_FAR_MM))
+    place = np.float32(_FAR_NODES - 1) + (near_mm - low_mm) * per_mm + beyond
     return min(max(place, np.float32(0)), last)
 
 
@@ -136,8 +137,8 @@ def _places(geometry: tuple[np.ndarray, ...], start: int, stop: int) -> tuple[np
     """Return some points' columns and rows among the nodes, and their factors for distance and off-axis ratio."""
     xyz_mm, turns, nodes, ratios = geometry
     sin, cos, collimator_sin, collimator_cos = turns
-    x_nodes = nodes[0, 0], nodes[0, 1], nodes[0, 2], nodes[0, 3], nodes[0, 4]
-    y_nodes = nodes[1, 0], nodes[1, 1], nodes[1, 2], nodes[1, 3], nodes[1, 4]
+    x_nodes = nodes[0, 0], nodes[0, 1], nodes[0, 2], nodes[0, 3]
+    y_nodes = nodes[1, 0], nodes[1, 1], nodes[1, 2], nodes[1, 3]
     x, y, z = xyz_mm[0, start:stop], xyz_mm[1, start:stop], xyz_mm[2, start:stop]
     columns = np.empty(len(x), np.float32)
     rows = np.empty(len(x), np.float32)

@@ -34,7 +34,7 @@ class Optimum:
 
 
 def optimise_fluence(
-    dose: sparse.csr_array,
+    dose: Sequence[sparse.csr_array],
     is_open: np.ndarray,
     fractions: int,
     penalties: Sequence[Penalty],
@@ -44,15 +44,21 @@ def optimise_fluence(
 ) -> Optimum:
     """Return the maps of one fraction that minimise the penalties on the whole course's dose.
 
-    `dose` is Gy/MU, with a column for each true entry of `is_open[segment, row, column]`, in order. `smoothness` weighs
-    the mean squared step between neighbouring bixels. Where the matrix only comes near a fraction's dose, `true_gy`
-    gives that dose for some maps. The difference is added to the matrix's, and taken anew a few times along the way.
+    `dose` is Gy/MU, as matrices side by side, with a column for each true entry of `is_open[segment, row, column]`.
+    `smoothness` weighs the mean squared step between neighbouring bixels.
+
+    Where the matrix only comes near a fraction's dose, `true_gy` gives that dose for some maps. The difference is
+    added to the matrix's, and taken anew a few times along the way.
     """
     steps = _neighbour_steps(is_open)
     roughness = (steps.T @ steps) * (smoothness / max(steps.shape[0], 1))
-    csr_arrays = (dose.indptr, dose.indices, dose.data)
+    parts = [(matrix.indptr, matrix.indices, matrix.data) for matrix in dose]
+    widths = [matrix.shape[1] for matrix in dose]
+    correction_gy = np.zeros(dose[0].shape[0])
 
-    correction_gy = np.zeros(dose.shape[0])
+    def dose_gy(mu: np.ndarray) -> np.ndarray:
+        by_part = zip(parts, np.split(mu, np.cumsum(widths)[:-1]), strict=True)
+        return np.sum([_multiply(*part, own_mu) for part, own_mu in by_part], axis=0)
 
     def maps_of(mu: np.ndarray) -> np.ndarray:
         fluence_mu = np.zeros(is_open.shape)
@@ -60,14 +66,15 @@ def optimise_fluence(
         return fluence_mu
 
     def objective(mu: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _penalise(fractions * (_multiply(*csr_arrays, mu) + correction_gy), penalties)
+        value, slope = _penalise(fractions * (dose_gy(mu) + correction_gy), penalties)
         rough = roughness @ mu
-        return value + mu @ rough, fractions * _multiply_transposed(*csr_arrays, slope, len(mu)) + 2 * rough
+        by_mu = [_multiply_transposed(*part, slope, width) for part, width in zip(parts, widths, strict=True)]
+        return value + mu @ rough, fractions * np.concatenate(by_mu) + 2 * rough
 
     # Start from open fields that give the first target its dose.
     target = next(penalty for penalty in penalties if penalty.type == "underdose")
-    open_gy = fractions * _multiply(*csr_arrays, np.ones(dose.shape[1]))[target.rows].mean()
-    mu = np.full(dose.shape[1], target.dose_gy / open_gy if open_gy > 0 else 0.0)
+    open_gy = fractions * dose_gy(np.ones(sum(widths)))[target.rows].mean()
+    mu = np.full(sum(widths), target.dose_gy / open_gy if open_gy > 0 else 0.0)
     history: list[float] = []
     iterations = 0
 
@@ -79,7 +86,7 @@ def optimise_fluence(
 
     for most in (*(_CORRECTED_AFTER if true_gy else ()), MAX_ITERATIONS):
         if true_gy and iterations:
-            correction_gy[:] = true_gy(maps_of(mu)) - _multiply(*csr_arrays, mu)
+            correction_gy[:] = true_gy(maps_of(mu)) - dose_gy(mu)
         history.clear()
         options = {"maxiter": most, "ftol": 0, "gtol": 0}  # scipy's own tests depend on the weights' scale
         found = minimize(

@@ -49,11 +49,12 @@ def strip_shares(off_axis_mm: np.ndarray, width_mm: np.ndarray | float, sigmas_m
     return ndtr(high_mm[:, None] / sigmas_mm) - ndtr(low_mm[:, None] / sigmas_mm)
 
 
-# Fitted to open fields of pyRadPlan 0.10.2 (BSD-3-Clause): its photon pencil beam, with its generic 6 MV machine.
+# Fitted to fields of 30 to 110 mm from pyRadPlan 0.10.2 (BSD-3-Clause): its photon pencil beam, with its generic 6 MV
+# machine. That engine cuts scatter off at 50 mm, so the fit also takes a real beam's output at 200, 300 and 400 mm.
 GENERIC_BEAM = PhotonBeam(
-    sigmas_mm=(3.01, 20.9, 21.5, 25.5),
-    weights=(1.1315, 0.1174, 0.1081, 0.4386),
-    build_ups_mm=(2.99, 4.91, 118.0, 207.0),
-    attenuation_per_mm=0.004963,
-    hardening_per_mm=0.000253,
+    sigmas_mm=(3.0, 20.1, 20.6, 100.0),
+    weights=(0.904, 0.097, 0.390, 0.535),
+    build_ups_mm=(2.92, 3.99, 238.0, 175.0),
+    attenuation_per_mm=0.004941,
+    hardening_per_mm=0.000189,
 )

@@ -84,7 +84,7 @@ def model_assumptions(model: ModelEvidence) -> Iterator[str]:
             f"{fit.outside_percent:.1f}% of the axis' dose at its edge and outside."
         )
     else:
-        yield "The beam is a generic flattened 6 MV, fitted to open fields of 30 to 110 mm from pyRadPlan."
+        yield "The beam is a generic flattened 6 MV, fitted to open fields from pyRadPlan, and not your machine's."
     is_fitted = model.calibration and model.calibration.is_fitted
     yield (
         f"100 MU give {100 * model.beam.gy_per_mu:.3f} Gy at the isocentre, 100 mm deep in a 100 × 100 mm field"

@@ -17,7 +17,7 @@ def instance(seed):
 def test_two_sided_penalties_give_non_negative_least_squares(weight):
     is_open, dose = instance(0)
     penalties = [Penalty(kind, np.arange(60), 60, weight) for kind in ("underdose", "overdose")]
-    found = optimise_fluence(sparse.csr_array(dose), is_open, 30, penalties, smoothness=0)
+    found = optimise_fluence([sparse.csr_array(dose)], is_open, 30, penalties, smoothness=0)
     expected, _ = nnls(30 * dose.astype(float), np.full(60, 60.0))
     assert found.fluence_mu[is_open] == pytest.approx(expected, abs=0.02)
     assert not found.fluence_mu[~is_open].any()
@@ -40,7 +40,7 @@ def test_the_optimum_is_that_of_the_plainly_written_objective(seed):
         Penalty("overdose", np.arange(20, 50), 30, 2),
         Penalty("mean", np.arange(45, 60), 0, 3),
     ]
-    found = optimise_fluence(sparse.csr_array(dose), is_open, 20, penalties, smoothness=0.5)
+    found = optimise_fluence([sparse.csr_array(dose)], is_open, 20, penalties, smoothness=0.5)
     best = minimize(plain, np.ones(len(cells)), method="SLSQP", bounds=[(0, None)] * len(cells), tol=1e-10)
     assert found.objective == pytest.approx(plain(found.fluence_mu[is_open]), rel=1e-9)
     assert found.objective == pytest.approx(best.fun, rel=1e-4)

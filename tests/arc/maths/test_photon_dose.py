@@ -1,10 +1,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pydicom
 import pytest
 
 from rtalloc.arc.files.cort import read_dose, read_folder, read_structure
 from rtalloc.arc.files.open_fields import read_open_fields
+from rtalloc.arc.files.plan_fields import read_photon_plan
 from rtalloc.arc.maths.beam_fit import OpenFields, fit_beam, misfits, open_field_gy_per_mu
 from rtalloc.arc.maths.convolution import FluenceGrid
 from rtalloc.arc.maths.density import Density, by_axis
@@ -51,6 +53,14 @@ def test_the_generic_beam_gives_the_reference_fields(reference):
 def test_a_beam_fitted_to_two_fields_in_water_gives_the_third_and_those_behind_lung(reference):
     guess = replace(GENERIC_BEAM, sigmas_mm=(2, 8, 20, 40), weights=(1, 0.1, 0.1, 0.3), attenuation_per_mm=0.004)
     assert_agrees(fit_beam(reference.only(~reference.has_lung & (reference.field_mm != 50)), guess), reference)
+
+
+def test_the_generic_beam_has_a_real_beams_output_from_small_fields_to_the_largest(reference_data):
+    plan = pydicom.dcmread(reference_data / "dicom" / "plans" / "06MV_plan.dcm", force=True)
+    real_gy = [float(beam.BeamDose) for beam in plan.FractionGroupSequence[0].ReferencedBeamSequence]
+    fields = [[beam.motion] for beam in read_photon_plan(reference_data / "dicom" / "plans" / "06MV_plan.dcm").beams]
+    model_gy = CUBE.plans_gy(fields, 0, np.zeros((1, 3)))[:, 0]  # at the plan's own depth
+    assert model_gy / model_gy[5] == pytest.approx(np.divide(real_gy, real_gy[5]), rel=0.035)
 
 
 def test_the_fit_finds_a_harder_unflattened_beam_in_fields_that_it_has_not_seen():
