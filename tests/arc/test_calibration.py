@@ -100,6 +100,21 @@ def test_with_no_ct_the_body_is_water_and_that_is_said_once(folder):
     assert warnings.count("water") == 1 and model.ct_slices == 0 and model.beam.gy_per_mu > 0.0095
 
 
+@pytest.mark.parametrize(
+    ("overrides", "bixel_mm"),
+    [
+        (["machine.preset=truebeam"], 5),
+        ([], 10),
+        (["machine.preset=truebeam", "refine=false"], 10),
+        (["machine.preset=truebeam", "objectives.0.structure=BODY"], 10),
+    ],
+)
+def test_a_small_target_is_refined_on_finer_beamlets_where_the_leaves_allow(folder, overrides, bixel_mm):
+    (folder / "RD.dcm").unlink()
+    case = load(folder.parent / "case.toml", Options(overrides, check_only=True)).inputs.data
+    assert case.ideal.bixel_mm == bixel_mm
+
+
 def test_a_dose_of_another_shape_is_not_hidden_by_the_fit(original, folder):
     _, plan, dose_gy = original
     write_dose(folder, plan, np.roll(dose_gy, 2, axis=0))

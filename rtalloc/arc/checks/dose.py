@@ -171,7 +171,8 @@ def _figure_differences(
     for figure in figures:
         low = _value(figure, gy[figure.voxels] - step_gy, anatomy.grid.voxel_cc)
         high = _value(figure, gy[figure.voxels] + step_gy, anatomy.grid.voxel_cc)
-        if not low - 1e-9 <= figure.stated <= high + 1e-9:
+        slack = 1e-7 * (1 + high)  # a volume is a sum of many voxels
+        if not low - slack <= figure.stated <= high + slack:
             yield f"{figure.name} is saved as {figure.stated:.6g}, but dose.dcm gives {(low + high) / 2:.6g}."
     objective = _objective(anatomy, settings["objectives"], gy)
     if not abs((plan.dose_objective or 0) - objective) <= _AGREEMENT * objective + 1e-3:

@@ -57,7 +57,7 @@ def load(settings: VmatSettings, source: Source) -> ArcCase:
         fix = "Use another template."
         raise InputError(f"{plans.template.source}: its machine has no jaws to hide unused leaves. {fix}")
 
-    patient = load_patient(settings, plans, machine.transmission, source) if settings.anatomy else None
+    patient = load_patient(settings, plans, machine, source) if settings.anatomy else None
     if patient and plans.start:
         warn_of_other_setup(plans.start, patient.anatomy)
     ideal = ideal_maps(settings, patient, source) if patient else given_maps(settings, source)

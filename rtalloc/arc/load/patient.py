@@ -13,12 +13,14 @@ from rtalloc.arc.files.cort import read_cort
 from rtalloc.arc.files.matrad import read_matrad
 from rtalloc.arc.files.plan_template import Template
 from rtalloc.arc.files.structure_set import read_structure_set
-from rtalloc.arc.load.beams import pencil_beams, stored_beams
+from rtalloc.arc.load.beams import chosen_bixel_mm, pencil_beams, stored_beams
 from rtalloc.arc.load.dose_model import load_model
 from rtalloc.arc.load.plans import NamedPlans
 from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.fluence import Penalty
 from rtalloc.arc.maths.goals import Goal
+from rtalloc.arc.maths.model import Machine
+from rtalloc.arc.maths.pencil_beam import BIXEL_MM
 from rtalloc.arc.maths.photon_dose import MODEL_VERSION, DoseModel
 from rtalloc.arc.maths.plan_fluence import Fields, bixel_fields
 from rtalloc.arc.records import ModelEvidence
@@ -83,7 +85,7 @@ class Patient:
         return [bixel_fields(sweep.map_beams, mu) for sweep, mu in by_arc]
 
 
-def load_patient(settings: VmatSettings, plans: NamedPlans, transmission: float, source: Source) -> Patient:
+def load_patient(settings: VmatSettings, plans: NamedPlans, machine: Machine, source: Source) -> Patient:
     assert settings.fractions
     anatomy = _read_anatomy(settings, plans.given, source)
     hashes = {path.name: source.enter(path, role).sha256 for path, role in anatomy.files.items()}
@@ -110,13 +112,14 @@ def load_patient(settings: VmatSettings, plans: NamedPlans, transmission: float,
         sweeps = _matrix_sweeps(anatomy, paths, source)
     else:
         target = np.unique(np.concatenate(target_regions))
-        model, evidence = load_model(settings, anatomy, target, plans, transmission, source)
-        sweeps = _pencil_sweeps(anatomy, model, target, paths)
+        model, evidence = load_model(settings, anatomy, target, plans, machine.transmission, source)
+        bixel_mm = chosen_bixel_mm(anatomy, target_regions, machine) if settings.refines else BIXEL_MM
+        sweeps = _pencil_sweeps(anatomy, model, target, paths, bixel_mm)
     sweeps = [_on_its_beams(sweep, settings, anatomy, source) for sweep in sweeps]
     keys = settings.model_dump(include=_KEYED_SETTINGS)
     content: list = [hashes, keys, paths, vars(anatomy.grid), settings.mu_per_weight, settings.aliases]
     if model:
-        content += [MODEL_VERSION, content_key(asdict(model))]
+        content += [MODEL_VERSION, content_key(asdict(model)), sweeps[0].beams.bixel_mm]
     return Patient(anatomy, settings.fractions, penalties, goals, sorted(targets), sweeps, model, evidence, content)
 
 
@@ -195,9 +198,11 @@ def _matrix_sweeps(anatomy: Anatomy, paths: list[_Path], source: Source) -> list
     return [Sweep(path.borders_deg, beams, beams) for path in paths]
 
 
-def _pencil_sweeps(anatomy: Anatomy, model: DoseModel, target: np.ndarray, paths: list[_Path]) -> list[Sweep]:
+def _pencil_sweeps(
+    anatomy: Anatomy, model: DoseModel, target: np.ndarray, paths: list[_Path], bixel_mm: float
+) -> list[Sweep]:
     collimators_deg = list(dict.fromkeys(path.collimator_deg for path in paths))
-    beams = pencil_beams(anatomy, model, target, collimators_deg)
+    beams = pencil_beams(anatomy, model, target, collimators_deg, bixel_mm)
     return [Sweep(path.borders_deg, *beams[path.collimator_deg]) for path in paths]
 
 

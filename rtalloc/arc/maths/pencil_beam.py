@@ -1,4 +1,4 @@
-"""The dose model as sparse matrices, for the optimisers: beamlets of 10 mm, each of which reaches two bixels far.
+"""The dose model as sparse matrices, for the optimisers: square beamlets, each of which reaches two bixels far.
 
 That is too coarse to report. The optimisers add its difference from the dose model, and take that anew as they go.
 """
@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from rtalloc.arc.maths.beams import Beams
 from rtalloc.arc.maths.convolution import depth_steps, depth_table
 from rtalloc.arc.maths.density import by_axis, sin_cos
 from rtalloc.arc.maths.photon_beam import GAUSSIANS, SOURCE_MM, strip_shares
@@ -20,20 +19,10 @@ from rtalloc.arc.maths.plan_fluence import DIRECTION_DEG
 from rtalloc.compiled import compiled
 
 ANGLES_DEG = np.arange(0, 360, DIRECTION_DEG)
-BEAMS = len(ANGLES_DEG)
 BIXEL_MM = 10.0
 _REACH = 2  # bixels on each side of a point that give it dose
 _PHASES = 40  # places within a bixel at which the kernel is tabulated
-_USUAL_FIELD_MM = 100.0  # the bixels within reach stand for the scatter from a field of this size
-
-
-def field_beams(
-    model: DoseModel, locate: Callable[[np.ndarray], np.ndarray], shape: tuple[int, int], collimator_deg: float = 0.0
-) -> Beams:
-    """Return beams all around, with a beamlet in every bixel of a map of even size. `locate` turns voxels into mm."""
-    centres_mm = (np.argwhere(np.ones(shape)) - (np.array(shape) - 1) / 2)[:, ::-1] * BIXEL_MM
-    dose = dose_of_beams(model, locate, [centres_mm] * BEAMS, collimator_deg)
-    return Beams(ANGLES_DEG, BIXEL_MM, shape, [np.arange(len(centres_mm))] * BEAMS, dose, collimator_deg)
+_USUAL_FIELD = 10  # the bixels within reach stand for the scatter from a field that is so many wide
 
 
 def dose_of_beams(
@@ -41,6 +30,7 @@ def dose_of_beams(
     locate: Callable[[np.ndarray], np.ndarray],
     beamlets_mm: Sequence[np.ndarray],
     collimator_deg: float,
+    bixel_mm: float,
 ) -> Callable[[int, np.ndarray], sparse.csr_array]:
     """Return `Beams.dose` for beams at ANGLES_DEG, each with its own beamlets' centres [beamlet, (x, y)]."""
 
@@ -50,7 +40,7 @@ def dose_of_beams(
 
     def dose(beam: int, voxels: np.ndarray) -> sparse.csr_array:
         points_mm = positions_mm(voxels.astype(np.int64).tobytes())
-        return beam_dose(model, points_mm, ANGLES_DEG[beam], beamlets_mm[beam], collimator_deg)
+        return beam_dose(model, points_mm, ANGLES_DEG[beam], beamlets_mm[beam], collimator_deg, bixel_mm)
 
     return dose
 
@@ -70,29 +60,34 @@ def project(positions_mm: np.ndarray, gantry_deg: float, collimator_deg: float =
 
 
 def covering_beamlets(
-    target_mm: np.ndarray, gantry_deg: float, margin_mm: float, collimator_deg: float = 0.0
+    target_mm: np.ndarray, gantry_deg: float, margin_mm: float, collimator_deg: float = 0.0, bixel_mm: float = BIXEL_MM
 ) -> np.ndarray:
     """Return the centres of the bixels that come within a margin of the target's outline, as [beamlet, (x, y)]."""
     seen_mm, _ = project(target_mm, gantry_deg, collimator_deg)
-    shifts = np.linspace(-margin_mm, margin_mm, math.ceil(2 * margin_mm / BIXEL_MM) + 1)
-    columns = np.floor((seen_mm[:, 0] + shifts[:, None]) / BIXEL_MM).astype(int)
-    rows = np.floor((seen_mm[:, 1] + shifts[:, None]) / BIXEL_MM).astype(int)
+    shifts = np.linspace(-margin_mm, margin_mm, math.ceil(2 * margin_mm / bixel_mm) + 1)
+    columns = np.floor((seen_mm[:, 0] + shifts[:, None]) / bixel_mm).astype(int)
+    rows = np.floor((seen_mm[:, 1] + shifts[:, None]) / bixel_mm).astype(int)
     covered = np.zeros((np.ptp(columns) + 1, np.ptp(rows) + 1), dtype=bool)
     covered[(columns - columns.min())[:, None], (rows - rows.min())[None]] = True
-    return (np.argwhere(covered) + np.array([columns.min(), rows.min()]) + 0.5) * BIXEL_MM
+    return (np.argwhere(covered) + np.array([columns.min(), rows.min()]) + 0.5) * bixel_mm
 
 
 def beam_dose(
-    model: DoseModel, positions_mm: np.ndarray, gantry_deg: float, beamlets_mm: np.ndarray, collimator_deg: float = 0.0
+    model: DoseModel,
+    positions_mm: np.ndarray,
+    gantry_deg: float,
+    beamlets_mm: np.ndarray,
+    collimator_deg: float = 0.0,
+    bixel_mm: float = BIXEL_MM,
 ) -> sparse.csr_array:
-    """Return the dose in Gy/MU, as [point, beamlet]. Beamlets have their edges on multiples of BIXEL_MM."""
-    cells = np.floor(beamlets_mm / BIXEL_MM).astype(int)
+    """Return the dose in Gy/MU, as [point, beamlet]. Beamlets have their edges on multiples of `bixel_mm`."""
+    cells = np.floor(beamlets_mm / bixel_mm).astype(int)
     first = cells.min(axis=0) - 2 * _REACH  # padded, so that a point within reach of the field looks up no further out
     beamlet_at = np.full(cells.max(axis=0) + 2 * _REACH + 1 - first, -1, dtype=np.int32)
     beamlet_at[tuple((cells - first).T)] = np.arange(len(cells))
 
     seen_mm, magnification = project(positions_mm, gantry_deg, collimator_deg)
-    place = seen_mm / BIXEL_MM - first
+    place = seen_mm / bixel_mm - first
     lit = magnification > 0
     for cell, count in zip(place.T, beamlet_at.shape, strict=True):
         lit &= (cell >= _REACH) & (cell < count - _REACH)
@@ -109,16 +104,16 @@ def beam_dose(
     dose = np.empty(size, np.float32)
     columns = np.empty(size, np.int32)
     starts = np.zeros(len(lit) + 1, np.int32)
-    _spread(place, lit, open_gy, beamlet_at, _profiles(model.beam.sigmas_mm), dose, columns, starts)
+    _spread(place, lit, open_gy, beamlet_at, _profiles(model.beam.sigmas_mm, bixel_mm), dose, columns, starts)
     return sparse.csr_array((dose[: starts[-1]], columns[: starts[-1]], starts), shape=(len(lit), len(cells)))
 
 
 @cache
-def _profiles(sigmas_mm: tuple[float, ...]) -> np.ndarray:
+def _profiles(sigmas_mm: tuple[float, ...], bixel_mm: float) -> np.ndarray:
     """Return each nearby bixel's share of each Gaussian along one axis, as [phase, bixel, Gaussian]."""
-    edges_mm = (np.arange(-_REACH, _REACH + 2) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES) * BIXEL_MM
+    edges_mm = (np.arange(-_REACH, _REACH + 2) - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES) * bixel_mm
     shares = np.diff(ndtr(edges_mm[..., None] / sigmas_mm), axis=1)
-    shares *= strip_shares(np.zeros(1), _USUAL_FIELD_MM, sigmas_mm) / shares.sum(axis=1, keepdims=True)
+    shares *= strip_shares(np.zeros(1), _USUAL_FIELD * bixel_mm, sigmas_mm) / shares.sum(axis=1, keepdims=True)
     return shares.astype(np.float32)
 
 

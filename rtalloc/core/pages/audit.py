@@ -16,6 +16,7 @@ LISTED_EVALUATIONS = 100_000  # a known table can hold millions; points.csv has 
 EVALUATIONS_A_ROW = 60
 PROOF_TITLE = "Run and proof"
 INPUTS_TITLE = "Inputs"
+_LISTED_FILES = 40  # of one role. More, such as a CT's slices, share a row
 _TRENDS = {"monotone": "more never hurts", "convex": "diminishing returns", "any": "none"}
 
 
@@ -147,7 +148,16 @@ def _proof_terms(saved: Saved) -> Table:
 def _inputs(saved: Saved) -> list[Block]:
     """List files of one player under that player's name, with their plan facts and UIDs."""
     rows = []
+    by_role = defaultdict(list)
     for entry in saved.case.inputs:
+        by_role[entry.player, entry.role].append(entry)
+    for entry in saved.case.inputs:
+        alike = by_role[entry.player, entry.role]
+        if len(alike) > _LISTED_FILES:
+            if entry is alike[0]:
+                names = f"{entry.role}: {len(alike)} files\n{entry.path} to {alike[-1].path}"
+                rows.append([entry.player or "all", names, "case.json holds the SHA-256 of each."])
+            continue
         facts = [f"{label}: {fact}" for label, fact in entry.facts.items()]
         identity = "\n".join([*facts, f"SHA-256: {entry.sha256}"])
         rows.append([entry.player or "all", f"{entry.role}\n{entry.path}", identity])
