@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rtalloc.centre.maths.hours import Hours
 from rtalloc.engine.problem import Constraint
 
 ROUNDING = 1e-9  # of a resource, so that three fractions of 0.1 fit in 0.3
@@ -34,10 +35,11 @@ class Calendar:
     together: np.ndarray  # allowed days that come with any protons at all. A promised course may lose some
     promised: np.ndarray  # a count that is kept before any cost is weighed
     constraints: tuple[Constraint, ...] = ()  # hard limits on the counts
+    hours: Hours | None = None  # None where any fractions that fit a day's capacity can be given a time
 
     def only(self, patients: np.ndarray) -> "Calendar":
         """Return the calendar of some of the patients. In the constraints, the others have no protons."""
-        shared = ("days", "capacity", "constraints")
+        shared = ("days", "capacity", "constraints", "hours")
         by_patient = {
             field.name: getattr(self, field.name)[patients] for field in fields(self) if field.name not in shared
         }
@@ -45,7 +47,8 @@ class Calendar:
             Constraint(np.array(constraint.coefficients)[patients], *constraint.interval, constraint.name)
             for constraint in self.constraints
         )
-        return Calendar(self.days, self.capacity, **by_patient, constraints=constraints)
+        hours = self.hours and self.hours.only(patients)
+        return Calendar(self.days, self.capacity, **by_patient, constraints=constraints, hours=hours)
 
     @cached_property
     def classes(self) -> np.ndarray:
@@ -54,11 +57,15 @@ class Calendar:
 
     @cached_property
     def is_flow(self) -> bool:
-        """Whether the patients and days form a flow network: there is one class, and no whole course."""
-        return not (self.classes.any() or self.together.any())
+        """Whether the patients and days form a flow network: one class, no whole course, and no hours to keep."""
+        return not (self.classes.any() or self.together.any() or self.hours)
 
     def meets_constraints(self, counts: np.ndarray) -> bool:
         return all(constraint.holds(counts) for constraint in self.constraints)
+
+    def has_times(self, protons: np.ndarray) -> bool:
+        """Tell whether every fraction of a [patient, day] timetable can be given within its patient's hours."""
+        return not self.hours or all(self.hours.fit(day, protons[:, day]) for day in range(len(self.days)))
 
     def lost(self, counts: np.ndarray) -> np.ndarray:
         """Return the promised fractions that each patient loses with these counts."""
@@ -98,7 +105,8 @@ class Calendar:
     def within_reach(self) -> np.ndarray:
         """The free patient-days on which the pins leave room."""
         left = self.capacity - self.load(self.pinned) + ROUNDING
-        return self.free & (self.uses[:, None] <= left).all(axis=2)
+        fits = (self.uses[:, None] <= left).all(axis=2)
+        return self.free & fits & (self.hours.is_long_enough if self.hours else True)
 
     @cached_property
     def rigid(self) -> np.ndarray:

@@ -6,14 +6,13 @@ is a convex flow, which comes out whole by itself.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from rtalloc.centre.maths.calendar import ROUNDING, Calendar
-from rtalloc.engine.highs import Model
+from rtalloc.centre.maths.hours import Hours, Window, add_room_day, fits_at_first_try
+from rtalloc.centre.maths.rows import Rows
 
 
 class Split(NamedTuple):
@@ -60,36 +59,6 @@ def _choices(costs: np.ndarray, days: int, split: Split | None) -> _Choices:
     return _Choices(parts, split.costs[tuple(parts.T)], split.plan)
 
 
-@dataclass
-class Rows:
-    """Linear limits on variables that are at least 0."""
-
-    upper: list[float] = field(default_factory=list)
-    whole: list[bool] = field(default_factory=list)
-    limits: list[tuple[float, float]] = field(default_factory=list)
-    entries: list[tuple[np.ndarray, ...]] = field(default_factory=list)  # rows, variables, coefficients
-
-    def variables(self, number: int, upper: float = 1, whole: bool = False) -> np.ndarray:
-        """Add so many variables, and return their numbers."""
-        self.upper += [upper] * number
-        self.whole += [whole] * number
-        return np.arange(len(self.upper) - number, len(self.upper))
-
-    def require(self, low: float, high: float, *terms: tuple[np.ndarray, np.ndarray | float]) -> None:
-        """Each term is some variables and their coefficients."""
-        for variables, coefficients in terms:
-            row = np.full(len(variables), len(self.limits))
-            self.entries.append((row, variables, np.full(len(variables), coefficients, float)))
-        self.limits.append((low, high))
-
-    def model(self) -> Model:
-        """Return the model, with no objective yet."""
-        row, column, value = map(np.concatenate, zip(*self.entries, strict=True))
-        matrix = sparse.csr_array((value, (row, column)), shape=(len(self.limits), len(self.upper)))
-        low, high = np.array(self.limits, float).T
-        return Model(np.zeros(len(self.upper)), matrix, low, high, np.array(self.upper, float), np.array(self.whole))
-
-
 def _piece_starts(counts: np.ndarray, costs: np.ndarray, splits_at_zero: bool) -> list[int]:
     """Return the positions, after the first, at which a new run of consecutive counts with convex costs begins."""
     is_concave = np.diff(costs, 2) < -1e-13 * np.abs(costs).max()
@@ -133,9 +102,17 @@ class Programme:
     """
 
     def __init__(
-        self, calendar: Calendar, costs: np.ndarray, splits: Mapping[int, Split], refused: Sequence[np.ndarray] = ()
+        self,
+        calendar: Calendar,
+        costs: np.ndarray,
+        splits: Mapping[int, Split],
+        refused: Sequence[np.ndarray] = (),
+        is_unbroken: bool = False,
     ) -> None:
-        """Every patient has a finite cost at some count. The `refused` counts break a constraint, if only just."""
+        """Every patient has a finite cost at some count. The `refused` counts break a constraint, if only just.
+
+        Unless it `is_unbroken`, a fraction may be spread over a patient's hours, which is quicker to solve.
+        """
         self.calendar = calendar
         self.rows = Rows()
         self.on_day = np.full(calendar.allowed.shape, -1)  # the variable that puts a patient on a day, if any
@@ -145,6 +122,8 @@ class Programme:
         picks = [self._add_patient(patient, own) for patient, own in enumerate(choices)]
         for day, room in enumerate(calendar.capacity - calendar.load(calendar.pinned)):
             self._add_day(day, room)
+            if calendar.hours:
+                self._add_hours(calendar.hours, day, is_unbroken)
         if calendar.constraints:
             self._add_constraints(picks, choices, refused)
 
@@ -220,6 +199,23 @@ class Programme:
             self.rows.require(0, 0, (self.on_day[candidates[class_of == number], day], 1), (slots[[number]], -1))
         for by_class, amount in zip(classes.T, room[is_scarce], strict=True):
             self.rows.require(-np.inf, amount + ROUNDING, (slots, by_class))
+
+    def _add_hours(self, hours: Hours, day: int, is_unbroken: bool) -> None:
+        """Patients with the same uses and hours share whole slots, which keeps the rest a flow."""
+        pinned = self.calendar.pinned[:, day]
+        on_day = self.on_day[:, day]
+        for windows in hours.by_room(day, pinned | (on_day >= 0)):
+            if fits_at_first_try(list(windows.values())):
+                continue
+            alike: dict[tuple[Window, int], list[int]] = {}
+            for patient, window in windows.items():
+                alike.setdefault((window, self.calendar.classes[patient]), []).append(patient)
+            kinds = [(window, len(members)) for (window, _), members in alike.items()]
+            for members, runs in zip(alike.values(), add_room_day(self.rows, kinds, is_unbroken), strict=True):
+                pins = pinned[members].sum()
+                slots = self.rows.variables(1, len(members), whole=True)
+                self.rows.require(0, 0, (slots, 1), (runs.variables, -1))
+                self.rows.require(pins, pins, (slots, 1), (on_day[members][~pinned[members]], -1))
 
     def _add_constraints(self, picks: list[np.ndarray], choices: list[_Choices], refused: Sequence[np.ndarray]) -> None:
         """Patients with the same coefficients form a group. A whole total for each group keeps the rest a flow."""

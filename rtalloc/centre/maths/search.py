@@ -1,6 +1,6 @@
 """The best timetable of any calendar, by the centre's objectives in their order.
 
-1. Pins, limits, capacities and constraints are hard.
+1. Pins, limits, capacities, hours and constraints are hard.
 2. Lose the fewest promised fractions. Beyond those, leave the fewest gaps in promised whole courses.
 3. Have the least (1 - w) * sum + w * max of the patients' costs, and then the least sum. Usually w is 0.
 4. Keep the most signed dates. Then, within each class, take the earliest days and the fewest switches.
@@ -104,10 +104,13 @@ def tidied(
     movable = ~calendar.together.any(axis=1) & (protons & ~calendar.pinned).any(axis=1)
     movable[list(fixed)] = False
     switches_are_fewest = True
-    for number in np.unique(calendar.classes[movable]):
-        members = movable & (calendar.classes == number)
+    classes = calendar.hours.refined(calendar.classes) if calendar.hours else calendar.classes
+    for number in np.unique(classes[movable]):
+        members = movable & (classes == number)
         room = calendar.capacity - calendar.load(protons & ~members[:, None])
-        alone = replace(calendar.only(members), capacity=room)
+        if calendar.hours:
+            room = np.minimum(room, np.outer(calendar.hours.slots(members, protons), calendar.uses[members][0]))
+        alone = replace(calendar.only(members), capacity=room, hours=None)
         protons[members], is_proved = assign_days(alone, protons[members].sum(axis=1), signed[members])
         switches_are_fewest &= is_proved
     return protons, switches_are_fewest
@@ -137,6 +140,7 @@ class _Search:
         self.deadline = time.monotonic() + effort.seconds
         self.solver = "flow"
         self.is_stopped = False
+        self.has_unbroken_fractions = False
         self.most_broken = math.inf  # the `broken_score` of the first timetable
 
     def must_stop(self) -> bool:
@@ -176,7 +180,7 @@ class _Search:
         self.solver = "highs"
         refused: list[np.ndarray] = []  # counts that HiGHS's tolerance let through a constraint
         for _ in range(CONSTRAINT_RETRIES):
-            solved = self._solve(Programme(self.calendar, costs, splits, refused), report)
+            solved = self._solve_with_times(costs, splits, refused, report)
             if solved is None:
                 return None
             protons, bound = solved
@@ -184,6 +188,16 @@ class _Search:
                 return self._found(drop_idle_fractions(self.calendar, costs, self.signed, splits, protons), bound)
             refused.append(protons.sum(axis=1))
         raise InputError(TOO_FINE)
+
+    def _solve_with_times(
+        self, costs: np.ndarray, splits: Mapping[int, Split], refused: list[np.ndarray], report: Report | None
+    ) -> tuple[np.ndarray, float] | None:
+        """Most days can be given times once their minutes add up. If one cannot, every day is modelled in full."""
+        solved = self._solve(Programme(self.calendar, costs, splits, refused, self.has_unbroken_fractions), report)
+        if solved is None or self.has_unbroken_fractions or self.calendar.has_times(solved[0]):
+            return solved
+        self.has_unbroken_fractions = True
+        return self._solve_with_times(costs, splits, refused, report)
 
     def _found(self, protons: np.ndarray, bound: float) -> Found:
         self.most_broken = min(self.most_broken, broken_score(self.calendar, protons))
