@@ -3,21 +3,26 @@
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from functools import partial
+from itertools import compress
 from typing import Any
+
+from tzlocal import get_localzone_name
 
 from rtalloc.bed.describe import patient_record
 from rtalloc.centre.analysis import questions
 from rtalloc.centre.analysis.baselines import Baselines, centre_baselines
+from rtalloc.centre.analysis.changes import signed_changes
 from rtalloc.centre.analysis.doubts import warn_of_doubts
 from rtalloc.centre.analysis.idle import idle_days, would_gain
 from rtalloc.centre.analysis.promises import broken_promises
 from rtalloc.centre.analysis.reasons import held_back
 from rtalloc.centre.analysis.trials import Trials
 from rtalloc.centre.book.events import Entry, Signed
+from rtalloc.centre.booking.appointments import appointment_times
 from rtalloc.centre.booking.problem import known_values
 from rtalloc.centre.booking.solve import Booked, protons_by_plan
 from rtalloc.centre.booking.treatment import Treatment
-from rtalloc.centre.files.earlier import earlier_calendars
+from rtalloc.centre.files.calendar import earlier_calendars
 from rtalloc.centre.files.timetable import timetable_files
 from rtalloc.centre.records.result import CentreAnalysis, CentreEvidence, CentrePatient
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Booking, Resource, Timetable
@@ -36,19 +41,21 @@ def describe(
     # A short form's take no search, so it has them without the analysis too.
     has_baselines = what_if or caseload.centre.settings.is_short_form
     baselines = dict(baselines_of(solved)) if has_baselines else {}
-    analysis = _analysis(solved, what_if and Trials(solved, what_if), wanting)
+    found = _analysis(solved, what_if and Trials(solved, what_if), wanting)
     if what_if:
         _evaluate_for_pages(solved, baselines)
     is_wanting = set(wanting).__contains__
     patients = [_patient(solved, i, is_wanting(i)) for i in range(len(solved.shares))]
     to_promise = _to_promise(solved)
+    timetable = _timetable(solved, patients, to_promise)
+    analysis = CentreAnalysis(**found, signed_changes=signed_changes(caseload, timetable))
     evidence = CentreEvidence(
         entries=list(map(_without_calendar, caseload.centre.entries)),
         journal_length=caseload.centre.book.length,
         first_day=caseload.centre.first_day,
         roster_keys=list(caseload.centre.roster_keys.items()),
         is_default_journal=solved.inputs.context.journal is None,
-        timetable=_timetable(solved, patients, to_promise),
+        timetable=timetable,
         patients=patients,
         to_promise=to_promise,
         analysis=analysis,
@@ -57,11 +64,13 @@ def describe(
         models=model_records(treatment.risks for treatment in caseload.treatments if treatment.risks),
     )
     warn_of_doubts(solved, evidence)
-    files = partial(timetable_files, evidence.timetable, earlier_calendars(solved))
+    is_pseudonymised = solved.curves.evaluator.pseudonyms is not None
+    earlier = earlier_calendars(solved.inputs.context.out, caseload.centre.entries, is_pseudonymised)
+    files = partial(timetable_files, timetable, earlier)
     return Description(baselines, analysis, evidence=evidence, slow_files=files)
 
 
-def _analysis(solved: Booked, trials: Trials | None, wanting: Sequence[int]) -> CentreAnalysis:
+def _analysis(solved: Booked, trials: Trials | None, wanting: Sequence[int]) -> dict[str, Any]:
     found: dict[str, Any] = {
         "broken_promises": broken_promises(solved.problem, solved.timetable.counts),
         "idle": list(idle_days(solved, wanting)),
@@ -76,7 +85,7 @@ def _analysis(solved: Booked, trials: Trials | None, wanting: Sequence[int]) -> 
         found["slot"] = {resource: amount for resource, amount in slot if amount}
         found["worth_ranges"] = list(questions.worth_ranges(trials))
         found["robustness"] = questions.dose_robustness(trials)
-    return CentreAnalysis(**found)
+    return found
 
 
 def _evaluate_for_pages(solved: Booked, baselines: Mapping[str, Sequence[int]]) -> None:
@@ -105,7 +114,7 @@ def _is_firm(treatment: Treatment, firm_until: date) -> bool:
 def _without_calendar(entry: Entry) -> Entry:
     if not isinstance(entry.event, Signed):
         return entry
-    return entry.model_copy(update={"event": entry.event.model_copy(update={"calendar_ics": ""})})
+    return entry.model_copy(update={"event": entry.event.model_copy(update={"calendar": None})})
 
 
 def _patient(solved: Booked, i: int, would_gain: bool) -> CentrePatient:
@@ -166,6 +175,8 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
     conditions = caseload.conditions
     settings = caseload.centre.settings
     today = caseload.centre.today
+    protons = zip(caseload.treatments, solved.timetable.protons.tolist(), strict=True)
+    times = appointment_times(caseload, {own.name: list(compress(caseload.days, marks)) for own, marks in protons})
     bookings = [
         Booking(
             **{key: value for key, value in share.detail.items() if key in Booking.model_fields},
@@ -179,6 +190,11 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
             prescriptions=record.bed.prescriptions if record.bed else [],
             had_protons_today=(today, "proton") in treatment.past.given,
             promised=bool(to_promise.get(share.name)),
+            key=None if record.key == share.name else record.key,
+            room=conditions.clock.room(treatment.patient),
+            proton_times=times.starts.get(share.name, []),
+            earliest_time=treatment.patient.listing.earliest_time,
+            latest_time=treatment.patient.listing.latest_time,
         )
         for share, treatment, record in zip(solved.shares, caseload.treatments, patients, strict=True)
     ]
@@ -196,7 +212,10 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
     return Timetable(
         today=today,
         firm_until=conditions.firm_until,
-        opens_at=settings.calendar.opens_at,
+        opens_at=settings.rooms.get(CLOCK_RESOURCE),
+        past_until=times.past_until,
+        time_zone=(settings.calendar.time_zone or get_localzone_name()) if times.starts else None,
+        keeps_times=True,
         given_today_min=dict(zip(settings.resources, conditions.used_today, strict=True)).get(CLOCK_RESOURCE, 0),
         days=caseload.days,
         downtime=[day for day in caseload.days if all(gantry.is_down(day, own) for own in uses)],

@@ -6,11 +6,14 @@ read as it stands. The store and the key file are still in their first format.
 | Format | Written by | Differs from today's in that |
 |---|---|---|
 | findings 1 | 0.1 | It holds the finished pages, and no records |
-| journal 1 | 0.2 | It keeps no roster rows, and a roster's counts end at the course's first recorded day |
+| journal 1 | 0.2 | No roster rows. A signature holds a calendar file. Counts end at the first recorded day |
 | findings 2 | 0.2 | A calendar case has the records of a week, and a centre's lack what the week brought to it |
 """
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from datetime import date, datetime, time, timedelta
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -60,6 +63,8 @@ def upgraded_result(folder: Path, documents: dict[str, Document]) -> dict[str, D
         findings = _from_week(findings, result, case)
     elif findings.get("format") == 2:
         findings = findings | {"format": 3}
+    if "timetable" in (findings.get("evidence") or {}) and "keeps_times" not in findings["evidence"]["timetable"]:
+        findings = findings | {"evidence": _with_appointments(findings["evidence"])}
     case = case | {"settings": upgraded_case(folder / "case.json", case["settings"])}
     return {"result.json": result, "case.json": case, "findings.json": findings}
 
@@ -72,7 +77,8 @@ def upgraded_entries(entries: Iterable[Document], found_format: int) -> Iterable
 def _from_first_journal(entries: Iterable[Document]) -> Iterator[Document]:
     counts = _EndOfCounts()
     for entry in entries:
-        yield entry | {"seen": entry["seen"] | {"counted_until": counts.moved_by(entry)}}
+        seen = entry["seen"] | {"counted_until": counts.moved_by(entry)}
+        yield entry | {"event": _with_signed_times(entry["event"]), "seen": seen}
 
 
 class _EndOfCounts:
@@ -107,6 +113,73 @@ class _EndOfCounts:
         for name, day in days.items():
             self._events.setdefault(name, {})[number] = day
         return set(days)
+
+
+def _with_signed_times(event: Document) -> Document:
+    """Return a `sign` event with its times and sequences, where it held the calendar file in their place."""
+    if not event.get("calendar_ics"):
+        return _without(event, "calendar_ics")
+    import icalendar  # slow to load, and seldom needed
+
+    components: list[Any] = icalendar.Calendar.from_ical(event["calendar_ics"]).walk("VEVENT")
+    live = [component for component in components if component["STATUS"] != "CANCELLED"]
+    slots = {}
+    diagnoses = {}
+    for name in event["proton_dates"]:
+        summary = "Protons: " + re.sub(r"[\x00-\x1f\x7f]", " ", name)
+        own = sorted((component for component in live if component["SUMMARY"] == summary), key=_day_of)
+        if own:
+            diagnoses[name] = re.sub(r"(^|, )[\d.]+ Gy$", "", own[0].get("DESCRIPTION", ""))
+        if own and isinstance(own[0].start, datetime):
+            length_s = round((own[0].end - own[0].start).total_seconds())
+            times = [str(component.start.time()) for component in own]
+            slots[name] = {"room": "gantry_min", "length_s": length_s, "times": times}
+    calendar = {
+        "firm_until": min((_day_of(own) for own in live if own["STATUS"] == "TENTATIVE"), default="2199-12-31"),
+        "diagnoses": diagnoses,
+        # An event with a time had no zone, so today's form of it is a revision.
+        "sequences": {str(own["UID"]): own["SEQUENCE"] + isinstance(own.start, datetime) for own in components},
+        "cancelled": {str(own["UID"]): _day_of(own) for own in components if own["STATUS"] == "CANCELLED"},
+    }
+    return _without(event, "calendar_ics") | {"slots": slots, "calendar": calendar}
+
+
+def _day_of(component: Any) -> str:
+    return f"{component.start:%Y-%m-%d}"
+
+
+def _with_appointments(evidence: Document) -> Document:
+    """Add what pages used to work out: the clock times, and the proton days that differ from the signed ones."""
+    timetable = evidence["timetable"]
+    changes = [
+        {"name": booking["name"], "day": day, "why": {"cause": "unknown"}}
+        | {"signed": _slot_on(day, patient["signed_dates"] or []), "now": _slot_on(day, booking["proton_dates"])}
+        for patient, booking in zip(evidence["patients"], timetable["bookings"], strict=True)
+        for day in sorted(set(patient["signed_dates"] or ()) ^ set(booking["proton_dates"]))
+    ]
+    is_signed = any(patient["signed_dates"] is not None for patient in evidence["patients"])
+    analysis = evidence["analysis"] | {"signed_changes": changes if is_signed else []}
+    if timetable.get("opens_at"):
+        timetable = timetable | {"bookings": _one_after_another(timetable)}
+    return evidence | {"timetable": timetable, "analysis": analysis}
+
+
+def _slot_on(day: str, proton_dates: list[str]) -> Document | None:
+    return {"modality": "proton"} if day in proton_dates else None
+
+
+def _one_after_another(timetable: Document) -> list[Document]:
+    """Return the bookings with their times. Those who needed most resources went first, then those who began first."""
+    opens = datetime.combine(date.min, time.fromisoformat(timetable["opens_at"]))
+    busy_s = Counter({timetable["today"]: round(60 * timetable.get("given_today_min", 0))})
+    bookings = [dict(booking) for booking in timetable["bookings"]]
+    for booking in sorted(bookings, key=lambda own: (-len(own["uses"]), own.get("start") or "")):
+        length_s = round(60 * booking["uses"].get("gantry_min", 0))
+        if length_s:
+            starts = (opens + timedelta(seconds=busy_s[day]) for day in booking["proton_dates"])
+            booking |= {"room": "gantry_min", "proton_times": [str(start.time()) for start in starts]}
+            busy_s.update(dict.fromkeys(booking["proton_dates"], length_s))
+    return bookings
 
 
 def _without(table: Document, *keys: str) -> Document:

@@ -299,6 +299,14 @@ def timetable_files():
     return []
 
 
+def appointments():
+    _, *shown = manual.tables("appointments.md")[0]
+    assert list(map(list, shown)) == saved("changed").table("Changed appointments")
+    with Path("monday/timetable.csv").open(encoding="utf-8") as sheet:
+        assert {line.split(",")[3] for line in sheet if line.startswith("Lymphoma2")} == {"09:10:00"}
+    yield "Lymphoma2 has 09:10 from Wednesday on"
+
+
 def simulation():
     done = cli("simulate", "cases/week.toml", "--weeks", 12, "--runs", 3, "--reserve", 1, "--json")
     found = json.loads(done.stdout)
@@ -435,6 +443,7 @@ PASSAGES = {
     "replans.md": replans,
     "reasons.md": reasons,
     "bed-patients.md": bed_patients,
+    "appointments.md": appointments,
     "timetable-files.md": timetable_files,
     "simulation.md": simulation,
     "short-forms.md": short_forms,

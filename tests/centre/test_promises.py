@@ -106,7 +106,7 @@ def test_calendar_events_keep_their_uid_and_are_revised_or_cancelled_against_the
         for uid, event in after.items()
         if uid in before and event != before[uid]
     ]
-    assert sorted(changed) == [("Protons: A", "CANCELLED", 1), ("Protons: B", "CONFIRMED", 1)]  # B moves up to 08:00
+    assert sorted(changed) == [("Protons: A", "CANCELLED", 1)]
     assert [f"{event.starts:%H:%M}" for event in before.values() if event.day == day(0)] == ["08:00", "08:20"]
 
 

@@ -7,28 +7,28 @@ import icalendar
 import openpyxl
 import pytest
 
-import rtalloc
 from rtalloc.bed.records import Prescription
 from rtalloc.centre.checks.timetable import file_differences
+from rtalloc.centre.files.calendar import Earlier
 from rtalloc.centre.files.timetable import timetable_files
 from rtalloc.centre.pages import timetable as pages
 from rtalloc.centre.records.timetable import Booking, Resource, Timetable
-from tests.running import cli
 
 DAYS = [date(2027, 3, day) for day in (11, 12, 15, 16)]  # from a Thursday
 AWKWARD = "=Müller 李, a;b\\c " + "é" * 60
 
 
-def booking(name, marks, minutes=25, **fields):
+def booking(name, marks, minutes=25, at=time(8), **fields):
     protons, photons = ([day for day, mark in zip(DAYS, marks, strict=True) if mark == kind] for kind in "Px")
     counts = {"fractions": 6, "delivered_proton": 2, "delivered_photon": 0, "uses": {"gantry_min": minutes}}
+    counts |= {"room": "gantry_min", "proton_times": [at] * len(protons)} if at else {}
     return Booking(name=name, proton_dates=protons, photon_dates=photons, **counts | fields)
 
 
-def timetable(*bookings, today=DAYS[0], opens_at=time(8)):
+def timetable(*bookings, today=DAYS[0]):
     gantry = Resource(name="gantry_min", capacity=[100] * 4, reserve=[0, 0, 30, 30])
     return Timetable(
-        today=today, firm_until=DAYS[2], opens_at=opens_at, days=DAYS, resources=[gantry], bookings=bookings
+        today=today, firm_until=DAYS[2], time_zone="Europe/Paris", days=DAYS, resources=[gantry], bookings=bookings
     )
 
 
@@ -37,37 +37,39 @@ def events(files):
     return {str(event["UID"]): (event.start.day, int(event["SEQUENCE"]), str(event["STATUS"])) for event in found}
 
 
-def test_fractions_follow_each_other_from_the_opening_time_with_anaesthesia_first():
+def test_a_day_is_listed_in_order_of_time():
     child = booking("Child", "PP--", uses={"gantry_min": 50, "anaesthesia": 1})
-    table = timetable(booking("A", "PxPP"), booking("B", "PPxx", 12.5), child)
+    table = timetable(booking("A", "PxPP", at=time(8, 50)), booking("B", "PPxx", 12.5, time(9, 15)), child)
     assert [row[:2] for row in pages.clock_times(table, DAYS[0]).rows] == [
         ["Child", "08:00 to 08:50"],
         ["A", "08:50 to 09:15"],
         ["B", "09:15 to 09:27"],
     ]
     assert pages.by_day(table).rows[1:3] == [
-        ["2027-03-12 Fri", 62.5, 100, 0, "Child at 08:00, B at 08:50"],
-        ["2027-03-15 Mon", 25, 70, 30, "provisionally A at 08:00"],
+        ["2027-03-12 Fri", 62.5, 100, 0, "Child at 08:00, B at 09:15"],
+        ["2027-03-15 Mon", 25, 70, 30, "provisionally A at 08:50"],
     ]
 
 
 def test_events_keep_their_uid_are_revised_on_change_and_cancelled_when_gone():
     first = timetable_files(timetable(booking("A", "PPxx"), booking("Bert", "PPPx")))
-    again = timetable_files(timetable(booking("A", "PPxx"), booking("Bert", "PPPx")), [first["timetable.ics"]])
+    again = timetable_files(timetable(booking("A", "PPxx"), booking("Bert", "PPPx")), Earlier(first["timetable.ics"]))
     assert again["timetable.ics"] == first["timetable.ics"]
     a11, b11, a12, b12, b15 = events(first)
 
-    second = timetable_files(timetable(booking("A", "Pxxx"), booking("Bert", "PPPx")), [first["timetable.ics"]])
+    second = timetable_files(
+        timetable(booking("A", "Pxxx"), booking("Bert", "PPPx", 30)), Earlier(first["timetable.ics"])
+    )
     assert events(second) == {
         a11: (11, 0, "CONFIRMED"),
-        b11: (11, 0, "CONFIRMED"),
+        b11: (11, 1, "CONFIRMED"),
         a12: (12, 1, "CANCELLED"),
-        b12: (12, 1, "CONFIRMED"),  # it moves up to 08:00
-        b15: (15, 0, "TENTATIVE"),
+        b12: (12, 1, "CONFIRMED"),
+        b15: (15, 1, "TENTATIVE"),
     }
-    earlier = [second["timetable.ics"], first["timetable.ics"]]
+    earlier = Earlier(second["timetable.ics"])
     third = timetable_files(timetable(booking("A", "-Pxx"), today=DAYS[1]), earlier)
-    assert events(third) == {a12: (12, 2, "CONFIRMED"), b12: (12, 2, "CANCELLED"), b15: (15, 1, "CANCELLED")}
+    assert events(third) == {a12: (12, 2, "CONFIRMED"), b12: (12, 2, "CANCELLED"), b15: (15, 2, "CANCELLED")}
     assert b"Bert" not in third["timetable.ics"]
 
 
@@ -80,7 +82,8 @@ def test_a_calendar_with_no_event_holds_the_one_component_that_the_standard_dema
 @pytest.mark.parametrize("opens_at", [None, time(7, 30)])
 def test_the_files_hold_names_as_text_and_are_checked_against_the_timetable(opens_at, tmp_path):
     doses = [Prescription(modality="proton", fractions=2, dose_gy=2.7)]
-    table = timetable(booking(AWKWARD, "PxPx", prescriptions=doses), booking("007", "PPxx"), opens_at=opens_at)
+    later = opens_at and time(9)
+    table = timetable(booking(AWKWARD, "PxPx", at=opens_at, prescriptions=doses), booking("007", "PPxx", at=later))
     files = timetable_files(table)
     for name, content in files.items():
         (tmp_path / name).write_bytes(content)
@@ -91,16 +94,16 @@ def test_the_files_hold_names_as_text_and_are_checked_against_the_timetable(open
     assert first[0].data_type == "s"
     assert list(file_differences(tmp_path, table)) == []
 
-    other = timetable(table.bookings[0], booking("007", "Pxxx"), opens_at=opens_at)
+    other = timetable(table.bookings[0], booking("007", "Pxxx", at=later))
     assert {text.split()[1] for text in file_differences(tmp_path, other)} == set(files)
-    longer = timetable(table.bookings[0], booking("007", "PPxx", 30), opens_at=opens_at)
-    assert len(list(file_differences(tmp_path, longer))) == bool(opens_at)
+    longer = timetable(table.bookings[0], booking("007", "PPxx", 30, later))
+    assert len(list(file_differences(tmp_path, longer))) == (2 if opens_at else 0)
 
 
 @pytest.mark.parametrize("promised", [False, True])
 def test_a_patients_page_shows_what_is_provisional_in_order_of_date(promised):
     doses = [Prescription(modality="proton", fractions=3, dose_gy=2.7)]
-    own = booking("A", "PPPx", promised=promised, prescriptions=doses)
+    own = booking("A", "PPPx", at=time(8, 25), promised=promised, prescriptions=doses)
     grid, times = pages.patient_days(timetable(booking("Other", "PPPP"), own), own)
     later = "" if promised else ", provisional"
     assert grid.column_labels == ["Mon", "Tue", "Thu", "Fri"]
@@ -112,36 +115,3 @@ def test_a_patients_page_shows_what_is_provisional_in_order_of_date(promised):
     assert "protons 3 × 2.7 Gy = 8.1 Gy" in pages.by_patient(timetable(own)).rows[0]
     assert times.rows[-1] == ["2027-03-15 Mon", "08:25", "firm" if promised else "provisional"]
     assert "Other" not in f"{grid}{times}"
-
-
-def test_neither_a_newcomer_nor_a_fraction_already_given_moves_anybodys_time():
-    def times(*starts, **fields):
-        today = date(2027, 3, 8)
-        course = {"fractions": 9, "delivered_proton": 0, "delivered_photon": 0, "uses": {"gantry_min": 20}}
-        course |= {"proton_dates": [today], "photon_dates": []}
-        bookings = [Booking(name=str(day), start=date(2027, 3, day), **course) for day in starts]
-        table = Timetable(
-            today=today, firm_until=today, opens_at="08:00", days=[today], resources=[], bookings=bookings, **fields
-        )
-        return {fraction.booking.name: f"{fraction.starts:%H:%M}" for fraction in table.appointments()}
-
-    assert times(2, 1) == {"1": "08:00", "2": "08:20"}
-    assert times(8, 2, 1) == times(2, 1) | {"8": "08:40"}
-    assert times(2, given_today_min=20) == {"2": "08:20"}
-
-
-def test_downtime_and_holidays_are_labelled(tmp_path, no_reports):
-    assert cli("init", "centre", tmp_path).exit_code == 0
-    closed = {"calendar.downtime": [date(2027, 3, 10)], "calendar.holidays": [date(2027, 3, 11), date(2030, 1, 1)]}
-    report = rtalloc.run(tmp_path / "case.toml", **closed).report
-    picture, *_, by_day, _ = next(section.blocks for section in report.sections if section.title == "Timetable")
-    assert [picture.column_labels[column] for column in picture.shaded_columns] == [
-        "Wed 10 Mar downtime",
-        "Thu 11 Mar holiday",
-    ]
-    assert [(row[0], row[-1]) for row in by_day.rows[2:4]] == [
-        ("2027-03-10 Wed", "Nobody: downtime"),
-        ("2027-03-11 Thu", "Nobody: holiday"),
-    ]
-    days = next(block for block in report.pages[0].blocks if block.type == "grid")
-    assert days.note.endswith("Downtime on 2027-03-10. Holiday on 2027-03-11.")

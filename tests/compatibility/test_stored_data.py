@@ -75,6 +75,6 @@ def test_a_journal_with_every_event_gives_its_timetable_and_takes_more(tmp_path)
 
     [signed] = tmp_path.glob("*.signed/*")
     journal = default_journal(case)
-    assert signed_file(journal, read_journal(journal)[0].event, "report.pdf").startswith(b"%PDF")
+    assert signed_file(journal, read_journal(journal), 1, "report.pdf").startswith(b"%PDF")
     succeeds("report", signed)
     assert events[0]["result_hash"] in (signed / "report.html").read_text(encoding="utf-8")

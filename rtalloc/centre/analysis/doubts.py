@@ -68,6 +68,9 @@ def _warn_of_days(treatment: Treatment, usual_capacity: np.ndarray) -> None:
     if treatment.waits:
         text = f"No treatment on {spell_days(treatment.waits)}: other protons-only courses leave no room."
         warn(f"{text} The course runs longer.", name, "high")
+    if treatment.without_time:
+        text = f"No treatment on {spell_days(treatment.without_time)}: no time is left when the patient can come."
+        warn(f"{text} The course runs longer.", name, "high")
     stated = treatment.patient.listing.delivered_proton or 0
     if stated > course.delivered_proton:
         text = f"The roster gives {stated} proton fractions as delivered, but {course.delivered_proton} are counted."

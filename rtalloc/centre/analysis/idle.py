@@ -72,6 +72,9 @@ def _in_the_way(solved: Booked, i: int, day: int) -> CauseType | None:
         return "whole_course"
     if count + 1 < course.least_if_any:
         return "min_if_any"
+    with_this_one = solved.timetable.protons[:, day] | (np.arange(len(solved.shares)) == i)
+    if calendar.hours and not calendar.hours.fit(day, with_this_one):
+        return "hours"
     if calendar.constraints:
         one_more = solved.timetable.counts + (np.arange(len(solved.shares)) == i)
         return None if calendar.meets_constraints(one_more) else "constraints"

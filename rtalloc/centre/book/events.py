@@ -130,6 +130,24 @@ class Amend(OfCourse):
     new_id: str | None = None
 
 
+class SignedSlots(_Stored):
+    """One patient's clock times."""
+
+    room: str
+    length_s: int
+    times: tuple[time, ...]  # one for each proton date
+
+
+class SignedCalendar(_Stored):
+    """What a later calendar file needs besides, to change or cancel the signed file's events."""
+
+    time_zone: str | None = None  # None: the times were local
+    firm_until: Day
+    diagnoses: dict[str, str] = {}
+    sequences: dict[str, int] = {}  # by UID, where above 0
+    cancelled: dict[str, Day] = {}  # by UID
+
+
 class Signed(_Stored):
     """All that later runs need of a signed result, so that they do not depend on its folder."""
 
@@ -140,8 +158,10 @@ class Signed(_Stored):
     proton_dates: dict[str, tuple[Day, ...]]
     photon_dates: dict[str, tuple[Day, ...]] = {}
     doses_gy: dict[str, dict[str, float]] = {}  # a fraction, by modality, where the result prescribes it
-    calendar_ics: str = ""  # so that a later calendar can change or cancel its appointments
     courses: dict[str, str] = {}  # the key of each course that is listed under another name than its key
+    slots: dict[str, SignedSlots] = {}  # of those whose room has a clock
+    past_until: dict[str, time] = {}  # by room: how much of `today` was over
+    calendar: SignedCalendar | None = None  # a result leaves it out, since a UID is made from a real name
 
     def key_of(self, name: str) -> str:
         return self.courses.get(name, name)

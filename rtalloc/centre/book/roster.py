@@ -50,6 +50,10 @@ class Listing:
     def has_demands(self) -> bool:
         return bool(self.rules.min_proton or self.rules.pinned_dates)
 
+    @property
+    def has_hours(self) -> bool:
+        return bool(self.earliest_time or self.latest_time)
+
     @cached_property
     def replan_dates(self) -> list[date]:
         return [row.date("from_date") for row in self.rows[1:]]

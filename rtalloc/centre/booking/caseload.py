@@ -61,6 +61,7 @@ class Caseload:
         lower = np.array([course.lower for course in courses])
         least_if_any = np.array([course.least_if_any for course in courses])
         promised = np.array([0 if conditions.lacks("promises") else treatment.owed for treatment in self.treatments])
+        under_treatment = [(treatment.patient, treatment.course.days) for treatment in self.treatments]
         return Calendar(
             self.days,
             capacity=capacity * len(courses) if conditions.lacks("others") else capacity,
@@ -74,6 +75,7 @@ class Caseload:
             together=together,
             promised=promised,
             constraints=() if conditions.lacks("constraints") else self._constraints(),
+            hours=conditions.clock.hours(under_treatment, self.days, alone=conditions.lacks("others")),
         )
 
     def _by_day(self, amounts: Iterable[np.ndarray]) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.book.events import Decided
 from rtalloc.centre.book.gantry import Gantry
+from rtalloc.centre.booking.clock import Clock
 from rtalloc.centre.booking.rules import ROSTER_RULES
 from rtalloc.centre.maths.calendar import ROUNDING
 from rtalloc.centre.records.reasons import Cause, CauseType
@@ -44,6 +45,10 @@ class Conditions:
             downtime=[] if self.lacks("downtime") else gantry.downtime,
             extra=self.centre.extra_capacity,
         )
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock(self.centre, self.gantry, keeps_hours=not self.lacks("hours"))
 
     def open_days(self, first: date) -> Iterator[date]:
         if first not in self._open_days:

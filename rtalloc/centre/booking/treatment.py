@@ -38,6 +38,7 @@ class Treatment:
     risks: Risks | None  # with each fraction under the plan in force on its day
     overtaken: Rules | None  # what recorded decisions demand, and the days no longer allow
     waits: Sequence[date]  # days that a protons-only course leaves to others like it
+    without_time: Sequence[date]  # and those whose minutes are past, or outside the patient's hours
 
     @property
     def name(self) -> str:
@@ -61,6 +62,7 @@ class Commitments:
     protons_only: Loads = field(default_factory=dict)
     with_promised: Loads = field(default_factory=dict)
     overrun: set[date] = field(default_factory=set)  # a protons-only course has them because it runs late
+    patients: dict[date, list[Patient]] = field(default_factory=dict)  # those of `protons_only`
 
 
 def lay_out(patient: Patient, conditions: Conditions, commitments: Commitments) -> Treatment:
@@ -86,6 +88,7 @@ class _Layout:
         self.asked = self._rules()
         self.blocked = all_dates(self.asked, "blocked_dates")
         self.waits: list[date] = []
+        self.without_time: list[date] = []
 
     def treatment(self) -> Treatment:
         patient = self.patient
@@ -108,7 +111,8 @@ class _Layout:
             today=today,
             ready=self.ready,
             rules=rules,
-            closed=self.conditions.closed_among(days, patient.uses),
+            closed=self.conditions.closed_among(days, patient.uses)
+            | self.conditions.clock.days_without_time(patient, days),
         )
         signed_past = [day for day in self.signed or () if day < today or day in self.done]
         return Treatment(
@@ -124,6 +128,7 @@ class _Layout:
             risks=self._staged_risks(days) if patient.risks else None,
             overtaken=overtaken,
             waits=self.waits,
+            without_time=self.without_time,
         )
 
     def _days(self) -> list[date]:
@@ -154,7 +159,8 @@ class _Layout:
             if not self._is_crowded_out(day):
                 yield day
             elif self._has_room(day, {}):
-                self.waits.append(day)
+                has_time = self.conditions.clock.can_time(day, [self.patient])
+                (self.waits if has_time else self.without_time).append(day)
 
     def _costs_no_promised_fraction(self, day: date) -> bool:
         """A patient with a promise comes on an extra day only if it has room for their protons."""
@@ -183,7 +189,9 @@ class _Layout:
         is_partly_used = day == self.centre.today and self.conditions.used_today.any()
         is_short = is_partly_used or self.conditions.gantry.is_cut(day, self.patient.uses)
         is_late = day in self.commitments.overrun or (day in taken and day > self._due_end)
-        return (is_short or is_late) and not self._has_room(day, taken)
+        if not self._has_room(day, taken):
+            return bool(is_short or is_late)
+        return not self.conditions.clock.can_time(day, [*self.commitments.patients.get(day, ()), self.patient])
 
     def _has_room(self, day: date, taken: Loads) -> bool:
         return bool((taken.get(day, 0) + self.patient.uses <= self.conditions.bookable(day) + ROUNDING).all())
@@ -193,6 +201,7 @@ class _Layout:
         uses = self.patient.uses
         if self.patient.rule == "proton-only":
             commitments.protons_only |= {day: commitments.protons_only.get(day, 0) + uses for day in days}
+            commitments.patients |= {day: [*commitments.patients.get(day, ()), self.patient] for day in days}
             commitments.overrun |= {day for day in days if day > self._due_end}
         if self.patient.rule == "proton-only" or self.is_owed:
             extra_days = filter(self.conditions.gantry.is_opened, days)

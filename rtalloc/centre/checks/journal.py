@@ -31,8 +31,8 @@ def check_journal(centre: RebuiltCentre, evidence: CentreEvidence) -> Check:
 
 def _differences(centre: RebuiltCentre, evidence: CentreEvidence, journal: Sequence[Entry]) -> Iterator[str]:
     closed = closed_keys(journal, centre.today)
-    used = {entry.number: _content(entry) for entry in evidence.entries}
-    kept = {entry.number: _content(entry) for entry in excerpt(journal, closed, evidence.first_day)}
+    used = {entry.number: _content(entry, evidence) for entry in evidence.entries}
+    kept = {entry.number: _content(entry, evidence) for entry in excerpt(journal, closed, evidence.first_day)}
     for number in sorted(used.keys() | kept.keys()):
         if used.get(number) != kept.get(number):
             yield f"Event {number} differs."
@@ -44,8 +44,10 @@ def _differences(centre: RebuiltCentre, evidence: CentreEvidence, journal: Seque
             yield f"Row {listing.rows[0].line} of the roster was passed over, but is of no closed course."
 
 
-def _content(entry: Entry) -> dict[str, Any]:
-    return entry.model_dump(exclude={"event": {"calendar_ics"}})
+def _content(entry: Entry, evidence: CentreEvidence) -> dict[str, Any]:
+    """Leave out what the result does not keep of a signature."""
+    left_out = {"calendar"} if evidence.timetable.keeps_times else {"calendar", "slots"}
+    return entry.model_dump(exclude={"event": left_out})
 
 
 def _ids(journal: Sequence[Entry], keys: set[str]) -> Iterator[str]:

@@ -8,7 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import date
-from itertools import product
+from itertools import count, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.hours import Span, minutes_within_hours, timed
 from rtalloc.centre.checks.prices import Courses, Stage, hopeless_options
 from rtalloc.centre.checks.rebuilt import SLACK, RebuiltCentre
 from rtalloc.centre.checks.values import risk_evidence
@@ -98,10 +99,14 @@ class _Model:
         self._max_weight = centre.saved.case.problem.max_weight
         # With equal fractions and no whole course, whole counts that fit fractional days fit whole days too.
         self._is_flow = all(course.uses == courses[0].uses and not course.together for course in courses)
+        self._is_flow &= not centre.hours.matter
+        self._hours = centre.hours
         self._on_day: dict[date, dict[int, Course]] = defaultdict(dict)
         picks = [self._add_course(course, own) for course, own in zip(courses, options, strict=True)]
         self._options = [list(own.values()) for own in picks]
         self._add_capacities(centre)
+        for day in self._on_day if centre.hours.matter else ():
+            self._shared += [_Row(*row) for spans in self._spans(day) for row in minutes_within_hours(spans)]
         for coefficients, lowest, highest in map(scaled_constraint, centre.saved.case.problem.constraints):
             factors = zip(coefficients, picks, strict=True)
             terms = {column: factor * sum(parts) for factor, own in factors for parts, column in own.items()}
@@ -155,6 +160,12 @@ class _Model:
                     room = one_fraction * (room // one_fraction)
                 self._shared.append(_Row(-math.inf, room, uses))
 
+    def _spans(self, day: date) -> list[dict[int, Span]]:
+        """Return each room's spans, by column."""
+        columns = {course.name: column for column, course in self._on_day[day].items()}
+        rooms = self._hours.spans(day, self._on_day[day].values())
+        return [{columns[name]: span for name, span in spans.items()} for spans in rooms]
+
     def limit(self, objective: np.ndarray, most: float) -> None:
         """Hold a count, which no column lowers, at or under `most`."""
         self._upper[self._is_whole.astype(bool) & (objective > most)] = 0
@@ -179,26 +190,42 @@ class _Model:
         return min(to_beat, self._search(objective, rows, upper))
 
     def _search(self, objective: np.ndarray, rows: list[_Row], upper: np.ndarray) -> float:
-        """Infinite if nothing is feasible."""
+        """Infinite if nothing is feasible. A day gets its times once a timetable is found that cannot have any."""
+        binaries = count(len(upper))
+        while (values := self._solve(objective, rows, upper)) is not None:
+            comers = {day: [own[column] for column in own if values[column] > 0.5] for day, own in self._on_day.items()}
+            untimed = [day for day, courses in comers.items() if not self._hours.fit(day, courses)]
+            if not untimed:
+                return float(objective @ values[: len(objective)])
+            times = (_Row(*row) for day in untimed for own in self._spans(day) for row in timed(own, binaries))
+            rows = [*rows, *times]
+        return math.inf
+
+    def _solve(self, objective: np.ndarray, rows: list[_Row], upper: np.ndarray) -> np.ndarray | None:
+        """Columns past the model's own are binaries."""
+        matrix, lowest, highest = self._stacked(rows)
+        more = (0, matrix.shape[1] - len(upper))
+        is_whole = np.pad(self._is_whole, more, constant_values=1)
         found = milp(
-            SCALE * objective,
-            constraints=LinearConstraint(*self._stacked(rows)),
-            integrality=self._is_whole,
-            bounds=Bounds(self._lower, upper),
+            np.pad(SCALE * objective, more),
+            constraints=LinearConstraint(matrix, lowest, highest),
+            integrality=is_whole,
+            bounds=Bounds(np.pad(self._lower, more), np.pad(upper, more, constant_values=1)),
             options={"mip_rel_gap": 0, "time_limit": max(1, self._deadline - time.monotonic())},
         )
         if found.status == 2 and "infeasible" in found.message.lower():
-            return math.inf
+            return None
         if found.status != 0:
             raise TooLarge
-        return float(objective @ np.where(self._is_whole, found.x.round(), found.x))
+        return np.where(is_whole, found.x.round(), found.x)
 
     def _stacked(self, rows: list[_Row]) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
         """Return the matrix, [row, column], and each row's lowest and highest."""
         columns = np.array([column for row in rows for column in row.terms], int)
         values = np.array([value for row in rows for value in row.terms.values()], float)
         starts = np.cumsum([0, *(len(row.terms) for row in rows)])
-        matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), len(self._columns)))
+        width = max(len(self._columns), 1 + columns.max(initial=0))
+        matrix = sparse.csr_array((values, columns, starts), shape=(len(rows), width))
         return matrix, np.array([row.lowest for row in rows]), np.array([row.highest for row in rows])
 
 

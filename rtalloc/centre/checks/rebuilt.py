@@ -12,6 +12,7 @@ from rtalloc.centre.book.rows import listing_from, rows_of
 from rtalloc.centre.checks.course import Course
 from rtalloc.centre.checks.days import Days, days_from
 from rtalloc.centre.checks.fold import fold_again, undos_of
+from rtalloc.centre.checks.hours import Hours
 from rtalloc.centre.checks.past import is_among, prior_fractions, uses_then
 from rtalloc.centre.checks.rules import Demands, demands_of, permitted_counts
 from rtalloc.centre.records.result import CentreEvidence, CentrePatient
@@ -47,6 +48,7 @@ class RebuiltCentre:
             for given in course.given
             if given == (self.today, "proton")
         ]
+        self.hours = self._hours()
         # Those who must have protons, and then those who were promised some, by day.
         self._committed: dict[date, list[Course]] = defaultdict(list)
         for course in sorted(self.courses, key=lambda course: (not course.is_protons_only, course.listing.start)):
@@ -60,6 +62,13 @@ class RebuiltCentre:
         if today is None:
             raise InputError("The result does not say which day it was made for.")
         return Days(self.settings, (), today, taken_weekdays)
+
+    def _hours(self) -> Hours:
+        """An older result kept to no hours, and to no signed time."""
+        keeps_times = self.evidence is not None and self.evidence.timetable.keeps_times
+        sign = next((entry.event for entry in self.days.entries if entry.number == self._last_signed_in), None)
+        assert sign is None or isinstance(sign, Signed)
+        return Hours(self.settings.rooms if keeps_times else {}, self.days, sign, self.courses)
 
     def _enter_roster(self) -> list[Listing]:
         """Bring the roster's rows into the courses that the result names for them, and return the other rows."""
@@ -113,6 +122,9 @@ class RebuiltCentre:
         return max(0.0, self.days.machine(day, resource) - used - reserve)
 
     def fit(self, day: date, courses: Sequence[Course]) -> bool:
+        return self._has_room(day, courses) and self.hours.fit(day, courses)
+
+    def _has_room(self, day: date, courses: Sequence[Course]) -> bool:
         loads = {resource: sum(course.uses[resource] for course in courses) for resource in self.settings.resources}
         return all(load <= self.bookable(day, resource) + SLACK for resource, load in loads.items())
 
@@ -121,7 +133,9 @@ class RebuiltCentre:
         first = [other for other in self._committed[day] if other.is_protons_only and other is not course]
         is_short = self.days.is_cut(day, course.uses) or (day == self.today and bool(self._given_today))
         is_late = bool(first) and any(day > other.due_end for other in (*first, course))
-        return (is_short or is_late) and not self.fit(day, [*first, course])
+        if not self._has_room(day, [*first, course]):
+            return is_short or is_late
+        return not self.hours.fit(day, [*first, course])
 
     def _is_treated(self, course: Course, day: date, is_allowed: bool) -> bool:
         if course.is_protons_only:
@@ -132,7 +146,7 @@ class RebuiltCentre:
         signed_in, sign, name = course.folded.signs[-1]
         opened_in, _ = self.days.changes[day][0]
         if opened_in > signed_in:
-            return self.fit(day, [*self._committed[day], course])
+            return self._has_room(day, [*self._committed[day], course])
         return day in sign.proton_dates[name] + sign.photon_dates[name]
 
     def _lay_out(self, course: Course) -> None:

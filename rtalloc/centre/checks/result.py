@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from rtalloc.bed.settings import BedRules
+from rtalloc.centre.checks.appointments import time_faults, unlisted_changes
 from rtalloc.centre.checks.course import Course
 from rtalloc.centre.checks.journal import check_journal, left_out
 from rtalloc.centre.checks.optimum import least_objective
@@ -57,6 +58,11 @@ def _checks(centre: RebuiltCentre) -> Iterator[Check]:
         yield compared("The promises are the signed ones, and each broken one is named", _promises(centre, evidence))
     timetable = evidence.timetable if evidence else _booked_timetable(centre)
     yield compared("The saved timetable is the shares' on the case's calendar", _record_differences(centre))
+    if evidence and timetable.keeps_times:
+        booked = (centre.hours, centre.courses, timetable.bookings)
+        yield compared("Times lie within their hours, do not overlap, and move only if forced", time_faults(*booked))
+        changes = unlisted_changes(*booked, evidence.analysis.signed_changes)
+        yield compared("All that differs from the signed timetable is listed", changes)
     subject = "The exported sheets and calendar are the timetable"
     if saved.case.pseudonymised:
         yield skipped(subject, "They hold pseudonyms. Their hashes are checked.")

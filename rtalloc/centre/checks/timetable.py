@@ -4,25 +4,17 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from datetime import date, datetime, time
-from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 from rtalloc.centre.files.ics import CANCELLED, read_events
-from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Booking, Timetable
+from rtalloc.centre.records.timetable import Booking, Timetable
 from rtalloc.formats.files import read_bytes
 from rtalloc.formats.sheets import read_sheet
 from rtalloc.limits import SAVED_FILE_BYTES
 
 Fraction = tuple[str, date, str]  # name, day, modality
-
-
-class Span(NamedTuple):
-    """A proton fraction as timetable.ics has it."""
-
-    starts: date  # a datetime, unless the event lasts all day
-    ends: date
-    booking: Booking
+Starts = Mapping[Fraction, time | None]
 
 
 def file_differences(folder: Path, timetable: Timetable) -> Iterator[str]:
@@ -30,9 +22,10 @@ def file_differences(folder: Path, timetable: Timetable) -> Iterator[str]:
     bookings = {_printable(booking.name): booking for booking in timetable.bookings}
     protons = Counter((name, day, "proton") for name, booking in bookings.items() for day in booking.proton_dates)
     photons = Counter((name, day, "photon") for name, booking in bookings.items() for day in booking.photon_dates)
+    starts = {(name, day, "proton"): at for name, booking in bookings.items() for day, at in booking.proton_slots}
     for path in (folder / "timetable.csv", *folder.glob("timetable.xlsx")):  # older results have no workbook
-        yield from _sheet_differences(path, protons + photons)
-    yield from _calendar_differences(folder / "timetable.ics", protons, bookings, timetable.opens_at)
+        yield from _sheet_differences(path, protons + photons, starts)
+    yield from _calendar_differences(folder / "timetable.ics", protons, starts, bookings, timetable.time_zone)
 
 
 def _printable(name: str) -> str:
@@ -44,36 +37,37 @@ def _differences(expected: Counter[Fraction], found: Counter[Fraction], file: st
         yield f"{name}: {file} and the result differ on {modality}s on {day}."
 
 
-def _sheet_differences(path: Path, expected: Counter[Fraction]) -> Iterator[str]:
+def _sheet_differences(path: Path, expected: Counter[Fraction], starts: Starts) -> Iterator[str]:
     rows = read_sheet(path, ("id", "date", "modality")).rows if expected else []
-    listed = Counter((_printable(row.text("id")), row.date("date"), row.text("modality")) for row in rows)
+    listed: Counter[Fraction] = Counter()
+    for row in rows:
+        fraction = (_printable(row.text("id")), row.date("date"), row.text("modality"))
+        listed[fraction] += 1
+        at = None if row.blank("starts_at") else row.time("starts_at")
+        if fraction in expected and at != starts.get(fraction):
+            yield f"{fraction[0]}: {path.name} and the result differ on the time on {fraction[1]}."
     yield from _differences(expected, listed, path.name)
 
 
 def _calendar_differences(
-    path: Path, expected: Counter[Fraction], bookings: Mapping[str, Booking], opens_at: time | None
+    path: Path, expected: Counter[Fraction], starts: Starts, bookings: Mapping[str, Booking], zone: str | None
 ) -> Iterator[str]:
     listed: Counter[Fraction] = Counter()
-    spans = []
     for event in read_events(read_bytes(path, SAVED_FILE_BYTES)).values():
         if event.status == CANCELLED:
             continue
         name = event.summary.removeprefix("Protons: ")
-        listed[name, event.day, "proton"] += 1
-        if name in bookings and bookings[name].uses.get(CLOCK_RESOURCE):
-            spans.append(Span(event.starts, event.ends, bookings[name]))
+        begins = _local(event.starts, zone)
+        fraction = (name, begins.date() if begins else event.day, "proton")
+        listed[fraction] += 1
+        if fraction not in expected:
+            continue
+        length_s = (event.ends - event.starts).total_seconds() if begins else 0
+        if (begins and begins.time()) != starts.get(fraction) or abs(length_s - bookings[name].length_s) > 1:
+            yield f"{name}: {path.name} has {length_s / 60:g} minutes from {event.starts}, and the result does not."
     yield from _differences(expected, listed, path.name)
-    if opens_at:
-        yield from _clock_faults(spans, opens_at)
 
 
-def _clock_faults(spans: list[Span], opens_at: time) -> Iterator[str]:
-    for starts, ends, booking in spans:
-        minutes = (ends - starts).total_seconds() / 60
-        is_early = not isinstance(starts, datetime) or starts.time() < opens_at
-        if is_early or abs(minutes - booking.uses[CLOCK_RESOURCE]) > 1 / 60:
-            yield f"{booking.name}: timetable.ics has {minutes:g} minutes from {starts}."
-            return
-    for first, second in pairwise(sorted(spans, key=lambda span: span.starts)):
-        if second.starts < first.ends:
-            yield f"{first.booking.name} and {second.booking.name} overlap in timetable.ics at {second.starts}."
+def _local(moment: date, zone: str | None) -> datetime | None:
+    """None: the event lasts all day."""
+    return moment.astimezone(ZoneInfo(zone) if zone else None) if isinstance(moment, datetime) else None

@@ -124,19 +124,13 @@ def _around(needs: Sequence[_Need], kept: Mapping[int, int]) -> dict[int, int] |
     """Fit the others round the kept times, and give up as few of their usual times as a short search can."""
     windows = [need.window for need in needs]
     usual = {place: need.usual for place, need in enumerate(needs) if need.usual is not None and place not in kept}
-    if not _are_apart(windows, kept):
-        return None
-    for given_up in [*islice(_subsets(list(usual)[::-1]), TRIES), tuple(usual)]:
+    with_none_usual = first_fit(windows, kept)
+    for given_up in islice(_subsets(list(usual)[::-1]), 1 if with_none_usual is None else TRIES):
         fixed = {place: start for place, start in usual.items() if place not in given_up}
         starts = first_fit(windows, fixed | dict(kept))
         if starts is not None:
             return starts
-    return None
-
-
-def _are_apart(windows: Sequence[Window], starts: Mapping[int, int]) -> bool:
-    holes = Holes()
-    return all(holes.take(start, windows[place].length) for place, start in starts.items())
+    return with_none_usual
 
 
 def _subsets(places: Sequence[int]) -> Iterator[tuple[int, ...]]:
@@ -146,15 +140,15 @@ def _subsets(places: Sequence[int]) -> Iterator[tuple[int, ...]]:
 
 def _with_fewest_moves(needs: Sequence[_Need], windows: Sequence[Window]) -> dict[int, int]:
     """A signed time is one more kind of fraction, whose hours are just its slot. Keep the most of those."""
-    alike: dict[Window, list[int]] = defaultdict(list)
-    for place, window in enumerate(windows):
-        alike[window].append(place)
+    alike: dict[tuple[Window, bool], list[int]] = defaultdict(list)
+    for place, need in enumerate(needs):
+        alike[need.window, need.is_early].append(place)
     slots = {
         place: Window(need.window.length, need.signed, need.signed + need.window.length)
         for place, need in enumerate(needs)
         if need.signed is not None
     }
-    kinds = [(window, len(places)) for window, places in alike.items()] + [(slot, 1) for slot in slots.values()]
+    kinds = [(window, len(places)) for (window, _), places in alike.items()] + [(slot, 1) for slot in slots.values()]
     rows = Rows()
     runs = add_room_day(rows, kinds)
     is_kept = {place: own.variables for place, own in zip(slots, runs[len(alike) :], strict=True)}
@@ -164,9 +158,16 @@ def _with_fewest_moves(needs: Sequence[_Need], windows: Sequence[Window]) -> dic
     for variables in is_kept.values():
         rows.require(0, 1, (variables, 1))
     model = rows.model()
-    for place, variables in is_kept.items():  # among equally few moves, spare those who fast
-        model.objective[variables] = -(len(needs) + 1) - needs[place].is_early
-    answer = highs.solve(model, mip_rel_gap=0)
+    # Among equally few moves, count the hours fasted, and then move those who have had to move before.
+    one_move = 50 * len(needs)
+    for (_, is_early), own in zip(alike, runs, strict=False):
+        model.objective[own.variables] = is_early * own.opens / 3600
+    for place, variables in is_kept.items():
+        need = needs[place]
+        model.objective[variables] = (
+            -one_move + need.is_early * (slots[place].earliest / 3600 - 1) + 0.01 * (need.usual is not None)
+        )
+    answer = highs.solve(model, mip_rel_gap=0, **highs.NO_HEURISTICS)
     if not answer.is_feasible:
         return {}
     stays = {place: slots[place].earliest for place in slots if answer.values[is_kept[place]].sum() > 0.5}

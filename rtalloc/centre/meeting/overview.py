@@ -148,8 +148,8 @@ class Overview:
 
     @cached_property
     def patients_changed(self) -> int:
-        """How many have other proton days to come than were signed."""
-        return sum(bool(change.amount_change or change.details) for change in self.evidence.changes_since_signing())
+        """How many have another day, time or modality to come than was signed."""
+        return len({change.name for change in self.evidence.analysis.signed_changes})
 
     @property
     def weeks(self) -> list[list[Day]]:

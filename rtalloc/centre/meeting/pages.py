@@ -21,6 +21,7 @@ from rtalloc.centre.meeting.view import (
     typed_keys,
     what_if_address,
 )
+from rtalloc.centre.pages.changes import changes_table
 from rtalloc.centre.pages.comparison import comparison_blocks
 from rtalloc.centre.pages.journal import log_table, spell_entered
 from rtalloc.centre.pages.meeting import patient_list, signed_changes
@@ -74,7 +75,15 @@ def day() -> str:
     view, overview = _with_timetable()
     wanted = _typed_day(request.args.get("date", ""))
     protons_to_come = clock_times(overview.timetable, wanted)
-    return view.render("day.html", "Day", overview, day=overview.day(wanted), protons_to_come=protons_to_come)
+    changes = [change for change in overview.evidence.analysis.signed_changes if change.day == wanted]
+    return view.render(
+        "day.html",
+        "Day",
+        overview,
+        day=overview.day(wanted),
+        protons_to_come=protons_to_come,
+        changes=[changes_table(changes)] if changes else [],
+    )
 
 
 @pages.get("/timetable")
@@ -211,10 +220,11 @@ def log() -> str:
 
 @pages.get("/signed/<int:number>/<name>")
 def download(number: int, name: str) -> ResponseReturnValue:
-    signed = {entry.number: event for entry, event in signatures(meeting().log())}
+    entries = meeting().log()
+    signed = {entry.number: event for entry, event in signatures(entries)}
     if number not in signed or name not in DOWNLOADS:
         abort(404, "No such signature is in force.")
-    content = BytesIO(signed_file(meeting().journal, signed[number], name))
+    content = BytesIO(signed_file(meeting().journal, entries, number, name))
     return send_file(content, as_attachment=True, download_name=f"signed-{signed[number].today}-{number}-{name}")
 
 

@@ -13,6 +13,7 @@ CAUSES: dict[CauseType, str] = {
     "max_proton": "the maximum that the roster sets",
     "blocked": "the days that the roster blocks",
     "not_ready": "the wait for the proton plan",
+    "hours": "the patients' hours, or the part of the day that is past",
     "thresholds": "the rule that a patient must qualify for protons",
     "reserve": "the reserve for patients not yet known",
     "downtime": "the downtime",

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from datetime import date, timedelta
+from datetime import date, time, timedelta
 from itertools import groupby
 
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Appointment, Booking, Timetable
@@ -16,6 +16,10 @@ PROTONS, PHOTONS, PINNED, PROVISIONAL_PROTONS, PROVISIONAL_PHOTONS = range(len(L
 
 def resource_label(name: str) -> str:
     return "Gantry minutes" if name == CLOCK_RESOURCE else capitalised(name.replace("_", " "))
+
+
+def room_label(name: str) -> str:
+    return name.removesuffix("_min").replace("_", " ")
 
 
 def spell_uses(uses: Mapping[str, float]) -> str:
@@ -103,9 +107,12 @@ def by_day(timetable: Timetable, until: date = date.max, title: str = "Day by da
 def _patients_on_protons(timetable: Timetable) -> dict[date, str]:
     firm: dict[date, list[str]] = defaultdict(list)
     provisional: dict[date, list[str]] = defaultdict(list)
+    names_room = len(timetable.rooms) > 1
     for appointment in timetable.appointments():
         if appointment.modality == "proton":
             clock = f" at {appointment.starts:%H:%M}" if appointment.starts else ""
+            if names_room and appointment.booking.room:
+                clock += f" in {room_label(appointment.booking.room)}"
             names = firm if appointment.firm else provisional
             names[appointment.day].append(appointment.booking.name + clock)
     return {day: _firm_first(firm[day], provisional[day]) for day in timetable.days}
@@ -138,6 +145,29 @@ def _diagnosis(booking: Booking) -> str:
     return booking.diagnosis.replace("_", " ")
 
 
+def _room(timetable: Timetable, booking: Booking) -> str:
+    """It goes without saying where there is one."""
+    return room_label(booking.room) if booking.room and booking.proton_times and len(timetable.rooms) > 1 else ""
+
+
+def _usual_time(booking: Booking) -> str:
+    """As in "08:20, but 09:00 on 2027-03-11"."""
+    days: dict[time, list[date]] = defaultdict(list)
+    for day, starts in zip(booking.proton_dates, booking.proton_times, strict=False):
+        days[starts].append(day)
+    if not days:
+        return ""
+    usual, *others = sorted(days, key=lambda starts: -len(days[starts]))
+    exceptions = "; ".join(f"{starts:%H:%M} on {_spell_runs(booking, days[starts])}" for starts in others)
+    return f"{usual:%H:%M}, but {exceptions}" if others else f"{usual:%H:%M}"
+
+
+def _spell_runs(booking: Booking, days: list[date]) -> str:
+    """Spell some of a course's proton days, as runs of those."""
+    runs = [list(run) for is_among, run in groupby(booking.proton_dates, days.__contains__) if is_among]
+    return ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
+
+
 def _table(title: str, cells: Cells) -> Table:
     """A column of empty texts is left out."""
     return table(title, {label: column for label, column in cells.items() if set(column) != {""}})
@@ -152,6 +182,8 @@ def by_patient(timetable: Timetable) -> Table:
         "Photons to come": [len(booking.photon_dates) for booking in bookings],
         "Prescription to come": list(map(_prescribed, bookings)),
         "Proton days": [_proton_runs(timetable, booking) for booking in bookings],
+        "Time": list(map(_usual_time, bookings)),
+        "Room": [_room(timetable, booking) for booking in bookings],
         "Last fraction": [str(max(booking.proton_dates + booking.photon_dates, default="")) for booking in bookings],
     }
     return _table("Patient by patient", cells)
@@ -176,14 +208,16 @@ def loads(timetable: Timetable) -> list[Block]:
 
 
 def clock_times(timetable: Timetable, day: date) -> Table:
-    """One day's proton fractions, in the gantry's order."""
+    """One day's proton fractions, room by room and in order of time."""
     fractions = [
         appointment
         for appointment in timetable.appointments()
         if appointment.day == day and appointment.modality == "proton"
     ]
+    fractions.sort(key=lambda fraction: (fraction.booking.room is None, fraction.booking.room or ""))
     cells: Cells = {
         "Patient": [fraction.booking.name for fraction in fractions],
+        "Room": [_room(timetable, fraction.booking) for fraction in fractions],
         "Time": list(map(_clock_span, fractions)),
         "Diagnosis": [_diagnosis(fraction.booking) for fraction in fractions],
         "Proton fraction": list(map(_number_in_course, fractions)),
@@ -226,7 +260,7 @@ def patient_days(timetable: Timetable, booking: Booking) -> list[Block]:
         [[marks.get(monday + weekday) for weekday in weekdays] for monday in mondays],
         note,
     )
-    if timetable.opens_at and booking.gantry_s and booking.proton_dates:
+    if booking.proton_times:
         return [grid, _appointments_table(timetable, booking)]
     return [grid]
 
@@ -236,6 +270,13 @@ def _appointments_table(timetable: Timetable, booking: Booking) -> Table:
     cells: Cells = {
         "Day": [day_cell(appointment.day) for appointment in timed],
         "Time": [f"{appointment.starts:%H:%M}" for appointment in timed],
+        "Room": [_room(timetable, booking) or None for _ in timed],
         "Status": ["firm" if appointment.firm else "provisional" for appointment in timed],
     }
-    return table("Proton appointments", cells)
+    return table("Proton appointments", cells, _spell_hours(booking))
+
+
+def _spell_hours(booking: Booking) -> str:
+    since = f" from {booking.earliest_time:%H:%M}" if booking.earliest_time else ""
+    until = f" until {booking.latest_time:%H:%M}" if booking.latest_time else ""
+    return f"The patient can come{since}{until}." if since or until else ""

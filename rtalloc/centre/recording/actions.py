@@ -120,7 +120,7 @@ class OpenCentre:
         entry = completed_entry(after)
         if proposal.signed:
             touch_journal(self.journal)
-            keep_copy(proposal.signed, self.journal)
+            keep_copy(proposal.signed, self.journal, entry)
         if not append(self.journal, entry):
             return None
         move_bookmark(after.case_file, self.journal, after.book.entries[0], entry)
@@ -191,7 +191,7 @@ def log_document(entries: Sequence[Entry]) -> dict[str, Any]:
     entered = spell_entered(entries)
     listed = [
         entry.model_dump(mode="json", exclude={"event", "seen"})
-        | entry.event.model_dump(mode="json", exclude={"calendar_ics"})
+        | entry.event.model_dump(mode="json", exclude={"calendar"})
         | {"text": spell_event(entry.event), "undone_by": undone.get(entry.number), "entered": entered[entry.number]}
         for entry in entries
     ]

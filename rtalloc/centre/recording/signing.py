@@ -5,9 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from rtalloc import limits
-from rtalloc.centre.book.events import Entry, Signed, in_force
+from rtalloc.centre.book.events import Entry, Signed, SignedSlots, in_force
+from rtalloc.centre.files.calendar import reissued_file, signed_calendar
+from rtalloc.centre.pages.signed import signed_report
 from rtalloc.centre.records.result import CentreEvidence
-from rtalloc.core.checks.files import check_hashes, check_reports
+from rtalloc.core.checks.files import check_hashes
 from rtalloc.core.diff import differences
 from rtalloc.core.folder import locked
 from rtalloc.core.inputs import Inputs
@@ -53,7 +55,13 @@ def signature(run: Run, inputs: Inputs) -> Signed:
             if booking.prescriptions
         },
         courses={own.name: own.key for own in evidence.patients if own.key != own.name},
-        calendar_ics=run.files["timetable.ics"].decode(),
+        slots={
+            booking.name: SignedSlots(room=booking.room, length_s=booking.length_s, times=tuple(booking.proton_times))
+            for booking in bookings
+            if booking.room and booking.proton_times
+        },
+        past_until=evidence.timetable.past_until,
+        calendar=signed_calendar(evidence.timetable, run.files["timetable.ics"]),
     )
 
 
@@ -101,18 +109,29 @@ def _identity(entry: Entry) -> tuple:
     return entry.at, entry.by, entry.event.type
 
 
-def keep_copy(run: Run, journal: Path) -> None:
-    """The next run replaces the user's folder, so the signed result gets one of its own."""
+class _SignedRun(Run):
+    """A result whose reports are the few pages that are handed round."""
+
+    def __init__(self, run: Run, folder: Path, signature: Entry) -> None:
+        super().__init__(replace(run.saved, folder=folder), run.files)
+        self.report = signed_report(run.report, run.saved, signature)
+
+
+def keep_copy(run: Run, journal: Path, entry: Entry) -> None:
+    """The next run replaces the user's folder, so the signed result gets one of its own, with short reports."""
     folder = signed_folder(journal, run.saved.result.result_hash)
-    Run(replace(run.saved, folder=folder), run.files).save()
+    _SignedRun(run, folder, entry).save()
 
 
-def signed_file(journal: Path, event: Signed, name: str) -> bytes:
-    """Return a file of a signed result, once the kept copy is seen to be that result."""
+def signed_file(journal: Path, entries: Sequence[Entry], number: int, name: str) -> bytes:
+    """Return a file of the result that an event signed, once the kept copy is seen to be that result."""
+    [(entry, event)] = [pair for pair in signatures(entries) if pair[0].number == number]
     folder = signed_folder(journal, event.result_hash)
     with locked(folder):
         run = read_whole(folder)
-        is_intact = all(check.status != "failed" for check in check_reports(run.saved))
-        if run.saved.result.result_hash != event.result_hash or not is_intact:
-            raise InputError(f"{folder} is not what was signed. Restore it from a backup; `rtalloc verify` says more.")
-        return read_bytes(folder / name, limits.SAVED_FILE_BYTES)
+    if run.saved.result.result_hash != event.result_hash:
+        raise InputError(f"{folder} is not what was signed. Restore it from a backup; `rtalloc verify` says more.")
+    last_made = [other.event for other in entries if isinstance(other.event, Signed)][-1]
+    if name == "timetable.ics" and event is not last_made and entry is signatures(entries)[-1][0]:
+        return reissued_file(event, entries, last_made.today)
+    return run.files[name] if name in run.files else _SignedRun(run, folder, entry).report_files()[name]

@@ -12,6 +12,7 @@ CauseType = Literal[
     "max_proton",
     "blocked",
     "not_ready",
+    "hours",  # the patients' earliest and latest times
     "thresholds",
     "reserve",
     "downtime",

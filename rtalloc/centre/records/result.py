@@ -6,12 +6,11 @@ from typing import Literal
 
 from rtalloc.bed.records import BedPatient
 from rtalloc.centre.book.events import Entry, Modality
+from rtalloc.centre.records.changes import Change
 from rtalloc.centre.records.reasons import Cause, CauseType, Held
 from rtalloc.centre.records.timetable import Timetable
 from rtalloc.centre.settings.calendar import Rules
-from rtalloc.core.diff import ShareChange, changed_shares
 from rtalloc.core.records.record import Finite, Record
-from rtalloc.core.records.saved import Share
 from rtalloc.ntcp.records import ModelRecord, RiskRecord, Robustness
 
 CourseRule = Literal["mixed", "whole", "proton-only"]
@@ -148,6 +147,7 @@ class CentreAnalysis(Record):
     """The fields that were worked out join `analysis` in result.json."""
 
     broken_promises: list[BrokenPromise] = []
+    signed_changes: list[Change] = []
     held: list[Held] = []
     untested: list[Cause] = []  # no proof came in time
     idle: list[IdleDay] = []
@@ -171,18 +171,3 @@ class CentreEvidence(Record):
     has_reasons: bool  # they were tested
     models: list[ModelRecord] = []
     may_switch_less: bool = False  # the switches between protons and photons are not proved to be the fewest
-
-    def changes_since_signing(self) -> list[ShareChange]:
-        """Compare the proton days to come with the signed ones. A patient whom those do not list is new."""
-        signed = []
-        booked = []
-        for patient, booking in zip(self.patients, self.timetable.bookings, strict=True):
-            if patient.signed_dates is not None:
-                signed.append(_proton_days(booking.name, patient.signed_dates))
-            if patient.signed_dates is not None or booking.is_active:
-                booked.append(_proton_days(booking.name, booking.proton_dates))
-        return changed_shares(signed, booked)
-
-
-def _proton_days(name: str, days: list[date]) -> Share:
-    return Share(name=name, amount=len(days), value=None, detail={"proton_dates": days})

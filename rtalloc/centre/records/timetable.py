@@ -1,8 +1,10 @@
 """A timetable as data: who has which modality on which day, and what that uses."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
+from itertools import zip_longest
 from typing import Literal, NamedTuple
 
 from rtalloc.bed.records import Prescription
@@ -12,12 +14,26 @@ Modality = Literal["proton", "photon"]
 CLOCK_RESOURCE = "gantry_min"
 
 
+def seconds(at: time) -> int:
+    """Since midnight."""
+    return 3600 * at.hour + 60 * at.minute + at.second
+
+
+def clock_time(since_midnight_s: int) -> time:
+    return (datetime.min + timedelta(seconds=since_midnight_s)).time()
+
+
+def whole_seconds(minutes: float) -> int:
+    """Round a fraction's length down, so that those whose minutes fit a day fit its clock too."""
+    return max(1, math.floor(60 * minutes + 1e-6))
+
+
 class Booking(Record):
     """One patient's fractions to come."""
 
     name: str
     diagnosis: str = ""
-    start: date | None = None  # of the course; it orders the clock times
+    start: date | None = None  # of the course
     fractions: int  # in the whole course
     delivered_proton: int
     delivered_photon: int
@@ -28,15 +44,24 @@ class Booking(Record):
     prescriptions: list[Prescription] = []
     had_protons_today: bool = False  # so that appointment is over, and not cancelled
     promised: bool = False  # then none of its days is provisional
+    key: str | None = None  # of the course, where it is not the name
+    room: str | None = None  # if it has a clock
+    proton_times: list[time] = []  # in that room, one for each proton date
+    earliest_time: time | None = None
+    latest_time: time | None = None
 
     @property
     def is_active(self) -> bool:
         return bool(self.proton_dates or self.photon_dates)
 
     @property
-    def gantry_s(self) -> int:
-        """The length of one proton fraction. It is 0 where the case counts no gantry minutes."""
-        return round(60 * self.uses.get(CLOCK_RESOURCE, 0))
+    def length_s(self) -> int:
+        """Of one proton fraction. It is 0 where there is no clock."""
+        return whole_seconds(self.uses[self.room]) if self.room else 0
+
+    @property
+    def proton_slots(self) -> list[tuple[date, time | None]]:
+        return list(zip_longest(self.proton_dates, self.proton_times))
 
 
 class Resource(Record):
@@ -57,7 +82,7 @@ class Appointment(NamedTuple):
     modality: Modality
     number: int  # among the course's fractions of that modality
     firm: bool
-    starts: datetime | None  # local time; for protons, where the gantry has an opening time
+    starts: datetime | None  # local time; for protons, where the room has an opening time
     ends: datetime | None
 
     @property
@@ -71,8 +96,11 @@ class Appointment(NamedTuple):
 class Timetable(Record):
     today: date
     firm_until: date  # the first provisional day
-    opens_at: time | None = None
-    given_today_min: float = 0  # the gantry time of fractions already recorded, which the others follow
+    opens_at: time | None = None  # of the room gantry_min
+    given_today_min: float = 0  # what the fractions already recorded took of it
+    past_until: dict[str, time] = {}  # by room: how much of today is over
+    time_zone: str | None = None
+    keeps_times: bool = False  # an older result's times follow each other, whatever was signed
     days: list[date]
     downtime: list[date] = []  # those of the days on which nobody can have protons
     holidays: list[date] = []  # from today to the last of the days
@@ -89,34 +117,27 @@ class Timetable(Record):
     def is_firm(self, booking: Booking, day: date) -> bool:
         return booking.promised or day < self.firm_until
 
-    def appointments(self, name: str | None = None) -> list[Appointment]:
-        """Return the fractions to come, of one patient or of all, by day and then in the gantry's order."""
-        appointments: list[Appointment] = []
-        busy_s = Counter({self.today: round(60 * self.given_today_min)})
-        for booking in sorted(self.bookings, key=_gantry_order):
-            if name in (None, booking.name):
-                appointments += self._appointments_of(booking, busy_s)
-            busy_s.update(dict.fromkeys(booking.proton_dates, booking.gantry_s))
-        return sorted(appointments, key=lambda appointment: appointment.day)
+    @property
+    def rooms(self) -> list[str]:
+        """Those in which somebody has a clock time."""
+        used = {booking.room for booking in self.bookings if booking.proton_times}
+        return [resource.name for resource in self.resources if resource.name in used]
 
-    def _appointments_of(self, booking: Booking, busy_s: Counter[date]) -> Iterator[Appointment]:
-        """`busy_s` is each day's gantry time that goes to the patients before this one."""
-        length = timedelta(seconds=booking.gantry_s)
-        for number, day in enumerate(booking.proton_dates, booking.delivered_proton + 1):
-            starts = ends = None
-            if self.opens_at is not None and length:
-                starts = datetime.combine(day, self.opens_at) + timedelta(seconds=busy_s[day])
-                ends = starts + length
+    def appointments(self, name: str | None = None) -> list[Appointment]:
+        """Return the fractions to come, of one patient or of all, by day and time."""
+        bookings = (booking for booking in self.bookings if name in (None, booking.name))
+        appointments = (appointment for booking in bookings for appointment in self._appointments_of(booking))
+        return sorted(appointments, key=_in_time)
+
+    def _appointments_of(self, booking: Booking) -> Iterator[Appointment]:
+        for number, (day, at) in enumerate(booking.proton_slots, booking.delivered_proton + 1):
+            starts = datetime.combine(day, at) if at else None
+            ends = starts + timedelta(seconds=booking.length_s) if starts else None
             yield Appointment(booking, day, "proton", number, self.is_firm(booking, day), starts, ends)
         for number, day in enumerate(booking.photon_dates, booking.delivered_photon + 1):
             yield Appointment(booking, day, "photon", number, self.is_firm(booking, day), None, None)
 
 
-def _gantry_order(booking: Booking) -> tuple[int, date]:
-    """The order is the same every day, so that times move little.
-
-    Those who need most besides the gantry go first, since a child fasts for anaesthesia. Then those who began first,
-    so that a newcomer moves nobody.
-    """
-    resources_needed = sum(amount > 0 for amount in booking.uses.values())
-    return -resources_needed, booking.start or date.min
+def _in_time(appointment: Appointment) -> tuple[date, datetime, date]:
+    booking = appointment.booking
+    return appointment.day, appointment.starts or datetime.max, booking.start or date.min

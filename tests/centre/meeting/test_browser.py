@@ -2,8 +2,9 @@
 
 import io
 import json
+import re
 import signal
-from urllib.parse import urlsplit
+from urllib.parse import urljoin, urlsplit
 
 import pytest
 from playwright.sync_api import expect
@@ -11,6 +12,7 @@ from pypdf import PdfReader
 
 from rtalloc.centre.sample import cases
 from rtalloc.core.samples import write_demo
+from tests.centre.gantry import Gantry, patient
 from tests.centre.small_centre import CHILD, FIRST, HOSTILE, SECOND, THIRD, set_today, write_export
 from tests.report.test_browser import OVERFLOWING, browser  # noqa: F401
 from tests.running import cli
@@ -65,6 +67,19 @@ def submit(page, button, number):
     form.locator("[name=reason]").fill(HOSTILE)
     form.get_by_role("button", name=button).dblclick()
     expect(page.locator(".recorded")).to_contain_text(f"Recorded as event {number}.")
+
+
+def test_a_printed_day_fills_its_sheet_and_has_the_results_number(page, served, tmp_path):
+    rows = [patient(f"P{number}", fractions=2) for number in range(24)]
+    with served("serve", Gantry(tmp_path, rows, minutes=480).write()) as address:
+        page.goto(address)
+        page.goto(urljoin(address, "/day?date=2027-03-08"))
+        expect(page.locator(".day-list tbody tr")).to_have_count(24)
+        [sheet] = PdfReader(io.BytesIO(page.pdf(format="A4"))).pages
+        assert re.search(r"Result [0-9a-f]{12}", sheet.extract_text())
+        page.emulate_media(media="print")
+        a4_height_px = 1123
+        assert page.locator(".day-list table").bounding_box()["height"] > a4_height_px / 2
 
 
 def test_a_meeting_goes_through_every_form(page, served, case):
