@@ -4,7 +4,8 @@
     python scripts/bench_arc.py CORT --seconds 62     the same in another time; --no-baseline leaves the peer out
     python scripts/bench_arc.py CORT --whole liver    `rtalloc run` on a TrueBeam, for any of prostate, tg119 and liver
 
-CORT is a folder that holds those cases. Only their structures are used, with the built-in pencil beam.
+CORT is a folder that holds those cases. Only their structures are used, with the dose model. Beside the baseline,
+both optimisers work on its beamlets' matrices alone.
 Times are CPU seconds on one thread. `--keep FOLDER` keeps the ideal maps and matches for the next run.
 """
 
@@ -110,14 +111,13 @@ def unseen(voxels):
 
 
 def objectives(case, arcs):
-    """Return the ideal maps' objective and then each arc's, on unseen voxels."""
+    """Return each arc's objective on unseen voxels, by the matrices that both optimisers were given."""
     patient = case.patient
     sweep = patient.sweeps[0]
     penalties = [replace(penalty, rows=unseen(penalty.rows)) for penalty in patient.penalties]
     voxels = np.unique(np.concatenate([penalty.rows for penalty in penalties]))
     penalties = [replace(penalty, rows=voxels.searchsorted(penalty.rows)) for penalty in penalties]
-    mu = [sweep.map_beams.ideal_mu(sweep.borders_deg, case.ideal.fluence_mu)]
-    mu += [beamlet_mu(arc, sweep.beams, 0).mu for arc in arcs]
+    mu = [beamlet_mu(arc, sweep.beams, 0).mu for arc in arcs]
     doses_gy = patient.fractions * sweep.beams.total_doses(np.array(mu), voxels).T
     return [dose_objective(dose_gy, penalties) for dose_gy in doses_gy]
 
@@ -134,11 +134,11 @@ def compare(case_file, total_s, with_baseline):
     plans = {"Matched": (start, 0), "Refined": rounds[-1]}
     if with_baseline:
         plans["Baseline"] = baseline(case, start, total_s)
-    ideal, *values = objectives(case, [arc for arc, _ in (*plans.values(), *rounds)])
+    values = objectives(case, [arc for arc, _ in (*plans.values(), *rounds)])
 
-    header(f"The ideal maps' objective is {ideal:.1f}", "Plan", "Objective", "Times the ideal", "Takes s", "CPU s")
+    header("On the beamlets' matrices", "Plan", "Objective", "Takes s", "CPU s")
     for (name, (arc, cpu_s)), value in zip(plans.items(), values, strict=False):
-        row(name, f"{value:.1f}", f"{value / ideal:.3f}", f"{seconds(arc, case.machine).sum():.2f}", f"{cpu_s:.1f}")
+        row(name, f"{value:.1f}", f"{seconds(arc, case.machine).sum():.2f}", f"{cpu_s:.1f}")
     print(f"\nPeak memory, from the anatomy to our plan: {our_gb:.2f} GB.")
     if with_baseline:
         _, _, baseline_value, *round_values = values

@@ -88,41 +88,49 @@ def write_plan(path, peer, frame):
     path.write_bytes(dicom_bytes(plan))
 
 
+def our_dose(peer, axes_mm, outline, folder):
+    """Return Gy as [z, y, x] inside the peer's body, from the CT inside this outline, and the CPU time."""
+    structures = structure_dataset("TG119", {"BODY": mask_loops(outline, *axes_mm)})
+    save(structures, folder / "RS.dcm")
+    write_ct(folder, peer, axes_mm, structures.FrameOfReferenceUID)
+    write_plan(folder / "RP.dcm", peer, structures.FrameOfReferenceUID)
+    places = np.nonzero(peer["body"])[::-1]
+    points_mm = np.column_stack([axis_mm[at] for axis_mm, at in zip(axes_mm, places, strict=True)])
+    arguments = folder / "RP.dcm", folder, points_mm, {"transmission": 0}
+    rtalloc.plan_dose(*arguments)  # compiles
+    dose_gy = np.zeros(outline.shape)
+    dose_gy[peer["body"]], cpu_s = timed(rtalloc.plan_dose, *arguments)
+    return dose_gy, cpu_s
+
+
+def passing_percent(axes_mm, peer_gy, our_gy, tolerance):
+    """Global gamma with so many % and mm, over 10% of the highest dose."""
+    grids = tuple(axes_mm[::-1]), peer_gy, tuple(axes_mm[::-1]), our_gy
+    np.random.seed(0)  # for pymedphys's choice of points
+    found = pymedphys.gamma(*grids, tolerance, tolerance, 10, max_gamma=1.1, random_subset=20_000)
+    return 100 * np.mean(found[~np.isnan(found)] <= 1)
+
+
 def phantom(peer, folder):
     """pyRadPlan's dose is scaled by one open field, as a machine is calibrated. Nothing is fitted to the plan."""
     body = peer["body"]
     spans = zip(peer["origin_mm"], peer["voxel_mm"], body.shape[::-1], strict=True)
     axes_mm = [first_mm + step_mm * np.arange(count) for first_mm, step_mm, count in spans]
-    structures = structure_dataset("TG119", {"BODY": mask_loops(body, *axes_mm)})
-    save(structures, folder / "RS.dcm")
-    write_ct(folder, peer, axes_mm, structures.FrameOfReferenceUID)
-    write_plan(folder / "RP.dcm", peer, structures.FrameOfReferenceUID)
-    points_mm = np.column_stack([axis_mm[at] for axis_mm, at in zip(axes_mm, np.nonzero(body)[::-1], strict=True)])
-    arguments = folder / "RP.dcm", folder, points_mm, {"transmission": 0}
-    rtalloc.plan_dose(*arguments)  # compiles
-    our_gy = np.zeros(body.shape)
-    our_gy[body], our_s = timed(rtalloc.plan_dose, *arguments)
-
     open_field = OpenFields(*np.array([[0], [peer["open_field_mm"]], [100], [0], [1]]))
     peer_gy = body * peer["open_field_mu"] * open_field_gy_per_mu(GENERIC_BEAM, open_field)
-    header(f"TG119, {len(points_mm):,} voxels", "Gamma, global", "Over", "Passes")
-    passes = []
-    for percent, mm, cut_off in ((3, 3, 10), (2, 2, 10)):
-        grids = tuple(axes_mm[::-1]), peer_gy, tuple(axes_mm[::-1]), our_gy
-        found = pymedphys.gamma(
-            *grids, percent, mm, cut_off, max_gamma=1.1, random_subset=20_000, skip_once_passed=True
-        )
-        passes.append(100 * np.mean(found[~np.isnan(found)] <= 1))
-        row(f"{percent}% and {mm} mm", f"{cut_off}%", f"{passes[-1]:.1f}%")
     is_high = peer_gy > peer_gy.max() / 2
-    print(
-        f"\nOver half the highest dose, ours is {our_gy[is_high].mean() / peer_gy[is_high].mean():.3f} times its dose."
-    )
-    share = our_s / peer["cpu_s"]
-    print(
-        f"Ours, from the DICOM files: {our_s:.1f} s. pyRadPlan: {peer['cpu_s']:.0f} s. That is {share:.3f} of its time."
-    )
-    if passes[0] < LEAST_PASS_PERCENT or share > MOST_TIME_SHARE:
+
+    title = f"TG119, {body.sum():,} voxels. pyRadPlan takes {peer['cpu_s']:.0f} CPU s"
+    header(title, "Our outline", "Gamma 3%, 3 mm", "2%, 2 mm", "High dose, times its", "CPU s", "Share of its time")
+    is_met = True
+    for name, outline in {"The body": body, "The whole CT, as it counts": np.ones_like(body)}.items():
+        our_gy, cpu_s = our_dose(peer, axes_mm, outline, folder)
+        passes = [passing_percent(axes_mm, peer_gy, our_gy, tolerance) for tolerance in (3, 2)]
+        ratio = our_gy[is_high].mean() / peer_gy[is_high].mean()
+        share = cpu_s / peer["cpu_s"]
+        row(name, *(f"{percent:.1f}%" for percent in passes), f"{ratio:.3f}", f"{cpu_s:.1f}", f"{share:.3f}")
+        is_met &= passes[0] >= LEAST_PASS_PERCENT and share <= MOST_TIME_SHARE
+    if not is_met:
         sys.exit("A target is missed.")
 
 
@@ -137,7 +145,6 @@ def main():
     if options.fields:
         open_fields(options.fields)
     if options.peer:
-        np.random.seed(0)  # for pymedphys's choice of points
         with tempfile.TemporaryDirectory() as temporary:
             kept = options.keep or Path(temporary, "peer.npz")
             if not kept.exists():
