@@ -56,6 +56,14 @@ def test_the_ct_counts_however_its_slices_lie(folder, orientation):
     assert dose(folder, ON_AXIS_MM - [60, 0, 0]) == pytest.approx(expected_gy(), rel=0.003)
 
 
+def test_beside_a_structure_sets_file_its_own_ct_is_read_and_no_other(folder):
+    arguments = folder / "RP.dcm", folder / "RS.dcm", ON_AXIS_MM
+    write_ct(folder, lung, SLICES_MM)
+    assert rtalloc.plan_dose(*arguments) == pytest.approx(expected_gy(has_lung=True), rel=0.004)
+    write_ct(folder, lung, SLICES_MM, FrameOfReferenceUID="1.2.3")
+    assert rtalloc.plan_dose(*arguments) == pytest.approx(expected_gy(), rel=0.003)
+
+
 def test_fine_pixels_a_scout_view_and_a_scan_that_changes_its_spacing_are_read(folder):
     write_ct(folder, lung, [-70, -50, -30, -10, 0, 10, 30, 50, 70], pixel_mm=1, SliceThickness=20)
     write_ct(folder / "scout", lung, [0], ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])

@@ -12,6 +12,7 @@ from rtalloc.arc.records import BeamFigures
 _ANGLES_DEG = np.arange(0.0, 360, 2)
 _CELL_MM = 1.25
 _SOURCE_MM = 1000.0
+_RAY_MM = 3.0  # between rays, at the isocentre
 _RAY_STEP_MM = 2.0
 
 
@@ -35,7 +36,7 @@ def pencil_gy(
         scale = _SOURCE_MM / (_SOURCE_MM - points_mm @ to_source)
         seen_mm = scale * (points_mm @ np.cross([0, 1, 0], to_source) + 1j * points_mm[:, 1])  # as x + iy
         radius_dm = np.minimum(np.abs(seen_mm), pencil.profile_mm) / 100
-        weights = _depth_curves(pencil, body.depths_mm(points_mm, _SOURCE_MM * to_source))
+        weights = _depth_curves(pencil, _depths_mm(body, to_source, seen_mm, scale))
         weights *= np.exp(pencil.profile[0] * radius_dm + pencil.profile[1] * radius_dm**2)
         weights /= np.square(points_mm / _SOURCE_MM - to_source).sum(axis=1)
         for beam, fluence_mu in zip(beams, fluences_mu, strict=True):
@@ -44,6 +45,19 @@ def pencil_gy(
             by_column = _shares(pencil, x_mm, turned_mm.real)
             total += np.sum(weights * np.sum(by_row @ fluence_mu[index] * by_column, axis=2), axis=0)
     return pencil.gy_per_mu * total / reference
+
+
+def _depths_mm(body: "_Body", to_source: np.ndarray, seen_mm: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return each point's depth, as that of the four rays around it, weighted by nearness."""
+    source_mm = _SOURCE_MM * to_source
+    depth_mm = np.zeros(len(seen_mm))
+    for right, up in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        x_mm = (seen_mm.real // _RAY_MM + right) * _RAY_MM
+        y_mm = (seen_mm.imag // _RAY_MM + up) * _RAY_MM
+        share = (1 - np.abs(x_mm - seen_mm.real) / _RAY_MM) * (1 - np.abs(y_mm - seen_mm.imag) / _RAY_MM)
+        aimed_at_mm = np.outer(x_mm, np.cross([0, 1, 0], to_source)) + np.outer(y_mm, [0, 1, 0])
+        depth_mm += share * body.depths_mm(source_mm + (aimed_at_mm - source_mm) / scale[:, None], source_mm)
+    return depth_mm
 
 
 def _cell_edges_mm(jaws_mm: np.ndarray) -> np.ndarray:
@@ -77,8 +91,12 @@ class _Body:
 
     def depths_mm(self, points_mm: np.ndarray, source_mm: np.ndarray) -> np.ndarray:
         """Return the mm of water between each point [point, axis] and the source."""
-        along_mm = np.arange(_RAY_STEP_MM / 2, np.linalg.norm(self._cube.shape * self._step_mm), _RAY_STEP_MM)
         rays = source_mm - points_mm
-        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-        places = (points_mm[:, None] + along_mm[:, None] * rays[:, None] - self._first_mm) / self._step_mm
-        return _RAY_STEP_MM * ndimage.map_coordinates(self._cube, places.T, order=1).sum(axis=0, dtype=float)
+        steps = _RAY_STEP_MM * rays / np.linalg.norm(rays, axis=1, keepdims=True) / self._step_mm
+        starts = (points_mm - self._first_mm) / self._step_mm
+        to_side = np.where(steps > 0, self._cube.shape - starts, starts) / np.maximum(np.abs(steps), 1e-9)
+        counts = np.ceil(to_side.min(axis=1)).astype(int).clip(1)  # until each ray leaves the cube
+        ray = np.repeat(np.arange(len(counts)), counts)
+        along = np.arange(len(ray)) - (np.cumsum(counts) - counts)[ray] + 0.5
+        passed = ndimage.map_coordinates(self._cube, starts.T[:, ray] + along * steps.T[:, ray], order=1)
+        return _RAY_STEP_MM * np.bincount(ray, passed)

@@ -45,9 +45,17 @@ class _Slice:
     density: np.ndarray  # [row, column]
 
 
-def read_ct(folder: Path, frames: set[str], structure_set: Dataset) -> Ct | None:
-    """Return the CT that the structure set was drawn on, or None where the folder holds no CT."""
-    slices = _slices(folder)
+def read_ct(place: Path, frames: set[str], structure_set: Dataset) -> Ct | None:
+    """Return the CT that the structure set was drawn on, or None where there is no CT.
+
+    `place` is the patient's folder, or the structure set's file. A CT beside a file may be anyone's.
+    """
+    if place.is_dir():
+        folder = place
+        slices = _slices(folder, scan(folder, modalities=()).passed_over)
+    else:
+        folder = place.parent
+        slices = [image for image in _slices(folder, files_beside(place)) if image.frame in frames]
     if not slices:
         return None
     stack = sorted(_own_series(folder, slices, frames, structure_set), key=lambda image: image.first_mm[2])
@@ -62,11 +70,15 @@ def read_ct(folder: Path, frames: set[str], structure_set: Dataset) -> Ct | None
     return Ct(grid, [image.path for image in stack])
 
 
-def _slices(folder: Path) -> list[_Slice]:
+def files_beside(path: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, path.parent.iterdir()))
+
+
+def _slices(folder: Path, paths: list[Path]) -> list[_Slice]:
     """Copies of a file are one slice, and scout views are none."""
     found: dict[str, _Slice] = {}
     voxels = 0
-    for path in scan(folder, modalities=()).passed_over:
+    for path in paths:
         _, raw = read_if(path, ("CT",))
         if not raw:
             continue

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rtalloc.arc.files.ct import files_beside
 from rtalloc.errors import InputError
 from rtalloc.formats.dicom.dataset import text
 from rtalloc.formats.dicom.folder import DoseFile, Folder, PlanFile, scan
@@ -41,8 +42,8 @@ class OwnDose:
 def read_own_dose(plan_path: Path, anatomy_path: Path) -> OwnDose | None:
     """Return the dose that refers to this plan, from beside it or from the anatomy's folder."""
     [plan] = scan(plan_path).all(PlanFile)
-    places = [anatomy_path] if anatomy_path.is_dir() else _files_beside(anatomy_path)
-    doses = _doses_of(plan, [*places, *_files_beside(plan_path)])
+    places = [anatomy_path] if anatomy_path.is_dir() else files_beside(anatomy_path)
+    doses = _doses_of(plan, [*places, *files_beside(plan_path)])
     if not doses:
         return None
     folder = Folder(plan_path.parent, {file.path: file for file in (plan, *doses)})
@@ -61,10 +62,6 @@ def read_own_dose(plan_path: Path, anatomy_path: Path) -> OwnDose | None:
         grid.dose_gy *= factor
         grids.append(grid)
     return OwnDose(grids, [file.path for file in course.files], course.head.frame)
-
-
-def _files_beside(path: Path) -> list[Path]:
-    return sorted(filter(Path.is_file, path.parent.iterdir()))
 
 
 def _doses_of(plan: PlanFile, places: Sequence[Path]) -> list[DoseFile]:

@@ -26,7 +26,7 @@ _AIR = 0.001
 def read_structure_set(
     path: Path, names: Sequence[str], body: str, voxel_mm: float, aliases: Mapping[str, str], chosen: str | None
 ) -> Anatomy:
-    """Take the voxels whose centres lie in each structure, and the density inside the body from a folder's CT.
+    """Take the voxels whose centres lie in each structure, and the density inside the body from its CT.
 
     The grid's isocentre is still to be set.
     """
@@ -48,7 +48,7 @@ def read_structure_set(
     identity = _identity(patient.dataset, file)
     grid = Grid.from_dicom_axes(axes_mm, np.zeros(3))
     frames = {identity["FrameOfReferenceUID"]} if "FrameOfReferenceUID" in identity else set()
-    ct = read_ct(path, frames, patient.dataset) if path.is_dir() else None
+    ct = read_ct(path, frames, patient.dataset)
     files = {file: "structure set"} | dict.fromkeys(ct.files if ct else (), CT_ROLE)
     if ct:
         _require_covered(ct, grid.dicom_mm(structures[own_names[body]]), f"{path}: the CT does not cover '{body}'")

@@ -5,10 +5,14 @@ Points are [point, axis], in mm from the isocentre in the room's axes. Doses are
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from rtalloc.arc.control_points import Arc
 from rtalloc.arc.maths.beams import thread_pool
@@ -19,6 +23,18 @@ from rtalloc.arc.maths.plan_fluence import CELL_MM, Fields, arc_fields
 
 MODEL_VERSION = 1  # for caches: raise it when the same beam and density give other doses
 _PARTS = 4  # of a sum, however many threads there are, so that their number changes no result
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _threads() -> Iterator[ThreadPoolExecutor]:
+    """Directions share the cores. Their matrix products are small, so BLAS's own threads would only spin."""
+    with _libraries().limit(limits=1, user_api="blas"), thread_pool() as pool:
+        yield pool
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +88,7 @@ class Probe:
 
         total_gy = np.zeros((len(plans), self.xyz_mm.shape[1]))
         angles_deg = sorted(by_angle) if total_gy.size else []
-        with thread_pool() as pool:
+        with _threads() as pool:
             for done, dose_gy in enumerate(pool.map(angle_gy, angles_deg), 1):
                 total_gy += dose_gy
                 on_direction(done, len(angles_deg))
@@ -101,7 +117,7 @@ class DoseOperator:
         self._convolution = Convolution(model.beam, grid, node_mm)
         self._angles_deg = np.column_stack(np.broadcast_arrays(gantry_deg, collimator_deg)).tolist()
         distinct_deg, self._rays = np.unique(np.mod(gantry_deg, 360), return_inverse=True)
-        with thread_pool() as pool:
+        with _threads() as pool:
             self._steps = np.array(list(pool.map(probe.depth_steps, distinct_deg.tolist())))
 
     def at(self, points: np.ndarray) -> "DoseOperator":
@@ -120,7 +136,7 @@ class DoseOperator:
                 self._convolution.add_dose(fluence_mu[direction], self._view(direction), dose_gy)
             return dose_gy
 
-        with thread_pool() as pool:
+        with _threads() as pool:
             return np.sum(list(pool.map(part_gy, self._parts())), axis=0, dtype=float)
 
     def adjoint(self, by_dose: np.ndarray) -> np.ndarray:
@@ -131,7 +147,7 @@ class DoseOperator:
             for direction in directions:
                 by_fluence[direction] = self._convolution.adjoint(by_dose, self._view(direction))
 
-        with thread_pool() as pool:
+        with _threads() as pool:
             list(pool.map(fill, self._parts()))
         return by_fluence
 
