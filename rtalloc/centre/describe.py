@@ -190,9 +190,10 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
             prescriptions=record.bed.prescriptions if record.bed else [],
             had_protons_today=(today, "proton") in treatment.past.given,
             promised=bool(to_promise.get(share.name)),
-            key=None if record.key == share.name else record.key,
+            # A UID is made from the key, so a pseudonym stands in for it.
+            key=record.key if share.name == treatment.name != record.key else None,
             room=conditions.clock.room(treatment.patient),
-            proton_times=times.starts.get(share.name, []),
+            proton_times=times.starts.get(treatment.name, []),
             earliest_time=treatment.patient.listing.earliest_time,
             latest_time=treatment.patient.listing.latest_time,
         )

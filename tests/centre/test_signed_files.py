@@ -151,3 +151,16 @@ def test_a_signature_that_holds_a_calendar_file_gives_its_times_and_sequences():
     assert sign.calendar.sequences == {"first": 1, "second": 3, "gone": 2}
     assert (sign.calendar.cancelled, sign.calendar.firm_until) == ({"gone": day(1)}, day(2))
     assert sign.calendar.diagnoses == {"A, B": "liver"}
+
+
+def test_a_pseudonymised_result_has_the_same_times_and_changes_under_other_uids(gantry):
+    gantry.sign()
+    gantry.record("capacity", date=day(2), gantry_min=20)
+    real = gantry.run()
+    hidden = gantry.run(out="hidden", key_file=gantry.folder / "key.json")
+    assert sorted(own[1:] for own in booked(hidden)) == sorted(own[1:] for own in booked(real))
+    uids = [set(re.findall(rb"UID:\w+", run.files["timetable.ics"])) for run in (real, hidden)]
+    assert set.isdisjoint(*uids)
+    changed = {change["name"] for change in hidden.data["analysis"]["signed_changes"]}
+    assert len(changed) == 1
+    assert changed <= {share["name"] for share in hidden.data["allocation"]}
