@@ -97,6 +97,8 @@ class FinalPlan(PlanScore):
     matched: PlanScore | None = None
     start_plan: PlanScore | None = None
     plans_by_time: list[PlanScore] = []  # all that the search for the shortest made
+    start_time_s: float | None = None
+    gamma_pass_percent: float | None = None  # against the start plan, where its dose is to be kept
 
     @property
     def was_stopped(self) -> bool:
@@ -118,6 +120,8 @@ class ArcFigures(Record):
     dose_objective: float | None
     ideal_objective: float | None
     goals: list[GoalFigure]
+    start_time_s: float | None = None
+    gamma_pass_percent: float | None = None
 
 
 class ArcSummary(Record):

@@ -23,6 +23,7 @@ def init(
     common.say(f"Wrote {case}. Next: rtalloc {next_command} {case}")
     if kind == "vmat":
         common.say(f"{folder / 'goals.toml'} plans an arc from anatomy, with goals on dose.")
+        common.say(f"{folder / 'faster.toml'} gives an existing plan's dose in less time.")
 
 
 def check(
@@ -30,10 +31,12 @@ def check(
 ) -> None:
     """Read and validate a case and all of its inputs. Evaluates nothing."""
     from rtalloc.core.check_case import check_case
+    from rtalloc.report.text import counted
 
     with common.warnings_shown(), common.activity() as activity:
         size = check_case(case, common.options(overrides, store=store, journal=journal, progress=activity.step))
-    common.say(f"{case} is ready to run: {size.players} {size.terms.player}s and {size.budget} {size.terms.item}s.")
+    players = counted(size.players, size.terms.player)
+    common.say(f"{case} is ready to run: {players} and {counted(size.budget, size.terms.item)}.")
     if size.evaluations is not None:
         common.say(f"It needs at most {size.evaluations} more evaluations, and as a rule far fewer.")
     if size.variants:

@@ -20,6 +20,7 @@ KINDS = {  # the module whose KIND it is
 }
 WITH_CALENDAR = {"proton-bed": "rtalloc.centre.short.bed"}  # in place of the above
 CALENDAR_KEYS = ("calendar", "roster", "decisions")
+SAME_DOSE = "rtalloc.arc.same_dose_kind"  # in place of vmat, for a start plan with no objectives
 DEMOS = {"proton": "proton-bed", "vmat": "vmat", "week": "proton-ntcp", "centre": "centre"}
 
 
@@ -30,6 +31,12 @@ def kind_named(name: str, *, with_calendar: bool = False) -> "Kind":
     return import_module(modules[name]).KIND
 
 
+def keeps_dose(case: Mapping[str, Any]) -> bool:
+    return case.get("kind") == "vmat" and bool(case.get("start_plan")) and not case.get("objectives")
+
+
 def kind_of(case: Mapping[str, Any]) -> "Kind":
     """`case` holds the keys of a case file."""
+    if keeps_dose(case):
+        return import_module(SAME_DOSE).KIND
     return kind_named(str(case.get("kind")), with_calendar=any(case.get(key) for key in CALENDAR_KEYS))

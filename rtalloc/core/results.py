@@ -14,7 +14,7 @@ from rtalloc.core.checks.verify import all_checks
 from rtalloc.core.contract import Kind
 from rtalloc.core.diff import compare
 from rtalloc.core.folder import locked, replace_result, swap
-from rtalloc.core.kinds import kind_named
+from rtalloc.core.kinds import keeps_dose, kind_named, kind_of
 from rtalloc.core.load import load_settings
 from rtalloc.core.pages.report import build_report
 from rtalloc.core.pseudonyms import restore
@@ -122,6 +122,8 @@ def _flat_row(share: Share) -> dict[str, Any]:
 
 
 def _kind_of(saved: Saved) -> Kind:
+    if keeps_dose(saved.case.settings):
+        return kind_of(saved.case.settings)
     return kind_named(saved.result.kind, with_calendar=saved.case.problem.calendar)
 
 

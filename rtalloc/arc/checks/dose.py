@@ -1,6 +1,6 @@
 """The dose of plan.dcm, calculated again by other means, and the report's figures taken again from dose.dcm."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from rtalloc.formats.dicom.dataset import numbers, read_dataset
 from rtalloc.notices import gathered
 
 _AGREEMENT = 0.005
-_MODEL_AGREEMENT = 0.01  # the run looks depths and blurred fluence up in tables
+MODEL_AGREEMENT = 0.01  # the run looks depths and blurred fluence up in tables
 _SKIN_VOXELS = 2  # nearer to the skin, a grazing ray makes the dose too steep to compare
 _POINTS = 40  # of each structure, at which the pencil beam is calculated again
 
@@ -43,19 +43,19 @@ def check_dose(
     settings = saved.case.settings
     with gathered():  # the run has given these warnings
         anatomy = _anatomy(saved, beams[0])
-    written_gy, step_gy = _written_gy(saved, anatomy.grid, beams[0].isocentre_mm)
+    written_gy, step_gy = read_written_gy(saved, anatomy.grid, beams[0].isocentre_mm)
     if anatomy.beams:
         gy = settings["fractions"] * matrix_gy(anatomy, beams, machine.transmission)
-        yield _agreement(np.arange(anatomy.grid.size), gy, written_gy, _AGREEMENT)
+        yield agreement(np.arange(anatomy.grid.size), gy, written_gy, _AGREEMENT)
     elif evidence.model:
         targets = np.concatenate([_region(anatomy, keys) for keys in settings["objectives"] if _prescribes(keys)])
         density = np.zeros(anatomy.grid.size, np.float32)
         matter, relative = anatomy.matter(settings["body"], targets)
         density[matter] = relative
-        voxels = _chosen_voxels(anatomy, density)
+        voxels = chosen_voxels(anatomy.grid, anatomy.structures.values(), density, _POINTS)
         gy = pencil_gy(anatomy.grid, density, voxels, beams, machine.transmission, evidence.model.beam)
-        yield _agreement(voxels, settings["fractions"] * gy, written_gy, _MODEL_AGREEMENT)
-        yield from _beam_checks(settings["machine"], evidence.model)
+        yield agreement(voxels, settings["fractions"] * gy, written_gy, MODEL_AGREEMENT)
+        yield from beam_checks(settings["machine"], evidence.model)
     else:
         yield trusted("The dose of plan.dcm", "It is from an earlier beam with no scatter or CT. Run the case again.")
     yield compared(
@@ -65,11 +65,18 @@ def check_dose(
     yield trusted("The other plans", "The figures of the matched arc, a start plan and other times are taken as saved.")
 
 
-def _agreement(voxels: np.ndarray, gy: np.ndarray, written_gy: np.ndarray, share: float) -> Check:
+def agreement(
+    voxels: np.ndarray,
+    gy: np.ndarray,
+    written_gy: np.ndarray,
+    share: float,
+    plan: str = "plan.dcm",
+    file: str = "dose.dcm",
+) -> Check:
     saved_gy = written_gy[voxels]
     apart = ~(np.abs(gy - saved_gy) <= share * np.maximum(gy, 0.1 * gy.max()))
     return compared(
-        f"Playing plan.dcm gives the dose of dose.dcm to {share:.1%}, in {len(voxels):,} voxels",
+        f"Playing {plan} gives the dose of {file} to {share:.1%}, in {len(voxels):,} voxels",
         (
             f"Voxel {voxels[at] + 1} holds {saved_gy[at]:.3f} Gy, but the plan gives it {gy[at]:.3f} Gy."
             for at in np.flatnonzero(apart)[:100]
@@ -77,20 +84,20 @@ def _agreement(voxels: np.ndarray, gy: np.ndarray, written_gy: np.ndarray, share
     )
 
 
-def _chosen_voxels(anatomy: Anatomy, density: np.ndarray) -> np.ndarray:
-    """Return some voxels of each structure, from under the skin where it has any there."""
-    nx, ny, nz = anatomy.grid.counts
+def chosen_voxels(grid: Grid, regions: Iterable[np.ndarray], density: np.ndarray, count: int) -> np.ndarray:
+    """Return so many voxels of each region, from under the skin where it has any there."""
+    nx, ny, nz = grid.counts
     is_matter = density.reshape(nz, nx, ny) > 0
     is_deep = ndimage.minimum_filter(is_matter, 2 * _SKIN_VOXELS + 1, mode="constant").ravel()
     random = np.random.default_rng(0)
     chosen = []
-    for voxels in anatomy.structures.values():
+    for voxels in regions:
         deep = voxels[is_deep[voxels]]
-        chosen.append(random.choice(deep if len(deep) else voxels, _POINTS))
+        chosen.append(random.choice(deep if len(deep) else voxels, count))
     return np.unique(chosen)
 
 
-def _beam_checks(machine: dict[str, Any], model: ModelEvidence) -> Iterator[Check]:
+def beam_checks(machine: dict[str, Any], model: ModelEvidence) -> Iterator[Check]:
     stated = machine["gy_per_mu"]
     if stated:
         differs = stated != model.beam.gy_per_mu
@@ -112,7 +119,7 @@ def _anatomy(saved: Saved, beam: Beam) -> Anatomy:
     return replace(anatomy, grid=anatomy.grid.set_up(beam.isocentre_mm, beam.position))
 
 
-def _written_gy(saved: Saved, grid: Grid, isocentre_mm: np.ndarray) -> tuple[np.ndarray, float]:
+def read_written_gy(saved: Saved, grid: Grid, isocentre_mm: np.ndarray) -> tuple[np.ndarray, float]:
     """Return dose.dcm by the anatomy's voxels, placed as a viewer would place it, and the step of its values."""
     dose = read_dataset(saved.folder / "dose.dcm")
     first_mm = numbers(dose, "ImagePositionPatient") - isocentre_mm + grid.dicom_isocentre_mm
@@ -140,11 +147,11 @@ def _region(anatomy: Anatomy, keys: dict[str, Any]) -> np.ndarray:
     return voxels[(away_mm > keys.get("margin_mm", 0)) & (away_mm <= (keys.get("within_mm") or np.inf))]
 
 
-def _value(figure: _Figure, gy: np.ndarray, voxel_cc: float) -> float:
-    """Take the figure from the dose of each of its voxels."""
-    parsed = parse_metric(figure.metric)
+def metric_value(metric: str, gy: np.ndarray, voxel_cc: float, in_percent: bool = False) -> float:
+    """Take a figure from the dose of each of its voxels."""
+    parsed = parse_metric(metric)
     if parsed.kind == "volume":
-        return float(np.count_nonzero(gy >= parsed.amount) * (100 / len(gy) if figure.in_percent else voxel_cc))
+        return float(np.count_nonzero(gy >= parsed.amount) * (100 / len(gy) if in_percent else voxel_cc))
     if parsed.kind in ("mean", "max", "min"):
         return float(getattr(np, parsed.kind)(gy))
     share = parsed.amount / (100 if parsed.unit == "%" else len(gy) * voxel_cc)
@@ -155,10 +162,16 @@ def _value(figure: _Figure, gy: np.ndarray, voxel_cc: float) -> float:
 def _figure_differences(
     saved: Saved, anatomy: Anatomy, gy: np.ndarray, step_gy: float, evidence: DoseEvidence, plan: FinalPlan
 ) -> Iterator[str]:
-    """The file's doses are rounded to a step, so a figure must lie between those of a step less and a step more."""
-    settings = saved.case.settings
-    figures = list(_structure_figures(saved, anatomy, evidence))
-    for keys, goal in zip(settings["goals"], plan.goals, strict=True):
+    yield from goal_differences(saved, anatomy, gy, step_gy, plan)
+    yield from _stated_differences(_structure_figures(saved, anatomy, evidence), gy, step_gy, anatomy.grid.voxel_cc)
+    objective = _objective(anatomy, saved.case.settings["objectives"], gy)
+    if not abs((plan.dose_objective or 0) - objective) <= _AGREEMENT * objective + 1e-3:
+        yield f"The dose objective is saved as {plan.dose_objective}, but dose.dcm gives {objective:.6g}."
+
+
+def goal_differences(saved: Saved, anatomy: Anatomy, gy: np.ndarray, step_gy: float, plan: FinalPlan) -> Iterator[str]:
+    figures = []
+    for keys, goal in zip(saved.case.settings["goals"], plan.goals, strict=True):
         ((key, limit),) = ((key, value) for key, value in keys.items() if key.startswith("at_") and value is not None)
         name = f"{keys['structure']} {keys['metric']}"
         at_least = key.startswith("at_least")
@@ -168,15 +181,17 @@ def _figure_differences(
             yield f"The saved goal is not the case's, {name} with {key} = {limit:g}."
         if goal.met != (goal.value >= limit if at_least else goal.value <= limit):
             yield f"{name} is saved as {'met' if goal.met else 'missed'}, with {goal.value:.6g} for {key} = {limit:g}."
+    yield from _stated_differences(figures, gy, step_gy, anatomy.grid.voxel_cc)
+
+
+def _stated_differences(figures: Iterable[_Figure], gy: np.ndarray, step_gy: float, voxel_cc: float) -> Iterator[str]:
+    """The file's doses are rounded to a step, so a figure must lie between those of a step less and a step more."""
     for figure in figures:
-        low = _value(figure, gy[figure.voxels] - step_gy, anatomy.grid.voxel_cc)
-        high = _value(figure, gy[figure.voxels] + step_gy, anatomy.grid.voxel_cc)
+        low = metric_value(figure.metric, gy[figure.voxels] - step_gy, voxel_cc, figure.in_percent)
+        high = metric_value(figure.metric, gy[figure.voxels] + step_gy, voxel_cc, figure.in_percent)
         slack = 1e-7 * (1 + high)  # a volume is a sum of many voxels
         if not low - slack <= figure.stated <= high + slack:
             yield f"{figure.name} is saved as {figure.stated:.6g}, but dose.dcm gives {(low + high) / 2:.6g}."
-    objective = _objective(anatomy, settings["objectives"], gy)
-    if not abs((plan.dose_objective or 0) - objective) <= _AGREEMENT * objective + 1e-3:
-        yield f"The dose objective is saved as {plan.dose_objective}, but dose.dcm gives {objective:.6g}."
 
 
 def _structure_figures(saved: Saved, anatomy: Anatomy, evidence: DoseEvidence) -> Iterator[_Figure]:

@@ -138,7 +138,7 @@ def other_machines(beams: list[Beam], name: str) -> Iterator[str]:
             yield f"Beam {number} names the machine '{beam.machine_name}', and the result '{name}'."
 
 
-def broken_limits(beams: list[Beam], machine: MachineLimits) -> Iterator[str]:
+def broken_limits(beams: list[Beam], machine: MachineLimits, may_hold_beam: bool = False) -> Iterator[str]:
     """A control point has no time, so the speeds are limits on the total: see `total_differences`."""
     for number, beam in enumerate(beams, 1):
         wanted_mm = np.array(machine.leaf_edges_mm or beam.edges_mm)
@@ -148,21 +148,22 @@ def broken_limits(beams: list[Beam], machine: MachineLimits) -> Iterator[str]:
             yield f"Beam {number} has jaws that the machine lacks."
         if not close(beam.dose_rate_mu_min, machine.dose_rate_mu_min, absolute=1e-6):
             yield f"Beam {number} sets a dose rate of {beam.dose_rate_mu_min:g} MU/min."
-        for fault, amounts in _excesses(beam, machine).items():
+        for fault, amounts in _excesses(beam, machine, may_hold_beam).items():
             for point in np.flatnonzero(~(amounts <= _WRITTEN_MM)):
                 yield f"Beam {number}, control point {point}: {fault.format(amounts[point])}."
 
 
-def _excesses(beam: Beam, machine: MachineLimits) -> dict[str, np.ndarray]:
+def _excesses(beam: Beam, machine: MachineLimits, may_hold_beam: bool) -> dict[str, np.ndarray]:
     """Return by how much each control point breaks each limit, under the words for that fault."""
     gap_mm = beam.leaves_mm[1] - beam.leaves_mm[0]
     is_parked = ~gap_mm.any(axis=0) & ~np.ptp(beam.leaves_mm, axis=1).any(axis=0)
     too_close_mm = (machine.min_gap_mm - gap_mm[:, ~is_parked]).max(axis=1, initial=0)
-    least_mu = machine.min_mu_per_deg * np.abs(np.diff(beam.gantry_deg))
+    is_paced = ~(may_hold_beam & (np.diff(beam.mu) == 0))  # in an avoided sector, the machine sets its own pace
+    least_mu = machine.min_mu_per_deg * np.abs(np.diff(beam.gantry_deg)) * is_paced
     rounding_s = max(_UNIT_MM / machine.leaf_speed_mm_s, 60 * _UNIT_MU / machine.dose_rate_mu_min)
-    braking_s = _interval_s(beam, machine) - _slowest_s(beam, machine)
+    braking_s = timed_s(beam, machine) - _slowest_s(beam, machine)
     return {
-        "the next interval is {:.3g} s too quick for the gantry's acceleration": braking_s - rounding_s,
+        "the next interval is {:.3g} s too quick for the gantry's acceleration": braking_s * is_paced - rounding_s,
         "two leaves are {:.3g} mm closer than the least gap": too_close_mm,
         "a bank spans {:.3g} mm too much": _span_mm(beam, machine) - (machine.max_span_mm or np.inf),
         "the next interval has {:.3g} MU too few": least_mu - np.diff(beam.mu),
@@ -191,7 +192,7 @@ def _slowest_s(beam: Beam, machine: MachineLimits) -> np.ndarray:
     return np.max([leaves_s, gantry_s, beam_s], axis=0)
 
 
-def _interval_s(beam: Beam, machine: MachineLimits) -> np.ndarray:
+def timed_s(beam: Beam, machine: MachineLimits) -> np.ndarray:
     """Slow each interval to the highest speed from which the gantry can brake to that of every other."""
     interval_s = _slowest_s(beam, machine)
     acceleration_deg_s2 = machine.gantry_acceleration_deg_s2
@@ -216,7 +217,7 @@ def total_differences(saved: Saved, beams: list[Beam], machine: MachineLimits, p
         return
     if ArcSummary(**saved.result.model_extra or {}).arc != ArcFigures(**plan.model_dump()):
         yield "The figures under arc are not those under analysis.plan."
-    time_s = sum(_interval_s(beam, machine).sum() for beam in beams)
+    time_s = sum(timed_s(beam, machine).sum() for beam in beams)
     if not close(plan.time_s, time_s, relative=1e-5):
         yield f"The time is saved as {plan.time_s:.6g} s, but at the machine's speeds the plan takes {time_s:.6g} s."
     if settings["total_time_s"] != "shortest" and time_s > settings["total_time_s"] * (1 + 1e-5):

@@ -23,7 +23,7 @@ _NOTABLE_LOSS = 0.02  # of a target's D95%
 
 def dose_by_structure(doses: Doses) -> Dose:
     structures = {
-        name: {plan: _figures(doses.at(plan, voxels)) for plan in ("ideal", "delivered")}
+        name: {plan: dose_figures(doses.at(plan, voxels)) for plan in ("ideal", "delivered")}
         for name, voxels in doses.structures.items()
     }
     return Dose(structures=structures, uncounted_fluence=doses.stray["delivered"])
@@ -69,7 +69,7 @@ def warn_of_lost_coverage(settings: VmatSettings, patient: Patient, dose: Dose) 
             )
 
 
-def _figures(dose_gy: np.ndarray) -> DoseFigures:
+def dose_figures(dose_gy: np.ndarray) -> DoseFigures:
     dvh = Dvh(dose_gy)
     return DoseFigures(**{key: parse_metric(metric).of(dvh) for key, metric in _METRICS.items()})
 
@@ -80,12 +80,12 @@ def _structure_dose(doses: Doses, name: str, volume_cc: float, goals: Sequence[G
     return StructureDose(
         volume_cc=volume_cc,
         max_gy=doses.at("delivered", voxels).max(),
-        histograms={plan: _histogram(doses.at(plan, voxels)) for plan in _DRAWN_PLANS if plan in doses.gy},
+        histograms={plan: voxel_histogram(doses.at(plan, voxels)) for plan in _DRAWN_PLANS if plan in doses.gy},
         goal_points=[_histogram_point(goal, goal.limit) for goal in own_goals if goal.metric.kind != "mean"],
     )
 
 
-def _histogram(voxel_gy: np.ndarray) -> Histogram:
+def voxel_histogram(voxel_gy: np.ndarray) -> Histogram:
     dose_gy, percent = Dvh(voxel_gy).curve(_HISTOGRAM_POINTS)
     return Histogram(dose_gy=dose_gy.round(3), volume_percent=percent.round(2))
 
@@ -95,7 +95,7 @@ def _goal_curve(goal: Goal, voxel_gy: np.ndarray) -> GoalCurve:
         (value, None) if goal.metric.kind == "mean" else _histogram_point(goal, value)
         for value in (goal.limit, goal.value(voxel_gy))
     )
-    return GoalCurve(histogram=_histogram(voxel_gy), limit=limit, reached=reached)
+    return GoalCurve(histogram=voxel_histogram(voxel_gy), limit=limit, reached=reached)
 
 
 def _histogram_point(goal: Goal, value: float) -> tuple[float, float]:

@@ -44,7 +44,7 @@ def matching_evidence(solved: Solved[VmatSettings, ArcCase]) -> ArcEvidence:
     steps = case.segments.steps
     return ArcEvidence(
         machine=MachineLimits(**asdict(steps.machine)),
-        customary=_customary(settings.machine.preset, case.machine),
+        customary=customary_keys(settings.machine.preset, case.machine),
         machine_name=case.template.machine_name if case.template else None,
         lacks_template=not settings.template_plan,
         clear_of_180=True,
@@ -62,7 +62,7 @@ def matching_evidence(solved: Solved[VmatSettings, ArcCase]) -> ArcEvidence:
     )
 
 
-def _customary(preset: str | None, machine: Machine) -> list[str]:
+def customary_keys(preset: str | None, machine: Machine) -> list[str]:
     if preset not in PRESETS:
         return []
     return [key for key, value in customary_limits(preset).items() if getattr(machine, key) == value]

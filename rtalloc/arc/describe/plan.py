@@ -13,11 +13,13 @@ from rtalloc.arc.describe.refinement import refine
 from rtalloc.arc.files.plan_template import Template
 from rtalloc.arc.load.case import ArcCase
 from rtalloc.arc.load.machine import preset, preset_like
-from rtalloc.arc.maths.delivery import seconds
+from rtalloc.arc.maths.delivery import total_seconds
 from rtalloc.arc.maths.end_stop import clear_of_stop, with_points_at_stop
+from rtalloc.arc.maths.goals import Goal
 from rtalloc.arc.maths.model import Machine, Trajectory
 from rtalloc.arc.maths.repair import within_limits
 from rtalloc.arc.records import FinalPlan, GoalResult, PlanScore
+from rtalloc.arc.settings.anatomy import GoalSettings
 from rtalloc.arc.settings.case import VmatSettings
 from rtalloc.arc.wording import DELIVERY_TITLE, MISSED_TOPIC, goal_outcome
 from rtalloc.core.contract import Solved
@@ -73,6 +75,7 @@ def final_plan(solved: Solved[VmatSettings, ArcCase], trajectories: list[Traject
         refined=refined.done if refined else None,
         matched=scores.get("matched"),
         start_plan=scores.get("start_plan"),
+        start_time_s=scores["start_plan"].time_s if case.start else None,
         plans_by_time=sorted(tried, key=lambda score: score.time_s),
     )
     return Plan(case.template, candidates[chosen], as_matched, figures, doses.delivering(chosen) if doses else None)
@@ -99,7 +102,7 @@ def warn_of_plan(inputs: Inputs[VmatSettings, ArcCase], plan: Plan) -> None:
     alike = preset_like(plan.template) if inputs.settings.template_plan else None
     if alike and inputs.settings.machine.preset != alike:
         machine = replace(preset(alike), dose_rate_mu_min=inputs.data.machine.dose_rate_mu_min)
-        there_s = _time_s(plan.arcs, machine)
+        there_s = total_seconds(plan.arcs, machine)
         if there_s > figures.time_s + 0.05:
             text = f"At the speeds of the preset {alike}, this plan takes {there_s:.1f} s, not {figures.time_s:.1f} s."
             warn(text, severity="high")
@@ -130,13 +133,9 @@ def _doses(
     return plan_doses(case, plans, inputs.context)
 
 
-def _time_s(arcs: Sequence[Arc], machine: Machine) -> float:
-    return round(sum(seconds(arc, machine).sum() for arc in arcs), 9)
-
-
 def _score(inputs: Inputs[VmatSettings, ArcCase], name: str, arcs: Sequence[Arc], doses: Doses | None) -> PlanScore:
     return PlanScore(
-        time_s=_time_s(arcs, inputs.data.machine),
+        time_s=total_seconds(arcs, inputs.data.machine),
         mu=round(sum(arc.mu[-1] for arc in arcs), 9),
         dose_objective=doses.objective(name) if doses else None,
         goals=_goals(inputs, doses, name),
@@ -147,9 +146,17 @@ def _goals(inputs: Inputs[VmatSettings, ArcCase], doses: Doses | None, name: str
     patient = inputs.data.patient
     if patient is None or doses is None:
         return []
+    doses_gy = [doses.at(name, goal.voxels) for goal in patient.goals]
+    return goal_results(inputs.settings.goals, patient.goals, doses_gy)
+
+
+def goal_results(
+    settings: Sequence[GoalSettings], goals: Sequence[Goal], doses_gy: Sequence[np.ndarray]
+) -> list[GoalResult]:
+    """`doses_gy` has the dose in each goal's own voxels."""
     results = []
-    for keys, goal in zip(inputs.settings.goals, patient.goals, strict=True):
-        value = goal.value(doses.at(name, goal.voxels))
+    for keys, goal, dose_gy in zip(settings, goals, doses_gy, strict=True):
+        value = goal.value(dose_gy)
         results.append(
             GoalResult(
                 structure=keys.structure,

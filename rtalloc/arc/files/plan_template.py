@@ -1,5 +1,6 @@
 """What a written plan takes from a template RT Plan: the patient, the machine, its leaves and the isocentre."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -215,7 +216,7 @@ def _beam_values(plan: Dataset, beam: Dataset) -> dict[str, Any]:
     return values
 
 
-def structure_set_uid(values: dict[str, Any]) -> str:
+def structure_set_uid(values: Mapping[str, Any]) -> str:
     """Return the structure set that a plan with these DICOM values refers to, if any."""
     links = values.get("ReferencedStructureSetSequence")
     return text(links[0], "ReferencedSOPInstanceUID") if links else ""

@@ -24,11 +24,17 @@ _AIR = 0.001
 
 
 def read_structure_set(
-    path: Path, names: Sequence[str], body: str, voxel_mm: float, aliases: Mapping[str, str], chosen: str | None
+    path: Path,
+    names: Sequence[str],
+    body: str,
+    voxel_mm: float,
+    aliases: Mapping[str, str],
+    chosen: str | None,
+    others: Sequence[str] = (),
 ) -> Anatomy:
     """Take the voxels whose centres lie in each structure, and the density inside the body from its CT.
 
-    The grid's isocentre is still to be set.
+    `others` are taken as far as they lie in the grid, and may be empty. The grid's isocentre is still to be set.
     """
     patient = read_structures(path, Reading(structure_set=chosen, aliases=aliases))
     file = patient.files[0].path
@@ -36,14 +42,17 @@ def read_structure_set(
         found = ", ".join(patient.names)
         raise InputError(f"{file} has no structure '{body}'. Set `body` to the patient's outline, one of: {found}.")
     own_names: dict[str, str] = {}
-    for name in (*names, body):  # two spellings of one structure are one
+    for name in (*others, *names, body):  # two spellings of one structure are one
         same = [earlier for earlier in own_names if patient.identity(earlier) == patient.identity(name)]
         own_names[name] = same[0] if same else name
-    wanted = list(dict.fromkeys(own_names.values()))
+    wanted = [own_names[name] for name in (*names, body)]
     axes_mm = _axes_around(np.vstack([patient.bounds_mm(name) for name in wanted]), voxel_mm, file)
-    structures = {name: np.flatnonzero(patient.mask(name, *axes_mm).transpose(0, 2, 1)) for name in wanted}
-    for name, voxels in structures.items():
-        if not len(voxels):
+    structures = {
+        name: np.flatnonzero(patient.mask(name, *axes_mm).transpose(0, 2, 1))
+        for name in dict.fromkeys(own_names.values())
+    }
+    for name in wanted:
+        if not len(structures[name]):
             raise InputError(f"{file}: '{name}' holds no voxel centre of a {voxel_mm:g} mm grid. Lower `voxel_mm`.")
     identity = _identity(patient.dataset, file)
     grid = Grid.from_dicom_axes(axes_mm, np.zeros(3))

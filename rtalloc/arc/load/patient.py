@@ -104,7 +104,7 @@ def load_patient(settings: VmatSettings, plans: NamedPlans, machine: Machine, so
         if objective.is_prescription:
             targets.add(anatomy.own_names[str(objective.structure)])
             target_regions.append(voxels)
-    goals = [_goal(anatomy, goal, source) for goal in settings.goals]
+    goals = [load_goal(anatomy, goal, source) for goal in settings.goals]
 
     paths = _paths(settings, plans.start_arcs)
     if anatomy.beams:
@@ -125,7 +125,7 @@ def load_patient(settings: VmatSettings, plans: NamedPlans, machine: Machine, so
 
 def _read_anatomy(settings: VmatSettings, plans: Sequence[Template], source: Source) -> Anatomy:
     path = source.context.path(str(settings.anatomy))
-    names = _structure_names(settings)
+    names = settings.named_structures
     source.context.progress("Reading", "the anatomy")
     if settings.cort:
         return source.read(read_cort, path, names, settings.body)
@@ -135,15 +135,6 @@ def _read_anatomy(settings: VmatSettings, plans: Sequence[Template], source: Sou
         read_structure_set, path, names, settings.body, settings.voxel_mm, settings.aliases, settings.structure_set
     )
     return _set_up(anatomy, settings, plans)
-
-
-def _structure_names(settings: VmatSettings) -> list[str]:
-    aims: list[ObjectiveSettings | GoalSettings] = [*settings.objectives, *settings.goals]
-    names = []
-    for aim in aims:
-        if aim.structure:
-            names += [aim.structure, *aim.without]
-    return list(dict.fromkeys(names))
 
 
 def _set_up(anatomy: Anatomy, settings: VmatSettings, plans: Sequence[Template]) -> Anatomy:
@@ -233,7 +224,7 @@ def _ring(
     return voxels[(distance_mm > margin_mm) & (distance_mm <= (within_mm or np.inf))]
 
 
-def _goal(anatomy: Anatomy, goal: GoalSettings, source: Source) -> Goal:
+def load_goal(anatomy: Anatomy, goal: GoalSettings, source: Source) -> Goal:
     voxels = _region(anatomy, goal, source)
     metric = goal.parsed
     total_cc = len(voxels) * anatomy.grid.voxel_cc

@@ -78,7 +78,7 @@ def template_to_write(
     """Return the case's template, or a generic one, on the anatomy's own patient where it has one."""
     template = named or _generic_template(machine, maps, settings)
     if anatomy and (settings.dicom or (settings.matrad and not named)):
-        template = _on_anatomy(template, anatomy)
+        template = on_anatomy(template, anatomy)
     elif template.patient_position != "HFS":
         warn(
             f"The template's patient lies {template.patient_position}. The maps are written as the machine sees them, "
@@ -115,7 +115,7 @@ def _generic_template(machine: Machine, maps: ArcMaps, settings: VmatSettings) -
     return generic_template(np.array(machine.leaf_edges_mm or maps.row_edges_mm), has_x_jaws, name)
 
 
-def _on_anatomy(template: Template, anatomy: Anatomy) -> Template:
+def on_anatomy(template: Template, anatomy: Anatomy) -> Template:
     if template.dose_references and not anatomy.is_in(template.plan):
         warn("The template's dose references are left out of plan.dcm, since it was not made on this anatomy.")
         template = template.without_patient()

@@ -42,6 +42,10 @@ def seconds(arc: Arc, machine: Machine) -> np.ndarray:
     return eased_seconds(slowest_seconds(arc, machine), arc.gantry_deg, machine)
 
 
+def total_seconds(arcs: Sequence[Arc], machine: Machine) -> float:
+    return round(sum(float(seconds(arc, machine).sum()) for arc in arcs), 9)
+
+
 def at_points(arc: Arc, places: np.ndarray) -> Arc:
     """Return the same motion at other control points. Place 2.5 lies halfway between points 2 and 3."""
     before = np.minimum(places.astype(int), len(arc.mu) - 2)

@@ -7,7 +7,6 @@ import numpy as np
 
 from rtalloc.compiled import compiled
 
-_HIGHEST = 2.0
 _STEPS = 10  # of the search, in the distance that is allowed
 
 
@@ -18,16 +17,17 @@ def gamma(
     axes_mm: Sequence[np.ndarray],
     tolerance_gy: float,
     distance_mm: float,
+    highest: float = 2.0,
 ) -> np.ndarray:
-    """Return each point's gamma, or 2 where it is higher.
+    """Return each point's gamma, or `highest` where it is higher. A failing point costs its cube.
 
     The reference is [point], at points [point, axis]. The evaluated dose is a cube on three even, rising axes, and is
     trilinear between its voxels. It counts nowhere else.
     """
-    reach = round(_HIGHEST * _STEPS)
+    reach = round(highest * _STEPS)
     shifts = (np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach) / _STEPS
     squares = np.square(shifts).sum(axis=1)
-    nearest_first = np.argsort(squares, kind="stable")[: np.count_nonzero(squares < _HIGHEST**2)]
+    nearest_first = np.argsort(squares, kind="stable")[: np.count_nonzero(squares < highest**2)]
     voxel_mm = np.array([axis[1] - axis[0] for axis in axes_mm])
     places = (points_mm - [axis[0] for axis in axes_mm]) / voxel_mm
     return _search(
@@ -36,6 +36,7 @@ def gamma(
         np.ascontiguousarray(evaluated_gy, float) / tolerance_gy,
         shifts[nearest_first] * distance_mm / voxel_mm,
         squares[nearest_first],
+        highest,
     )
 
 
@@ -45,12 +46,12 @@ def pass_percent(gammas: np.ndarray) -> float:
 
 @compiled(nogil=True)
 def _search(
-    reference: np.ndarray, places: np.ndarray, cube: np.ndarray, shifts: np.ndarray, squares: np.ndarray
+    reference: np.ndarray, places: np.ndarray, cube: np.ndarray, shifts: np.ndarray, squares: np.ndarray, highest: float
 ) -> np.ndarray:
     """Doses are in tolerances, and places and shifts in voxels. The search ends where distance alone is worse."""
     gammas = np.empty(len(reference))
     for point in range(len(reference)):
-        best = _HIGHEST**2
+        best = highest**2
         for shift in range(len(squares)):
             if squares[shift] >= best:
                 break

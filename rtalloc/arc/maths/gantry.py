@@ -21,7 +21,7 @@ def eased_seconds(interval_s: np.ndarray, gantry_deg: np.ndarray, machine: Machi
         return interval_s
     turn_deg = np.abs(np.diff(gantry_deg))
     squares = _ratio(turn_deg, interval_s, otherwise=np.inf) ** 2
-    gained = np.r_[0, np.cumsum(_allowed_change(turn_deg, machine))]
+    gained = np.r_[0, np.cumsum(allowed_change(turn_deg, machine))]
     squares = np.minimum.accumulate(squares - gained) + gained
     squares = np.minimum.accumulate((squares + gained)[::-1])[::-1] - gained
     return np.maximum(interval_s, _ratio(turn_deg, np.sqrt(squares.clip(0)), otherwise=0.0))
@@ -30,7 +30,7 @@ def eased_seconds(interval_s: np.ndarray, gantry_deg: np.ndarray, machine: Machi
 def speed_changes(interval_s: np.ndarray, gantry_deg: np.ndarray, machine: Machine) -> np.ndarray:
     """Return the change of speed at each inner control point, as a share of the limit: -1 to 1 is allowed."""
     turn_deg = np.abs(np.diff(gantry_deg))
-    return _ratio(np.diff((turn_deg / interval_s) ** 2), _allowed_change(turn_deg, machine), otherwise=0.0)
+    return _ratio(np.diff((turn_deg / interval_s) ** 2), allowed_change(turn_deg, machine), otherwise=0.0)
 
 
 def speed_changes_slope(
@@ -38,11 +38,11 @@ def speed_changes_slope(
 ) -> np.ndarray:
     """Turn a slope by `speed_changes` [interval - 1] into the slope by the times [interval]."""
     turn_deg = np.abs(np.diff(gantry_deg))
-    by_difference = _ratio(by_changes, _allowed_change(turn_deg, machine), otherwise=0.0)
+    by_difference = _ratio(by_changes, allowed_change(turn_deg, machine), otherwise=0.0)
     return 2 * np.diff(by_difference, prepend=0, append=0) * turn_deg**2 / interval_s**3
 
 
-def _allowed_change(turn_deg: np.ndarray, machine: Machine) -> np.ndarray:
+def allowed_change(turn_deg: np.ndarray, machine: Machine) -> np.ndarray:
     """Return by how much the square of the speed may change at each inner control point, in (°/s)²."""
     roots = np.sqrt(turn_deg)
     mean_turn_deg = ((roots[:-1] + roots[1:]) / 2) ** 2

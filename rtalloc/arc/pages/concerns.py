@@ -92,11 +92,15 @@ def _of_fluence(saved: Saved, arc: ArcEvidence, delivery: Delivery) -> Iterator[
     yield Concern(text=text + worst.text, severity=severity, link=worst.name)
 
 
-def _of_delivery(arc: ArcEvidence) -> Iterator[Concern]:
-    if arc.customary:
-        names = listed([LIMIT_NAMES[key] for key in arc.customary])
+def customary_concerns(keys: list[str]) -> Iterator[Concern]:
+    if keys:
+        names = listed([LIMIT_NAMES[key] for key in keys])
         text = f"The preset's {names} are customary values, from no vendor manual. Check them against your machine."
         yield Concern(text=text, link=DELIVERY_TITLE)
+
+
+def _of_delivery(arc: ArcEvidence) -> Iterator[Concern]:
+    yield from customary_concerns(arc.customary)
     idle = sum(motion.mu.count(0) for motion in arc.arcs)
     if idle:
         text = f"The plan has {counted(idle, 'interval')} of 0 MU, which some machines refuse. Set a machine preset."

@@ -21,7 +21,7 @@ def margin(goal: GoalResult) -> float:
 
 
 def goal_table(plan: FinalPlan) -> Table:
-    beside = {"Ideal maps": plan.ideal_goals}
+    beside = {"Ideal maps": plan.ideal_goals} if plan.ideal_goals else {}
     if plan.start_plan:
         beside["Start plan"] = plan.start_plan.goals
     rows: list[list] = [
@@ -30,7 +30,9 @@ def goal_table(plan: FinalPlan) -> Table:
         for index, goal in enumerate(plan.goals)
     ]
     columns = [Column(label=label) for label in ("Goal", "Limit", "This plan", "Outcome", *beside)]
-    note = "For the whole course, on every voxel. The ideal maps are fluence with no machine's limits."
+    note = "For the whole course, on every voxel."
+    if plan.ideal_goals:
+        note += " The ideal maps are fluence with no machine's limits."
     return Table(title="Goals", columns=columns, rows=rows, note=note, failing=_missed_rows(plan))
 
 

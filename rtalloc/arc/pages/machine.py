@@ -13,17 +13,20 @@ _ACCELERATION = "Gantry acceleration (°/s²), at most"
 
 
 def delivery_section(evidence: ArcEvidence, settings: dict) -> Section:
-    arcs = evidence.arcs
+    introduction = _introduction(evidence, settings["machine"]["preset"])
+    return Section(title=DELIVERY_TITLE, blocks=[introduction, *motion_blocks(evidence.arcs, evidence.machine)])
+
+
+def motion_blocks(arcs: list[ArcMotion], machine: MachineLimits) -> list[Block]:
     blocks: list[Block] = [
-        _introduction(evidence, settings["machine"]["preset"]),
         _arcs_table(arcs),
-        limits_table(arcs, evidence.machine),
+        limits_table(arcs, machine),
         _by_angle("Dose rate", "MU/min", arcs, [_per_s(60 * np.array(arc.mu), arc) for arc in arcs]),
         _by_angle("Gantry speed", "°/s", arcs, [_per_s(_turns_deg(arc), arc) for arc in arcs]),
     ]
     for number, arc in enumerate(arcs, 1):
         blocks.append(_apertures(f"Apertures of arc {number}" if len(arcs) > 1 else "Apertures", arc))
-    return Section(title=DELIVERY_TITLE, blocks=blocks)
+    return blocks
 
 
 def limits_table(arcs: list[ArcMotion], machine: MachineLimits, whole_plan: bool = True) -> Table:
@@ -74,15 +77,17 @@ def _introduction(evidence: ArcEvidence, preset: str | None) -> Text:
     machine = f"{whose} “{evidence.named_machine}”"
     if preset:
         machine += f", with limits based on {preset}"
-    if evidence.machine.gantry_acceleration_deg_s2:
-        acceleration = "The gantry's acceleration is limited and counted, but not its run-up before the beam comes on."
-    else:
-        acceleration = "Acceleration is not counted, and adds to them."
     return Text(
-        text=f"plan.dcm holds the plan, unapproved, on {machine}. "
-        "A machine takes each interval as fast as its gantry, dose rate and leaves allow, which gives these times. "
-        f"{acceleration} These angles need at least {evidence.least_s:.1f} s."
+        text=f"plan.dcm holds the plan, unapproved, on {machine}. {timing_rule(evidence.machine)} "
+        f"These angles need at least {evidence.least_s:.1f} s."
     )
+
+
+def timing_rule(machine: MachineLimits) -> str:
+    rule = "A machine takes each interval as fast as its gantry, dose rate and leaves allow, which gives these times."
+    if machine.gantry_acceleration_deg_s2:
+        return f"{rule} The gantry's acceleration is limited and counted, but not its run-up before the beam comes on."
+    return f"{rule} Acceleration is not counted, and adds to them."
 
 
 def _arcs_table(arcs: list[ArcMotion]) -> Table:
@@ -131,7 +136,7 @@ def _apertures(title: str, arc: ArcMotion) -> Images:
         x_label="X, along the leaves (mm)",
         y_label="Y (mm)",
         unit="% open",
-        note="A few control points of plan.dcm, seen from the source.",
+        note="A few control points of the plan, seen from the source.",
     )
 
 

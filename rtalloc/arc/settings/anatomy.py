@@ -104,6 +104,16 @@ class GoalSettings(Settings):
         return self
 
 
+class SameDoseSettings(Settings):
+    percent: Annotated[Number, Field(ge=0.1, le=10)] = 2.0
+    """Gamma's dose difference, in % of the start plan's highest dose. It judges the voxels above 20% of that."""
+    mm: Annotated[Number, Field(ge=0.1, le=10)] = 2.0
+    """Gamma's distance."""
+    pass_percent: Annotated[Number, Field(ge=50, le=100)] = 95.0
+    targets: list[str] = []
+    """By default, the structures that are marked or named as a PTV, CTV, ITV or GTV."""
+
+
 class DoseSettings(CaseSettings):
     cort: CasePath | None = None
     """A folder in the CORT format, from which the maps are optimised."""
@@ -124,7 +134,7 @@ class DoseSettings(CaseSettings):
     patient_position: Literal["HFS", "HFP", "HFDL", "HFDR", "FFS", "FFP", "FFDL", "FFDR"] | None = None
     """By default that of the start plan or template, or HFS."""
     fractions: Annotated[Count, Field(ge=1, le=1000)] | None = None
-    """Of the course. The maps are for one of them."""
+    """Of the course. The maps are for one of them. Where a start plan's dose is kept, by default that plan's."""
     segments: Annotated[Count, Field(ge=1)] = 36
     """In each arc."""
     arc_deg: tuple[Number, Number] = (-180.0, 180.0)
@@ -134,7 +144,8 @@ class DoseSettings(CaseSettings):
     collimator_deg: _Angle | list[_Angle] = 0.0
     """One angle, or one an arc. Given dose matrices fix it at 0."""
     start_plan: CasePath | None = None
-    """An RT Plan whose arcs are refined in place of the matched ones, and reported beside the result."""
+    """An RT Plan to start from. With no `objectives` its dose is kept, in less time. With them, it is refined."""
+    same_dose: SameDoseSettings = SameDoseSettings()
     objectives: list[ObjectiveSettings] = []
     goals: list[GoalSettings] = []
     """What the plan is judged on."""
@@ -152,6 +163,19 @@ class DoseSettings(CaseSettings):
     @property
     def refines(self) -> bool:
         return bool(self.goals or self.start_plan) if self.refine is None else self.refine
+
+    @property
+    def keeps_dose(self) -> bool:
+        return bool(self.start_plan) and not self.objectives
+
+    @property
+    def named_structures(self) -> list[str]:
+        aims: list[ObjectiveSettings | GoalSettings] = [*self.objectives, *self.goals]
+        names = list(self.same_dose.targets)
+        for aim in aims:
+            if aim.structure:
+                names += [aim.structure, *aim.without]
+        return list(dict.fromkeys(names))
 
     def _changed(self, key: str) -> bool:
         return getattr(self, key) != DoseSettings.model_fields[key].default
@@ -171,11 +195,16 @@ class DoseSettings(CaseSettings):
             is_used = self._changed(key) and getattr(self, key) is not False
             if is_used and not any(map(self._changed, sources)):
                 raise ValueError(f"`{key}` is only used with `{'`, `'.join(sources)}`: remove it")
+        if self._changed("same_dose") and not self.keeps_dose:
+            raise ValueError("`same_dose` is only used with a `start_plan` and no `objectives`: remove it")
+        if self.matrad and self.keeps_dose:
+            raise ValueError("to keep a start plan's dose, give its structure set as `dicom`, in place of `matrad`")
         if self.matrad and self.mu_per_weight is None:
             raise ValueError("`matrad` needs `mu_per_weight`: the MU that a bixel weight of 1 stands for, often 100")
-        if self.anatomy and self.fractions is None:
+        needs_aims = self.anatomy and not self.keeps_dose
+        if needs_aims and self.fractions is None:
             raise ValueError("anatomy needs `fractions`, the number of treatments that share the objectives' doses")
-        if self.anatomy and not any(objective.is_prescription for objective in self.objectives):
+        if needs_aims and not any(objective.is_prescription for objective in self.objectives):
             raise ValueError(
                 'anatomy needs a target: add [[objectives]] with type = "underdose", a `structure` and its `dose_gy`'
             )

@@ -11,6 +11,7 @@ from rtalloc.core.settings import CasePath, Count, Number, Positive
 
 MAP_KEYS = ("map_variable", "segment_axis", "bixel_mm", "first_angle_deg", "segment_deg")
 _MATCHING_KEYS = ("method", "effort", "start", "constraints", "weights", "objective", "max_weight")
+_PLANNING_KEYS = (*_MATCHING_KEYS, "refine", "segments", "sample_voxels", "step_s", "boundaries", "sub_bixels")
 
 
 class VmatSettings(DoseSettings):
@@ -24,7 +25,7 @@ class VmatSettings(DoseSettings):
     segment_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
     """The gantry's turn in each segment. Positive is clockwise."""
     total_time_s: Positive | Literal["shortest"]
-    """At most, for all arcs. `shortest` looks for the least time in which a plan meets every goal."""
+    """At most, for all arcs. `shortest` looks for the least time that meets every goal, or keeps the dose."""
     step_s: Positive = 1.0
     boundaries: Literal["linked", "free"] = "linked"
     sub_bixels: Annotated[Count, Field(ge=1, le=40)] = 4
@@ -66,7 +67,12 @@ class VmatSettings(DoseSettings):
             raise ValueError(f"`{map_keys[0]}` is only used with `maps`: remove it")
         if self.template_beam and not self.template_plan:
             raise ValueError("`template_beam` is only used with `template_plan`: remove it")
-        if self.total_s is None and not (self.goals and self.refines):
+        for key in _PLANNING_KEYS if self.keeps_dose else ():
+            if getattr(self, key) != VmatSettings.model_fields[key].default:
+                raise ValueError(
+                    f"`{key}` is not used where a start plan's dose is kept: remove it, or give objectives"
+                )
+        if self.total_s is None and not (self.keeps_dose or (self.goals and self.refines)):
             raise ValueError('total_time_s = "shortest" needs [[goals]] to meet, and refinement to meet them')
         if (self.total_s or 0) / self.step_s > limits.BUDGET:
             raise ValueError(f"total_time_s is over {limits.BUDGET:,} steps: give it in seconds")
