@@ -112,7 +112,7 @@ def judge(case: SameDoseCase, new_plan: Path, sigma_mm: float | None) -> float:
     padded = np.pad(density.relative, 1)
     start_gy *= padded[tuple(index.clip(0, np.subtract(padded.shape, 1)).T)] > 0
     cubes_gy = [gy.reshape(points_mm.shape[:3]) for gy in (start_gy, new_gy)]
-    np.random.seed(0)  # noqa: NPY002  (pymedphys draws its points from it)
+    np.random.seed(0)  # pymedphys draws its points from it
     with warnings.catch_warnings(action="ignore"):
         gammas = pymedphys.gamma(
             tuple(axes_mm), cubes_gy[0], tuple(axes_mm), cubes_gy[1], 2, 2, max_gamma=1.1, random_subset=JUDGED_POINTS

@@ -104,7 +104,15 @@ def played_gy(folder, plan_file):
 def test_the_reported_goals_are_those_of_the_written_plan(pelvis):
     arc = pelvis.done.data["arc"]
     anatomy = pelvis.folder / "pelvis"
-    assert list(arc) == ["time_s", "mu", "dose_objective", "ideal_objective", "goals"]
+    assert list(arc) == [
+        "time_s",
+        "mu",
+        "dose_objective",
+        "ideal_objective",
+        "goals",
+        "start_time_s",
+        "gamma_pass_percent",
+    ]
     assert all(list(goal) == ["structure", "metric", "value", "met"] for goal in arc["goals"])
     dose = played_gy(anatomy, pelvis.out / "plan.dcm")
     ptv, rectum, bladder, body = (

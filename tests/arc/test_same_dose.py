@@ -168,6 +168,14 @@ def test_an_unflattened_plan_is_timed_at_its_own_dose_rate(tmp_path):
     assert rtalloc.run(case, total_time_s=100).data["arc"]["start_time_s"] == pytest.approx(60)
 
 
+def test_a_plan_that_names_no_frame_belongs_to_the_structure_set_that_it_refers_to(tmp_path):
+    case = write_case(tmp_path)
+    edit(tmp_path / "lung" / "RP.dcm", lambda plan: plan.pop("FrameOfReferenceUID"))
+    assert "another patient's" not in concerns(rtalloc.run(case, total_time_s=50))
+    edit(tmp_path / "lung" / "RP.dcm", lambda plan: plan.pop("ReferencedStructureSetSequence"))
+    assert "another patient's" in concerns(rtalloc.run(case, total_time_s=50))
+
+
 def test_a_cort_anatomy_will_do(tmp_path, no_reports):
     write_pelvis(tmp_path / "pelvis")
     case = write_case(tmp_path, keys=KEYS.replace('dicom = "lung"', 'cort = "pelvis"').replace("voxel_mm = 6\n", ""))

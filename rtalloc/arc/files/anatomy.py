@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rtalloc.arc.files.plan_template import structure_set_uid
 from rtalloc.errors import InputError, suggestion
 from rtalloc.notices import warn
 
@@ -154,7 +155,12 @@ class Anatomy:
         return self.structures[self.own_names[name]]
 
     def is_in(self, plan: Mapping[str, Any]) -> bool:
-        """Whether a plan with these DICOM values was made in this anatomy's frame of reference."""
+        """Whether a plan with these DICOM values was made in this anatomy's frame of reference.
+
+        Monaco's plans name no frame, and only refer to their structure set.
+        """
+        if "FrameOfReferenceUID" not in plan and structure_set_uid(plan):
+            return structure_set_uid(plan) == structure_set_uid(self.identity)
         return plan.get("FrameOfReferenceUID", "none") == self.identity.get("FrameOfReferenceUID")
 
 

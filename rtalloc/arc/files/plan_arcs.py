@@ -49,6 +49,12 @@ def read_arcs(path: Path) -> tuple[Template, list[Arc]]:
         beams = beams_with_mu(path, plan)
         template = template_of(path, plan, [beam for beam, _ in beams], _FIX)
         _require_one_beam_quality(path, [beam for beam, _ in beams])
+        if any(numbers(beam, "NumberOfBoli").any() for beam, _ in beams):
+            warn(
+                "The plan has a bolus. The dose model counts only what is inside the body's outline, "
+                "and plan.dcm does not refer to it: link it again in the planning system.",
+                severity="high",
+            )
         arcs = []
         for beam, total_mu in beams:
             arcs += _one_way_arcs(beam_motion(path, beam, total_mu), _place(path, beam))

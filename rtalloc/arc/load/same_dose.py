@@ -6,7 +6,7 @@ import numpy as np
 
 from rtalloc.arc.control_points import Arc
 from rtalloc.arc.files.anatomy import Anatomy
-from rtalloc.arc.files.plan_template import SAME_MM, Template, structure_set_uid
+from rtalloc.arc.files.plan_template import SAME_MM, Template
 from rtalloc.arc.files.whole_patient import WholePatient, read_whole_cort, read_whole_dicom
 from rtalloc.arc.load.dose_model import load_model
 from rtalloc.arc.load.machine import load_machine, preset_like, with_dose_rate_of, with_leaves_of
@@ -145,8 +145,7 @@ def _patient(settings: VmatSettings, start: Template, source: Source) -> WholePa
 
 
 def _set_up(anatomy: Anatomy, settings: VmatSettings, start: Template) -> Anatomy:
-    is_linked = structure_set_uid(start.plan) == structure_set_uid(anatomy.identity)
-    if not (anatomy.is_in(start.plan) or is_linked):
+    if not anatomy.is_in(start.plan):
         warn(
             "The start plan is not in the structure set's frame of reference, so it may be another patient's. "
             "Its dose is compared on this anatomy all the same, and plan.dcm does not name the plan's patient.",

@@ -108,17 +108,21 @@ class OwnLeaves:
         return (positions_mm - self._origins_mm) / _CELL_MM
 
     def _bounds_mm(self, arc: Arc) -> np.ndarray:
-        """Return [lowest or highest, bank, point, track]. No bound cuts into the plan's own positions."""
+        """Return [lowest or highest, bank, point, track]. Leaves cross the field as far as their span allows."""
         positions_mm = self._positions_mm(arc)
-        lowest_mm = np.broadcast_to(positions_mm.min(axis=1, keepdims=True), positions_mm.shape).copy()
-        highest_mm = np.broadcast_to(positions_mm.max(axis=1, keepdims=True), positions_mm.shape).copy()
+        lowest_mm = positions_mm.min(axis=1, keepdims=True)
+        highest_mm = positions_mm.max(axis=1, keepdims=True)
         low_mm, high_mm = self._field_mm(arc)
-        highest_left_mm, lowest_right_mm = furthest_tips_mm(arc.jaws_mm, self.machine)
-        free_lowest_mm = np.array([low_mm, max(low_mm, lowest_right_mm)])[:, None, None]
-        free_highest_mm = np.array([min(high_mm, highest_left_mm), high_mm])[:, None, None]
-        lowest_mm[..., _LEAVES] = np.minimum(lowest_mm[..., _LEAVES], free_lowest_mm)
-        highest_mm[..., _LEAVES] = np.maximum(highest_mm[..., _LEAVES], free_highest_mm)
-        return np.array([lowest_mm, highest_mm])
+        lowest_mm[..., _LEAVES] = np.minimum(lowest_mm[..., _LEAVES], low_mm)
+        highest_mm[..., _LEAVES] = np.maximum(highest_mm[..., _LEAVES], high_mm)
+        if self.machine.fixed_carriage:
+            span_mm = self.machine.max_span_mm
+            highest_left_mm, lowest_right_mm = furthest_tips_mm(arc.jaws_mm, self.machine)
+            highest_left_mm = min(highest_left_mm, lowest_mm[0, :, _LEAVES].min() + span_mm)
+            lowest_right_mm = max(lowest_right_mm, highest_mm[1, :, _LEAVES].max() - span_mm)
+            highest_mm[0, :, _LEAVES] = np.minimum(highest_mm[0, :, _LEAVES], highest_left_mm)
+            lowest_mm[1, :, _LEAVES] = np.maximum(lowest_mm[1, :, _LEAVES], lowest_right_mm)
+        return np.repeat([lowest_mm, highest_mm], len(arc.mu), axis=2)
 
     def motion(self, arcs: Sequence[Arc]) -> Motion:
         """Take arcs with our control points, at the machine's best speed."""
