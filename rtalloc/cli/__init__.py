@@ -1,6 +1,7 @@
 """The `rtalloc` command. Its modules import numerical libraries only inside a command, so that --help is quick."""
 
 import functools
+import gc
 import io
 import os
 import sys
@@ -111,4 +112,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Windows code page lacks α and many names' letters
-    app(prog_name="rtalloc")
+    # Imports and compilation make millions of objects that last. Python would search them for cycles again and again.
+    gc.set_threshold(100_000, 20)
+    try:
+        app(prog_name="rtalloc")
+    finally:
+        gc.freeze()  # and once more on exit

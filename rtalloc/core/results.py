@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from rtalloc.core.checks.check import Check
 from rtalloc.core.checks.files import check_hashes
-from rtalloc.core.checks.verify import all_checks
 from rtalloc.core.contract import Kind
 from rtalloc.core.diff import compare
 from rtalloc.core.folder import locked, replace_result, swap
@@ -150,6 +149,8 @@ def redraw(folder: Path) -> None:
 
 def verify(folder: Path, key_file: Path | None = None, journal: Path | None = None) -> list[Check]:
     """Check a result against its inputs, with code apart from the optimisers."""
+    from rtalloc.core.checks.verify import all_checks  # its solvers are slow to load
+
     try:
         saved = read_saved(folder)
         own = _kind_of(saved).checks

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from rtalloc.bed.maths.model import BedModel, Measure, course_sums
 from rtalloc.bed.maths.rows import COLUMNS, all_over, best_on_grid, table, worst
@@ -195,6 +194,8 @@ class _Search:
 
     def _lowered_to_cap(self, photons: int, protons: int, doses_gy: np.ndarray) -> np.ndarray:
         """Lower both doses towards the lowest, until the BED cap is met."""
+        from scipy.optimize import brentq  # slow to import
+
         lowest_gy = self.ranges_gy[:, 0]
         spans_gy = doses_gy - lowest_gy
         goal_gy = self.model.max_bed_gy * (1 - ROUNDING)

@@ -1,14 +1,14 @@
 """The PDF's fonts, which also measure the figures' labels."""
 
 from functools import cache, lru_cache
+from importlib import metadata
 from itertools import groupby, repeat
-from pathlib import Path
 
-import matplotlib
 from reportlab.pdfbase import pdfmetrics
 from reportlab.pdfbase.cidfonts import UnicodeCIDFont
 from reportlab.pdfbase.ttfonts import TTFont
 
+_FOLDER = "matplotlib/mpl-data/fonts/ttf"
 REGULAR = "DejaVuSans"
 BOLD = "DejaVuSans-Bold"
 # DejaVu has no CJK. These standard PDF fonts do, each for about the characters of one encoding; viewers supply them.
@@ -18,7 +18,8 @@ _CJK_FONTS = {"gbk": "STSong-Light", "shift_jis": "HeiseiMin-W3", "euc_kr": "HYS
 @cache
 def _characters(font: str) -> frozenset[str]:
     """Register one of matplotlib's fonts, and return what it can spell."""
-    loaded = TTFont(font, Path(matplotlib.get_data_path()) / "fonts" / "ttf" / f"{font}.ttf")
+    file = metadata.distribution("matplotlib").locate_file(f"{_FOLDER}/{font}.ttf")  # it is slow to import
+    loaded = TTFont(font, str(file))
     pdfmetrics.registerFont(loaded)
     return frozenset(chr(code) for code in loaded.face.charToGlyph if code <= 0xFFFF) | {"\n"}
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-import matplotlib
 import numpy as np
 from PIL import Image
 
@@ -76,6 +75,8 @@ def _diverging_scale(images: Images) -> _ColourScale:
 
 @cache
 def _palette(diverging: bool) -> bytes:
+    import matplotlib  # slow, and many reports have no map
+
     colours = matplotlib.colormaps["RdBu_r" if diverging else "viridis"](np.linspace(0, 1, LEVELS), bytes=True)
     return np.asarray(colours)[:, :3].tobytes() + b"\xff\xff\xff"
 
