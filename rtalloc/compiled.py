@@ -9,29 +9,42 @@ numba alone looks only at the first, though it builds the functions and constant
 
 import re
 import sys
+import time
 from collections.abc import Callable
 from functools import cache, cached_property, partial, update_wrapper
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+_PATIENCE_S = 0.5  # about what it takes to import numba and load a kernel
+_PATIENCE_WITH_NUMBA_S = 0.05
 _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """Compile a function when it is first called, and keep the code for later runs."""
+    """Compile a function when it is first needed, and keep the code for later runs."""
     if function is None:
         return partial(compiled, **options)
-    return Kernel(function, options)
+    return Kernel(function, **options)
 
 
 class Kernel:
-    """Stands for numba's function, so that a run that calls no kernel does not import numba."""
+    """Stands for numba's function, so that a run that needs no compiled code does not import numba.
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    `inner`: only other kernels need it compiled, which halves the work. Called from Python, it runs as Python.
+    `small`: it runs as Python while its first argument has at most this many elements, until that has taken longer
+    than compiled code is worth. So it must give the very same numbers both ways: no `sum`, `exp` or fastmath.
+    """
+
+    def __init__(self, function: Callable[..., Any], inner: bool = False, small: int = 0, **options: Any) -> None:
         update_wrapper(self, function)
         self.function = function
+        self.inner = inner
+        self.small = small
         self.options = options
+        self.python_s = 0.0
         # numba files its cache by this name. The sources are read now, as an upgrade may replace them later.
         function.__qualname__ += f"_{_sources_hash(function.__module__)}"
 
@@ -39,13 +52,31 @@ class Kernel:
     def dispatcher(self) -> Any:
         import numba
 
+        njit = partial(numba.njit, self.function, no_cfunc_wrapper=True, **self.options)
+        if self.inner:
+            return njit(no_cpython_wrapper=True)
         try:
-            return numba.njit(self.function, cache=True, **self.options)
+            return njit(cache=True)
         except RuntimeError:  # no folder can be written
-            return numba.njit(self.function, **self.options)
+            return njit()
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
+        if self.inner or (self.small and self._is_quicker_in_python(arguments[0].size)):
+            return self._in_python(*arguments, **named)
         return self.dispatcher(*arguments, **named)
+
+    def _is_quicker_in_python(self, size: int) -> bool:
+        if "dispatcher" in vars(self):
+            return False
+        patience_s = _PATIENCE_WITH_NUMBA_S if "numba" in sys.modules else _PATIENCE_S
+        return size <= self.small and self.python_s < patience_s
+
+    def _in_python(self, *arguments: Any, **named: Any) -> Any:
+        began_s = time.thread_time()
+        with np.errstate(all="ignore"):  # as in compiled code
+            result = self.function(*arguments, **named)
+        self.python_s += time.thread_time() - began_s
+        return result
 
     def __getattr__(self, name: str) -> Any:
         """Let numba, while it compiles a caller, take this for its own function."""

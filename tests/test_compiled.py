@@ -1,10 +1,16 @@
+import copy
 import os
 import pickle
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pytest
+
 import rtalloc
+from rtalloc.bed.maths.model import Sparing
+from rtalloc.compiled import Kernel
 from rtalloc.engine import knapsack
 
 HEAD = "from rtalloc.compiled import compiled\n"
@@ -57,10 +63,55 @@ def test_numba_is_imported_only_for_a_call(tmp_path):
 
 
 def test_a_kernel_is_sent_to_a_worker_by_its_name():
-    kernel = next(value for value in vars(knapsack).values() if type(value).__name__ == "Kernel")
+    kernel = next(value for value in vars(knapsack).values() if isinstance(value, Kernel))
     assert pickle.loads(pickle.dumps(kernel)) is kernel
 
 
 def test_no_module_compiles_in_another_way():
     package = Path(rtalloc.__file__).parent
     assert [path.name for path in package.rglob("*.py") if b"njit" in path.read_bytes()] == ["compiled.py"]
+
+
+def test_a_table_of_twenty_rows_needs_neither_compiler_nor_solver(tmp_path):
+    rows = [f"p{row}," + ",".join(str(100 // (1 + row % 7 + amount)) for amount in range(4)) for row in range(20)]
+    (tmp_path / "values.csv").write_text("\n".join(["name,0,1,2,3", *rows]))
+    (tmp_path / "case.toml").write_text('kind = "table"\ntable = "values.csv"\nbudget = 25\n')
+    code = (
+        "import sys, rtalloc.compiled; rtalloc.compiled._PATIENCE_S = 60; "  # however slow this computer is
+        "status = rtalloc.run('case.toml', out='out').status; "
+        "print(status, *{'numba', 'scipy.optimize', 'matplotlib'} & set(sys.modules))"
+    )
+    assert run(tmp_path, code) == ["optimal"]
+
+
+def test_a_small_kernel_is_compiled_for_a_large_input_or_once_python_has_taken_too_long():
+    def first(values):
+        return values[0]
+
+    for size, spent_s, is_compiled in [(4, 0, False), (5, 0, True), (4, 1, True)]:
+        kernel = Kernel(first, small=4)
+        kernel.python_s = spent_s
+        assert (type(kernel(np.ones(size))) is float) == is_compiled  # numpy's own type comes only from Python
+
+
+@pytest.mark.parametrize("shape", ["monotone", "convex"])
+def test_small_kernels_give_the_same_numbers_in_python_as_compiled(monkeypatch, shape):
+    compared = set()
+
+    def both_ways(kernel, *arguments, **named):
+        copies = copy.deepcopy(arguments)
+        result = kernel.dispatcher(*arguments, **named)
+        if kernel.small:
+            with np.errstate(all="ignore"):
+                np.testing.assert_equal((kernel.function(*copies, **named), copies), (result, arguments))
+            compared.add(kernel.__name__)
+        return result
+
+    monkeypatch.setattr(Kernel, "__call__", both_ways)
+    random = np.random.default_rng(3)
+    gains = random.exponential(size=(4, 7))
+    costs = 50 - (-np.sort(-gains) if shape == "convex" else gains).cumsum(axis=1)
+    rtalloc.solve(rtalloc.Problem(lambda player, amount: costs[player, amount], [6] * 4, 13, shape=shape))
+    knapsack.cheapest(random.random((6, 9)), 20, False)
+    Sparing(*random.random((3, 300))).hottest(5.0)
+    assert compared >= {"_relax", "_repair", "shortest_proofs", "_through_known_points", "hottest_layers"}

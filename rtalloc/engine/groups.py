@@ -58,7 +58,7 @@ def cheapest(costs: np.ndarray, budget: int, at_most: bool, groups: list[Group])
     return columns
 
 
-@compiled
+@compiled(small=200)
 def _merge(costs: np.ndarray, best: np.ndarray, choice: np.ndarray) -> None:
     """Turn `best`, all infinite, into the least cost of each total, noting each player's share of it."""
     best[0] = 0.0

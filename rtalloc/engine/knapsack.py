@@ -63,7 +63,7 @@ def _by_corners(costs: np.ndarray, budget: int, at_most: bool) -> np.ndarray | N
     return columns
 
 
-@compiled
+@compiled(small=5000)
 def _relax(
     costs: np.ndarray, budget: int, at_most: bool, below: np.ndarray, above: np.ndarray, reply: np.ndarray
 ) -> float:
@@ -118,7 +118,7 @@ def _relax(
     return price
 
 
-@compiled
+@compiled(small=5000)
 def _cheapest_deviations(costs: np.ndarray, columns: np.ndarray, price: float, out: np.ndarray) -> None:
     for i in range(len(costs)):
         own, least = columns[i], np.inf
@@ -129,7 +129,7 @@ def _cheapest_deviations(costs: np.ndarray, columns: np.ndarray, price: float, o
         out[i] = least
 
 
-@compiled
+@compiled(small=1000)
 def _repair(
     costs: np.ndarray,
     columns: np.ndarray,

@@ -1,14 +1,10 @@
 """One patient's folder, as DICOM-RT, DVH exports or a voxel table."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 
 from rtalloc.errors import InputError
-from rtalloc.formats.dicom.dataset import read_if
-from rtalloc.formats.dicom.folder import DoseFile, Folder, scan
-from rtalloc.formats.dicom.patient import DicomPatient
-from rtalloc.formats.dvh.patient import DvhPatient
-from rtalloc.formats.dvh.selection import choose_plans, named_file
 from rtalloc.formats.samples import DoseSlice, Patient, Reading, Samples, SourceFile
 from rtalloc.formats.voxels import VoxelPatient
 from rtalloc.notices import warn
@@ -46,6 +42,8 @@ def read_patient(
     Reading and sampling warn of what is doubtful, through `rtalloc.notices.warn`.
     """
     if not folder.is_dir():
+        from rtalloc.formats.dicom.dataset import read_if
+
         kind = f"it is one {read_if(folder, ())[0] or 'non-DICOM'} file" if folder.is_file() else "it does not exist"
         raise InputError(
             f"{folder} is not a folder: {kind}. Name the folder that holds one patient's files. "
@@ -65,13 +63,28 @@ def read_patient(
         same_patient=same_patient,
         strict=strict,
     )
-    patient = _by_content(scan(folder), reading)
+    patient = _only_a_table(folder, reading) or _by_content(folder, reading)
     if volumes_cc and patient.paired:
         warn("volumes_cc is not used: it is for DVH exports, and this patient's files give the volumes.")
     return patient
 
 
-def _by_content(folder: Folder, reading: Reading) -> Patient:
+def _only_a_table(folder: Path, reading: Reading) -> Patient | None:
+    """A folder with nothing else needs no search for DICOM files, whose library is slow to import."""
+    paths = list(islice(folder.glob("*"), 2))
+    names_a_file = reading.photon_dose or reading.proton_dose or reading.structure_set
+    if len(paths) == 1 and paths[0].name.lower() in _VOXEL_TABLES and paths[0].is_file() and not names_a_file:
+        return VoxelPatient(paths[0], reading)
+    return None
+
+
+def _by_content(folder_path: Path, reading: Reading) -> Patient:
+    from rtalloc.formats.dicom.folder import DoseFile, scan
+    from rtalloc.formats.dicom.patient import DicomPatient
+    from rtalloc.formats.dvh.patient import DvhPatient
+    from rtalloc.formats.dvh.selection import choose_plans, named_file
+
+    folder = scan(folder_path)
     named = [name for name in (reading.photon_dose, reading.proton_dose) if name]
     tables = [path for path in folder.passed_over if path.parent == folder.path and path.name.lower() in _VOXEL_TABLES]
     if tables and not (named or reading.structure_set):

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from rtalloc.report.blocks import Grid, Images, Panel, Plot, Series
@@ -15,6 +16,7 @@ from rtalloc.report.render.grids import draw_grid
 from rtalloc.report.render.maps import draw_images
 from rtalloc.report.render.plots import draw_plot
 from rtalloc.report.render.svg import render_svg
+from rtalloc.report.render.ticks import ticks
 
 
 def parsed(scene):
@@ -94,3 +96,15 @@ def test_a_large_timetable_is_split_and_keeps_every_cell():
     shown = [mark.get("data-hover") for scene in scenes for mark in parsed(scene) if mark.get("data-hover")]
     assert len(scenes) == 4
     assert sorted(shown) == sorted(f"P{r}, D{d}: {['even', 'odd'][(r + d) % 2]}" for r in range(70) for d in range(50))
+
+
+def test_ticks_are_those_that_matplotlib_chooses():
+    random = np.random.default_rng(0)
+    for _ in range(500):
+        low = random.normal() * 10.0 ** random.integers(-3, 4)
+        high = low + random.exponential() * 10.0 ** random.integers(-3, 4)
+        count = int(random.integers(4, 9))
+        whole = bool(random.integers(2)) and high - low > 2
+        expected = MaxNLocator(count, steps=[1, 2, 5, 10], integer=whole).tick_values(low, high)
+        inside = [value for value in expected if low <= value <= high]
+        assert [value for value, _ in ticks(low, high, count, whole)] == pytest.approx(inside, abs=1e-6 * (high - low))

@@ -73,7 +73,7 @@ def workspace(points: int, cells: int) -> Workspace:
     )
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def repair(leaves: np.ndarray, row: Row) -> None:
     """Move the leaves inside every limit. Leaves that are inside already stay where they are."""
     points = len(leaves) // 2
@@ -91,7 +91,7 @@ def repair(leaves: np.ndarray, row: Row) -> None:
             leaves[points + point] = left + row.gap
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def deliver(leaves: np.ndarray, rate: np.ndarray, fluence: np.ndarray) -> None:
     """Put in `fluence` [cell] what the leaves deliver at `rate` [interval]."""
     points = len(rate) + 1
@@ -118,7 +118,7 @@ def deliver(leaves: np.ndarray, rate: np.ndarray, fluence: np.ndarray) -> None:
         fluence[cell - 1] += fluence[cell]
 
 
-@compiled(error_model="numpy")
+@compiled(forceinline=True, error_model="numpy")
 def row_error(leaves: np.ndarray, rate: np.ndarray, row: Row, residual: np.ndarray) -> float:
     """Return the sum of squared differences, and leave the differences in `residual` [cell]."""
     deliver(leaves, rate, residual)
@@ -131,7 +131,7 @@ def row_error(leaves: np.ndarray, rate: np.ndarray, row: Row, residual: np.ndarr
     return error
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, inline="always", error_model="numpy")
 def linearise(leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace) -> None:
     """Find the exact gradient of half the error, and the convex part of its Hessian. The residual must be current."""
     _order_by_cell(leaves, work)
@@ -139,7 +139,7 @@ def linearise(leaves: np.ndarray, rate: np.ndarray, row: Row, work: Workspace) -
     _add_products(leaves, row, work)
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def _order_by_cell(leaves: np.ndarray, work: Workspace) -> None:
     """Find the cells that each position changes, clear its Jacobian there, and sort the positions by last cell."""
     size = len(leaves)
@@ -163,7 +163,7 @@ def _order_by_cell(leaves: np.ndarray, work: Workspace) -> None:
         work.rank[order[place]] = place
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def _differentiate_fluence(leaves: np.ndarray, rate: np.ndarray, work: Workspace) -> None:
     """Fill the Jacobian, and start the Hessian with the convex part of the fluence's own curvature."""
     residual = work.residual
@@ -206,7 +206,7 @@ def _differentiate_fluence(leaves: np.ndarray, rate: np.ndarray, work: Workspace
             hessian[max(rank[near], rank[far]), min(rank[near], rank[far])] += min(max(by_both, -most), most)
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def _add_products(leaves: np.ndarray, row: Row, work: Workspace) -> None:
     """Find the gradient, and add the springs and the Jacobian's square to the Hessian, inside their band."""
     jacobian = work.jacobian
@@ -230,7 +230,7 @@ def _add_products(leaves: np.ndarray, row: Row, work: Workspace) -> None:
         work.band[place] = column + 1
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def find_binding(leaves: np.ndarray, row: Row, within: float, binding: np.ndarray) -> bool:
     """Mark the limits that the leaves break or come `within` of, and return whether any mark changed."""
     size = len(leaves)
@@ -249,7 +249,7 @@ def find_binding(leaves: np.ndarray, row: Row, within: float, binding: np.ndarra
     return changed
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, inline="always", error_model="numpy")
 def newton_step(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -> None:
     """Put the damped model's minimum in `work.trial`: guess which limits bind, solve, and correct the guess."""
     for _ in range(ACTIVE_SET_ROUNDS):
@@ -262,7 +262,7 @@ def newton_step(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -
     repair(work.trial, row)
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def _set_up_system(leaves: np.ndarray, row: Row, damping: float, work: Workspace) -> None:
     """Put the damped Hessian in `work.factor` and the downhill slope in `work.step`, with a spring on each limit."""
     points = len(leaves) // 2
@@ -299,7 +299,7 @@ def _set_up_system(leaves: np.ndarray, row: Row, damping: float, work: Workspace
                 step[j] += pull
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def _solve_banded(factor: np.ndarray, band: np.ndarray, step: np.ndarray, least_pivot: float) -> None:
     """Replace a matrix by its Cholesky factor, with the diagonal inverted, and the right-hand side by the solution."""
     for i in range(len(step)):

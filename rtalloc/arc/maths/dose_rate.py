@@ -95,7 +95,7 @@ def _add_row(
                 model.coupling[interval, j] -= work.factor[i, j] * move
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _eliminate_leaves(leaves: np.ndarray, work: Workspace, model: _Model) -> None:
     """Add a row's slope and curvature in the rate, less the curvature that its leaves take up by following."""
     size = len(leaves)

@@ -35,7 +35,7 @@ def search_row(
     return least
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, inline="always", error_model="numpy")
 def _fresh_start(leaves: np.ndarray, rate: np.ndarray, row: Row, leftward: float) -> None:
     points = len(rate) + 1
     if np.random.random() > 0.05 + 1.8 / points:  # the less time there is, the less a sweep is the answer
@@ -47,7 +47,7 @@ def _fresh_start(leaves: np.ndarray, rate: np.ndarray, row: Row, leftward: float
             _reverse(leaves, side, side + points - 1)
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _sliding_window(leaves: np.ndarray, rate: np.ndarray, row: Row, trim: float) -> None:
     """Sweep to the right as the exact sliding window does, with its ends cut off or its pace changed to fit.
 
@@ -83,7 +83,7 @@ def _sliding_window(leaves: np.ndarray, rate: np.ndarray, row: Row, trim: float)
             due += rate[min(point, points - 2)] * (end - begin) / total
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _straight(leaves: np.ndarray, row: Row) -> None:
     """Move evenly from one random opening to another: a sweep, an opening or a closing."""
     points = len(leaves) // 2
@@ -96,7 +96,7 @@ def _straight(leaves: np.ndarray, row: Row) -> None:
         leaves[points + point] = start_right * (1 - along) + end_right * along
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _change(leaves: np.ndarray, reach: float) -> None:
     """Make one random change of the kind that descent cannot find. The odds follow how often each kind pays."""
     points = len(leaves) // 2
@@ -128,7 +128,7 @@ def _change(leaves: np.ndarray, reach: float) -> None:
                     leaves[at] += _between(-jitter, jitter)
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _extent(target: np.ndarray) -> tuple[int, int]:
     """Return the edges of the cells that need fluence, or of an empty row, over which leakage is best spread."""
     first, last = len(target), 0
@@ -139,32 +139,32 @@ def _extent(target: np.ndarray) -> tuple[int, int]:
     return min(first, last), max(first, last)
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _between(low: float, high: float) -> float:
     """Give it floats: it is compiled anew for each whole number that it is called with."""
     return low + (high - low) * np.random.random()
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _random_opening(first: int, last: int) -> tuple[float, float]:
     one = _between(float(first), float(last))
     other = _between(float(first), float(last))
     return min(one, other), max(one, other)
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _copy(source: np.ndarray, destination: np.ndarray) -> None:
     for at in range(len(source)):  # assigning to a slice takes far longer to compile
         destination[at] = source[at]
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _reverse(leaves: np.ndarray, first: int, last: int) -> None:
     for offset in range((last - first + 1) // 2):
         leaves[first + offset], leaves[last - offset] = leaves[last - offset], leaves[first + offset]
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _shift(leaves: np.ndarray, drop: int, add: int) -> None:
     """Drop one control point's position and add one elsewhere, so that the path between runs a point early or late."""
     way = 1 if add > drop else -1

@@ -156,7 +156,7 @@ def course_sums(photon_fractions: int, photon_gy: float, proton_fractions: int, 
     return np.array([photon_total_gy, photon_total_gy * photon_gy, proton_total_gy, proton_total_gy * proton_gy])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class BedModel:
     """All that the oracle needs. Counts are of fractions still to come; `delivered` holds the sums of past ones."""
 

@@ -75,7 +75,7 @@ def first_beyond(values: np.ndarray, volumes: np.ndarray, count: int, allowance:
     return found
 
 
-@compiled(inline="always")
+@compiled(inner=True, forceinline=True, fastmath=False)
 def excess(rows: np.ndarray, layer: int, row: int, course: tuple) -> float:
     """That of `cells` at a block and a row, or of `corners` at a corner and a block."""
     photons, photon_gy, protons, proton_gy = course
@@ -84,7 +84,7 @@ def excess(rows: np.ndarray, layer: int, row: int, course: tuple) -> float:
     return photon + proton + rows[layer, BASE, row]
 
 
-@compiled(fastmath={"reassoc"})  # so that the sums are vectorised
+@compiled(inner=True, fastmath={"reassoc"})  # so that the sums are vectorised
 def _is_over(table: tuple, measure: int, course: tuple, level: float) -> bool:
     """Whether a measure's excess is over a level, which is much quicker to tell than what it is."""
     cells, corners, starts, allowances = table
@@ -102,7 +102,7 @@ def _is_over(table: tuple, measure: int, course: tuple, level: float) -> bool:
     return surely_over > allowances[measure]
 
 
-@compiled
+@compiled(inner=True)
 def _value(table: tuple, measure: int, course: tuple) -> float:
     """A measure's excess. The corners bracket it, and only the blocks that reach into the bracket are read."""
     cells, corners, starts, allowances = table
@@ -117,7 +117,7 @@ def _value(table: tuple, measure: int, course: tuple) -> float:
             negated[place] = -excess(corners, side, first + place, course)
             volumes[place] = corners[side, VOLUME, first + place]
         bracket[side] = -first_beyond(negated, volumes, blocks, allowance)
-    count = 0
+    count = np.int64(0)  # not a literal, for which numba would compile a second copy of `first_beyond`
     for block in range(first, first + blocks):
         if excess(corners, LEAST, block, course) > bracket[MOST]:
             allowance -= corners[LEAST, VOLUME, block]
@@ -132,11 +132,10 @@ def _value(table: tuple, measure: int, course: tuple) -> float:
 @compiled
 def all_over(target: tuple, course: tuple, level: float) -> bool:
     """Whether the target is over a level in every scenario."""
-    scenarios = len(target[ALLOWANCES])
-    scenario = 0
-    while scenario < scenarios and _is_over(target, scenario, course, level):
-        scenario += 1
-    return scenario == scenarios
+    for scenario in range(len(target[ALLOWANCES])):  # noqa: SIM110 (numba compiles no generator)
+        if not _is_over(target, scenario, course, level):
+            return False
+    return True
 
 
 @compiled
@@ -151,7 +150,7 @@ def worst(target: tuple, course: tuple) -> tuple[float, int]:
     return value, scenario
 
 
-@compiled
+@compiled(inner=True)
 def _is_allowed(limits: tuple, target: tuple, course: tuple, cap: float) -> bool:
     for limit in range(len(limits[ALLOWANCES])):
         if _is_over(limits, limit, course, 0.0):

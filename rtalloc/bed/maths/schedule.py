@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def best_schedule(model: BedModel, max_protons: int, searched: list[Schedule | N
     """
     if searched is None:
         searched = []
-    search = _Search(model)
+    search = _search_of(model)
     for protons in range(len(searched), max_protons + 1):
         best = searched[protons - 1] if protons else None
         for better in search.improvements(protons, best, enough_gy=np.inf):
@@ -205,6 +205,12 @@ class _Search:
 
         share = brentq(over_gy, 0, 1, xtol=1e-15) if over_gy(0) < 0 else 0.0
         return lowest_gy + share * spans_gy
+
+
+@lru_cache(maxsize=32)
+def _search_of(model: BedModel) -> _Search:
+    """Building the tables takes longer than most searches in them."""
+    return _Search(model)
 
 
 def _no_schedule(model: BedModel, max_protons: int) -> InputError:

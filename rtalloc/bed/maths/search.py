@@ -31,7 +31,7 @@ PRECISION = 1e-10  # relative gap at which a range of doses is dropped
 NARROWEST = 1e-13  # relative width below which a range is not halved, which caps the depth of the search
 
 
-@compiled
+@compiled(small=2000)
 def hottest_layers(values: np.ndarray, volumes: np.ndarray, depth: float) -> np.ndarray:
     """Mark the voxels that have at most `depth` of volume before them with a value as high as theirs.
 
@@ -53,17 +53,17 @@ def hottest_layers(values: np.ndarray, volumes: np.ndarray, depth: float) -> np.
     return marked
 
 
-@compiled
+@compiled(inner=True)
 def _bed(rows: np.ndarray, row: int, column: int, fractions: float, dose: float) -> float:
     return fractions * dose * (rows[row, column] + rows[row, column + 1] * dose)
 
 
-@compiled
+@compiled(inner=True)
 def _slope(rows: np.ndarray, row: int, column: int, dose: float) -> float:
     return rows[row, column] + 2 * rows[row, column + 1] * dose
 
 
-@compiled
+@compiled(inner=True)
 def _spans(target: np.ndarray, photons: float, protons: float, box: tuple) -> tuple[float, float]:
     """The BED that the one row of `target` gains across a box, from photons and from protons."""
     left, right, bottom, top = box
@@ -72,7 +72,7 @@ def _spans(target: np.ndarray, photons: float, protons: float, box: tuple) -> tu
     return photon_span, proton_span
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _highest_dose(
     rows: np.ndarray,
     work: tuple,
@@ -100,7 +100,7 @@ def _highest_dose(
     return highest
 
 
-@compiled(error_model="numpy")
+@compiled(inner=True, error_model="numpy")
 def _may_gain(
     rows: np.ndarray,
     target: np.ndarray,
@@ -153,7 +153,7 @@ def _may_gain(
     return True
 
 
-@compiled
+@compiled(inner=True)
 def _steepest(target: tuple, scenario: int, low: tuple, high: tuple, value: float, goal: float) -> np.ndarray:
     """A row that gains at least as much as the target can, from its `value` at the low corner up to the `goal`.
 

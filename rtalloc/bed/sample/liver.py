@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit
 
 from rtalloc.formats.dicom.write import dose_dataset, mask_loops, plan_dataset, save, structure_dataset
 from rtalloc.formats.files import write_atomic
@@ -114,12 +113,17 @@ def _ellipsoid(centre_mm: np.typing.ArrayLike, radii_mm: np.typing.ArrayLike) ->
     return min(a, b, c) * (1 - np.sqrt(((X - x) / a) ** 2 + ((Y - y) / b) ** 2 + ((Z - z) / c) ** 2))
 
 
+def _edge(inside: np.ndarray) -> np.ndarray:
+    """A penumbra: the logistic function of the depth inside a field, in units of its width."""
+    return 1 / (1 + np.exp(-inside))
+
+
 def _beam_axes(centre_mm: np.ndarray, gantry_deg: float) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's distance past the tumour's centre along a beam, and from its axis. Both [z, y, x], in mm."""
     sine, cosine = np.sin(np.radians(gantry_deg)), np.cos(np.radians(gantry_deg))
     x, y, z = X - centre_mm[0], Y - centre_mm[1], Z - centre_mm[2]
     along_mm = y * cosine - x * sine
-    across_mm = np.hypot(x * cosine + y * sine, z)
+    across_mm = np.sqrt((x * cosine + y * sine) ** 2 + z**2)
     return along_mm, across_mm
 
 
@@ -127,7 +131,7 @@ def _photon_beam(centre_mm: np.ndarray, field_mm: float, gantry_deg: float) -> n
     """The dose [z, y, x] of a round field of radius `field_mm`, about 1 in the tumour."""
     along_mm, across_mm = _beam_axes(centre_mm, gantry_deg)
     scatter = 0.09 * np.exp(-across_mm / 70)
-    return np.exp(-0.004 * along_mm) * (expit((field_mm - across_mm) / 2.5) + scatter)
+    return np.exp(-0.004 * along_mm) * (_edge((field_mm - across_mm) / 2.5) + scatter)
 
 
 def _proton_beam(centre_mm: np.ndarray, field_mm: float, gantry_deg: float) -> np.ndarray:
@@ -135,4 +139,4 @@ def _proton_beam(centre_mm: np.ndarray, field_mm: float, gantry_deg: float) -> n
     along_mm, across_mm = _beam_axes(centre_mm, gantry_deg)
     half_peak_mm = np.sqrt(np.maximum(field_mm**2 - across_mm**2, 0))
     plateau = 0.45 + 0.55 * np.exp(np.minimum(along_mm + half_peak_mm, 0) / 20)
-    return plateau * expit((half_peak_mm - along_mm) / 2) * expit((field_mm - across_mm) / 3)
+    return plateau * _edge((half_peak_mm - along_mm) / 2) * _edge((field_mm - across_mm) / 3)

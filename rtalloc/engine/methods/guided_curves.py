@@ -242,7 +242,6 @@ def _most_likely(evidence: np.ndarray, prior: Prior) -> tuple[int, np.ndarray]:
     return best, -np.linalg.solve(form[best, :-1, :-1], form[best, :-1, -1])
 
 
-@compiled(nogil=True)
 def _filter(
     basis: np.ndarray, log_gains: np.ndarray, log_variances: np.ndarray, noises: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -251,42 +250,26 @@ def _filter(
     Return -2 log likelihood for each candidate, as a quadratic form in (*common, 1). For the last candidate,
     also return the mean of the player's terms, as a linear map of the same vector, and their covariance.
     """
-    evidence = np.zeros((len(noises), _COMMON + 1, _COMMON + 1))
-    own, covariance = np.zeros((_TERMS, _COMMON + 1)), np.zeros((_TERMS, _TERMS))
-    response, surprise = np.zeros(_TERMS), np.zeros(_COMMON + 1)
-    for candidate, noise in enumerate(noises):
-        for i in range(_TERMS):
-            for j in range(_TERMS):
-                covariance[i, j] = variances[candidate, i] if i == j else 0.0
-            for j in range(_COMMON + 1):
-                own[i, j] = 1.0 if i == j < _COMMON else 0.0
-        for stretch in range(len(basis)):
-            variance = log_variances[stretch, noise]
-            for i in range(_TERMS):
-                total = 0.0
-                for j in range(_TERMS):
-                    total += covariance[i, j] * basis[stretch, j]
-                response[i] = total
-                variance += total * basis[stretch, i]
-            for j in range(_COMMON + 1):
-                total = log_gains[stretch, noise] if j == _COMMON else 0.0
-                for i in range(_TERMS):
-                    total -= basis[stretch, i] * own[i, j]
-                surprise[j] = total
-            precision = 1 / variance
-            for i in range(_TERMS):
-                for j in range(_TERMS):
-                    covariance[i, j] -= response[i] * response[j] * precision
-                for j in range(_COMMON + 1):
-                    own[i, j] += response[i] * surprise[j] * precision
-            for i in range(_COMMON + 1):
-                for j in range(_COMMON + 1):
-                    evidence[candidate, i, j] += surprise[i] * surprise[j] * precision
-            evidence[candidate, _COMMON, _COMMON] += math.log(variance)
-    return evidence, own, covariance
+    # The candidates lie along the last axis, which keeps numpy's inner loops long.
+    evidence = np.zeros((_COMMON + 1, _COMMON + 1, len(noises)))
+    covariance = np.eye(_TERMS)[..., None] * variances.T
+    own = np.zeros((_TERMS, _COMMON + 1, len(noises)))
+    own[range(_COMMON), range(_COMMON)] = 1.0
+    by_stretch = zip(basis[..., None, None], log_gains[:, noises], log_variances[:, noises], strict=True)
+    for terms, log_gain, noise_variance in by_stretch:
+        response = (terms * covariance).sum(axis=0)
+        variance = noise_variance + (terms[:, 0] * response).sum(axis=0)
+        surprise = -(terms * own).sum(axis=0)
+        surprise[_COMMON] += log_gain
+        gain = (response / variance)[:, None]
+        covariance -= gain * response
+        own += gain * surprise
+        evidence += (surprise / variance)[:, None] * surprise
+        evidence[_COMMON, _COMMON] += np.log(variance)
+    return evidence.transpose(2, 0, 1), own[..., -1], covariance[..., -1]
 
 
-@compiled(nogil=True)
+@compiled(small=10_000, nogil=True)
 def _through_known_points(
     gains: np.ndarray, low: np.ndarray, high: np.ndarray, known: np.ndarray, floors: np.ndarray
 ) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from rtalloc.compiled import compiled
 
 
-@compiled(nogil=True)
+@compiled(small=10_000, nogil=True)
 def shortest_proofs(
     curves: np.ndarray,
     amounts: np.ndarray,
@@ -69,18 +69,14 @@ def shortest_proofs(
     return votes, bests
 
 
-@compiled(nogil=True)
 def information(curves: np.ndarray, bests: np.ndarray) -> np.ndarray:
     """Return what each column's cost tells about the best amount, in nats, as if the two were Gaussian."""
-    draws, size = curves.shape
-    mean_best, spread, nats = bests.sum() / draws, 0.3, np.zeros(size)  # an amount is no use finer than an item
-    for best in bests:
-        spread += (best - mean_best) ** 2 / draws
-    for k in range(size):
-        mean, squares, products = curves[:, k].sum() / draws, 0.0, 0.0
-        for draw in range(draws):
-            squares += (curves[draw, k] - mean) ** 2
-            products += (curves[draw, k] - mean) * (bests[draw] - mean_best)
-        if squares > draws * (1e-13 * mean) ** 2 and squares < np.inf:  # more than the rounding of the mean
-            nats[k] = -0.5 * np.log1p(-products / squares * products / draws / spread)
-    return nats
+    draws = len(curves)
+    spread = bests.var() + 0.3  # an amount is no use finer than an item
+    with np.errstate(all="ignore"):
+        means = curves.mean(axis=0)
+        deviations = curves - means
+        squares = (deviations**2).sum(axis=0)
+        products = (deviations * (bests - bests.mean())[:, None]).sum(axis=0)
+        varies = (squares > draws * (1e-13 * means) ** 2) & (squares < np.inf)  # by more than the mean's rounding
+        return np.where(varies, -0.5 * np.log1p(-products / squares * products / draws / spread), 0.0)

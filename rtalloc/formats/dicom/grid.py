@@ -152,7 +152,7 @@ def _doses(dataset: Dataset, path: Path) -> np.ndarray:
     return np.multiply(pixels, scaling, dtype=np.float32)
 
 
-@compiled
+@compiled(inner=True, forceinline=True)
 def _locate(axis: np.ndarray, position: float) -> tuple[int, float]:
     """The voxel below a position, and the share of the way to the next. The outer half voxels are flat."""
     last = len(axis) - 2

@@ -124,7 +124,7 @@ def _scattered(solid: Solid, cells: Cells, grids: Sequence[Grid]) -> tuple[np.nd
     across = int(np.ceil(cells.width_mm / _WIDEST_STEP_MM))
     by_volume = round(_FEWEST_POINTS * cells.volume_cc.mean() / solid.volume_cc)
     each = max(min(across, _MOST_POINTS_A_LEVEL // len(cells.share)), by_volume, 1)
-    points_mm = _stratified(cells.box_mm, cells.centroid_mm, each)
+    points_mm = _stratified(cells.box_mm, cells.centroid_mm, np.argsort(np.outer(_EVEN_STEPS, range(each)) % 1) / each)
     cut = np.flatnonzero(np.repeat(cells.is_cut, each))
     outside = cut[~solid.holds(points_mm[cut])]
     points_mm[outside, :2] = cells.centroid_mm[outside // each, :2]
@@ -135,17 +135,20 @@ def _scattered(solid: Solid, cells: Cells, grids: Sequence[Grid]) -> tuple[np.nd
 
 
 @compiled
-def _stratified(boxes: np.ndarray, centres: np.ndarray, each: int) -> np.ndarray:
-    """Points in the largest box about each centre: one in each of its equal slices, along every axis."""
+def _stratified(boxes: np.ndarray, centres: np.ndarray, slices: np.ndarray) -> np.ndarray:
+    """Points in the largest box about each centre: one in each of its equal slices, along every axis.
+
+    `slices` [axis, point] says where each point's slice begins, as a share of the box.
+    """
+    each = slices.shape[1]
     points = np.empty((len(boxes) * each, 3))
     for axis in range(3):
-        slices = np.argsort(np.arange(each) * _EVEN_STEPS[axis] % 1)
         for n in range(len(boxes)):
             width = 2 * min(centres[n, axis] - boxes[n, 0, axis], boxes[n, 1, axis] - centres[n, axis])
             shift = 0.0
             for along in range(3):
                 shift += _SHIFTS[axis, along] * boxes[n, 0, along] / (boxes[n, 1, along] - boxes[n, 0, along])
             for k in range(each):
-                place = slices[k] / each + shift
+                place = slices[axis, k] + shift
                 points[n * each + k, axis] = centres[n, axis] + width * (place - np.floor(place) - 0.5)
     return points

@@ -87,7 +87,8 @@ class Solid:
     def divide(self, layer: np.ndarray, boxes_mm: np.ndarray, parts: np.ndarray) -> Cells:
         """Cut each box into its number of equal parts along x, y and z, and keep those that hold some of the solid."""
         boxes_mm, parts = np.ascontiguousarray(boxes_mm), np.ascontiguousarray(parts, np.int64)
-        return Cells(*_divide(self._sides, self._starts, layer, boxes_mm, parts))
+        room = int((parts[:, 0] * parts[:, 1] * parts[:, 2]).sum())
+        return Cells(*_divide(self._sides, self._starts, layer, boxes_mm, parts, room))
 
     def holds(self, points_mm: np.ndarray) -> np.ndarray:
         """Which of the points [point, (x, y, z)], in the solid's own coordinates, are inside."""
@@ -154,11 +155,21 @@ def _sides(tree: Tree, loops: Mapping[int, list[np.ndarray]], what: str) -> np.n
     return np.column_stack([y0, y1, x0, x1, sign])[sign != 0]
 
 
-@compiled
-def _row(sides: np.ndarray, starts: np.ndarray, layer: int, bottom: float, top: float) -> np.ndarray:
-    """The sides of a layer's bands that reach between two heights."""
-    own = sides[starts[layer] : starts[layer + 1]]
-    return own[np.searchsorted(own[:, 1], bottom, side="right") : np.searchsorted(own[:, 0], top)]
+@compiled(inner=True, forceinline=True)
+def _row(sides: np.ndarray, starts: np.ndarray, layer: int, bottom: float, top: float) -> tuple[int, int]:
+    """The first and the end of the sides of a layer's bands that reach between two heights."""
+    first = starts[layer]
+    beyond = starts[layer + 1]
+    while first < beyond:  # by bisection: numba takes a second to compile its searchsorted
+        middle = (first + beyond) // 2
+        if sides[middle, 1] <= bottom:
+            first = middle + 1
+        else:
+            beyond = middle
+    end = first
+    while end < starts[layer + 1] and sides[end, 0] < top:
+        end += 1
+    return first, end
 
 
 @compiled
@@ -170,14 +181,14 @@ def _holds(
         x, y, z, layer = points[n, 0], points[n, 1], points[n, 2], layers[n]
         if layer < 0 or z >= boxes[layer, 1, 2] or not boxes[layer, 0, 0] <= x < boxes[layer, 1, 0]:
             continue
-        row = _row(sides, starts, layer, y, np.nextafter(y, np.inf))
-        for k in range(len(row)):
-            if row[k, 2] + (row[k, 3] - row[k, 2]) * (y - row[k, 0]) / (row[k, 1] - row[k, 0]) > x:
+        first, end = _row(sides, starts, layer, y, np.nextafter(y, np.inf))
+        for k in range(first, end):
+            if sides[k, 2] + (sides[k, 3] - sides[k, 2]) * (y - sides[k, 0]) / (sides[k, 1] - sides[k, 0]) > x:
                 held[n] = not held[n]
     return held
 
 
-@compiled
+@compiled(inner=True, forceinline=True)
 def _moments(sides: np.ndarray, left: float, right: float, bottom: float, top: float) -> tuple[float, float, float]:
     """The area inside a rectangle, and its first moments about the lower left corner."""
     area = moment_x = moment_y = 0.0
@@ -213,9 +224,9 @@ def _moments(sides: np.ndarray, left: float, right: float, bottom: float, top: f
 
 @compiled
 def _divide(
-    sides: np.ndarray, starts: np.ndarray, layers: np.ndarray, boxes: np.ndarray, parts: np.ndarray
+    sides: np.ndarray, starts: np.ndarray, layers: np.ndarray, boxes: np.ndarray, parts: np.ndarray, room: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    count, room = 0, (parts[:, 0] * parts[:, 1] * parts[:, 2]).sum()
+    count = 0
     cell_layer, cell_share = np.empty(room, np.int64), np.empty(room)
     cell_box, cell_centroid = np.empty((room, 2, 3)), np.empty((room, 3))
     for n in range(len(boxes)):
@@ -224,7 +235,8 @@ def _divide(
         dz = (boxes[n, 1, 2] - boxes[n, 0, 2]) / parts[n, 2]
         for j in range(parts[n, 1]):
             y = boxes[n, 0, 1] + j * dy
-            row = _row(sides, starts, layers[n], y, y + dy)
+            first, end = _row(sides, starts, layers[n], y, y + dy)
+            row = sides[first:end]
             for i in range(parts[n, 0]):
                 x = boxes[n, 0, 0] + i * dx
                 area, moment_x, moment_y = _moments(row, x, x + dx, y, y + dy)

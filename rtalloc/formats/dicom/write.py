@@ -78,7 +78,7 @@ def structure_dataset(patient_id: str, structures: Mapping[str, Sequence[np.ndar
             for number, name in numbered
         ],
         ROIContourSequence=[
-            item(ReferencedROINumber=number, ContourSequence=[_contour(loop) for loop in structures[name]])
+            item(ReferencedROINumber=number, ContourSequence=[_contour(np.asarray(loop)) for loop in structures[name]])
             for number, name in numbered
         ],
         RTROIObservationsSequence=[
@@ -91,7 +91,7 @@ def structure_dataset(patient_id: str, structures: Mapping[str, Sequence[np.ndar
 def _contour(loop: np.ndarray) -> Dataset:
     contour = item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=len(loop))
     # Encoded here, since pydicom would make and check an object for each number.
-    value = "\\".join(_decimals(np.round(loop, 4).ravel().tolist())).encode()
+    value = b"\\".join([b"%.9g"] * loop.size) % tuple(np.round(loop, 4).ravel().tolist())
     value += b" " * (len(value) % 2)
     contour["ContourData"] = RawDataElement(Tag("ContourData"), "DS", len(value), value, 0, True, True)
     contour.set_original_encoding(True, True, "iso8859")
@@ -174,12 +174,17 @@ def mask_loops(mask: np.ndarray, x_mm: np.ndarray, y_mm: np.ndarray, z_mm: np.nd
     """The loops around the true voxels of a mask [z, y, x], or around the positive part of a smooth field."""
     field = mask - 0.5 if mask.dtype == bool else mask
     x, y = (np.concatenate([[2 * a[0] - a[1]], a, [2 * a[-1] - a[-2]]]) for a in (x_mm, y_mm))
-    return [
-        np.column_stack([line[:-1], np.full(len(line) - 1, z)])
-        for plane, z in zip(field, z_mm, strict=True)
-        if plane.max() > 0
-        for line in map(np.asarray, contour_generator(x, y, np.pad(plane, 1, constant_values=-plane.max())).lines(0))
-    ]
+    x_grid, y_grid = np.meshgrid(x, y)
+    padded = np.empty((len(y), len(x)))
+    loops = []
+    for plane, z in zip(field, z_mm, strict=True):
+        highest = plane.max()
+        if highest > 0:
+            padded[:] = -highest  # so that every loop closes
+            padded[1:-1, 1:-1] = plane
+            lines = map(np.asarray, contour_generator(x_grid, y_grid, padded).lines(0))
+            loops += [np.column_stack([line[:-1], np.full(len(line) - 1, z)]) for line in lines]
+    return loops
 
 
 def save(dataset: Dataset, path: Path) -> None:

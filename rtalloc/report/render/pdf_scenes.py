@@ -5,6 +5,7 @@ objects take several times as long.
 """
 
 from functools import cache
+from itertools import chain
 from typing import Any
 
 from reportlab.lib.colors import HexColor
@@ -117,7 +118,8 @@ def _rgb(colour: str) -> str:
 
 def _path(points: Points) -> str:
     """Move to the first point, and draw lines to the others."""
-    return " ".join([f"{x:.1f} {y:.1f} l" for x, y in points]).replace("l", "m", 1)
+    operators = " ".join(["%.1f %.1f l"] * len(points)).replace("l", "m", 1)
+    return operators % tuple(chain.from_iterable(points))
 
 
 @cache
