@@ -35,7 +35,7 @@ def state(inputs: Inputs[VmatSettings, ArcCase]) -> Statement:
     segments = inputs.data.segments
     terms = _TERMS.model_copy(update={"title": "VMAT plan"}) if settings.refines else _TERMS
     start = _informed_start(segments) if settings.start == "toughness" else None
-    return Statement(segments.players, segments.steps.budget, terms, padded=True, start=start)
+    return Statement(segments.players, segments.steps.budget, terms, padded=True, start=start, is_slow=True)
 
 
 def _informed_start(segments: Segments) -> list[tuple[int, int]]:

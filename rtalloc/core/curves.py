@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self
@@ -11,7 +11,7 @@ import numpy as np
 
 from rtalloc.core.inputs import D, Inputs, S
 from rtalloc.core.pseudonyms import Pseudonyms
-from rtalloc.core.statement import Player, Statement, build_problem
+from rtalloc.core.statement import Player, Start, Statement, build_problem
 from rtalloc.engine import starts
 from rtalloc.engine.bounds import bounds_from
 from rtalloc.engine.loop import Key, Loop, Source, Wanted, oracle_number
@@ -35,6 +35,7 @@ class Evaluator:
     allowed: bool = True  # whether anything costly may be evaluated
     pseudonyms: Pseudonyms | None = None
     _points: dict[str, dict[int, Point]] = field(default_factory=dict)
+    _keys: dict[str, list[str]] | None = None  # by name, the latest last: the store's, and then this run's
 
     def shown(self, name: str) -> str:
         """Return a player's name in outputs."""
@@ -44,12 +45,25 @@ class Evaluator:
         """Return a text or a document as outputs may hold it. `foreign` text was written by another program."""
         return self.pseudonyms.hide(value, foreign) if self.pseudonyms else value
 
-    def points(self, player: Player) -> dict[int, Point]:
-        if not player.key:
+    def points(self, key: str) -> dict[int, Point]:
+        if not key:
             return {}
-        if player.key not in self._points:
-            self._points[player.key] = self.store.points(player.key) if self.store else {}
-        return self._points[player.key]
+        if key not in self._points:
+            self._points[key] = self.store.points(key) if self.store else {}
+        return self._points[key]
+
+    def earlier_values(self, player: Player, kind: str) -> Mapping[int, float]:
+        """Return the player's values under its latest other inputs, where more is known of those than of these."""
+        if self._keys is None:
+            self._keys = self.store.keys_by_name(kind) if self.store else {}
+        keys = self._keys.setdefault(self.shown(player.name), [])
+        if player.key not in keys:
+            keys.append(player.key)
+        enough = max(2, len(self.points(player.key)) + 1)
+        for key in reversed(keys):
+            if len(self.points(key)) >= enough:
+                return {amount: point.value for amount, point in self.points(key).items()}
+        return {}
 
 
 @dataclass(frozen=True)
@@ -77,7 +91,7 @@ class Curves(Generic[S, D]):
         self.problem, self._refuted = build_problem(inputs, stated, self.names)
         self._method = inputs.settings.method
         self._start = stated.start
-        self._points = [evaluator.points(player) for player in stated.players]
+        self._points = [evaluator.points(player.key) for player in stated.players]
         self._source = Source(self._task, self._record, self._recall, stated.retries)
         self._unsaved: list[tuple[str, int, Point, str, str]] = []  # free points, stored together
         if stated.values == "known":
@@ -189,9 +203,9 @@ class Curves(Generic[S, D]):
             for amount, point in points.items()
         }
         options = self.inputs.settings.model_dump(include={"tolerance", "seed", "solver", "recover_shape"})
-        options |= {"method": self._method, "start": self._start, "known": known_costs}
+        problem, start = self._steering()
+        options |= {"method": self._method, "start": start, "known": known_costs}
         options["relative_tolerance"] = self.stated.relative_tolerance
-        problem = self._with_estimates()
         try:
             if driven:
                 return Study.driven(problem, deadline=self.evaluator.loop.deadline, **options)
@@ -199,13 +213,36 @@ class Curves(Generic[S, D]):
         except InputError as error:
             raise InputError(f"{self.inputs.context.case_file}: {error}") from None
 
-    def _with_estimates(self) -> Problem:
+    def _steering(self) -> tuple[Problem, Start]:
+        """Return the problem with its estimate, and the start. The kind's own gives way to a whole estimate."""
+        estimates = [player.estimate for player in self.stated.players]
+        if not any(estimates) and self.stated.is_slow and self._method == "guided":
+            estimates = self._own_estimates()  # never beside the user's, which may be in other units
+        if not any(estimates):
+            return self.problem, self._start
         rough_costs = {
-            (index, amount): self.stated.sign * value
-            for index, player in enumerate(self.stated.players)
-            for amount, value in player.estimate.items()
+            (player, amount): self.stated.sign * value
+            for player, values in enumerate(estimates)
+            for amount, value in values.items()
         }
-        return replace(self.problem, estimate=rough_costs) if rough_costs else self.problem
+        is_whole = all(values or known for values, known in zip(estimates, self._points, strict=True))
+        return replace(self.problem, estimate=rough_costs), None if is_whole else self._start
+
+    def _own_estimates(self) -> list[Mapping[int, float]]:
+        """Take the values from before a change of inputs. With nothing to go by, ask the players' rough oracles."""
+        players = self.stated.players
+        earlier = [self.evaluator.earlier_values(player, self.inputs.settings.kind) for player in players]
+        is_serial = self.evaluator.loop.workers.in_process  # workers would idle for longer than the estimate saves
+        if any(earlier) or any(self._points) or not (is_serial and self.may_evaluate):
+            return earlier
+        return [self._rough_values(player) for player in range(len(players))]
+
+    def _rough_values(self, player: int) -> Mapping[int, float]:
+        rough_oracle = self.stated.players[player].rough_oracle
+        if rough_oracle is None or self.evaluator.loop.must_stop():
+            return {}
+        self.inputs.context.progress("Estimating", self.names[player])
+        return {amount: rough_oracle(amount).value for amount in self.allowed(player)}
 
     def allowed_gap(self, bound: float, objective: float) -> float:
         """Return the gap that counts as proved, for a result with this bound and objective."""

@@ -14,6 +14,8 @@ from rtalloc.errors import InputError
 from rtalloc.notices import warn
 from rtalloc.oracles.point import Point
 
+Start = Sequence[int] | Sequence[tuple[int, int]] | None  # an allocation, or points to evaluate first
+
 
 @dataclass(frozen=True)
 class Player:
@@ -27,6 +29,7 @@ class Player:
     weight: float | None = None
     former_key: str = ""  # under which an earlier release stored its points, which are adopted once
     estimate: Mapping[int, float] = field(default_factory=dict)  # rough values by amount, which only steer
+    rough_oracle: Callable[[int], Point] | None = None  # makes an estimate, in less time than that saves
 
 
 @dataclass(frozen=True)
@@ -42,10 +45,11 @@ class Statement:
     padded: bool = False  # an amount is worth the best value known at or below it
     has_calendar: bool = False  # the amounts must also fit one, which the kind's own `solve` sees to
     excluded: frozenset[tuple[int, int]] = frozenset()  # the (player, amount) that are barred
-    start: Sequence[int] | Sequence[tuple[int, int]] | None = None  # an allocation, or points to evaluate first
+    start: Start = None
     retired: Collection[str] = ()  # no longer players, though the case may still name them
     retries: int = 0  # further tries of a failed evaluation
     relative_tolerance: float = 0.0  # beside the case's absolute one
+    is_slow: bool = False  # evaluations take so long that it pays to steer by earlier values, or by a rough oracle
 
     @property
     def free(self) -> bool:

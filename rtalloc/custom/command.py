@@ -88,7 +88,9 @@ def _mend_path(folder: Path, argument: str) -> str:
 
 
 def _state(inputs: Inputs[CommandSettings, tuple[Player, ...]]) -> Statement:
-    return budget_statement(inputs.settings, inputs.data, values="outside", retries=inputs.settings.retries)
+    return budget_statement(
+        inputs.settings, inputs.data, values="outside", is_slow=True, retries=inputs.settings.retries
+    )
 
 
 def _describe(solved: Solved[CommandSettings, tuple[Player, ...]], what_if: WhatIf | None) -> Description:

@@ -10,7 +10,7 @@ from rtalloc.custom.listed import ListedSettings, budget_statement, describe, lo
 
 
 def _state(inputs: Inputs[ListedSettings, tuple[Player, ...]]) -> Statement:
-    return budget_statement(inputs.settings, inputs.data, values="outside")
+    return budget_statement(inputs.settings, inputs.data, values="outside", is_slow=True)
 
 
 KIND = Kind(

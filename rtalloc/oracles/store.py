@@ -114,6 +114,15 @@ class Store:
             )
             return {amount: Point(value, json.loads(detail)) for amount, value, detail in rows}
 
+    def keys_by_name(self, kind: str) -> dict[str, list[str]]:
+        """Return the keys that hold each name's points, with the one that was last added to at the end."""
+        query = "SELECT name, key FROM points WHERE kind = ? AND NOT replaced GROUP BY name, key ORDER BY MAX(id)"
+        keys: dict[str, list[str]] = {}
+        with self._explained():
+            for name, key in self._connection.execute(query, (kind,)):
+                keys.setdefault(name, []).append(key)
+        return keys
+
     def add(self, key: str, amount: int, point: Point, name: str, kind: str) -> Point:
         """Keep a point and return the stored one: where another run was first, its value stands."""
         with self._writing():

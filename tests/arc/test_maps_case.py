@@ -12,6 +12,7 @@ import rtalloc
 from rtalloc.arc.files.maps import read_maps
 from rtalloc.arc.files.plan_arcs import read_arcs
 from rtalloc.arc.files.plan_template import Device, generic_template
+from rtalloc.arc.load.segments import SegmentOracle
 from rtalloc.arc.solve import state
 from rtalloc.core.load import Options, load
 from rtalloc.formats.dicom.write import save
@@ -47,6 +48,23 @@ def run(case, folder, analysis=False, **keys):
 def linked(tmp_path_factory):
     folder = tmp_path_factory.mktemp("linked")
     return folder, run(write_case(folder), folder, analysis=True)
+
+
+def test_a_thorough_search_begins_where_quick_matches_point(tmp_path, monkeypatch):
+    efforts = []
+
+    def matched(oracle, steps):
+        efforts.append(oracle.effort)
+        return quick(replace(oracle, effort="draft"), steps)
+
+    quick = SegmentOracle.__call__
+    monkeypatch.setattr(SegmentOracle, "__call__", matched)
+    case = write_case(tmp_path, boundaries="free", effort="thorough")
+    first_points = run(case, tmp_path, max_evaluations=4)
+    assert efforts.count("thorough") == first_points["computed"] == 4 < efforts.count("draft")
+    efforts.clear()
+    assert run(case, tmp_path)["objective"] == pytest.approx(first_points["objective"])
+    assert "draft" not in efforts
 
 
 def test_a_linked_arc_is_the_best_allocation_and_deliverable(linked):

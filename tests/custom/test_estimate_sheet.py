@@ -73,3 +73,17 @@ def test_a_relative_tolerance_is_saved_as_the_gap_that_it_allows(case, tmp_path)
     assert near["tolerance"] == pytest.approx(0.05 * near["objective"])
     assert near["objective"] >= 0.95 * exact.objective
     assert cli("verify", tmp_path / "out").exit_code == 0
+
+
+def test_the_values_before_a_change_steer_a_person_and_prove_nothing(tmp_path):
+    players = "".join(f'[[players]]\nname = "P{player}"\nupper = 12\n' for player in range(3))
+    case = tmp_path / "case.toml"
+    case.write_text(f'kind = "manual"\nbudget = 15\ngoal = "max"\n{players}')
+    rows = [f"P{player},{amount},{amount * (1 + player)}" for player in range(3) for amount in (0, 6, 12)]
+    (tmp_path / "told.csv").write_text("\n".join(["name,amount,value", *rows]))
+    cli("tell", case, "--sheet", tmp_path / "told.csv")
+
+    case.write_text(f'version = "new CT"\n{case.read_text()}')
+    standing = json.loads(cli("ask", case, "--count", 3, "--json").stdout)
+    assert [point["amount"] for point in standing["points"]] == [0, 3, 12]  # equal shares would be 5 each
+    assert (standing["evaluations"], standing["bound"]) == (0, None)

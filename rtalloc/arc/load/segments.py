@@ -185,7 +185,9 @@ def _player(name: str, segment: Segment, toughness_s: float, gantry_steps: int, 
     oracle = SegmentOracle(segment, steps.intervals, effort)
     key = content_key("vmat", _segment_key(segment), steps.intervals, effort)
     undelivered = float(np.sum(segment.fluence_mu**2)) * (1 + 1e-6)  # no match is worse than none
-    return Player(name, lower, min(upper, steps.most), oracle, key, (0.0, undelivered))
+    # Beside the standard search, a quick match of every time costs more than it saves.
+    quick = replace(oracle, effort="draft") if effort == "thorough" else None
+    return Player(name, lower, min(upper, steps.most), oracle, key, (0.0, undelivered), rough_oracle=quick)
 
 
 def _with_borders(
