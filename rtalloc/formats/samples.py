@@ -15,7 +15,7 @@ from rtalloc.notices import warn
 
 MODALITIES = ("photon", "proton")
 HIGHEST_COURSE_GY = 300  # more than this is likely to be cGy
-SAMPLING = 2  # saved with a result. In edition 1, means and the limits beside them were sampled at the cells' centres
+SAMPLING = 2  # saved with a result. Raise it when the points in a structure change
 
 
 @dataclass(frozen=True)

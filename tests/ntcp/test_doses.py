@@ -115,7 +115,7 @@ def test_an_earlier_sampling_is_checked_as_far_as_it_can_be(tmp_path, monkeypatc
     for edition, passes in ((1, True), (2, False)):
         with monkeypatch.context() as earlier:
             earlier.setattr("rtalloc.ntcp.describe.SAMPLING", edition)
-            earlier.setattr("rtalloc.formats.dicom.sampling._FEWEST_POINTS", 999)
+            earlier.setattr("rtalloc.formats.dicom.sampling._FEWEST_POINTS", 300_000)
             run(case, tmp_path)
         assert (failures(tmp_path / "out") == "") == passes
 

@@ -22,8 +22,8 @@ EXACT = 1e-12
 BINDING = 1e-6  # off a grid, a limit this close holds the dose
 RAISED = 1.001  # off a grid, the factor by which a dose is tried higher
 UNSEEN_GY = 0.05  # of BED, which is printed to 0.1 Gy
-# How far an earlier sampling can move a mean in the target, and a limit's BED. Both are relative.
-EARLIER_MEAN = 0.005
+# How far an earlier sampling can move the target's BED, and a limit's BED. Both are relative.
+EARLIER_TARGET = 0.005
 EARLIER_LIMIT = 0.03
 
 COUNTS = "Fraction counts and doses follow the rules"
@@ -34,7 +34,7 @@ HIGHEST = "No dose can be raised"
 REASONS = "What holds each dose is as saved"
 PAGES = "Each page's prescription and figures are the schedule's"
 SUBJECTS = COUNTS, PLANS, BEDS, LIMITS, HIGHEST, REASONS, PAGES
-EARLIER = f"Sampled anew, each tumour BED is within {EARLIER_MEAN:.1%}, and no limit is passed by {EARLIER_LIMIT:.0%}"
+EARLIER = f"Sampled anew, each tumour BED is within {EARLIER_TARGET:.1%}, and no limit is passed by {EARLIER_LIMIT:.0%}"
 PLANNING_SYSTEM = "Volumes and mean doses agree with the planning system"
 
 
@@ -73,13 +73,10 @@ def check_schedules(settings: dict[str, Any], case_folder: Path, claims: Sequenc
     earlier = []
     for claim in claims:
         patient = Patient(settings, claim.name, folders[claim.name])
-        if claim.bed_gy is None:
-            differences = {}
-        elif _has_earlier_sampling(patient, claim):
+        differences = {} if claim.bed_gy is None else _differences(patient, claim)
+        if any(differences.values()) and _has_earlier_sampling(patient, claim):
             earlier.append(claim.name)
-            differences = {COUNTS: list(_broken_rules(patient, claim)), EARLIER: list(_far_values(patient, claim))}
-        else:
-            differences = _differences(patient, claim)
+            differences = {COUNTS: differences[COUNTS], EARLIER: list(_far_values(patient, claim))}
         own_rows = [row for row in sheet_rows if row.text("id") == claim.name]
         differences[PLANNING_SYSTEM] = [text for row in own_rows for text in sheet_differences(patient, row)]
         for subject, texts in differences.items():
@@ -89,7 +86,7 @@ def check_schedules(settings: dict[str, Any], case_folder: Path, claims: Sequenc
             yield compared(subject, found[subject])
     if earlier:
         yield compared(EARLIER, found[EARLIER])
-        reason = "An earlier release sampled their doses at the cells' centres. Run the case again."
+        reason = "An earlier release sampled their doses at other points. Run the case again."
         yield skipped(f"The exact figures of {spell_some(earlier)}", reason)
     if sheet_rows:
         unknown_names = sorted({row.text("id") for row in sheet_rows} - set(folders))
@@ -130,15 +127,13 @@ def _planning_rows(settings: dict[str, Any], case_folder: Path) -> list[Row]:
 
 
 def _has_earlier_sampling(patient: Patient, claim: Claim) -> bool:
-    """A coverage was always sampled as it is today."""
-    is_earlier = not claim.record or claim.record.sampling < SAMPLING
-    return is_earlier and patient.files.is_sampled and patient.rules["metric"] == "Dmean"
+    return patient.files.is_sampled and (not claim.record or claim.record.sampling < SAMPLING)
 
 
 def _far_values(patient: Patient, claim: Claim) -> Iterator[str]:
     course = claim.course(claim.doses_gy)
     bed_gy = min(patient.target_bed_gy(course).values())
-    if not close(claim.bed_gy, bed_gy, EARLIER_MEAN):
+    if not close(claim.bed_gy, bed_gy, EARLIER_TARGET):
         yield f"saved {claim.bed_gy:.4f} Gy, recomputed {bed_gy:.4f}"
     for limit in patient.limit_values(course):
         if limit.exceeds(EARLIER_LIMIT):

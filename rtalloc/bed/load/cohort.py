@@ -22,7 +22,7 @@ from rtalloc.formats.patient import Patient, SourceFile, read_patient
 from rtalloc.formats.sheets import read_sheet
 from rtalloc.notices import Notice, gathered, warn, warn_again
 
-CACHE_FORMAT = 4
+CACHE_FORMAT = 5
 
 
 @dataclass(frozen=True)

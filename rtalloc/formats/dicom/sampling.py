@@ -9,7 +9,7 @@ from rtalloc.formats.dicom.grid import Grid
 from rtalloc.formats.dicom.solid import Cells, Solid
 
 _COARSEST_CELLS = 60_000
-_NEW_CELLS_A_LEVEL = 20_000
+_NEW_CELLS_A_LEVEL = 36_000
 _FEWEST_CELLS = 2_000
 _WIDEST_FINE_CELL_MM = 1.4
 _FEWEST_POINTS = 30_000
@@ -92,9 +92,10 @@ def _worth_dividing(cells: Cells, children: np.ndarray, grids: Sequence[Grid]) -
     ranges /= np.maximum(ranges.max(axis=(1, 2), keepdims=True), 1e-30)
     low, high = ranges[..., 0], ranges[..., 1]
     spread = (high - low).sum(axis=0)
-    # Half goes to the steepest cells, and the rest to those that can hold an extreme of a dose or of their sum.
-    extremes = [*high, high.sum(axis=0), *-low]
-    rankings = [(spread * cells.volume_cc, 0.5), *((extreme, 0.5 / len(extremes)) for extreme in extremes)]
+    # Most goes to the cells that can hold the highest of a dose or of their sum, since limits rest on those.
+    hottest = [(highest, 0.6 / (len(grids) + 1)) for highest in (*high, high.sum(axis=0))]
+    coldest = [(-lowest, 0.1 / len(grids)) for lowest in low]
+    rankings = [(spread * cells.volume_cc, 0.3), *hottest, *coldest]
     chosen = np.zeros(len(children), bool)
     candidates = np.flatnonzero(spread > _FLAT)
     for score, share in rankings:
