@@ -54,8 +54,15 @@ def read_models(saved: Saved) -> dict[str, Table]:
 
 
 def weighted_sums(saved: Saved, evidence: Evidence, models: dict[str, Table], amounts: Iterable[Any]) -> list[float]:
+    """After an earlier sampling, another amount counts as better only by more than the sampling can explain."""
     patient = _Patient(saved, evidence, models)
-    return [patient.weighted_sum(amount) for amount in amounts]
+    if not patient.has_earlier_sampling or evidence.value is None:
+        return [patient.weighted_sum(amount) for amount in amounts]
+    chosen = patient.counts(evidence.amount)
+    return [
+        evidence.value if patient.counts(amount) == chosen else patient.weighted_sum(amount) + _EARLIER_SAMPLING
+        for amount in amounts
+    ]
 
 
 def check_risks(saved: Saved, patients: Iterable[Evidence]) -> tuple[list[Check], set[str]]:
