@@ -13,6 +13,7 @@ from rtalloc.centre.analysis import questions
 from rtalloc.centre.analysis.baselines import Baselines, centre_baselines
 from rtalloc.centre.analysis.changes import signed_changes
 from rtalloc.centre.analysis.doubts import warn_of_doubts
+from rtalloc.centre.analysis.forecast import forecast_record, outbid
 from rtalloc.centre.analysis.idle import idle_days, would_gain
 from rtalloc.centre.analysis.promises import broken_promises
 from rtalloc.centre.analysis.reasons import held_back
@@ -21,6 +22,7 @@ from rtalloc.centre.book.events import Entry, Signed
 from rtalloc.centre.booking.appointments import appointment_times
 from rtalloc.centre.booking.problem import known_values
 from rtalloc.centre.booking.solve import Booked, protons_by_plan
+from rtalloc.centre.booking.starts import wait_cost
 from rtalloc.centre.booking.treatment import Treatment
 from rtalloc.centre.files.calendar import earlier_calendars
 from rtalloc.centre.files.timetable import timetable_files
@@ -59,6 +61,7 @@ def describe(
         patients=patients,
         to_promise=to_promise,
         analysis=analysis,
+        forecast=forecast_record(solved),
         has_reasons=what_if is not None,
         may_switch_less=not solved.has_fewest_switches,
         models=model_records(treatment.risks for treatment in caseload.treatments if treatment.risks),
@@ -100,8 +103,8 @@ def _to_promise(solved: Booked) -> dict[str, int]:
     caseload = solved.problem.caseload
     firm_until = caseload.conditions.firm_until
     return {
-        share.name: treatment.course.delivered_proton + share.amount
-        for share, treatment in zip(solved.shares, caseload.treatments, strict=True)
+        share.name: treatment.course.delivered_proton + count
+        for share, treatment, count in zip(solved.shares, caseload.treatments, solved.firm.counts.tolist(), strict=True)
         if treatment.course.days and _is_firm(treatment, firm_until)
     }
 
@@ -119,7 +122,8 @@ def _without_calendar(entry: Entry) -> Entry:
 
 def _patient(solved: Booked, i: int, would_gain: bool) -> CentrePatient:
     share = solved.shares[i]
-    treatment = solved.problem.caseload.treatments[i]
+    caseload = solved.problem.caseload
+    treatment = caseload.treatments[i]
     course = treatment.course
     bed = solved.problem.beds.get(i)
     gain, whole_gain = _gains(solved, i)
@@ -142,6 +146,12 @@ def _patient(solved: Booked, i: int, would_gain: bool) -> CentrePatient:
         most_proton=course.delivered_proton + course.usable_days,
         open_days=treatment.open_days,
         barring_closures=course.closures_that_bar_protons,
+        waited_days=len(treatment.waited),
+        latest_start=treatment.patient.listing.latest_start,
+        wait_cost=wait_cost(caseload.centre, treatment) if treatment.patient.listing.latest_start else 0,
+        stays_on_photons=caseload.stays_on_photons(treatment),
+        unmet=caseload.centre.unmet.get(treatment.name),
+        outbid=outbid(solved, i),
         is_overtaken=treatment.overtaken is not None,
         would_gain=would_gain,
         gain=gain,
@@ -203,7 +213,7 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
         Resource(
             name=name,
             capacity=[conditions.capacity(day)[place] for day in caseload.days],
-            reserve=[conditions.gantry.reserve(day)[place] for day in caseload.days],
+            reserve=caseload.reserve[:, place].tolist(),
         )
         for place, name in enumerate(settings.resources)
     ]

@@ -6,7 +6,7 @@ from datetime import date
 
 from rtalloc.centre.book.book import Book
 from rtalloc.centre.book.bookmark import read_bookmark, require_own_journal
-from rtalloc.centre.book.centre import Centre
+from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.book.intake import take_in
 from rtalloc.centre.book.journal import read_open
 from rtalloc.centre.book.newcomers import require_counts, require_in_turn
@@ -16,7 +16,7 @@ from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.inputs import Source
 from rtalloc.errors import InputError
 from rtalloc.formats.spelling import spell_some
-from rtalloc.notices import warn
+from rtalloc.notices import gathered, warn
 
 
 def _with_fitting_counts(centre: Centre) -> Centre:
@@ -36,7 +36,19 @@ def load(case: ClinicSettings, source: Source, settle: Callable[[Centre], Centre
         folders = (str(cells["folder"]) for cells in record.rows if "folder" in cells)
         source.identifiers.update({record.key, record.id, *folders} - centre.patients.keys())
         source.identifiers.update({record.listed.id} - centre.patients.keys() if record.listed else ())
-    return centre
+    return replace(centre, typical=_typical(book, reader, source))
+
+
+def _typical(book: Book, reader: PatientReader, source: Source) -> list[Patient]:
+    settings = reader.settings
+    if not (settings.expected and settings.expected.like):
+        return []
+    path = source.context.path(settings.expected.like)
+    with gathered():  # doubts about these patients change nobody's treatment
+        listings = read_roster(path, reader.columns, settings.date_order, settings.encoding).courses
+        source.enter(path, "typical patients")
+        source.identifiers.update({listing.name for listing in listings} - book.by_patient.keys())
+        return reader.typical(listings, book)
 
 
 def _read_book(reader: PatientReader, source: Source) -> Book:

@@ -69,6 +69,12 @@ class PatientReader:
         patients = {name: self._value(described[key], name, pasts[key].record, cohort) for key, name in names.items()}
         return Centre(self.settings, self._source.context.case_file, self, book, pasts, patients)
 
+    def typical(self, listings: Sequence[Listing], book: Book) -> list[Patient]:
+        """Read patients who are in no book, as a forecast has them."""
+        described = [_described(f"typical {place}", own, self.settings, book) for place, own in enumerate(listings)]
+        cohort = self._new_bed_patients(described)
+        return [self._value(own, own.name, CourseRecord(own.key, own.name, 0), cohort) for own in described]
+
     def require_named(self, centre: Centre) -> None:
         """The case may name only patients of the book. None is ever suggested: the nearest ID is another's."""
         known = {*centre.book.by_patient, *centre.patients}

@@ -5,6 +5,7 @@ from datetime import date
 from typing import Any
 
 from rtalloc.centre.booking.caseload import Caseload
+from rtalloc.centre.booking.forecast import expected_arrivals
 from rtalloc.centre.booking.treatment import Treatment
 from rtalloc.centre.records.reasons import Cause, CauseType
 
@@ -42,6 +43,8 @@ def _rules(caseload: Caseload, active: dict[int, Treatment]) -> dict[CauseType, 
         "promises": everybody_if(those(lambda own: own.owed and own.patient.rule != "proton-only")),
         "minimum": everybody_if(those(lambda own: own.patient.listing.has_demands)),
         "reserve": everybody_if(any(resource.reserve for resource in settings.resources.values())),
+        "forecast": everybody_if(expected_arrivals(caseload.centre)),
+        "began_on_photons": those(caseload.stays_on_photons),
         "constraints": everybody_if(settings.constraints),
         "max_proton": those(lambda own: own.patient.listing.rules.max_proton is not None),
         "blocked": those(lambda own: own.patient.listing.rules.blocked_dates),

@@ -10,7 +10,8 @@ from rtalloc.centre.booking.solve import Booked
 from rtalloc.centre.booking.treatment import Treatment
 from rtalloc.centre.pages.idle import spell_idle
 from rtalloc.centre.pages.promises import spell_broken
-from rtalloc.centre.records.result import CentreEvidence
+from rtalloc.centre.pages.unmet import spell_unmet
+from rtalloc.centre.records.result import CentreEvidence, CentrePatient
 from rtalloc.centre.settings.calendar import Rules
 from rtalloc.formats.spelling import spell_days, spell_some
 from rtalloc.notices import warn
@@ -19,6 +20,8 @@ from rtalloc.notices import warn
 def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
     problem = solved.problem
     treatments = problem.caseload.treatments
+    for treatment, record in zip(treatments, evidence.patients, strict=True):
+        _warn_of_unmet(treatment, record)
     for promise in evidence.analysis.broken_promises:
         warn(spell_broken(promise, own_page=True), promise.name, "high", topic="promises")
     for treatment in treatments:
@@ -37,6 +40,22 @@ def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
     for treatment, record in zip(treatments, evidence.patients, strict=True):
         if record.bed:
             warn_of_schedule(record.bed, treatment.name)
+
+
+def _warn_of_unmet(treatment: Treatment, record: CentrePatient) -> None:
+    if record.unmet:
+        summary = "Nothing is booked" if record.unmet.protons is None else "A demand for protons cannot be met"
+        warn(spell_unmet(record.unmet), treatment.name, "harm", summary=summary)
+    listing = treatment.patient.listing
+    gave_way = treatment.waited and treatment.waited[-1] >= (listing.latest_start or listing.start)
+    if gave_way and treatment.patient.rule == "proton-only":
+        warn(
+            f"Cannot begin by {listing.latest_start or listing.start}, and begins on {treatment.course.days[0]}, the "
+            "first day that can hold the course. To begin sooner, add capacity or postpone another course.",
+            treatment.name,
+            "harm",
+            summary="Protons-only courses begin late",
+        )
 
 
 def _warn_of_rules(treatment: Treatment) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from rtalloc.centre.analysis.forecast import outbid
 from rtalloc.centre.booking.problem import known_values
 from rtalloc.centre.booking.solve import Booked
 from rtalloc.centre.maths.calendar import ROUNDING
@@ -68,6 +69,10 @@ def _in_the_way(solved: Booked, i: int, day: int) -> CauseType | None:
         return "decision" if any(decision.max_proton is not None for decision in course.decisions) else "max_proton"
     if caseload.is_barred(caseload.treatments[i]):
         return "thresholds"
+    if not count and caseload.stays_on_photons(caseload.treatments[i]):
+        return "began_on_photons"
+    if outbid(solved, i):
+        return "forecast"
     if not count and calendar.rigid[i].any():
         return "whole_course"
     if count + 1 < course.least_if_any:

@@ -42,7 +42,7 @@ def _causes(problem: BookingProblem, lost: np.ndarray) -> dict[int, list[Cause]]
         is_all_past = lost[i] <= len(_lost_days(caseload.treatments[i]))
         return bool(causes[i]) and is_all_past and kept[i] >= problem.calendar.upper[i]
 
-    suspects = [cause for cause in possible_causes(caseload) if cause.type != "promises"]
+    suspects = [cause for cause in possible_causes(caseload) if cause.type not in ("promises", "forecast")]
     open_cases = [i for i in causes if not is_explained_by_the_past(i)]
     for cause in suspects:
         for i in _helped_without(problem, kept, [cause], open_cases):

@@ -31,7 +31,11 @@ class Trials:
         start = dict(zip(inputs.data.patients, self.solved.amounts, strict=True))
         trial_s = min(max(TRIAL_S, TRIAL_SOLVES * self.solved.seconds), max(inputs.settings.search_limit_s, 1e-3))
         settings = inputs.settings.model_copy(update={"weights": weights}) if weights else inputs.settings
-        return replace(inputs, settings=settings, data=replace(inputs.data, start=start, trial_s=trial_s, **changes))
+        return replace(
+            inputs,
+            settings=settings,
+            data=replace(self.solved.problem.caseload.centre, start=start, trial_s=trial_s, **changes),
+        )
 
     def _solve(self, inputs: Inputs) -> Solved | None:
         try:

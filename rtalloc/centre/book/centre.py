@@ -17,7 +17,7 @@ from rtalloc.centre.book.journal import read_journal
 from rtalloc.centre.book.past import Past
 from rtalloc.centre.book.roster import Listing
 from rtalloc.centre.records.reasons import Cause
-from rtalloc.centre.records.result import CourseRule
+from rtalloc.centre.records.result import CourseRule, Unmet
 from rtalloc.centre.settings.case import CentreSettings
 from rtalloc.errors import InputError
 from rtalloc.ntcp.models import Model
@@ -81,6 +81,10 @@ class Centre:
     roster_keys: Mapping[int, str] = field(default_factory=dict)  # by the line of a row
     fault: str | None = None  # of the roster. The book is then as it was last entered
     tolerates_fault: bool = False
+    typical: Sequence[Patient] = ()  # of `forecast.like`
+    # As the booking settles them:
+    starts: Mapping[str, date] | None = None  # of the courses that have a window, by name
+    unmet: Mapping[str, Unmet] = field(default_factory=dict)  # the needs that no timetable meets, by name
     # For what-ifs:
     without: Collection[Cause] = ()  # taken away from today on
     extra_capacity: Mapping[date, np.ndarray] = field(default_factory=dict)

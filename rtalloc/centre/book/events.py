@@ -199,6 +199,7 @@ class SeenCourse(_Stored):
 
     start: date
     fractions: int
+    latest_start: date | None = None
     weekdays: tuple[str, ...] | None = None  # None: the calendar's
     protons_only: bool = False
     uses: dict[str, float] = {}  # by one proton fraction

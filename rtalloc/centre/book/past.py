@@ -117,12 +117,30 @@ class Past:
     def last_day(self) -> date:
         """Of the course: as it was or, if no more days are lost, as it will be."""
         gantry = self.book.gantry
-        ahead = every_day(max(self.book.today, self.present.start))
+        ahead = every_day(max(self.book.today, self._assumed_start))
         until_withdrawn = takewhile((self.record.withdrawn or date.max).__gt__, ahead)
         to_come = (day for day in until_withdrawn if comes_on(day, self.present, gantry))
         left = max(0, self.present.fractions - self.fractions)
         days = [*(day for day, _ in self.given), *islice(to_come, left)]
         return max(days, default=self.record.withdrawn or self.present.start)
+
+    @cached_property
+    def settled_start(self) -> date | None:
+        """The day on which it was recorded or signed to begin, unless its start has been changed since."""
+        days = [fraction.date for fraction, _ in self.recorded]
+        for signature in self.record.signatures:
+            noted = [note.course for note in self.record.notes if note.number <= signature.number]
+            if noted and (noted[-1].start, noted[-1].latest_start) == (self.present.start, self.present.latest_start):
+                days += signature.days
+        return min(days, default=None)
+
+    @cached_property
+    def _assumed_start(self) -> date:
+        """A course with a window has not begun until somebody says so, or the window has closed."""
+        course = self.present
+        if course.latest_start is None or course.delivered_proton:
+            return course.start
+        return self.settled_start or course.latest_start
 
     @property
     def _end(self) -> date:
@@ -180,7 +198,7 @@ class Past:
         """Return how many fractions the case, as it then was, gave the patient."""
         gantry = self.book.gantry_on(day)
         course = self._as_on(day)
-        if day < max(course.start, self.present.start):
+        if day < max(course.start, self._assumed_start):
             return 0
         if course.protons_only and self._had_no_room(day):
             return 0
@@ -207,7 +225,7 @@ class Past:
         if day in signature.days:
             return self._signed_on(day, signature, usual)
         is_new_day = self.book.is_opened_since(signature.number, day) or day in self.record.extra_days
-        is_passed_over = day < max(signature.days, default=day) and not is_new_day
+        is_passed_over = day < max(signature.days, default=date.max) and not is_new_day
         return [] if is_passed_over else [usual] * self._due_on(day)
 
     def _signed_on(self, day: date, signature: Signature, usual: Modality) -> list[Modality]:
@@ -252,6 +270,7 @@ def terms_of(listing: Listing, blank_is_zero: bool) -> SeenCourse:
     return SeenCourse(
         start=listing.start,
         fractions=listing.fractions,
+        latest_start=listing.latest_start,
         weekdays=listing.weekdays,
         delivered_proton=(listing.delivered_proton or 0) if blank_is_zero else listing.delivered_proton,
         missed=listing.missed,

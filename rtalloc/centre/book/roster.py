@@ -19,10 +19,20 @@ from rtalloc.errors import InputError
 from rtalloc.formats.sheets import Row, Sheet, read_sheet
 from rtalloc.notices import warn
 
+START_WINDOW_DAYS = 120
 REQUIRED = ("id", "start_date", "fractions")
 COUNTS = ("delivered_proton", "delivered_photon", "missed")
 HOURS = ("earliest_time", "latest_time")
-COLUMNS = (*REQUIRED, *COUNTS, *HOURS, "treatment_days", "proton_ready_date", "from_date", *Rules.model_fields)
+COLUMNS = (
+    *REQUIRED,
+    *COUNTS,
+    *HOURS,
+    "treatment_days",
+    "latest_start_date",
+    "proton_ready_date",
+    "from_date",
+    *Rules.model_fields,
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class Listing:
     missed: int
     ready: date | None
     rules: Rules
+    latest_start: date | None = None  # None: it begins on `start`
     weekdays: tuple[str, ...] | None = None  # None: the calendar's
     earliest_time: time | None = None  # a proton fraction begins no sooner
     latest_time: time | None = None  # and is over by then
@@ -160,6 +171,7 @@ def listing_of(name: str, rows: list[Row]) -> Listing:
         delivered_photon=read_count(rows[-1], "delivered_photon"),  # the dates have moved on from an earlier row's
         fractions=_latest(rows, "fractions").integer("fractions", 1, limits.COURSE_FRACTIONS),
         ready=_ready_date(rows),
+        latest_start=_latest_start(name, rows),
         weekdays=_weekdays(_latest(rows, "treatment_days")),
         earliest_time=_clock_time(rows, "earliest_time"),
         latest_time=_clock_time(rows, "latest_time"),
@@ -182,6 +194,17 @@ def _start(name: str, rows: list[Row]) -> date:
     if any(row.date("start_date") != start for row in rows if not row.blank("start_date")):
         raise rows[-1].error("start_date", "a replan keeps the course's start. Give its own first day as from_date.")
     return start
+
+
+def _latest_start(name: str, rows: list[Row]) -> date | None:
+    row = _latest(rows, "latest_start_date")
+    if row.blank("latest_start_date"):
+        return None
+    start = _start(name, rows)
+    latest = row.date("latest_start_date")
+    if not 0 <= (latest - start).days <= START_WINDOW_DAYS:
+        raise row.error("latest_start_date", f"give a day from the start, {start}, to {START_WINDOW_DAYS} days later.")
+    return latest if latest > start else None
 
 
 def _ready_date(rows: list[Row]) -> date | None:

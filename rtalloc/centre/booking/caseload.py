@@ -1,14 +1,14 @@
 """Every patient's treatment from today on, and the calendar that they make together."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import date
 from functools import cached_property
 
 import numpy as np
 
-from rtalloc.centre.book.centre import Centre
+from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.booking.conditions import Conditions
-from rtalloc.centre.booking.course import day_table
+from rtalloc.centre.booking.course import all_dates, day_table
 from rtalloc.centre.booking.treatment import Commitments, Treatment, lay_out
 from rtalloc.centre.maths.calendar import ROUNDING, Calendar
 from rtalloc.engine.problem import Constraint
@@ -20,15 +20,24 @@ class Caseload:
     def __init__(self, centre: Centre, judged: int | None = None) -> None:
         self.centre = centre
         self.conditions = Conditions(centre, judged)
+        self.undecided: Collection[int] = ()  # while starts are chosen: the places of treatments that may not be taken
 
     @cached_property
     def treatments(self) -> list[Treatment]:
-        """Where a day cannot hold all who must have protons, the latest to begin waits."""
-        commitments = Commitments()
-        patients = self.centre.patients
-        in_turn = sorted(patients.values(), key=lambda patient: (patient.rule != "proton-only", patient.listing.start))
-        laid_out = {patient.name: lay_out(patient, self.conditions, commitments) for patient in in_turn}
-        return [laid_out[name] for name in patients]
+        laid_out = self.lay_out_all(self.centre.patients.values(), Commitments())
+        return [laid_out[name] for name in self.centre.patients]
+
+    def lay_out_all(self, patients: Iterable[Patient], commitments: Commitments) -> dict[str, Treatment]:
+        starts = self.centre.starts or {}
+        in_turn = sorted(patients, key=self.turn)
+        return {own.name: lay_out(own, self.conditions, commitments, starts.get(own.name)) for own in in_turn}
+
+    def turn(self, patient: Patient) -> tuple[bool, bool, date]:
+        """Where a day cannot hold all who must have protons, a newcomer waits, and then the latest to begin."""
+        past = self.centre.pasts[patient.name]
+        is_newcomer = not (past.fractions or past.record.signatures)
+        chosen = (self.centre.starts or {}).get(patient.name)
+        return patient.rule != "proton-only", is_newcomer, chosen or patient.listing.start
 
     @cached_property
     def days(self) -> list[date]:
@@ -42,18 +51,51 @@ class Caseload:
     def signed(self) -> np.ndarray:
         return self.table(treatment.signed or () for treatment in self.treatments)
 
+    def is_held(self, treatment: Treatment) -> bool:
+        """Tell whether nothing is booked for the course, because its need cannot be met."""
+        unmet = self.centre.unmet.get(treatment.name)
+        return unmet is not None and unmet.protons is None
+
     def is_barred(self, treatment: Treatment) -> bool:
         """Tell whether the case demands a threshold that the patient does not meet."""
         is_required = self.centre.settings.thresholds.required and not self.conditions.lacks("thresholds")
         return is_required and treatment.risks is not None and not treatment.risks.qualifies
+
+    def stays_on_photons(self, treatment: Treatment) -> bool:
+        """Tell whether a whole course has had only photons, on a day on which it could have had protons."""
+        if treatment.patient.rule != "whole" or treatment.past.protons or self.conditions.lacks("began_on_photons"):
+            return False
+        course = treatment.course
+        blocked = all_dates(course.rules, "blocked_dates")
+        open_days = (day for day, _ in treatment.past.given if day >= (course.ready or day) and day not in blocked)
+        return any(not self.centre.book.gantry_on(day).is_cut(day, treatment.patient.uses) for day in open_days)
+
+    @cached_property
+    def reserve(self) -> np.ndarray:
+        """[day, resource]. Protons-only courses use it wherever they would otherwise take a promised day."""
+        conditions = self.conditions
+        bookable = self._by_day(conditions.bookable(day) for day in self.days)
+        kept = self._by_day(conditions.capacity(day) for day in self.days) - bookable
+        protons_only = [own.course.days if own.patient.rule == "proton-only" else () for own in self.treatments]
+        for place in self.undecided:
+            protons_only[place] = ()
+        promised = [(own.signed or [])[: own.owed] for own in self.treatments]
+        treated = self.table(treatment.course.days for treatment in self.treatments)
+        committed = self.table(protons_only) | (self.table(promised) & treated)
+        lacking = np.maximum(committed.T @ self._uses - bookable, 0)
+        return kept - np.minimum(kept, np.minimum(lacking, self.table(protons_only).T @ self._uses))
+
+    @cached_property
+    def _uses(self) -> np.ndarray:
+        return np.array([treatment.patient.uses for treatment in self.treatments])
 
     @cached_property
     def calendar(self) -> Calendar:
         """A BED patient's own need for protons is not in it yet."""
         conditions = self.conditions
         courses = [treatment.course for treatment in self.treatments]
-        uses = np.array([treatment.patient.uses for treatment in self.treatments])
-        capacity = self._by_day(conditions.bookable(day) for day in self.days)
+        uses = self._uses
+        capacity = self._by_day(conditions.capacity(day) for day in self.days) - self.reserve
         allowed = self.table(course.allowed for course in courses)
         pinned = self.table(course.pinned for course in courses)
         fits = (uses[:, None] <= capacity + ROUNDING).all(axis=2)
@@ -94,16 +136,14 @@ class Caseload:
         return (uses > 0) @ is_short.T
 
     def _most(self, due: np.ndarray, least_if_any: np.ndarray) -> np.ndarray:
-        """A patient who does not qualify gets what is `due` by demand or promise, as the course's rule rounds it up."""
+        """A patient who is barred gets what is `due` by demand or promise, as the course's rule rounds it up."""
         most = np.array([treatment.course.most for treatment in self.treatments])
         rounded_up = np.where(self._is_whole, most, np.minimum(np.maximum(due, least_if_any), most))
-        is_barred = [self.is_barred(treatment) for treatment in self.treatments]
+        is_barred = [self.is_barred(own) or self.stays_on_photons(own) for own in self.treatments]
         return np.where(is_barred, np.where(due > 0, rounded_up, np.minimum(most, 0)), most)
 
     def _constraints(self) -> tuple[Constraint, ...]:
         return tuple(
-            Constraint(
-                [stated.coefficients.get(name, 0.0) for name in self.centre.patients], stated.lower, stated.upper
-            )
+            Constraint([stated.coefficients.get(own.name, 0.0) for own in self.treatments], stated.lower, stated.upper)
             for stated in self.centre.settings.constraints
         )

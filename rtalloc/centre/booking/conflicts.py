@@ -32,7 +32,7 @@ def require_timetable(caseload: Caseload, calendar: Calendar) -> None:
             )
 
 
-def _fits(calendar: Calendar) -> bool:
+def fits(calendar: Calendar) -> bool:
     """A promise never causes a conflict, but it lets a whole course bend."""
     bent = replace(calendar, together=calendar.rigid, promised=0 * calendar.promised)
     return best_timetable(bent, np.zeros((len(bent.lower), len(bent.days) + 1)), tidy=False) is not None
@@ -96,11 +96,11 @@ def _clash(caseload: Caseload, calendar: Calendar) -> Iterator[str]:
     """Name patients whose demands do not fit together, and none who plays no part."""
     calendar = replace(calendar, constraints=())
     needy = calendar.lower > 0
-    if _fits(calendar.only(needy)):
+    if fits(calendar.only(needy)):
         return
     for patient in np.flatnonzero(needy):
         needy[patient] = False
-        needy[patient] = _fits(calendar.only(needy))
+        needy[patient] = fits(calendar.only(needy))
     demands = (
         f"{calendar.lower[i]} for {caseload.treatments[i].name} ({_demand(caseload.treatments[i])})"
         for i in np.flatnonzero(needy)
@@ -110,12 +110,12 @@ def _clash(caseload: Caseload, calendar: Calendar) -> Iterator[str]:
 
 def _unmet_constraints(caseload: Caseload, calendar: Calendar) -> Iterator[str]:
     """Name constraints that no timetable meets together, and none that plays no part."""
-    if not calendar.constraints or _fits(calendar):
+    if not calendar.constraints or fits(calendar):
         return
     needed = dict(enumerate(calendar.constraints, 1))
     for number in list(needed):
         others = {other: constraint for other, constraint in needed.items() if other != number}
-        if not _fits(replace(calendar, constraints=tuple(others.values()))):
+        if not fits(replace(calendar, constraints=tuple(others.values()))):
             needed = others
     names = " and ".join(f"constraint {number}" for number in needed)
     yield f"No timetable on this calendar meets {names}. A constraint counts only the proton fractions still to come."

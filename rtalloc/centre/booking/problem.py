@@ -13,9 +13,14 @@ from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.booking.bed import BedCourse
 from rtalloc.centre.booking.caseload import Caseload
 from rtalloc.centre.booking.conflicts import require_timetable
+from rtalloc.centre.booking.forecast import Arrivals, expected_arrivals, worth_for
+from rtalloc.centre.booking.starts import chosen_starts
 from rtalloc.centre.booking.treatment import Treatment
+from rtalloc.centre.booking.unmet import beyond_any_day, giving_way
 from rtalloc.centre.maths.calendar import Calendar
+from rtalloc.centre.maths.forecast import Worth
 from rtalloc.centre.maths.programme import Split
+from rtalloc.centre.records.result import Unmet
 from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.inputs import Inputs
 from rtalloc.core.records.saved import Terms
@@ -51,7 +56,7 @@ class BookingProblem:
         courses = {}
         for i, treatment in enumerate(self.caseload.treatments):
             patient = treatment.patient
-            if patient.bed:
+            if patient.bed and not self.caseload.is_held(treatment):
                 worth = None if settings.maximises_bed else settings.diagnoses[patient.diagnosis].worth_per_gy
                 courses[i] = BedCourse(treatment, patient.bed, worth, demanded[i], int(calendar.least[i]), owed[i])
         return courses
@@ -62,15 +67,38 @@ class BookingProblem:
         return {i: course for i, course in self.bed_courses.items() if not course.ended_outside_limits}
 
     @cached_property
-    def calendar(self) -> Calendar:
-        """With what BED patients need. Raises an InputError that names the demands which cannot be met."""
+    def _needs(self) -> Calendar:
+        """With what BED patients need, whether or not that can be met."""
         calendar = self.caseload.calendar
         lower = calendar.lower.copy()
         for i, bed in self.beds.items():
             if lower[i] <= calendar.upper[i]:
                 lower[i] = bed.lower
-        require_timetable(self.caseload, replace(calendar, lower=lower))
-        return replace(calendar, lower=_raised(calendar, lower))
+        return replace(calendar, lower=lower)
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """Raises an InputError that names the demands which cannot be met."""
+        require_timetable(self.caseload, self._needs)
+        return replace(self._needs, lower=_raised(self._needs, self._needs.lower))
+
+    def first_unmet(self) -> tuple[str, Unmet] | None:
+        """Return the patient whose need leaves no timetable, if it is any one patient's."""
+        for course in self.beds.values():
+            try:
+                _ = course.lower
+            except InputError as error:
+                return course.treatment.name, Unmet(need="limits", why=str(error), protons=None)
+        return giving_way(self.caseload, self._needs)
+
+    @cached_property
+    def arrivals(self) -> Arrivals | None:
+        return expected_arrivals(self.caseload.centre)
+
+    @cached_property
+    def worth(self) -> Worth | None:
+        """Of the unbooked minutes. With the others taken away, there are none to keep them for."""
+        return None if self.caseload.conditions.lacks("others") else worth_for(self.caseload, self.arrivals)
 
     @cached_property
     def splits(self) -> dict[int, Split]:
@@ -132,7 +160,27 @@ def _raised(calendar: Calendar, lower: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=4)
 def problem_of(centre: Centre) -> BookingProblem:
-    return BookingProblem(Caseload(centre))
+    """Choose the starts, unless a trial brings them, and set aside each need that no timetable meets."""
+    centre = replace(centre, unmet=beyond_any_day(centre) | dict(centre.unmet))
+    if centre.starts is None:
+        centre = replace(centre, starts=chosen_starts(centre))
+    while True:
+        problem = BookingProblem(Caseload(centre))
+        try:
+            _ = problem.calendar
+        except InputError:
+            found = None if centre.trial_s else problem.first_unmet()
+            if found is None or _is_refused(centre, *found):
+                raise
+            centre = replace(centre, unmet=dict([*centre.unmet.items(), found]))
+        else:
+            return problem
+
+
+def _is_refused(centre: Centre, name: str, unmet: Unmet) -> bool:
+    """With nothing on record, what was typed contradicts itself, which is a mistake in the files."""
+    is_typed = centre.settings.is_short_form or unmet.need == "demand"
+    return (is_typed and not centre.book.entries) or centre.unmet.get(name) == unmet
 
 
 def state(inputs: Inputs[ClinicSettings, Centre]) -> Statement:

@@ -51,6 +51,15 @@ def after_the_past(layer: Rules, delivered_proton: int, done: Collection[date], 
     return layer.model_copy(update=changes) if changes else layer
 
 
+def with_lower_demand(layers: Sequence[Rules], delivered_proton: int, to_come: int) -> list[Rules]:
+    """Put one minimum in the place of all that asks for protons."""
+    lifted: dict[str, Any] = {"min_proton": None, "pinned_dates": []}
+    if delivered_proton:
+        lifted["min_if_any"] = None
+    least = Rules(min_proton=delivered_proton + to_come)
+    return [least, *(layer.model_copy(update=lifted) for layer in layers)]
+
+
 def dropped_demands(asked: Sequence[Rules], held: Sequence[Rules], today: date) -> Rules | None:
     """Return what was asked and is not held, if there is any."""
     least = first_stated(asked, "min_proton")

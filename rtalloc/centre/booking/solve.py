@@ -12,6 +12,8 @@ import numpy as np
 from rtalloc.bed.describe import schedule_detail
 from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.booking.problem import BookingProblem, problem_of
+from rtalloc.centre.maths.calendar import Calendar
+from rtalloc.centre.maths.lending import Lending, forecast_tolerance, promise_and_lend
 from rtalloc.centre.maths.programme import Split
 from rtalloc.centre.maths.search import Effort, Timetable, best_timetable, tidied
 from rtalloc.centre.records.result import CentreDetail
@@ -85,7 +87,7 @@ class Search:
                 costs[i, list(known)] = [sign * point.value for point in known.values()]
         return costs * self.weights[:, None]
 
-    def _effort(self) -> Effort:
+    def _effort(self, least_tolerance: float) -> Effort:
         inputs = self.curves.inputs
         terms = self.curves.stated.terms
 
@@ -94,14 +96,15 @@ class Search:
                 inputs.context.progress("Proving:", f"gap {terms.shown(objective - bound):.3g} {terms.unit}")
 
         left_s = self.began + (self.centre.trial_s or inputs.settings.search_limit_s) - time.monotonic()
-        return Effort(left_s, inputs.settings.tolerance, self.curves.evaluator.loop.must_stop, report)
+        tolerance = max(inputs.settings.tolerance, least_tolerance)
+        return Effort(left_s, tolerance, self.curves.evaluator.loop.must_stop, report)
 
-    def _best(self, costs: np.ndarray, start: np.ndarray | None) -> Timetable:
+    def _best(self, calendar: Calendar, costs: np.ndarray, start: np.ndarray | None) -> Timetable:
         found = best_timetable(
-            self.calendar,
+            calendar,
             costs,
             self.problem.caseload.signed,
-            self._effort(),
+            self._effort(forecast_tolerance(calendar, costs)),
             start=start,
             splits={i: Split(split.plan, split.costs * self.weights[i]) for i, split in self.problem.splits.items()},
             max_share=self.curves.problem.max_share,
@@ -115,19 +118,23 @@ class Search:
             )
         return found
 
-    def run(self) -> Timetable:
+    def run(self) -> Lending:
         self._evaluate_first_points()
+        can_borrow = np.array([own.patient.rule == "mixed" for own in self.problem.caseload.treatments])
+        return promise_and_lend(self.calendar, self.problem.worth, can_borrow, self._best_evaluated)
+
+    def _best_evaluated(self, calendar: Calendar) -> Timetable:
         start = None
         if self.centre.start:
             start = np.array([self.centre.start.get(name, 0) for name in self.centre.patients])
         while True:
-            found = self._best(self.costs(hopeful=True), start)
+            found = self._best(calendar, self.costs(hopeful=True), start)
             start = found.counts
             unknown = [(i, int(start[i])) for i in self._beds if start[i] not in self.curves.known(i)]
             if not unknown:
                 return found
             if not self.curves.may_evaluate:
-                return replace(self._best(self.costs(hopeful=False), start), bound=found.bound, proved=False)
+                return replace(self._best(calendar, self.costs(hopeful=False), start), bound=found.bound, proved=False)
             self.evaluate((i, self._halfway(i, count)) for i, count in unknown)
 
     def _evaluate_first_points(self) -> None:
@@ -155,6 +162,7 @@ class Search:
 class Booked(Solved[ClinicSettings, Centre]):
     search: Search
     timetable: Timetable
+    firm: Timetable  # without the lent fractions
     has_fewest_switches: bool  # as proved
     seconds: float
 
@@ -165,7 +173,8 @@ class Booked(Solved[ClinicSettings, Centre]):
 
 def solve(curves: Curves[ClinicSettings, Centre]) -> Booked:
     search = Search(curves)
-    found = search.run()
+    firm, found = search.run()
+    found = replace(found, proved=found.proved and firm.proved)
     seconds = time.monotonic() - search.began
     problem = search.problem
     is_trial = search.centre.trial_s is not None
@@ -178,7 +187,7 @@ def solve(curves: Curves[ClinicSettings, Centre]) -> Booked:
         if i in problem.splits:
             curves.known(i)[count] = Point(problem.splits[i].cost(found.protons[i]))
         point = curves.known(i).get(count)
-        detail = {} if is_trial else _detail(search, found, i)
+        detail = {} if is_trial else _detail(search, found, i, lent=count - int(firm.counts[i]))
         shares.append(Share(name=name, amount=count, value=point.value if point else None, detail=detail))
     return Booked(
         curves,
@@ -186,6 +195,7 @@ def solve(curves: Curves[ClinicSettings, Centre]) -> Booked:
         shares,
         search=search,
         timetable=found,
+        firm=firm,
         has_fewest_switches=has_fewest_switches,
         seconds=seconds,
     )
@@ -212,7 +222,7 @@ def protons_by_plan(problem: BookingProblem, found: Timetable, i: int) -> Amount
     return np.bincount(split.plan[found.protons[i]], minlength=split.costs.ndim).tolist()
 
 
-def _detail(search: Search, found: Timetable, i: int) -> dict[str, Any]:
+def _detail(search: Search, found: Timetable, i: int, lent: int) -> dict[str, Any]:
     problem = search.problem
     treatment = problem.caseload.treatments[i]
     days = problem.caseload.days
@@ -226,6 +236,8 @@ def _detail(search: Search, found: Timetable, i: int) -> dict[str, Any]:
         promised_proton=treatment.promised,
         lost_proton=found.lost[i],
         unconfirmed_dates=[past.day for past in treatment.past.unconfirmed],
+        start_date=min([*(day for day, _ in treatment.past.given), *treatment.course.days], default=None),
+        lent_proton=lent,
     ).model_dump(mode="json")
     if treatment.risks:
         return detail | risk_detail(treatment.risks, protons_by_plan(problem, found, i))

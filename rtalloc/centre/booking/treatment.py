@@ -3,19 +3,17 @@
 import heapq
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import date
-from functools import cached_property
+from datetime import date, timedelta
 from itertools import groupby, islice, takewhile
 
 import numpy as np
 
 from rtalloc.centre.book.centre import Patient
 from rtalloc.centre.book.events import Signed
-from rtalloc.centre.book.gantry import every_day
 from rtalloc.centre.book.past import Past, comes_on
 from rtalloc.centre.booking.conditions import Conditions
 from rtalloc.centre.booking.course import Course, all_dates
-from rtalloc.centre.booking.rules import after_the_past, dropped_demands, overruled, within_days
+from rtalloc.centre.booking.rules import after_the_past, dropped_demands, overruled, with_lower_demand, within_days
 from rtalloc.centre.maths.calendar import ROUNDING
 from rtalloc.centre.records.reasons import Cause
 from rtalloc.centre.settings.calendar import Decision, Rules
@@ -37,6 +35,7 @@ class Treatment:
     withdrawn: date | None
     risks: Risks | None  # with each fraction under the plan in force on its day
     overtaken: Rules | None  # what recorded decisions demand, and the days no longer allow
+    waited: Sequence[date]  # its treatment days before the first fraction, where it has still to begin
     waits: Sequence[date]  # days that a protons-only course leaves to others like it
     without_time: Sequence[date]  # and those whose minutes are past, or outside the patient's hours
 
@@ -61,13 +60,18 @@ class Commitments:
 
     protons_only: Loads = field(default_factory=dict)
     with_promised: Loads = field(default_factory=dict)
-    overrun: set[date] = field(default_factory=set)  # a protons-only course has them because it runs late
     patients: dict[date, list[Patient]] = field(default_factory=dict)  # those of `protons_only`
 
+    def copy(self) -> "Commitments":
+        return Commitments(dict(self.protons_only), dict(self.with_promised), dict(self.patients))
 
-def lay_out(patient: Patient, conditions: Conditions, commitments: Commitments) -> Treatment:
-    """Give a course its days, in the room that the commitments leave, and add its own to them."""
-    return _Layout(patient, conditions, commitments).treatment()
+
+def lay_out(patient: Patient, conditions: Conditions, commitments: Commitments, first: date | None) -> Treatment:
+    """Give a course its days, in the room that the commitments leave, and add its own to them.
+
+    `first` is the day chosen for a course with a window.
+    """
+    return _Layout(patient, conditions, commitments).treatment(first)
 
 
 class _Layout:
@@ -90,10 +94,10 @@ class _Layout:
         self.waits: list[date] = []
         self.without_time: list[date] = []
 
-    def treatment(self) -> Treatment:
+    def treatment(self, first: date | None) -> Treatment:
         patient = self.patient
         today = self.centre.today
-        days = self._days()
+        days = self._days(first)
         rules = self.asked if days else []  # a course that is over can be asked for nothing more
         overtaken = None
         if any(isinstance(layer, Decision) for layer in rules):
@@ -127,15 +131,39 @@ class _Layout:
             withdrawn=self.withdrawn,
             risks=self._staged_risks(days) if patient.risks else None,
             overtaken=overtaken,
+            waited=self._days_waited(days),
             waits=self.waits,
             without_time=self.without_time,
         )
 
-    def _days(self) -> list[date]:
-        left = self.patient.listing.fractions - self.past.fractions
-        if left <= 0 or Cause(type="protons_only", patient=self.patient.name) in self.centre.without:
+    def _days(self, chosen: date | None) -> list[date]:
+        patient = self.patient
+        unmet = self.centre.unmet.get(patient.name)
+        is_taken_away = Cause(type="protons_only", patient=patient.name) in self.centre.without
+        if self.past.fractions >= patient.listing.fractions or is_taken_away or (unmet and unmet.protons is None):
             return []
-        open_days = self._own_days(max(self.centre.today, self.patient.listing.start))
+        can_wait = patient.listing.latest_start or patient.rule == "proton-only"
+        settled = self.past.settled_start if can_wait else None
+        days = self._days_from(max(self.centre.today, settled or chosen or patient.listing.start))
+        while not (self.past.fractions or settled):
+            # It begins when it can go on without a break. A cut in capacity would break any course, and is no reason.
+            full = [day for day in self.waits if not self.conditions.gantry.is_cut(day, patient.uses)]
+            if not full:
+                break
+            days = self._days_from(full[-1] + timedelta(days=1))
+        return days
+
+    def _days_waited(self, days: Sequence[date]) -> list[date]:
+        listing = self.patient.listing
+        if self.past.fractions or not days or not (listing.latest_start or self.patient.rule == "proton-only"):
+            return []
+        return list(takewhile(days[0].__gt__, self._own_days(listing.start)))
+
+    def _days_from(self, first: date) -> list[date]:
+        left = self.patient.listing.fractions - self.past.fractions
+        self.waits = []
+        self.without_time = []
+        open_days = self._own_days(first)
         if self.withdrawn:
             open_days = takewhile(self.withdrawn.__gt__, open_days)
         if self.done:
@@ -174,27 +202,17 @@ class _Layout:
     def _is_allowed(self, day: date) -> bool:
         return day >= (self.ready or day) and day not in self.blocked
 
-    @cached_property
-    def _due_end(self) -> date:
-        """The course's last day, had none been lost."""
-        listing = self.patient.listing
-        gantry = self.conditions.gantry
-        regular = (day for day in every_day(listing.start) if gantry.is_regular(day))
-        own = (day for day in regular if comes_on(day, self.past.present, gantry))
-        return next(islice(own, listing.fractions - 1, None))
-
     def _is_crowded_out(self, day: date) -> bool:
-        """A day that is as planned crowds nobody out: too many demands on it are for the centre to settle."""
-        taken = self.commitments.protons_only
-        is_partly_used = day == self.centre.today and self.conditions.used_today.any()
-        is_short = is_partly_used or self.conditions.gantry.is_cut(day, self.patient.uses)
-        is_late = day in self.commitments.overrun or (day in taken and day > self._due_end)
-        if not self._has_room(day, taken):
-            return bool(is_short or is_late)
-        return not self.conditions.clock.can_time(day, [*self.commitments.patients.get(day, ()), self.patient])
+        """By the protons-only courses that came first, or by a cut in capacity."""
+        others = self.commitments.patients.get(day, ())
+        has_room = self._has_room(day, self.commitments.protons_only)
+        return not (has_room and self.conditions.clock.can_time(day, [*others, self.patient]))
 
     def _has_room(self, day: date, taken: Loads) -> bool:
-        return bool((taken.get(day, 0) + self.patient.uses <= self.conditions.bookable(day) + ROUNDING).all())
+        """The reserve is open to a protons-only course."""
+        conditions = self.conditions
+        room = conditions.capacity(day) if self.patient.rule == "proton-only" else conditions.bookable(day)
+        return bool((taken.get(day, 0) + self.patient.uses <= room + ROUNDING).all())
 
     def _commit(self, days: Sequence[date]) -> None:
         commitments = self.commitments
@@ -202,7 +220,6 @@ class _Layout:
         if self.patient.rule == "proton-only":
             commitments.protons_only |= {day: commitments.protons_only.get(day, 0) + uses for day in days}
             commitments.patients |= {day: [*commitments.patients.get(day, ()), self.patient] for day in days}
-            commitments.overrun |= {day for day in days if day > self._due_end}
         if self.patient.rule == "proton-only" or self.is_owed:
             extra_days = filter(self.conditions.gantry.is_opened, days)
             commitments.with_promised |= {day: commitments.with_promised.get(day, 0) + uses for day in extra_days}
@@ -224,6 +241,9 @@ class _Layout:
             held = decision if is_firm else within_days(decision, self.past.protons, usable or ())
             layers = [held, *(overruled(older, decision) for older in layers)]
         layers += conditions.listed_rules(self.patient)
+        unmet = self.centre.unmet.get(self.patient.name)
+        if unmet:
+            layers = with_lower_demand(layers, self.past.protons, unmet.protons or 0)
         return [after_the_past(layer, self.past.protons, self.done, self.withdrawn) for layer in layers]
 
     def _staged_risks(self, days: Sequence[date]) -> Risks:

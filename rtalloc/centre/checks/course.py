@@ -21,13 +21,13 @@ class Course:
     record: CentrePatient | None  # None where a result holds finished pages in place of records
     diagnosis: Diagnosis
     uses: dict[str, float]
-    due_end: date  # had no day been lost
     prior: list[tuple[date, str]] = field(default_factory=list)  # the fractions that the roster only counts
     days: list[date] = field(default_factory=list)
     allowed: set[date] = field(default_factory=set)
     pinned: set[date] = field(default_factory=set)
     together: set[date] = field(default_factory=set)  # the ordinary days of a whole course
     counts: list[int] = field(default_factory=list)
+    signed_ahead: list[date] = field(default_factory=list)  # proton days to come
     promised: int | None = None  # in the whole course
 
     @property
@@ -53,6 +53,15 @@ class Course:
     @property
     def owed(self) -> int:
         return max(0, (self.promised or 0) - self.delivered)
+
+    @property
+    def lent(self) -> int:
+        return self.share.detail.get("lent_proton", 0)
+
+    @property
+    def is_held(self) -> bool:
+        """The result says that its need cannot be met, and books nothing."""
+        return bool(self.record and self.record.unmet and self.record.unmet.protons is None)
 
     @property
     def lost(self) -> int:

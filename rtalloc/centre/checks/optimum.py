@@ -5,7 +5,7 @@ Prices on its shared rows bound it first. Only what they leave open is searched,
 
 import math
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import date
 from itertools import count, product
@@ -16,15 +16,18 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.forecast import Curves, within, worth_curves
 from rtalloc.centre.checks.hours import Span, minutes_within_hours, timed
 from rtalloc.centre.checks.prices import Courses, Stage, hopeless_options
 from rtalloc.centre.checks.rebuilt import SLACK, RebuiltCentre
 from rtalloc.centre.checks.values import risk_evidence
+from rtalloc.centre.records.result import Forecast
 from rtalloc.core.checks.optimum import TooLarge, scaled_constraint
 from rtalloc.errors import InputError
 from rtalloc.ntcp.checks.risks import read_models, weighted_sums
 
 SECONDS = 120
+ROUNDING = 1e-6  # between the two ways to work out the worth
 SCALE = 1e4  # HiGHS's tolerances are absolute
 Options = Mapping[tuple[int, ...], float]  # a cost, by the proton fractions to come under each row of the roster
 
@@ -36,7 +39,43 @@ def least_objective(centre: RebuiltCentre, costs: list[Any]) -> float:
     """
     result = centre.saved.result
     claimed = (result.bound or 0.0) * (1 if result.goal == "min" else -1)
-    model = _Model(centre, _options(centre, costs))
+    options = _options(centre, costs)
+    forecast = centre.evidence.forecast if centre.evidence else None
+    if forecast:
+        _require_best_promises(centre, options, forecast)
+        options = list(map(_once_promised, centre.courses, options))
+    model = _keeping_promises(centre, _Model(centre, options, {}))
+    return model.least(model.cost, to_beat=claimed)
+
+
+def _once_promised(course: Course, options: Options) -> Options:
+    """Only a mixed course can be lent more than it is promised."""
+    firm = course.share.amount - course.lent
+    most = math.inf if course.diagnosis.course == "mixed" else firm
+    return {parts: cost for parts, cost in options.items() if firm <= sum(parts) <= most}
+
+
+def _require_best_promises(centre: RebuiltCentre, options: Sequence[Options], forecast: Forecast) -> None:
+    """With the worth of unbooked minutes counted, nothing may beat the fractions that are not lent."""
+    curves = worth_curves(centre, forecast)
+    cost = 0.0
+    loads: Counter[tuple[date, str]] = Counter()
+    for course, own, days in zip(centre.courses, options, forecast.firm_dates, strict=True):
+        plans = [course.listing.plan_on(day) for day in days]
+        cost += own[tuple(plans.count(plan) for plan in range(len(course.listing.rows)))]
+        loads.update({(day, resource): use for day in days for resource, use in course.uses.items()})
+    for (day, resource), steps in curves.items():
+        room = centre.bookable(day, resource)
+        cost += sum(width * rate for width, rate in within(steps, room))
+        cost -= sum(width * rate for width, rate in within(steps, room - loads[day, resource]))
+    model = _keeping_promises(centre, _Model(centre, options, curves))
+    to_beat = cost - forecast.tolerance - ROUNDING * max(1, abs(cost))
+    least = model.least(model.cost, to_beat)
+    if least < to_beat:
+        raise InputError(f"With the forecast, what is promised costs {cost:.9g}, but {least:.9g} is possible.")
+
+
+def _keeping_promises(centre: RebuiltCentre, model: "_Model") -> "_Model":
     for what, objective, saved in (
         ("promised fractions lost", model.lost, sum(course.lost for course in centre.courses)),
         ("gaps in promised whole courses", model.gaps, sum(map(_gaps, centre.courses))),
@@ -45,7 +84,7 @@ def least_objective(centre: RebuiltCentre, costs: list[Any]) -> float:
         if fewest <= saved - 1:
             raise InputError(f"The result has {saved} {what}, but a timetable with {fewest:g} exists.")
         model.limit(objective, saved)
-    return model.least(model.cost, to_beat=claimed)
+    return model
 
 
 def _options(centre: RebuiltCentre, costs: list[Any]) -> list[Options]:
@@ -89,7 +128,7 @@ class _Column(NamedTuple):
 
 
 class _Model:
-    def __init__(self, centre: RebuiltCentre, options: Sequence[Options]) -> None:
+    def __init__(self, centre: RebuiltCentre, options: Sequence[Options], curves: Curves) -> None:
         courses = centre.courses
         self._deadline = time.monotonic() + SECONDS
         self._columns: list[_Column] = []
@@ -101,10 +140,11 @@ class _Model:
         self._is_flow = all(course.uses == courses[0].uses and not course.together for course in courses)
         self._is_flow &= not centre.hours.matter
         self._hours = centre.hours
+        self._is_flow = self._is_flow and not curves
         self._on_day: dict[date, dict[int, Course]] = defaultdict(dict)
         picks = [self._add_course(course, own) for course, own in zip(courses, options, strict=True)]
         self._options = [list(own.values()) for own in picks]
-        self._add_capacities(centre)
+        self._add_capacities(centre, curves)
         for day in self._on_day if centre.hours.matter else ():
             self._shared += [_Row(*row) for spans in self._spans(day) for row in minutes_within_hours(spans)]
         for coefficients, lowest, highest in map(scaled_constraint, centre.saved.case.problem.constraints):
@@ -150,7 +190,7 @@ class _Model:
             self._on_day[day][column] = course
         return picks
 
-    def _add_capacities(self, centre: RebuiltCentre) -> None:
+    def _add_capacities(self, centre: RebuiltCentre, curves: Curves) -> None:
         for day, users in self._on_day.items():
             for resource in centre.settings.resources:
                 uses = {column: course.uses[resource] for column, course in users.items()}
@@ -158,6 +198,9 @@ class _Model:
                 one_fraction = max(uses.values())
                 if self._is_flow and one_fraction:
                     room = one_fraction * (room // one_fraction)
+                for width, rate in within(curves.get((day, resource), []), centre.bookable(day, resource)):
+                    uses[self._add(_Column(is_whole=False, cost=width * rate))] = -width
+                    room -= width
                 self._shared.append(_Row(-math.inf, room, uses))
 
     def _spans(self, day: date) -> list[dict[int, Span]]:

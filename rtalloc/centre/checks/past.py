@@ -95,9 +95,22 @@ def prior_fractions(days: Days, course: Course) -> list[tuple[date, str]]:
     return _walk(free, missed, protons, replans)[:fractions]
 
 
+def _assumed_start(course: Course) -> date:
+    """With a window, the first day that was recorded or signed, or else the window's last."""
+    listing = course.listing
+    if listing.latest_start is None or listing.delivered_proton:
+        return listing.start
+    days = [fraction.date for fraction, _ in course.folded.fractions]
+    for number, sign, name in course.folded.signs:
+        noted = [(seen.start, seen.latest_start) for noted_in, _, seen in course.folded.notes if noted_in <= number]
+        if noted[-1:] == [(listing.start, listing.latest_start)]:
+            days += [*sign.proton_dates[name], *sign.photon_dates[name]]
+    return min(days, default=listing.latest_start)
+
+
 def _was_due(days: Days, course: Course, day: date) -> bool:
     then = _course_then(days, course, day)
-    if day < max(then.start, course.listing.start):
+    if day < max(then.start, _assumed_start(course)):
         return False
     if not days.was_open(day):
         return day in course.folded.extra_days
@@ -203,6 +216,8 @@ def _assumed_differences(days: Days, course: Course) -> Iterator[str]:
                 taken = f"{day} is taken as {past.modality}s"
                 yield f"{course.name}: {taken}, which neither a signature nor the case gives."
         if is_due and not on_day and not course.is_protons_only:
-            passed_over += bool(signed) or all(when < day for when, _ in timetable)
+            was_signed = any(sign.today <= day for _, sign, _ in course.folded.signs)
+            is_after_its_days = bool(timetable) and all(when < day for when, _ in timetable)
+            passed_over += bool(signed) or is_after_its_days or not was_signed
     if passed_over > first.missed:
         yield f"{course.name}: {passed_over} past days of the course have no fraction."

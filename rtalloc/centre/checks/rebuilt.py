@@ -2,9 +2,9 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
-from itertools import islice
+from itertools import islice, takewhile
 
 from rtalloc.centre.book.events import Signed
 from rtalloc.centre.book.roster import Listing, read_roster
@@ -51,8 +51,12 @@ class RebuiltCentre:
         self.hours = self._hours()
         # Those who must have protons, and then those who were promised some, by day.
         self._committed: dict[date, list[Course]] = defaultdict(list)
-        for course in sorted(self.courses, key=lambda course: (not course.is_protons_only, course.listing.start)):
+        self.late_starts: list[str] = []  # what is wrong with them
+        self._released: dict[tuple[date, str], float] = {}  # of the reserve
+        in_turn = sorted(self.courses, key=_turn)
+        for course in in_turn:
             self._lay_out(course)
+        self._release_reserve()
 
     def _days(self) -> Days:
         today = self.settings.calendar.today
@@ -105,21 +109,36 @@ class RebuiltCentre:
             diagnosis = settings.diagnoses[listing.rows[0].choice("diagnosis", settings.diagnoses)]
             uses = dict.fromkeys(settings.resources, 0.0) | diagnosis.uses
             uses |= {name: row.number(name) for row in listing.rows for name in uses if not row.blank(name)}
-        regular_days = (day for day in days_from(listing.start) if self.days.is_regular(day))
-        own_days = (day for day in regular_days if is_among(day, listing.weekdays))
-        due_end = next(islice(own_days, listing.fractions - 1, None))
-        course = Course(listing, folded, share, record, diagnosis, uses, due_end)
+        course = Course(listing, folded, share, record, diagnosis, uses)
         course.prior = prior_fractions(self.days, course)
         return course
 
-    def bookable(self, day: date, resource: str) -> float:
+    def _capacity(self, day: date, resource: str) -> float:
         used = sum(uses.get(resource, 0) for uses in self._given_today) if day == self.today else 0
         if not self.days.is_open(day):
             extras = sum(course.uses[resource] * course.folded.extra_days.count(day) for course in self.courses)
             return max(0.0, extras - used)
+        return max(0.0, self.days.machine(day, resource) - used)
+
+    def reserve(self, day: date, resource: str) -> float:
         is_later_week = day.isocalendar()[:2] > self.today.isocalendar()[:2]
-        reserve = self.settings.resources[resource].reserve if is_later_week else 0
-        return max(0.0, self.days.machine(day, resource) - used - reserve)
+        if not (is_later_week and self.days.is_open(day)):
+            return 0.0
+        kept = min(self.settings.resources[resource].reserve, self._capacity(day, resource))
+        return kept - self._released.get((day, resource), 0)
+
+    def bookable(self, day: date, resource: str) -> float:
+        return self._capacity(day, resource) - self.reserve(day, resource)
+
+    def _release_reserve(self) -> None:
+        """Protons-only courses take what they need of it beside the promised days."""
+        for day, courses in self._committed.items():
+            protons_only = [course for course in courses if course.is_protons_only]
+            promised = [own for own in courses if not own.is_protons_only and day in own.signed_ahead[: own.owed]]
+            for resource in self.settings.resources:
+                needed = sum(course.uses[resource] for course in protons_only)
+                lacking = needed + sum(course.uses[resource] for course in promised) - self.bookable(day, resource)
+                self._released[day, resource] = max(0, min(lacking, needed, self.reserve(day, resource)))
 
     def fit(self, day: date, courses: Sequence[Course]) -> bool:
         return self._has_room(day, courses) and self.hours.fit(day, courses)
@@ -129,13 +148,14 @@ class RebuiltCentre:
         return all(load <= self.bookable(day, resource) + SLACK for resource, load in loads.items())
 
     def _is_crowded_out(self, course: Course, day: date) -> bool:
-        """By a cut in capacity, or by protons-only courses when one of those concerned runs late."""
+        """By a cut in capacity, or by the protons-only courses that come first. Those may use the reserve."""
         first = [other for other in self._committed[day] if other.is_protons_only and other is not course]
-        is_short = self.days.is_cut(day, course.uses) or (day == self.today and bool(self._given_today))
-        is_late = bool(first) and any(day > other.due_end for other in (*first, course))
-        if not self._has_room(day, [*first, course]):
-            return is_short or is_late
-        return not self.hours.fit(day, [*first, course])
+        return not self._holds(day, [*first, course])
+
+    def _holds(self, day: date, courses: Sequence[Course]) -> bool:
+        room = self._capacity if courses[-1].is_protons_only else self.bookable
+        loads = {resource: sum(course.uses[resource] for course in courses) for resource in self.settings.resources}
+        return all(load <= room(day, name) + SLACK for name, load in loads.items()) and self.hours.fit(day, courses)
 
     def _is_treated(self, course: Course, day: date, is_allowed: bool) -> bool:
         if course.is_protons_only:
@@ -155,10 +175,11 @@ class RebuiltCentre:
             if number == self._last_signed_in:
                 course.promised = sign.promised.get(name)
                 signed_days = sign.proton_dates[name]
+        done = {past.day for past in course.past}
+        course.signed_ahead = [day for day in signed_days if day >= self.today and day not in done]
         end = course.folded.withdrawn
         self._add_days(course, end)
         demands = self._demands(course)
-        done = {past.day for past in course.past}
         course.pinned = {day for day in demands.pinned - done if self.today <= day < end}
         if course.is_protons_only:
             course.pinned |= set(course.days)
@@ -168,32 +189,83 @@ class RebuiltCentre:
             course.promised = min(course.promised, _most_promised(course, signed_days, is_withdrawn=end < date.max))
         rules = {key: count for key, count in demands.counts.items() if key == "max_proton" or end == date.max}
         is_unqualified = bool(course.diagnosis.endpoints) and not course.share.detail["thresholds_met"]
-        is_barred = self.settings.thresholds.required and is_unqualified
+        is_barred = (self.settings.thresholds.required and is_unqualified) or self._stays_on_photons(course)
         course.counts = permitted_counts(course, rules, lambda day: self.fit(day, [course]), is_barred)
 
+    def _stays_on_photons(self, course: Course) -> bool:
+        began_on_them = course.diagnosis.course == "whole" and bool(course.given) and not course.delivered
+        return began_on_them and course.record is not None and course.record.stays_on_photons
+
     def _add_days(self, course: Course, end: date) -> None:
-        listing = course.listing
+        if course.is_held:
+            return
         blocked = demands_of(self.settings, course).blocked
+        first = max(self.today, course.listing.start)
+        days = self._days_from(course, first, end, blocked)
+        booked = min([*course.booked, *map(date.fromisoformat, course.share.detail["photon_dates"])], default=first)
+        if days and booked > days[0] and not course.given:
+            self.late_starts += self._late_start_faults(course, booked, end, blocked)
+            days = self._days_from(course, booked, end, blocked)
+        course.days = days
+        course.allowed = {day for day in days if _is_allowed(course, day, blocked)}
+        for day in days if course.is_protons_only or course.owed else ():
+            self._committed[day].append(course)
+
+    def _days_from(self, course: Course, first: date, end: date, blocked: set[date]) -> list[date]:
+        own = takewhile(end.__gt__, self._own_days(course, first))
+        treated = (day for day in own if self._is_treated(course, day, _is_allowed(course, day, blocked)))
+        return list(islice(treated, max(0, course.listing.fractions - len(course.given))))
+
+    def _own_days(self, course: Course, first: date) -> Iterator[date]:
         done = {past.day for past in course.past}
-        for day in days_from(max(self.today, listing.start)):
-            if day >= end or len(course.given) + len(course.days) >= listing.fractions:
+        for day in days_from(first):
+            is_usual = self.days.is_open(day) and is_among(day, course.listing.weekdays)
+            if day not in done and (is_usual or day in course.folded.extra_days):
+                yield day
+
+    def _late_start_faults(self, course: Course, booked: date, end: date, blocked: set[date]) -> Iterator[str]:
+        """It must lie in its window or have been signed. Or else every earlier one must meet a day that is full."""
+        listing = course.listing
+        can_wait = listing.latest_start or course.is_protons_only
+        signed = [
+            day for _, sign, name in course.folded.signs for day in (*sign.proton_dates[name], *sign.photon_dates[name])
+        ]
+        last_choice = max(
+            [listing.latest_start or listing.start, *(day for day in signed if can_wait and day <= booked)]
+        )
+        first_choice = self._days_from(course, max(self.today, last_choice), end, blocked)
+        if first_choice and booked <= first_choice[0]:
+            return
+        for first in takewhile(booked.__gt__, self._own_days(course, max(self.today, listing.start))):
+            days = self._days_from(course, first, end, blocked)
+            passed = set(takewhile(max(days, default=first).__ge__, self._own_days(course, first))) - set(days)
+            if not (course.is_protons_only and (passed or first < last_choice)):
+                yield f"{course.name} begins on {booked}, and could have begun on {first}."
                 return
-            is_allowed = day not in blocked and day >= (listing.ready or day)
-            comes = day in course.folded.extra_days or (self.days.is_open(day) and is_among(day, listing.weekdays))
-            if day in done or not comes or not self._is_treated(course, day, is_allowed):
-                continue
-            course.days.append(day)
-            if is_allowed:
-                course.allowed.add(day)
-            if course.is_protons_only or course.owed:
-                self._committed[day].append(course)
 
     def _demands(self, course: Course) -> Demands:
         """A course that is over can be asked for nothing more."""
         if not course.days:
             return Demands({}, set(), set())
         usable = {day for day in course.allowed if not self._is_crowded_out(course, day)}
-        return demands_of(self.settings, course, usable)
+        demands = demands_of(self.settings, course, usable)
+        unmet = course.record.unmet if course.record else None
+        if unmet is None:
+            return demands
+        counts = demands.counts | {"min_proton": course.delivered + (unmet.protons or 0)}
+        return Demands(counts | ({"min_if_any": 0} if course.delivered else {}), set(), demands.blocked)
+
+
+def _turn(course: Course) -> tuple[bool, bool, date]:
+    is_newcomer = not (course.given or course.folded.signs)
+    start = course.listing.start
+    if is_newcomer and course.booked and course.booked[0] <= (course.listing.latest_start or date.min):
+        start = course.booked[0]
+    return not course.is_protons_only, is_newcomer, start
+
+
+def _is_allowed(course: Course, day: date, blocked: set[date]) -> bool:
+    return day not in blocked and day >= (course.listing.ready or day)
 
 
 def _most_promised(course: Course, signed_days: Sequence[date], is_withdrawn: bool) -> int:

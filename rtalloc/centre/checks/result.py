@@ -9,6 +9,7 @@ from typing import Any
 from rtalloc.bed.settings import BedRules
 from rtalloc.centre.checks.appointments import time_faults, unlisted_changes
 from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.forecast import forecast_differences
 from rtalloc.centre.checks.journal import check_journal, left_out
 from rtalloc.centre.checks.optimum import least_objective
 from rtalloc.centre.checks.past import past_differences
@@ -21,6 +22,7 @@ from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.checks.check import Check, Checks, close, compared, skipped, trusted
 from rtalloc.core.records.saved import Saved
 from rtalloc.formats.plain import plain
+from rtalloc.formats.spelling import spell_some
 
 
 def checks_for(keys: type[ClinicSettings]) -> Checks:
@@ -52,6 +54,9 @@ def _checks(centre: RebuiltCentre) -> Iterator[Check]:
     if any(course.carried_over for course in centre.courses):
         yield trusted("Fractions and doses that came from an earlier result", "Neither roster nor journal holds them.")
     yield compared("Every fraction lies in its course, and keeps the course's rules", _breaches(centre))
+    yield compared("A course begins late only within its window, as signed, or for lack of room", centre.late_starts)
+    if evidence:
+        yield from _forecast_and_trust(centre, evidence)
     yield compared("The proof covers every count that the rules and the days permit", _uncovered_counts(centre))
     yield compared("No day exceeds any resource", _overloads(centre))
     if evidence and evidence.to_promise is not None:
@@ -70,6 +75,20 @@ def _checks(centre: RebuiltCentre) -> Iterator[Check]:
         yield compared(subject, file_differences(saved.folder, timetable))
     yield from check_values(centre)
     yield trusted("The choice among equally good days", "Which days are taken or kept changes no value.")
+
+
+def _forecast_and_trust(centre: RebuiltCentre, evidence: CentreEvidence) -> Iterator[Check]:
+    forecast = evidence.forecast
+    yield compared("The forecast is the case's, and what is not lent fits", forecast_differences(centre, forecast))
+    if forecast:
+        yield trusted(
+            "The typical patients, and a rate from the book", "The worth of minutes is derived from them anew."
+        )
+    if any(record.latest_start and record.waited_days for record in evidence.patients):
+        yield trusted("The choice of a start within its window", "The proof is for the starts as they were chosen.")
+    unmet = [record.name for record in evidence.patients if record.unmet]
+    if unmet:
+        yield trusted(f"That the need of {spell_some(unmet)} cannot be met", "The proof is for the others' timetable.")
 
 
 def _breaches(centre: RebuiltCentre) -> Iterator[str]:
@@ -127,7 +146,7 @@ def _promises(centre: RebuiltCentre, evidence: CentreEvidence) -> Iterator[str]:
         if not (is_promised_so and is_lost_so):
             yield f"{course.name}: {course.promised} were promised and {course.lost} are lost, which was not saved so."
         if course.days and (course.given or course.promised or course.days[0] < evidence.timetable.firm_until):
-            to_promise[course.name] = course.delivered + course.share.amount
+            to_promise[course.name] = course.delivered + course.share.amount - course.lent
     if to_promise != evidence.to_promise:
         yield "What signing would promise is not the totals of those who have begun or soon will."
 
@@ -142,6 +161,7 @@ def _bookings(centre: RebuiltCentre) -> list[Booking]:
             delivered_proton=course.delivered,
             delivered_photon=len(course.given) - course.delivered,
             proton_dates=course.booked,
+            lent_proton=course.lent,
             photon_dates=course.share.detail["photon_dates"],
             uses={resource: use for resource, use in course.uses.items() if use},
         )

@@ -8,15 +8,23 @@ out each day, which is a knapsack (`programme`). `search` joins these.
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from rtalloc.centre.maths.forecast import Worth
 from rtalloc.centre.maths.hours import Hours
 from rtalloc.engine.problem import Constraint
 
 ROUNDING = 1e-9  # of a resource, so that three fractions of 0.1 fit in 0.3
+
+
+class Rivals(NamedTuple):
+    """Rows that are one course from different first days. At most one of them has protons."""
+
+    rows: tuple[int, ...]
+    is_required: bool  # exactly one has
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +44,15 @@ class Calendar:
     promised: np.ndarray  # a count that is kept before any cost is weighed
     constraints: tuple[Constraint, ...] = ()  # hard limits on the counts
     hours: Hours | None = None  # None where any fractions that fit a day's capacity can be given a time
+    worth: Worth | None = None  # of what stays unbooked. It counts against the patients' costs
+    rivals: tuple[Rivals, ...] = ()
 
     def only(self, patients: np.ndarray) -> "Calendar":
-        """Return the calendar of some of the patients. In the constraints, the others have no protons."""
-        shared = ("days", "capacity", "constraints", "hours")
+        """Return the calendar of some of the patients. In the constraints, the others have no protons.
+
+        It has no worth and no rivals.
+        """
+        shared = ("days", "capacity", "constraints", "hours", "worth", "rivals")
         by_patient = {
             field.name: getattr(self, field.name)[patients] for field in fields(self) if field.name not in shared
         }
@@ -57,8 +70,8 @@ class Calendar:
 
     @cached_property
     def is_flow(self) -> bool:
-        """Whether the patients and days form a flow network: one class, no whole course, and no hours to keep."""
-        return not (self.classes.any() or self.together.any() or self.hours)
+        """Whether the patients and days form a flow network: one class, no whole course, and nothing else to weigh."""
+        return not (self.classes.any() or self.together.any() or self.hours or self.worth or self.rivals)
 
     def meets_constraints(self, counts: np.ndarray) -> bool:
         return all(constraint.holds(counts) for constraint in self.constraints)
@@ -74,6 +87,12 @@ class Calendar:
     def load(self, protons: np.ndarray) -> np.ndarray:
         """Return the [day, resource] use of a [patient, day] timetable."""
         return protons.T @ self.uses
+
+    def worth_taken(self, protons: np.ndarray) -> float:
+        """Return what the minutes of a [patient, day] timetable, beyond its pins, would be worth if left unbooked."""
+        if self.worth is None:
+            return 0.0
+        return self.worth.of(self.capacity - self.load(self.pinned)) - self.worth.of(self.capacity - self.load(protons))
 
     def fitting(self, amounts: np.ndarray, uses: np.ndarray) -> np.ndarray:
         """Return how many fractions with these uses fit in each day's [day, resource] amounts."""

@@ -16,7 +16,7 @@ def bar_idle_counts(calendar: Calendar, costs: np.ndarray, signed: np.ndarray, s
     best_below = np.full(costs.shape, np.inf)
     best_below[:, 1:] = np.minimum.accumulate(enough[:, :-1], axis=1)
     keeps_all = _held_up(calendar)
-    keeps_all[list(split)] = True
+    keeps_all[[*split, *(row for rivals in calendar.rivals for row in rivals.rows)]] = True
     return np.where(keeps_all[:, None] | (costs < best_below), costs, np.inf)
 
 

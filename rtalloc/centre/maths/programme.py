@@ -118,17 +118,24 @@ class Programme:
         self.on_day = np.full(calendar.allowed.shape, -1)  # the variable that puts a patient on a day, if any
         self.steps: list[Step] = []
         self._gaps: list[int] = []  # the variables that count gaps in promised whole courses
+        self._taken: dict[int, float] = {}  # the variables that take a step of a day's worth, with its worth
+        self._rival_rows = {row for rivals in calendar.rivals for row in rivals.rows}
         choices = [_choices(curve, len(calendar.days), splits.get(patient)) for patient, curve in enumerate(costs)]
         picks = [self._add_patient(patient, own) for patient, own in enumerate(choices)]
-        for day, room in enumerate(calendar.capacity - calendar.load(calendar.pinned)):
-            self._add_day(day, room)
+        unbooked = calendar.capacity - calendar.load(calendar.pinned)
+        held = calendar.worth.held(unbooked) if calendar.worth else np.zeros((*unbooked.shape, 0))
+        for day, room in enumerate(unbooked):
+            self._add_day(day, room, held[day])
             if calendar.hours:
                 self._add_hours(calendar.hours, day, is_unbroken)
+        for rows, is_required in calendar.rivals:
+            self.rows.require(is_required, 1, *((picks[row], choices[row].counts > 0) for row in rows))
         if calendar.constraints:
             self._add_constraints(picks, choices, refused)
 
         self.least = sum(own.costs.min() for own in choices)  # the total is this plus `cost`
         self.cost = np.zeros(len(self.rows.upper))
+        self.cost[list(self._taken)] = list(self._taken.values())
         self.broken = np.zeros(len(self.rows.upper))
         self.broken[self._gaps] = 1
         one_fraction = _fraction_weight(calendar)
@@ -148,7 +155,7 @@ class Programme:
         loose = calendar.within_reach[patient] & ~rigid
         is_promised_whole = calendar.promised[patient] > 0 and calendar.together[patient].any()
 
-        steps = self._add_steps(patient, choices, picks, splits_at_zero=rigid.any())
+        steps = self._add_steps(patient, choices, picks, splits_at_zero=rigid.any() or patient in self._rival_rows)
         if rigid.any():
             self.on_day[patient, rigid] = steps[0] if choices.counts[0] == 0 else self._add_one()
         self.on_day[patient, loose] = self.rows.variables(loose.sum(), whole=is_promised_whole)
@@ -186,19 +193,28 @@ class Programme:
         self.rows.require(wanted, np.inf, (gaps, 1), (picks, lost), (taken, 1))
         self._gaps.append(gaps[0])
 
-    def _add_day(self, day: int, room: np.ndarray) -> None:
-        """Share the day's [resource] room among the classes, in whole slots."""
+    def _add_day(self, day: int, room: np.ndarray, held: np.ndarray) -> None:
+        """Share the day's [resource] room among the classes, in whole slots.
+
+        `held` is [resource, step]: the part of the room that has a worth while it is unbooked.
+        """
         candidates = np.flatnonzero(self.on_day[:, day] >= 0)
         uses = self.calendar.uses[candidates]
-        is_scarce = uses.sum(axis=0) > room + ROUNDING
+        rates = self.calendar.worth.rates[day] if self.calendar.worth else held
+        held = held * (rates > 0)
+        free = room - held.sum(axis=1)
+        is_scarce = uses.sum(axis=0) > free + ROUNDING
         if not is_scarce.any():
             return
         classes, class_of = np.unique(uses[:, is_scarce], axis=0, return_inverse=True)
         slots = np.concatenate([self.rows.variables(1, size, whole=True) for size in np.bincount(class_of)])
         for number in range(len(classes)):
             self.rows.require(0, 0, (self.on_day[candidates[class_of == number], day], 1), (slots[[number]], -1))
-        for by_class, amount in zip(classes.T, room[is_scarce], strict=True):
-            self.rows.require(-np.inf, amount + ROUNDING, (slots, by_class))
+        for by_class, resource in zip(classes.T, np.flatnonzero(is_scarce), strict=True):
+            steps = np.flatnonzero(held[resource])
+            taken = self.rows.variables(len(steps))  # the cheapest go first by themselves
+            self._taken |= dict(zip(taken.tolist(), (held * rates)[resource, steps].tolist(), strict=True))
+            self.rows.require(-np.inf, free[resource] + ROUNDING, (slots, by_class), (taken, -held[resource, steps]))
 
     def _add_hours(self, hours: Hours, day: int, is_unbroken: bool) -> None:
         """Patients with the same uses and hours share whole slots, which keeps the rest a flow."""

@@ -3,6 +3,7 @@
 1. Pins, limits, capacities, hours and constraints are hard.
 2. Lose the fewest promised fractions. Beyond those, leave the fewest gaps in promised whole courses.
 3. Have the least (1 - w) * sum + w * max of the patients' costs, and then the least sum. Usually w is 0.
+   The sum includes the worth of the minutes taken, where the calendar gives them one.
 4. Keep the most signed dates. Then, within each class, take the earliest days and the fewest switches.
 """
 
@@ -204,6 +205,8 @@ class _Search:
         costs = self.costs[np.arange(len(protons)), protons.sum(axis=1)]
         for patient, split in self.splits.items():
             costs[patient] = split.cost(protons[patient])
+        if self.calendar.worth:
+            costs = np.append(costs, self.calendar.worth_taken(protons))
         return Found(protons, costs, min(bound, float(costs.sum())))
 
     def _solve(self, programme: Programme, report: Report | None) -> tuple[np.ndarray, float] | None:

@@ -25,6 +25,8 @@ IN_BRIEF: dict[CauseType, str] = {
     "min_if_any": "least number of fractions",
     "whole_course": "whole-course rule",
     "promises": "promises to others",
+    "forecast": "kept for patients to come",
+    "began_on_photons": "began on photons",
     "downtime": "downtime",
     "reserve": "reserve",
 }
@@ -47,7 +49,7 @@ def _place(view: View, person: Person, reader: str | None = None) -> _Place:
     if person.record.withdrawn:
         return _Place(f"Withdrawn from {person.record.withdrawn}")
     if not person.is_active:
-        return _Place("Course over")
+        return _Place("Cannot be booked" if person.record.unmet else "Course over")
     if person.record.course == "proton-only":
         return _Place("No photon plan")
     if not person.booking.photon_dates:

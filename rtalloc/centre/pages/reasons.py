@@ -16,6 +16,8 @@ CAUSES: dict[CauseType, str] = {
     "hours": "the patients' hours, or the part of the day that is past",
     "thresholds": "the rule that a patient must qualify for protons",
     "reserve": "the reserve for patients not yet known",
+    "forecast": "the minutes kept for patients still to come",
+    "began_on_photons": "the rule that a whole course which began on photons stays on them",
     "downtime": "the downtime",
     "constraints": "the case's constraints",
     "earlier": "the wish to keep the earlier timetable",

@@ -1,6 +1,7 @@
 """Whether an event makes sense for a centre, and what goes into the journal with it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
 from rtalloc.centre.book.book import Book
@@ -25,12 +26,13 @@ from rtalloc.centre.book.newcomers import require_counts, require_in_turn
 from rtalloc.centre.book.past import Past
 from rtalloc.centre.booking.caseload import Caseload
 from rtalloc.centre.booking.course import Course
-from rtalloc.centre.booking.problem import BookingProblem
+from rtalloc.centre.booking.problem import BookingProblem, problem_of
+from rtalloc.centre.booking.starts import chosen_starts
 from rtalloc.centre.settings.case import minutes_to_midnight
 from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.sheets import CellError
 
-SLACK_DAYS = 7  # by which a withdrawal may lie outside the course, whose end can still move
+SLACK_DAYS = 7  # by which an event may lie outside the course, whose end can still move
 FORESIGHT_DAYS = 730  # a service is booked well ahead, but a later date is a slip of the hand
 
 
@@ -66,7 +68,7 @@ def admitted(centre: Centre, event: Event, by: str, reason: str) -> Centre:
             _require_withdrawal(centre.courses[event.key], event)
         case Decided():
             name = _require_decision(centre, event)
-            _require_timetable(centre, Caseload(after, judged=entry.number), name)
+            _require_timetable(centre, after, name, entry.number)
         case Undo():
             _require_nothing_lost(centre, after, event)
     return after
@@ -85,13 +87,18 @@ def completed_entry(after: Centre) -> Entry:
     return entry.model_copy(update={"seen": entry.seen.model_copy(update=fields)})
 
 
-def _require_timetable(before: Centre, decided: Caseload, name: str) -> None:
+def _require_timetable(before: Centre, after: Centre, name: str, number: int) -> None:
     """Where there was no timetable before, a decision is refused only if its own patient cannot meet it."""
+    try:
+        settled = problem_of(before).caseload.centre
+    except InputError:
+        settled = None
+    if settled:
+        others_unmet = {other: unmet for other, unmet in settled.unmet.items() if other != name}
+        after = replace(after, unmet=others_unmet)
+    decided = Caseload(replace(after, starts=chosen_starts(after)), judged=number)
     conflict = _conflict(decided)
-    if not conflict:
-        return
-    had_timetable = not _conflict(Caseload(before))
-    if had_timetable or _course(decided, name).conflict():
+    if conflict and (settled or _course(decided, name).conflict()):
         raise InputError(f"The decision for {name} was not recorded. {conflict}")
 
 
@@ -111,8 +118,8 @@ def _course(caseload: Caseload, name: str) -> Course:
 def _require_decision(centre: Centre, event: Decided) -> str:
     """Return the course's name."""
     name = next((name for name, patient in centre.patients.items() if patient.key == event.key), None)
-    days = _course(Caseload(centre), name).days if name else []
-    if not (name and days):
+    past = centre.courses[event.key]
+    if name is None or past.is_over:
         raise InputError(
             f"decision: {event.id} has no fraction to come, so nothing can be decided. Nothing was recorded."
         )
@@ -121,8 +128,10 @@ def _require_decision(centre: Centre, event: Decided) -> str:
             raise InputError(
                 f"decision: {day} is past, and cannot be decided. Record what was delivered on it instead."
             )
-    if event.blocked_dates and not any(days[0] <= day <= days[-1] for day in event.blocked_dates):
-        raise InputError(f"decision: {event.id} is treated from {days[0]} to {days[-1]}. Block a day in that span.")
+    first = max(centre.today, past.present.start)
+    last = past.last_day + timedelta(days=SLACK_DAYS)
+    if event.blocked_dates and not any(first <= day <= last for day in event.blocked_dates):
+        raise InputError(f"decision: {event.id} is treated from {first} to {past.last_day}. Block a day in that span.")
     return name
 
 

@@ -15,6 +15,8 @@ CauseType = Literal[
     "hours",  # the patients' earliest and latest times
     "thresholds",
     "reserve",
+    "forecast",
+    "began_on_photons",
     "downtime",
     "constraints",
     "earlier",  # in older results: the price of changing the timetable before

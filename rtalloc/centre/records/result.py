@@ -45,6 +45,8 @@ class CentreDetail(Record):
     promised_proton: int | None  # in the whole course, by the signed timetable
     lost_proton: int  # of those
     unconfirmed_dates: list[date]
+    start_date: date | None = None  # of the first fraction, as it was or as booked
+    lent_proton: int = 0  # the last so many of `proton_dates`, which signing does not promise
 
     @property
     def fractions(self) -> int:
@@ -67,6 +69,36 @@ class CarriedOver(Record):
     typed_over: list[TypedOver]
 
 
+class Unmet(Record):
+    """A patient's need that no timetable can meet beside the others'."""
+
+    need: Literal["demand", "limits", "room"]  # a minimum or pin, a BED course's dose limits, or a proton-only course
+    why: str  # as the refusal would have put it
+    protons: int | None  # how many to come are demanded in its place. None: nothing is booked
+
+
+class Outbid(Record):
+    """A course that would fit the unbooked minutes, and is worth less than they are. Both are weighted gains."""
+
+    gain: float
+    expected: float  # for the patients still to come
+
+
+class TypicalPatient(Record):
+    fractions: int
+    uses: dict[str, float]
+    gain: float
+    is_protons_only: bool
+
+
+class Forecast(Record):
+    arrivals_per_week: float
+    learnt_from_weeks: float | None  # None: the case states the rate
+    typical: list[TypicalPatient]
+    firm_dates: list[list[date]]  # by patient: a timetable of what can be promised
+    tolerance: float  # within which that is the best, with the worth of unbooked minutes counted
+
+
 class CentrePatient(Record):
     name: str
     key: str  # of the course in the book
@@ -85,6 +117,12 @@ class CentrePatient(Record):
     would_gain: bool  # from more proton fractions, were there no rule against them
     gain: Finite  # in value, over no further protons
     whole_gain: Finite  # the same, with protons on every remaining day
+    waited_days: int = 0  # treatment days from the start date to the first fraction, for a course still to begin
+    latest_start: date | None = None
+    wait_cost: float = 0  # of those days, in the objective, for a course with a window
+    stays_on_photons: bool = False  # a whole course that began on them
+    unmet: Unmet | None = None
+    outbid: Outbid | None = None
     is_overtaken: bool = False  # a decision asks for more than the days still allow
     risks: RiskRecord | None = None
     bed: BedPatient | None = None
@@ -168,6 +206,7 @@ class CentreEvidence(Record):
     patients: list[CentrePatient]
     to_promise: dict[str, int] | None  # the course totals that signing would promise. None: it cannot be signed
     analysis: CentreAnalysis  # a short form's result.json holds part of it in other shapes
+    forecast: Forecast | None = None
     has_reasons: bool  # they were tested
     models: list[ModelRecord] = []
     may_switch_less: bool = False  # the switches between protons and photons are not proved to be the fewest

@@ -43,6 +43,7 @@ class Booking(Record):
     uses: dict[str, float] = {"slots": 1}  # by resource, for each proton fraction
     prescriptions: list[Prescription] = []
     had_protons_today: bool = False  # so that appointment is over, and not cancelled
+    lent_proton: int = 0  # the last so many proton dates are booked, and not promised
     promised: bool = False  # then none of its days is provisional
     key: str | None = None  # of the course, where it is not the name
     room: str | None = None  # if it has a clock

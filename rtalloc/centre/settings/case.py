@@ -62,6 +62,10 @@ class Diagnosis(Settings):
     """A proton-bed case, for its cohort, target, limits and dose ranges."""
     worth_per_gy: Positive | None = None
     """What 1 Gy of tumour BED counts for. 0.002 makes it equal to 0.2 points of NTCP."""
+    wait_points_per_day: NonNegative = 0.1
+    """What a treatment day of waiting costs, for a course with a latest_start_date."""
+    max_prolonged_days: Count = 2
+    """Calendar days by which a course may end late before that is an alert."""
 
     @model_validator(mode="after")
     def _can_be_valued(self) -> Self:
@@ -78,6 +82,15 @@ class Diagnosis(Settings):
         return self
 
 
+class ForecastSettings(Settings):
+    arrivals_per_week: Annotated[NonNegative, Field(le=1000)] | None = None
+    """New patients. From the book if left out, once that holds eight weeks."""
+    like: CasePath | None = None
+    """A roster of typical patients. The centre's own if left out."""
+    notice_days: Count = 10
+    """Those who begin within this many treatment days are known already."""
+
+
 class ClinicSettings(CaseSettings):
     """The keys that a centre and its short forms have alike."""
 
@@ -87,6 +100,8 @@ class ClinicSettings(CaseSettings):
     """How to read a date such as 02/03/2027 in a sheet."""
     decisions: Decisions = []
     deliveries: DeliveriesSettings = DeliveriesSettings()
+    forecast: ForecastSettings | bool = ForecastSettings()
+    """The patients still to come. `false` expects none."""
     search_limit_s: NonNegative = 300.0
     """After this long, take the best timetable found, and report its gap."""
 
@@ -113,6 +128,13 @@ class CentreSettings(RiskSettings, ClinicSettings):
             for name, resource in self.resources.items()
             if resource.opens_at or name == CLOCK_RESOURCE
         }
+
+    @property
+    def expected(self) -> ForecastSettings | None:
+        """The forecast's keys, unless it is off."""
+        if isinstance(self.forecast, bool):
+            return ForecastSettings() if self.forecast else None
+        return self.forecast
 
     @property
     def is_short_form(self) -> bool:
