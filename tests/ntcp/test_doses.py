@@ -9,8 +9,8 @@ from rtalloc.dose import Dvh
 from rtalloc.formats.dicom.write import dose_dataset, plan_dataset, save, structure_dataset
 from tests.centre.short.clinic import patient, write_case
 from tests.formats.dvh.exports import LAYOUTS, write_dvh
-from tests.ntcp.cases import COURSE, DOSES_GY, details, expit, head_and_neck, verified
-from tests.running import refusal, run
+from tests.ntcp.cases import COURSE, DOSES_GY, details, expit, head_and_neck, head_row, verified
+from tests.running import cli, refusal, run
 from tests.tampering import failures
 
 
@@ -167,3 +167,12 @@ def test_no_id_leaks_from_a_folder_under_pseudonyms(tmp_path, with_reports):
     assert found["analysis"]["robustness"]["places"][0]["name"] == found["allocation"][0]["name"]
     assert not [path.name for path in (tmp_path / "out").iterdir() if b"jansen" in path.read_bytes().lower()]
     assert failures(tmp_path / "out", "--key", tmp_path / "key.json") == ""
+
+
+def test_a_replan_must_name_its_folder(tmp_path):
+    write_dicom(tmp_path / "cohort" / "A")
+    keys = {"models": [], "cohort": "cohort", "endpoints": {"xerostomia_2": 1}}
+    first = head_row(doses={})
+    replan = first | {"from_date": "2027-01-13"}
+    assert "would read the first plan's folder" in refusal("check", write_case(tmp_path, [first, replan], **keys))
+    assert cli("check", write_case(tmp_path, [first, replan | {"folder": "A"}], **keys)).exit_code == 0

@@ -158,3 +158,11 @@ def test_the_case_says_which_of_two_volumes_holds(tmp_path):
     patient = read_patient(tmp_path, **NAMED, volumes_cc={"A": 80})
     patient.require_cc("A", "A D1cc")
     assert patient.sample("A").total_cc == 80
+
+
+def test_a_curve_that_holds_less_than_its_stated_volume_is_refused(tmp_path):
+    for name, dose_gy in (("a", 20), ("b", 10)):
+        text = f"ROI: A\nVolume: 50 cc\nDose (Gy),Volume (cc)\n0,40\n{dose_gy},0\n"
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=r"holds 40\.0 cc, and the file states 50 cc"):
+        read_patient(tmp_path, **NAMED).sample("A")
