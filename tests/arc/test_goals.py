@@ -201,7 +201,8 @@ def test_verify_names_every_edited_figure(pelvis):
         assert fault in found
 
 
-def test_a_missed_goal_leads_the_report_and_the_hot_spot_is_named(pelvis):
+def test_a_missed_goal_leads_the_report_and_the_hot_spot_is_named(pelvis, monkeypatch):
+    monkeypatch.setattr("rtalloc.arc.describe.dose_records._NOTABLE_LOSS", -0.05)  # these leaves lose next to nothing
     done = pelvis.run(refine=False, goals=[{"structure": "Rectum", "metric": "Dmean", "at_most_gy": 1}])
     value = done.data["arc"]["goals"][0]["value"]
     outcome = f"Goal missed: Rectum Dmean is {value:.1f} Gy, and should be at most 1 Gy."

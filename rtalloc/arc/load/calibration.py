@@ -99,7 +99,7 @@ def _own_dose(anatomy: Anatomy, plans: NamedPlans, settings: VmatSettings, sourc
     own = source.read(read_own_dose, source.context.path(settings.start_plan), source.context.path(settings.dicom))
     if own is None:
         return None
-    if own.frame not in ("", anatomy.identity["FrameOfReferenceUID"]):
+    if own.frame and anatomy.identity.get("FrameOfReferenceUID", own.frame) != own.frame:
         raise InputError(
             f"{own.files[0]} is in another frame of reference than the structure set, so their positions cannot be "
             "compared. Export everything on one CT, or remove the dose."
