@@ -109,6 +109,7 @@ def write_sheet(path, beam, change=lambda fields: fields.dose):
     fields = OpenFields(np.zeros(len(rows), bool), *np.array(rows).T, np.zeros(len(rows)))
     doses = change(fields._replace(dose=1e4 * open_field_gy_per_mu(beam, fields)))
     lines = [f"water,{side},{depth},{off},{dose:.3f}" for (side, depth, off), dose in zip(rows, doses, strict=True)]
+    lines.append("water,110,0,0,70")  # a real scan has dose at the surface
     path.write_text("\n".join(["phantom,field_mm,depth_mm,off_axis_mm,relative_dose", *lines]), encoding="utf-8")
 
 

@@ -20,6 +20,7 @@ from rtalloc.notices import warn
 from rtalloc.report.text import listed
 
 _GENERIC_QUALITY = "6 MV"
+_LEAST_DEPTH_MM = 10.0  # scans start at the surface, where electrons from the head give dose that the model lacks
 _INSIDE_PERCENT = 3.0
 _OUTSIDE_PERCENT = 5.0  # half a mm in the penumbra
 _REFUSED_PERCENT = 20.0
@@ -67,9 +68,11 @@ def _warn_of_other_quality(qualities: Iterable[str]) -> None:
 
 def _fitted(path: Path, encoding: str | None) -> tuple[PhotonBeam, BeamFit]:
     fields = OpenFields(*read_open_fields(path, encoding))
+    fields = fields.only(fields.depth_mm >= _LEAST_DEPTH_MM)
     inside = fields.only(fields.is_inside)
     if len(np.unique(inside.depth_mm)) < 3:
-        raise InputError(f"{path}: the fit needs doses inside a field at three depths or more. Add a depth dose curve.")
+        needed = f"doses inside a field at three depths of {_LEAST_DEPTH_MM:g} mm or more"
+        raise InputError(f"{path}: the fit needs {needed}. Add a depth dose curve, with its depths in mm.")
     if not inside.dose.all():
         place = _place(inside, int(inside.dose.argmin()))
         raise InputError(f"{path}: relative_dose is 0 inside {place}. Correct it, or remove the row.")

@@ -20,7 +20,7 @@ _EDGE_MM = 5.0  # a point is inside a field from this far within its edge
 _PULLS = np.r_[[0.01] * GAUSSIANS, [0.005] * GAUSSIANS, 0.05, [0.01] * (GAUSSIANS - 1), 0.005, 0.005, 0.03, 0.03]
 _LEAST_SIGMA_MM = 1.0
 _MOST_SIGMA_MM = 200.0
-_MOST_STEPS = 60  # a sheet that a beam fits takes under 30
+_MOST_STEPS = 60  # so that a sheet that no beam fits is refused quickly
 
 
 class OpenFields(NamedTuple):
