@@ -39,6 +39,7 @@ class Figure(NamedTuple):
 class Agreement(NamedTuple):
     pass_percent: float
     changes_gy: np.ndarray  # [figure]
+    gamma_used: float  # the share of the failing voxels that are allowed
     used: float  # the largest share of what a criterion allows: up to 1, the dose is the same
 
 
@@ -94,9 +95,9 @@ class Reference:
     def compare(self, gy: np.ndarray) -> Agreement:
         passed = pass_percent(self.gammas(gy))
         changes_gy = self.changes_gy(gy)
-        shares = [(100 - passed) / max(100 - self.criteria.pass_percent, 1e-9)]
-        shares += map(Figure.used, self.figures, changes_gy)
-        return Agreement(passed, changes_gy, float(max(shares)))
+        gamma_used = (100 - passed) / max(100 - self.criteria.pass_percent, 1e-9)
+        used = max(gamma_used, *map(Figure.used, self.figures, changes_gy))
+        return Agreement(passed, changes_gy, gamma_used, float(used))
 
     def sample(self) -> tuple[np.ndarray, "Reference"]:
         """Return some of the voxels, and the reference on those. Gamma is the same there, and the figures nearly."""

@@ -25,7 +25,7 @@ from rtalloc.arc.maths.plan_fluence import Fields, arc_fields
 from rtalloc.arc.maths.projected import Descent
 from rtalloc.arc.maths.tracks import Motion
 
-VERSION = 1  # for caches: raise it with any change that moves a plan
+VERSION = 2  # for caches: raise it with any change that moves a plan
 _SHARPER = 2 / 3  # of the penumbra's width
 _STEPS = 20  # in a round
 _CORRECTED_ROUNDS = 13  # after which the coarse dose is corrected anew
@@ -36,10 +36,12 @@ _LAST_MM = 0.1
 _SQUEEZE = 0.3  # the share of the steps over which the time shrinks
 
 # Weights, beside 1 for all the voxels that gamma judges.
-_LOW_WEIGHT = 0.15  # of all the others
+_LOW_WEIGHT = 0.8  # of all the others, shared by their dose
+_FAR_SHARE = 0.01  # of the highest dose, which a voxel with none counts as there
 _TARGET_WEIGHT = 0.1  # of all targets
 _FIGURE_WEIGHT = 0.01  # of the voxels that set a drifting figure
 _PULL = 3.0  # a figure's shift counts this many times in the aims of those voxels
+_MOST_SHIFT = 8.0  # allowances: a figure that is out of reach must not spoil the rest
 _FREE = 0.4  # the share of a figure's allowance within which it is left alone
 
 
@@ -52,10 +54,6 @@ class Attempt(NamedTuple):
     shifts_gy: np.ndarray  # [beam, figure], of the aims
     agreement: Agreement
     sharper: Agreement
-
-    @property
-    def used(self) -> float:
-        return max(self.agreement.used, self.sharper.used)
 
 
 class Shortener:
@@ -176,7 +174,8 @@ def _voxel_weights(reference: Reference, slopes_gy_mm: np.ndarray) -> np.ndarray
     is_judged = np.zeros(len(weights), bool)
     is_judged[reference.judged] = True
     weights[is_judged] /= weights[is_judged].sum()
-    weights[~is_judged] *= _LOW_WEIGHT / max(weights[~is_judged].sum(), 1)
+    weights[~is_judged] *= reference.gy[~is_judged] / reference.gy.max() + _FAR_SHARE
+    weights[~is_judged] *= _LOW_WEIGHT / max(weights[~is_judged].sum(), 1e-9)
     targets = dict.fromkeys(figure.structure for figure in reference.figures if figure.is_target)
     for name in targets:
         voxels = reference.structures[name]
@@ -193,10 +192,12 @@ class _Aims(NamedTuple):
     def next_shifts_gy(self, shifts_gy: np.ndarray, gy: np.ndarray) -> np.ndarray:
         """Shift each figure's aim by as much as it has drifted, and take a shift back once there is room."""
         figures = self.reference.figures
-        free_gy = _FREE * np.array([figure.allowed_gy for figure in figures])
+        allowed_gy = np.array([figure.allowed_gy for figure in figures])
+        free_gy = _FREE * allowed_gy
         lowest_gy = np.where([figure.is_target for figure in figures], -free_gy, -np.inf)
         unshifted_gy = self.reference.changes_gy(gy) - shifts_gy
-        return unshifted_gy.clip(lowest_gy, free_gy) - unshifted_gy
+        wanted_gy = unshifted_gy.clip(lowest_gy, free_gy) - unshifted_gy
+        return wanted_gy.clip(-_MOST_SHIFT * allowed_gy, _MOST_SHIFT * allowed_gy)
 
     def weighted(self, shifts_gy: np.ndarray, gy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each voxel's weight and aim."""

@@ -25,9 +25,9 @@ def towards(shorten: Shorten, start: Attempt, least_s: float, total_s: float) ->
         yield latest
     latest = shorten(latest, total_s, _FULL_ROUNDS)
     yield latest
-    if AIM < latest.used < 2:
+    if AIM < _used(latest) < 2:
         yield shorten(latest, total_s, _FULL_ROUNDS)
-    elif latest.used <= AIM and total_s - least_s > LEAST_GAIN * start.time_s:
+    elif _used(latest) <= AIM and total_s - least_s > LEAST_GAIN * start.time_s:
         yield shorten(latest, max(total_s - _STRIDE * start.time_s, least_s), _QUICK_ROUNDS)
 
 
@@ -37,11 +37,11 @@ def shortest(shorten: Shorten, start: Attempt, least_s: float) -> Iterator[Attem
     close_s = LEAST_GAIN * start.time_s
     kept = latest = start  # the shortest plan within the aim, and the last one
     total_s = start.time_s
-    while latest.used <= 1 and total_s > least_s:
+    while _used(latest) <= 1 and total_s > least_s:
         total_s = max(total_s - stride_s, least_s)
         latest = shorten(latest, total_s, _QUICK_ROUNDS)
         yield latest
-        if latest.used <= AIM:
+        if _used(latest) <= AIM:
             kept = latest
 
     missed_s = max(total_s - stride_s / 2, least_s - close_s)  # more rounds may win what a few did not
@@ -51,7 +51,7 @@ def shortest(shorten: Shorten, start: Attempt, least_s: float) -> Iterator[Attem
         total_s = max((kept.time_s + missed_s) / 2, least_s)
         latest = shorten(kept, total_s, _FULL_ROUNDS)
         yield latest
-        if latest.used <= AIM:
+        if _used(latest) <= AIM:
             kept = latest
         else:
             missed_s = total_s
@@ -61,6 +61,11 @@ def ranked(attempts: list[Attempt], start_s: float, total_s: float | None) -> li
     """Return the plans that are short enough, the best first."""
     if total_s is not None:
         fitting = [attempt for attempt in attempts if attempt.time_s <= total_s]
-        return sorted(fitting, key=lambda attempt: (attempt.agreement.used > 1, attempt.used))
+        return sorted(fitting, key=lambda attempt: (attempt.agreement.used > 1, _used(attempt)))
     faster = [attempt for attempt in attempts if attempt.time_s <= (1 - LEAST_GAIN) * start_s]
-    return sorted(faster, key=lambda attempt: (attempt.agreement.used > 1, max(attempt.used, AIM), attempt.time_s))
+    return sorted(faster, key=lambda attempt: (attempt.agreement.used > 1, max(_used(attempt), AIM), attempt.time_s))
+
+
+def _used(attempt: Attempt) -> float:
+    """With the sharper beam, a figure may take all of its allowance and still be within the aim."""
+    return max(attempt.agreement.used, attempt.sharper.gamma_used, AIM * attempt.sharper.used)

@@ -10,7 +10,7 @@ from rtalloc.dose import Dvh
 
 
 def attempt(time_s, used):
-    agreement = Agreement(100, np.zeros(0), used)
+    agreement = Agreement(100, np.zeros(0), used, used)
     return Attempt([], time_s, np.zeros(0), np.zeros(0), agreement, agreement)
 
 
