@@ -170,11 +170,12 @@ def _evidence(solved: Shortened, arcs: Sequence[Arc]) -> SameDoseEvidence:
     doses_gy = {"start_plan": solved.reference.gy}
     if solved.compared:
         doses_gy["delivered"] = solved.compared.gy
+    from_plan = ["dose_rate_mu_min"] if case.template.dose_rate_mu_min else []
     return SameDoseEvidence(
         machine=MachineLimits(**asdict(case.machine)),
         machine_name=case.template.machine_name,
         preset=case.preset,
-        customary=customary_keys(case.preset, case.machine),
+        customary=[key for key in customary_keys(case.preset, case.machine) if key not in from_plan],
         fractions=case.fractions,
         body=case.patient.body,
         position=case.anatomy.grid.position,

@@ -97,18 +97,17 @@ def _facts(analysis: SameDoseAnalysis, evidence: SameDoseEvidence, settings: dic
     assert start
     facts = [
         Fact(label="Start plan's time", value=start.time_s, unit="s"),
-        Fact(label="Start plan's beam", value=start.mu, unit="MU"),
+        Fact(label="Start plan's beam", value=start.mu, unit="MU", digits=0),
     ]
     compared = analysis.same_dose.compared
     if compared:
         whose = changes.compared_name(analysis.same_dose)
         facts += [
             Fact(label=f"{whose}'s time", value=compared.time_s, unit="s"),
-            Fact(label=f"{whose}'s beam", value=compared.mu, unit="MU"),
+            Fact(label=f"{whose}'s beam", value=compared.mu, unit="MU", digits=0),
             Fact(label=f"{trade_off.gamma_name(settings)} passes", value=compared.gamma_pass_percent, unit="%"),
         ]
-    machine = Fact(label="Machine", value=evidence.machine_name or "unnamed")
-    return Facts(facts=[*facts, Fact(label="Fractions", value=evidence.fractions), machine])
+    return Facts(facts=[*facts, Fact(label="Machine", value=evidence.machine_name or "unnamed")])
 
 
 def _held_text(same: SameDose) -> str:
@@ -180,7 +179,11 @@ def _assumptions(same: SameDose, evidence: SameDoseEvidence, settings: dict) -> 
         f"mm; each target's D95% and D2% stay within {CHANGE_PERCENT:g}%; and no organ's mean or D2% rises by more "
         f"than {CHANGE_PERCENT:g}% of {same.target_gy:.1f} Gy."
     )
-    yield "Both plans go through one dose model, so most of its errors cancel. Both are timed on the same limits."
+    yield (
+        f"Doses are for {counted(evidence.fractions, 'fraction')}, and times and MU for one. "
+        "Both plans go through one dose model, so most of its errors cancel."
+    )
+    yield f"Both are timed on the limits under {DELIVERY_TITLE}, which replace the defaults among the settings."
     yield "The search is local, from the start plan's own leaves and arcs: a shorter plan may exist."
     yield (
         f"Leaves pass {evidence.machine.transmission:.1%} of the beam and have sharp tips, with no tongue-and-groove "

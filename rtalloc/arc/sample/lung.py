@@ -1,5 +1,6 @@
 """A generated chest with an arc plan for two lung targets, as DICOM. No optimiser made the plan."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,9 @@ _GAP_MM = 0.6
 
 def write_lung(folder: Path, arcs: list[Arc]) -> None:
     """Write RS.dcm, and RP.dcm with these arcs for five fractions."""
-    plan = plan_dataset(generic_template(arcs[0].leaf_edges_mm, x_jaws=True), arcs, 600, fractions=5)
+    template = generic_template(arcs[0].leaf_edges_mm, x_jaws=True)
+    template = replace(template, plan=template.plan | {"PatientID": "SYNTHETIC-CHEST"})
+    plan = plan_dataset(template, arcs, 600, fractions=5)
     shapes = _ORGANS | _TARGETS
     structures = link_structures(plan, {name: _loops_mm(*shape) for name, shape in shapes.items()})
     write_atomic(folder / "RS.dcm", dicom_bytes(structures))
