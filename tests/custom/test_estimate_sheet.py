@@ -37,6 +37,11 @@ def test_the_report_shows_the_estimate_beside_the_values(case):
     [line] = [line for line in figure.axes[0].lines if line.get_label() == "Estimate"]
     assert line.get_ydata() == pytest.approx(PAYOFFS[3] + 0.5)
 
+    write_table(case.with_name("rough.csv"), 1000 * PAYOFFS - 7)
+    figure = rtalloc.run(case, estimate="rough.csv").figure("curve", "P3")
+    [line] = [line for line in figure.axes[0].lines if line.get_label() == "Estimate, rescaled"]
+    assert line.get_ydata() == pytest.approx(PAYOFFS[3])
+
 
 def test_a_stores_export_tells_a_person_where_to_begin(case, tmp_path):
     best = run(case, tmp_path)["allocation"]

@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rtalloc.core.pages.shares import amount_column, label_with_unit, span_cell, value_column
 from rtalloc.core.records.analysis import Curve
 from rtalloc.core.records.saved import Saved, Terms
@@ -10,6 +12,7 @@ from rtalloc.report.blocks import Block, Column, Plot, Series, Table, Text
 from rtalloc.report.text import digits_apart, with_unit
 
 Span = tuple[float, float]
+_FAR_OFF = 10  # times the spread of the evaluated values
 
 
 class _Neighbour(NamedTuple):
@@ -145,10 +148,7 @@ def _plot(terms: Terms, curve: Curve, amount: int, value: float | None) -> Plot:
     )
     series = [whole, evaluated]
     if curve.estimate:
-        rough_amounts, rough_values = zip(*curve.estimate, strict=True)
-        series.append(
-            Series(label="Estimate", x=rough_amounts, y=list(map(terms.shown, rough_values)), style="dashed", colour=2)
-        )
+        series.append(_estimate_series(terms, curve))
     allocated = Series(label="Allocated", x=[amount], y=[terms.shown(value)], style="highlight", colour=1)
     return Plot(
         title=f"{terms.value_label} by {terms.item}s",
@@ -158,3 +158,15 @@ def _plot(terms: Terms, curve: Curve, amount: int, value: float | None) -> Plot:
         series=[*series, allocated],
         note="Where no band is drawn, the value is open on one side." if None in low + high else "",
     )
+
+
+def _estimate_series(terms: Terms, curve: Curve) -> Series:
+    """An estimate in other units would flatten the real curve, so it is moved and scaled onto the evaluated points."""
+    amounts, rough = np.transpose(curve.estimate)
+    evaluated_amounts, real = np.reshape(curve.points, (-1, 2)).T
+    beside = np.interp(evaluated_amounts, amounts, rough)
+    label = "Estimate"
+    if len(set(real)) > 1 and np.ptp(beside) and np.abs(beside - real).max() > _FAR_OFF * np.ptp(real):
+        rough = real.mean() + (rough - beside.mean()) * np.ptp(real) / np.ptp(beside)
+        label = "Estimate, rescaled"
+    return Series(label=label, x=amounts, y=terms.shown(rough), style="dashed", colour=2)
