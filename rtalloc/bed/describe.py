@@ -174,6 +174,9 @@ def warn_of_schedule(patient: BedPatient, name: str) -> None:
     """`name` is the patient's real one. The pages sum these up by topic."""
     if patient.lost_coverage_gy:
         warn(_lost_coverage_text(patient), player=name, severity="harm", topic="coverage")
+    if patient.planned_gy:
+        text = f"The tumour gets {patient.course_gy:.1f} Gy in all, on plans made for {patient.planned_gy:.1f} Gy."
+        warn(text, player=name, severity="harm", topic="under_planned")
     if patient.far_scales:
         warn(_far_scales_text(patient), player=name, topic="scale")
     if patient.bounds:

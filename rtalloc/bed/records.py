@@ -13,6 +13,7 @@ PROTON_SCENARIO = "proton scenario"  # followed by a number
 BED_CAP = "BED cap"
 HIGHEST_DOSE = "highest dose per fraction"
 FAR_SCALE = 1.3  # a plan is scaled far beyond this factor, up or down
+UNDER_PLANNED = 0.98  # of the plans' dose: a course with less is under it
 LOST_COVERAGE_GY = 0.05  # less than this is no loss
 
 
@@ -101,8 +102,23 @@ class BedPatient(ScheduleDetail):
         return {metric: loss_gy for metric, loss_gy in lost_gy.items() if loss_gy > LOST_COVERAGE_GY}
 
     @property
+    def course_gy(self) -> float:
+        """Delivered and to come."""
+        return sum(plan.course_gy for plan in self.plans)
+
+    @property
+    def _course_scale(self) -> float:
+        return sum(plan.course_gy / plan.plan_gy for plan in self.plans)
+
+    @property
+    def planned_gy(self) -> float | None:
+        """What the plans were made for, in the course's own mix, if the course gives the tumour less."""
+        is_under = self.prescriptions and 0 < self._course_scale < UNDER_PLANNED
+        return self.course_gy / self._course_scale if is_under else None
+
+    @property
     def far_scales(self) -> dict[str, float]:
-        """The factors that are far from 1: those of each modality's fraction to come, or else the whole course's."""
+        """The factors that are far from 1: those of each modality's fraction to come, or else a raised course's."""
         far_fractions: dict[str, float] = {
             plan.modality: plan.fraction_scale
             for plan in self.plans
@@ -110,9 +126,8 @@ class BedPatient(ScheduleDetail):
         }
         if far_fractions:
             return far_fractions
-        course_scale = sum(plan.course_gy / plan.plan_gy for plan in self.plans)
-        if self.prescriptions and _is_far(course_scale):
-            return {"course": course_scale}
+        if self.prescriptions and self._course_scale > FAR_SCALE:
+            return {"course": self._course_scale}
         return {}
 
 

@@ -15,6 +15,7 @@ from rtalloc.centre.analysis.changes import signed_changes
 from rtalloc.centre.analysis.doubts import warn_of_doubts
 from rtalloc.centre.analysis.forecast import forecast_record, outbid
 from rtalloc.centre.analysis.idle import idle_days, would_gain
+from rtalloc.centre.analysis.prescriptions import signed_prescription
 from rtalloc.centre.analysis.promises import broken_promises
 from rtalloc.centre.analysis.reasons import held_back
 from rtalloc.centre.analysis.trials import Trials
@@ -158,6 +159,7 @@ def _patient(solved: Booked, i: int, would_gain: bool) -> CentrePatient:
         whole_gain=whole_gain,
         risks=risks,
         bed=schedule,
+        signed_prescription=signed_prescription(bed, schedule) if bed and schedule else None,
         no_further_protons_gy=bed.base_gy if bed else None,
         unusable=solved.search.unusable(i),
     )
@@ -197,7 +199,7 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
             uses={
                 name: use for name, use in zip(settings.resources, treatment.patient.uses.tolist(), strict=True) if use
             },
-            prescriptions=record.bed.prescriptions if record.bed else [],
+            prescriptions=record.bed.prescriptions if record.bed and not treatment.patient.listing.replan_dates else [],
             had_protons_today=(today, "proton") in treatment.past.given,
             promised=bool(to_promise.get(share.name)),
             # A UID is made from the key, so a pseudonym stands in for it.

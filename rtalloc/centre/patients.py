@@ -170,8 +170,6 @@ def _uses_of(listing: Listing, settings: CentreSettings, diagnosis: str) -> np.n
 def _with_bed(patient: Patient, candidate: Candidate) -> Patient:
     listing = patient.listing
     rules = candidate.rules
-    if len(listing.rows) > 1:
-        raise listing.row.error("from_date", "BED cannot be summed over two sets of plans. Keep one row a patient.")
     if not rules.min_total <= listing.fractions <= rules.max_total:
         raise listing.row.error("fractions", f"keep it within the BED case's {rules.min_total} to {rules.max_total}.")
     seen = patient.seen.model_copy(update={"dose_files": content_key(candidate.doses)})

@@ -93,3 +93,59 @@ def test_a_course_that_ended_over_a_limit_is_named_and_stops_no_run(pool):
     run = pool.run(out="out")
     assert any(text.startswith("A: The course is over, and its doses lie outside") for text in concerns(run))
     assert not pool.failures()
+
+
+@pytest.fixture
+def alone(pool):
+    """One liver patient, signed for protons from Monday to Wednesday."""
+    del pool.rows[1:]
+    assert details(pool.sign())["A"]["proton_fractions"] == 3
+    return pool
+
+
+def test_a_proton_day_that_becomes_a_photon_one_shows_both_prescriptions_and_the_fall_in_gy(alone):
+    signed = details(alone.run())["A"]
+    assert not any("signed" in text for text in concerns(alone.on(1).run()))
+    alone.record("capacity", date=day(2), until=day(4), down="true")
+    run = alone.run(out="out")
+    now = details(run)["A"]
+    assert f"from {signed['bed_gy']:.1f} to {now['bed_gy']:.1f} Gy BED" in concerns(run)[0]
+    assert "Sign it before the next fraction" in concerns(run)[1]
+    [section] = [section for section in run.report.sections if section.title == "Prescriptions that have changed"]
+    [[_, old, new, *_]] = section.blocks[0].rows
+    assert (old[:12], new[:12], "photons 3 × " in new) == ("protons 2 × ", "protons 1 × ", True)
+    assert not alone.failures()
+    alone.sign()
+    assert not any("under what was signed" in text for text in concerns(alone.run()))
+
+
+def test_a_patient_whose_limits_a_breakdown_puts_out_of_reach_is_held_and_the_others_are_booked(pool):
+    least_gy = players(pool.folder / "liver/case.toml", "fractions.min_total=5")[0].oracle(5).value - 0.1
+    with (pool.folder / "liver/case.toml").open("a", encoding="utf-8") as file:
+        file.write(f"\n[patients.A.target]\nmin_bed_gy = {least_gy}\n")
+    del pool.rows[1]
+    pool.sign()
+    pool.record("capacity", date=day(2), until=day(4), down="true")
+    run = pool.sign()
+    assert not pool.failures()
+    assert (amounts(run), details(run)["A"]["photon_dates"]) == ({"A": 0, "L": 2}, [])
+    assert "A" in concerns(run)[0] and "no limit is passed" in concerns(run)[0]
+    assert details(pool.on(2).run())["A"]["delivered_photon"] == 0
+
+
+def test_a_bed_patient_with_new_plans_keeps_the_days_and_is_told_that_the_doses_do_not_hold(alone):
+    alone.on(2).record("amend", id="A", from_date=day(3))
+    run = alone.run(out="out")
+    assert details(run)["A"]["proton_dates"] == [str(day(2))]
+    assert any("cannot sum BED over two sets of plans" in text for text in concerns(run))
+    assert b"planned_dose_gy" not in run.files["timetable.csv"]
+    assert not alone.failures()
+
+
+def test_a_tumour_dose_under_what_the_plans_were_made_for_is_an_alert_in_gy(pool):
+    del pool.rows[1:]
+    run = pool.run()
+    detail = details(run)["A"]
+    course_gy = 3 * detail["proton_dose_gy"] + 2 * detail["photon_dose_gy"]
+    assert course_gy < 0.9 * detail["proton_plan_gy"]
+    assert f"A ({course_gy:.1f} Gy for {detail['proton_plan_gy']:.1f})" in concerns(run)[0]

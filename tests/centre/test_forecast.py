@@ -35,6 +35,21 @@ def test_minutes_that_a_newcomer_would_use_better_are_lent_and_then_recalled_wit
     gantry.on(7).record("refer", **patient("B", doses_gy=GREAT, start=14, fractions=20))
     run = checked(gantry)
     assert (amounts(run), details(run)["A"]["promised_proton"], broken(run)) == ({"A": 5, "B": 20}, 10, {})
+    assert any("taken back from A (25 to 5). The lent minutes go to B." in text for text in concerns(run))
+
+
+def test_the_sheet_the_calendar_and_the_patients_page_show_lent_fractions_apart(tmp_path):
+    gantry = expecting(tmp_path, [patient("A", doses_gy=SLIGHT, fractions=30)], minutes=20)
+    run = gantry.sign()
+    rows = list(csv.DictReader(run.files["timetable.csv"].decode("utf-8-sig").splitlines()))
+    assert [row["lent"] for row in rows] == [""] * 10 + ["yes"] * 20
+    assert run.files["timetable.ics"].count(b"STATUS:TENTATIVE") == 20
+    words = " ".join(getattr(block, "text", "") for block in run.report.pages[0].blocks)
+    assert (
+        "Signing promises 10 for the whole course. Lent, and not promised: 20 proton fractions, from 2027-03-22"
+        in words
+    )
+    assert b"SEQUENCE:1" not in gantry.run().files["timetable.ics"]
 
 
 def test_a_whole_course_is_refused_where_its_minutes_are_worth_more_and_is_told_the_figure(tmp_path):
@@ -45,6 +60,8 @@ def test_a_whole_course_is_refused_where_its_minutes_are_worth_more_and_is_told_
     assert record["outbid"]["gain"] == pytest.approx(ntcp(20) - ntcp(19))
     assert record["outbid"]["expected"] > 10 * record["outbid"]["gain"]
     assert [held["cause"]["type"] for held in run.saved.result.analysis["held"]] == ["forecast"]
+    words = " ".join(getattr(block, "text", "") for block in run.report.pages[0].blocks)
+    assert f"the course would gain {100 * (ntcp(20) - ntcp(19)):.2f} points, and its minutes are expected" in words
     gantry.case["forecast"] = False
     assert amounts(checked(gantry)) == {"W": 30}
 

@@ -125,7 +125,7 @@ def test_days_recorded_after_signing_are_not_counted_again_beside_the_rosters(tm
 def test_a_centre_whose_courses_are_all_over_still_has_a_result(tmp_path):
     gantry = Gantry(tmp_path, [patient("A"), patient("K", "child")]).on(30)
     run = gantry.run(analyse=True, out="out")
-    assert "no patient on the roster has a fraction to come" in run.report.headline
+    assert "no patient in the book has a fraction to come" in run.report.headline
     assert b"VEVENT" not in run.files["timetable.ics"]
     assert not gantry.failures()
 

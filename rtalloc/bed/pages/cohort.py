@@ -157,10 +157,21 @@ def coverage_section(patients: Sequence[BedPatient]) -> Section:
 
 def concerns(patients: Sequence[BedPatient]) -> Iterator[Concern]:
     """Each sums up the patients' own warnings on its topic."""
+    yield from _under_planned(patients)
     yield from _lost_coverage(patients)
     yield from _far_scales(patients)
     yield from _fewer_scenarios(patients)
     yield from _only_dvhs(patients)
+
+
+def _under_planned(patients: Sequence[BedPatient]) -> Iterator[Concern]:
+    under = [(patient, patient.planned_gy) for patient in patients if patient.planned_gy]
+    under.sort(key=lambda pair: pair[0].course_gy / pair[1])
+    if under:
+        doses = [f"{patient.name} ({patient.course_gy:.1f} Gy for {planned_gy:.1f})" for patient, planned_gy in under]
+        text = f"The tumour gets less dose than the plans were made for: {listed(doses, 4)}."
+        rows = [patient.name for patient, _ in under]
+        yield Concern(text=text, severity="harm", link=COVERAGE_TITLE, rows=rows, topic="under_planned")
 
 
 def _lost_coverage(patients: Sequence[BedPatient]) -> Iterator[Concern]:

@@ -68,6 +68,8 @@ class _Course:
         since = {past.day: past.modality for past in treatment.past.days if past.day in whole or past.day > sign.today}
         self.signed = {day: slot for day, slot in whole.items() if day >= treatment.course.today and day not in since}
         self.now = _booked_slots(booking)
+        signed_protons = sign.proton_dates.get(treatment.signed_as or "", ())
+        self.lent_days = signed_protons[len(signed_protons) - sign.lent.get(treatment.signed_as or "", 0) :]
         self.first_signed = min(whole, default=date.max)
         self.last_signed = max(whole, default=date.min)
         had = {day for day, modality in since.items() if modality != "missed"} | self.now.keys()
@@ -185,7 +187,7 @@ class _Causes:
             return Why(cause="hours")
         rivals = self._rivals(course, self.came[day])
         return self._decision(course) or _first(
-            (bool(rivals), Why(cause="gave_way", others=rivals)),
+            (bool(rivals), Why(cause="recalled" if day in course.lent_days else "gave_way", others=rivals)),
             (is_cut, cut),
             (self._is_outside_hours(course, day), Why(cause="hours")),
             (self._is_longer(course), Why(cause="length")),

@@ -102,19 +102,28 @@ def _warn_of_days(treatment: Treatment, usual_capacity: np.ndarray) -> None:
 
 
 def _warn_of_new_plans(treatment: Treatment, centre: Centre) -> None:
-    """A BED patient's delivered fractions are scored on the plans as they are now."""
-    notes = [note for note in treatment.past.record.notes if note.course.dose_files]
-    files_now = treatment.patient.seen.dose_files
-    if not treatment.course.days or all(note.course.dose_files == files_now for note in notes):
+    """BED cannot be summed over two sets of plans, whether a replan is declared or the files are just replaced."""
+    patient = treatment.patient
+    if not (patient.bed and treatment.course.days):
         return
+    notes = [note for note in treatment.past.record.notes if note.course.dose_files]
+    files_now = patient.seen.dose_files
     first_seen_on = min((note.day for note in notes if note.course.dose_files == files_now), default=centre.today)
-    if any(day < first_seen_on for day, _ in treatment.past.given):
-        warn(
-            "the dose files are not those that the journal saw, and the delivered fractions are scored on the new "
-            "ones. If this is a replan, the organs' BED so far is wrong: check the sum in the planning system.",
-            treatment.name,
-            "high",
-        )
+    were_replaced = any(note.course.dose_files != files_now for note in notes)
+    if patient.listing.replan_dates:
+        cause = f"There are new plans from {patient.listing.replan_dates[0]}."
+    elif were_replaced and any(day < first_seen_on for day, _ in treatment.past.given):
+        cause = "The dose files are not those that the journal saw, and the delivered fractions are scored on these."
+    else:
+        return
+    warn(
+        f"{cause} rtalloc keeps the booked days and the promise, but cannot sum BED over two sets of plans, so its "
+        "doses and limits for this course do not hold. Prescribe the rest from the sum in the planning system, and "
+        "record each fraction with its dose_gy.",
+        treatment.name,
+        "harm",
+        summary="A BED course has new plans, so its doses here do not hold",
+    )
 
 
 def _warn_of_constraints(solved: Booked) -> None:

@@ -158,6 +158,8 @@ class Signed(_Stored):
     proton_dates: dict[str, tuple[Day, ...]]
     photon_dates: dict[str, tuple[Day, ...]] = {}
     doses_gy: dict[str, dict[str, float]] = {}  # a fraction, by modality, where the result prescribes it
+    lent: dict[str, int] = {}  # so many of the last proton dates are not promised
+    bed_gy: dict[str, float] = {}  # the tumour's, in the whole course
     courses: dict[str, str] = {}  # the key of each course that is listed under another name than its key
     slots: dict[str, SignedSlots] = {}  # of those whose room has a clock
     past_until: dict[str, time] = {}  # by room: how much of `today` was over

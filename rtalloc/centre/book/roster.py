@@ -16,6 +16,7 @@ from rtalloc import limits
 from rtalloc.centre.book.events import CountsBefore
 from rtalloc.centre.settings.calendar import WEEKDAYS, Rules
 from rtalloc.errors import InputError
+from rtalloc.formats.samples import MODALITIES
 from rtalloc.formats.sheets import Row, Sheet, read_sheet
 from rtalloc.notices import warn
 
@@ -56,6 +57,12 @@ class Listing:
     @property
     def row(self) -> Row:
         return self.rows[-1]
+
+    @property
+    def delivered_doses_row(self) -> Row:
+        """The latest that gives a BED patient's doses so far."""
+        filled = (row for row in reversed(self.rows) for own in MODALITIES if not row.blank(f"delivered_{own}_dose_gy"))
+        return next(filled, self.row)
 
     @property
     def has_demands(self) -> bool:

@@ -66,7 +66,7 @@ class BedCourse:
         sums = fraction_sums((past.modality, past.dose_gy) for past in self.past if past.dose_gy)
         prior = [modality for _, modality in treatment.past.prior]
         if prior:
-            row = treatment.patient.listing.row
+            row = treatment.patient.listing.delivered_doses_row
             sums += roster_sums(row, prior.count("photon"), prior.count("proton"), self.listed.rules)
         candidate = _without_minima(self.listed) if treatment.withdrawn else self.listed
         return candidate.under_way(treatment.course.remaining, sums, self.demanded, self.least_if_any)

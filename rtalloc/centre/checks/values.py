@@ -72,7 +72,7 @@ def _doses_then_gy(course: Course, day: date) -> dict[str, float]:
 def _schedule(centre: RebuiltCentre, course: Course) -> Claim:
     share = course.share
     prior = [modality for _, modality in course.prior]
-    delivered = roster_course(course.listing.row, prior.count("photon"), prior.count("proton"))
+    delivered = roster_course(course.listing.delivered_doses_row, prior.count("photon"), prior.count("proton"))
     delivered += [(past.modality, 1, past.dose_gy, past.dose_gy**2) for past in course.past if past.dose_gy]
     bed_gy = share.value if centre.settings.maximises_bed else share.detail.get("bed_gy")
     record = course.record.bed if course.record else None

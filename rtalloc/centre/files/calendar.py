@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 from rtalloc.centre.book.events import Entry, Signed, SignedCalendar, Undo
 from rtalloc.centre.files.ics import CANCELLED, Event, calendar_bytes, cancelled, read_events, revised
-from rtalloc.centre.records.timetable import Timetable
+from rtalloc.centre.records.timetable import Status, Timetable
 from rtalloc.core.records.saved import read_saved
 from rtalloc.errors import InputError
 from rtalloc.formats.files import content_key, read_bytes
@@ -75,14 +75,17 @@ def _uid(course: str, day: date) -> str:
     return f"{content_key(course, day)[:32]}@rtalloc"
 
 
-def _event(name: str, span: tuple[date, date], diagnosis: str, dose_gy: float | None, room: str, firm: bool) -> Event:
+def _event(
+    name: str, span: tuple[date, date], diagnosis: str, dose_gy: float | None, room: str, status: Status
+) -> Event:
     """It leaves out the fraction's number, or one lost day would revise every event of the course."""
     dose = f"{dose_gy:.12g} Gy" if dose_gy else ""
+    lent = "lent, and may be recalled" if status == "lent" else ""
     return Event(
         *span,
         summary=f"Protons: {_printable(name)}",
-        description=", ".join(filter(None, [_printable(diagnosis), dose])),
-        status="CONFIRMED" if firm else "TENTATIVE",
+        description=", ".join(filter(None, [_printable(diagnosis), dose, lent])),
+        status="CONFIRMED" if status == "firm" else "TENTATIVE",
         location=room.removesuffix("_min").replace("_", " "),
     )
 
@@ -105,7 +108,7 @@ def _booked_events(timetable: Timetable) -> Events:
         booking = fraction.booking
         if fraction.modality == "proton":
             span = _span(fraction.day, fraction.starts, booking.length_s, timetable.time_zone)
-            event = _event(booking.name, span, booking.diagnosis, fraction.dose_gy, booking.room or "", fraction.firm)
+            event = _event(booking.name, span, booking.diagnosis, fraction.dose_gy, booking.room or "", fraction.status)
             events[_uid(booking.key or booking.name, fraction.day)] = event
     return events
 
@@ -122,8 +125,10 @@ def _signed_events(sign: Signed) -> Events:
         for place, day in enumerate(days):
             starts = datetime.combine(day, slots.times[place]) if slots else None
             span = _span(day, starts, slots.length_s if slots else 0, calendar.time_zone)
-            firm = bool(sign.promised.get(name)) or day < calendar.firm_until
-            event = _event(name, span, calendar.diagnoses.get(name, ""), dose_gy, slots.room if slots else "", firm)
+            status: Status = "firm" if sign.promised.get(name) or day < calendar.firm_until else "provisional"
+            if place >= len(days) - sign.lent.get(name, 0):
+                status = "lent"
+            event = _event(name, span, calendar.diagnoses.get(name, ""), dose_gy, slots.room if slots else "", status)
             events[_uid(sign.key_of(name), day)] = event
     return {uid: replace(event, sequence=calendar.sequences.get(uid, 0)) for uid, event in events.items()}
 

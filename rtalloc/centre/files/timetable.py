@@ -22,7 +22,7 @@ def timetable_files(timetable: Timetable, earlier: Earlier = _NOTHING_EARLIER) -
 
 
 def _workbook(timetable: Timetable, appointments: list[Appointment]) -> bytes:
-    status = ["firm" if appointment.firm else "provisional" for appointment in appointments]
+    status = [appointment.status for appointment in appointments]
     sheets = {
         "Fractions": _rows(_fraction_columns(appointments) | {"status": status}),
         "By patient": _by_patient(timetable, appointments),
@@ -52,6 +52,7 @@ def _fraction_columns(appointments: list[Appointment]) -> dict[str, list[Any]]:
             appointment.booking.room if appointment.starts and len(rooms) > 1 else None for appointment in appointments
         ],
         "planned_dose_gy": [appointment.dose_gy for appointment in appointments],
+        "lent": ["yes" if appointment.is_lent else None for appointment in appointments],
     }
     return columns | {label: cells for label, cells in optional.items() if any(cell is not None for cell in cells)}
 
@@ -66,7 +67,7 @@ def _by_patient(timetable: Timetable, appointments: list[Appointment]) -> Rows:
 
 def _in_brief(appointment: Appointment) -> str:
     text = f"{appointment.starts:%H:%M}" if appointment.starts else appointment.modality
-    return text if appointment.firm else f"{text}?"
+    return text + {"firm": "", "provisional": "?", "lent": " lent"}[appointment.status]
 
 
 def _resources(timetable: Timetable) -> Rows:

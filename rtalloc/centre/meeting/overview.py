@@ -148,8 +148,9 @@ class Overview:
 
     @cached_property
     def patients_changed(self) -> int:
-        """How many have another day, time or modality to come than was signed."""
-        return len({change.name for change in self.evidence.analysis.signed_changes})
+        """How many have another day, time, modality or prescription to come than was signed."""
+        other_dose = {patient.name for patient in self.evidence.patients if patient.signed_prescription}
+        return len(other_dose | {change.name for change in self.evidence.analysis.signed_changes})
 
     @property
     def weeks(self) -> list[list[Day]]:

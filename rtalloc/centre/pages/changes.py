@@ -36,6 +36,7 @@ CAUSES: dict[ChangeCause, str] = {
     "length": "The fraction takes longer",
     "whole_course": "A whole course: this day follows its others",
     "gave_way": "Makes room for {others}",
+    "recalled": "Lent, and recalled for {others}",
     "freed": "Takes the place that {others} left",
     "rebooked": "The best timetable is another, after a change to the case or to other courses",
     "unknown": "Not recorded",
@@ -78,6 +79,9 @@ def change_concerns(view: View) -> Iterator[Concern]:
     ]
     if losses:
         text = f"Signed proton fractions that were not yet promised are taken back from {listed(losses)}."
+        takers = dict.fromkeys(name for own in changes if own.why.cause == "recalled" for name in own.why.others)
+        if takers:
+            text += f" The lent minutes go to {listed(list(takers))}."
         yield Concern(text=text, link=CHANGES)
     moved = [change for change in changes if change.is_of_time]
     if moved:

@@ -31,6 +31,8 @@ def spell_idle(evidence: CentreEvidence) -> Iterator[tuple[str, bool]]:
     idle = evidence.analysis.idle
     uses = {booking.name: booking.uses for booking in evidence.timetable.bookings}
     for rule, by_day in _kept_out_by_rule(idle).items():
+        if rule == "forecast":  # those minutes are meant to stay empty, and have a concern of their own
+            continue
         names = list(dict.fromkeys(name for waiting in by_day for name in waiting))
         resource = next(resource for resource in evidence.timetable.resources if resource.name in uses[names[0]])
         usable = sum(

@@ -99,7 +99,7 @@ def _spell_amendment(event: Amend) -> str:
     if event.new_id:
         changes.append(f"the ID is {event.new_id}")
     replan = f", with new plans from {event.from_date}" if event.from_date else ""
-    return f"Amended {event.id}{replan}: {', '.join(changes)}"
+    return f"Amended {event.id}{replan}: {', '.join(changes)}".removesuffix(": ")
 
 
 def spell_entered(entries: Sequence[Entry]) -> dict[int, list[str]]:

@@ -2,6 +2,7 @@
 
 from rtalloc.centre.pages.changes import change_blocks
 from rtalloc.centre.pages.patient import place_in_words
+from rtalloc.centre.pages.prescriptions import prescription_blocks
 from rtalloc.centre.pages.timetable import day_cell
 from rtalloc.centre.pages.view import View
 from rtalloc.core.records.saved import Saved
@@ -9,7 +10,8 @@ from rtalloc.report.blocks import Block, Cells, Table, table
 
 
 def signed_changes(saved: Saved) -> list[Block]:
-    return change_blocks(View(saved))
+    view = View(saved)
+    return [*prescription_blocks(view), *change_blocks(view)]
 
 
 def patient_list(saved: Saved, only_new: bool = False) -> Table:
@@ -19,16 +21,17 @@ def patient_list(saved: Saved, only_new: bool = False) -> Table:
     people = view.people
     title = "Who gets protons"
     if only_new:
-        beginning = (person for person in people if view.timetable.today <= person.record.start < firm_until)
-        people = sorted((person for person in beginning if person.is_active), key=lambda person: person.record.start)
+        beginning = (person for person in people if view.timetable.today <= person.begins < firm_until)
+        people = sorted((person for person in beginning if person.is_active), key=lambda person: person.begins)
         title = f"Beginning before {firm_until:%A} {firm_until}"
     unit = view.terms.unit
     cells: Cells = {
         "Patient": [person.name for person in people],
         "Diagnosis": [person.diagnosis for person in people],
-        "Begins": [day_cell(person.record.start) for person in people],
+        "Begins": [day_cell(person.begins) for person in people],
         "Protons in the course": [f"{person.protons} of {person.booking.fractions}" for person in people],
         "Protons to come": [person.amount for person in people],
+        "Of those, lent": [person.lent for person in people],
         "Promised": [person.promised for person in people],
         f"Gain ({unit})": [view.shown_gain(person, person.record.gain) for person in people],
         f"Gain from every day ({unit})": [view.shown_gain(person, person.record.whole_gain) for person in people],

@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from rtalloc.bed.pages import patient as bed_pages
+from rtalloc.centre.pages import forecast, prescriptions, waiting
 from rtalloc.centre.pages.decisions import own_decisions
 from rtalloc.centre.pages.reasons import main_reason, spell_cause
 from rtalloc.centre.pages.timetable import day_cell, patient_days, spell_uses
@@ -56,6 +57,8 @@ def _place(view: View, person: Person, reader: str | None = None) -> _Place:
         return _Place("Has every day")
     if person.amount == person.record.open_days > 0:
         return _Place("Has every day that the gantry runs")
+    if person.record.outbid:
+        return _Place(capitalised(IN_BRIEF["forecast"]), forecast.spell_outbid(view, person))
     reason = main_reason(person.held)
     if reason:
         lifted = "them" if reason.cause.type == "others" else "that"
@@ -75,8 +78,9 @@ def _in_brief(cause: Cause, reader: str | None) -> str:
 def page(view: View, person: Person) -> Iterator[Block]:
     record = person.record
     yield Text(text=" ".join(_counts(person)), style="lead")
-    yield Text(text=_course(person))
-    promises = list(_promises(view, person))
+    yield from prescriptions.own_blocks(person)
+    yield Text(text=" ".join([_course(person), *waiting.own_sentences(view, person)]))
+    promises = [*_promises(view, person), *forecast.own_sentences(view, person)]
     if promises:
         yield Text(text=" ".join(promises))
     if person.booking.photon_dates:
@@ -125,7 +129,7 @@ def _promises(view: View, person: Person) -> Iterator[str]:
         return
     if to_promise.get(person.name):
         yield f"Signing promises {to_promise[person.name]} for the whole course."
-    elif person.amount:
+    elif person.amount and person.name not in to_promise:
         yield "The course begins too late for a promise, so these proton fractions are provisional."
 
 

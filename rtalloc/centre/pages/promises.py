@@ -1,9 +1,9 @@
 """The promises: those that break and why, and those that signing would make."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from rtalloc.centre.pages.reasons import spell_cause
-from rtalloc.centre.pages.view import PROMISES, View
+from rtalloc.centre.pages.view import PROMISES, Person, View
 from rtalloc.centre.records.result import BrokenPromise
 from rtalloc.report.blocks import Block, Cells, Concern, Text, table
 from rtalloc.report.text import counted, listed
@@ -37,6 +37,10 @@ def stopped_protons_concerns(view: View) -> Iterator[Concern]:
         yield Concern(text=f"{text} A decision can keep them.", severity="high", link=stopped[0])
 
 
+def _has_a_stake(person: Person, to_promise: Mapping[str, int]) -> bool:
+    return bool(person.promised or to_promise.get(person.name) or (person.lent and person.name in to_promise))
+
+
 def promise_blocks(view: View) -> Iterator[Block]:
     for promise in view.analysis.broken_promises:
         yield Text(text=f"{promise.name}: {spell_broken(promise)}", style="warning")
@@ -46,7 +50,7 @@ def promise_blocks(view: View) -> Iterator[Block]:
         )
         yield Text(text=text, style="note")
     to_promise = view.evidence.to_promise or {}
-    people = [person for person in view.people if person.is_active and (person.promised or to_promise.get(person.name))]
+    people = [person for person in view.people if person.is_active and _has_a_stake(person, to_promise)]
     if not people:
         return
     cells: Cells = {
@@ -54,6 +58,7 @@ def promise_blocks(view: View) -> Iterator[Block]:
         "Promised so far": [person.promised for person in people],
         "Delivered": [person.booking.delivered_proton for person in people],
         "To come": [person.amount for person in people],
+        "Of those, lent": [person.lent for person in people],
         "Signing promises": [to_promise.get(person.name) for person in people],
     }
     note = f"To those who have begun, or begin before {view.timetable.firm_until}. A later timetable may give more."

@@ -4,10 +4,22 @@ from collections.abc import Iterator
 
 from rtalloc.bed.pages import cohort as bed_pages
 from rtalloc.bed.records import BedPatient
-from rtalloc.centre.pages import changes, decisions, idle, promises, timetable, worth
+from rtalloc.centre.pages import changes, decisions, forecast, idle, prescriptions, promises, timetable, waiting, worth
 from rtalloc.centre.pages.patient import page, place_in_words
 from rtalloc.centre.pages.reasons import reasons_table, spell_cause
-from rtalloc.centre.pages.view import CHANGES, IDLE, MEETING, PAST, PROMISES, TIMETABLE, WORTH, View
+from rtalloc.centre.pages.view import (
+    CHANGES,
+    IDLE,
+    MEETING,
+    PAST,
+    PRESCRIPTIONS,
+    PROMISES,
+    TIMETABLE,
+    TO_COME,
+    WAITING,
+    WORTH,
+    View,
+)
 from rtalloc.core.pages.dose_pictures import approval_concerns
 from rtalloc.core.pages.verdict import objective_name
 from rtalloc.core.records.saved import Saved
@@ -25,7 +37,7 @@ def pages(saved: Saved) -> Findings:
         headline=" ".join(_headline(view)),
         proof_scope="The proof compares timetables for these patients within the resources, rules and decisions, "
         f"first by promised fractions kept and then by the {objective_name(saved)}. "
-        "It takes the doses, models and weights as given.",
+        f"It takes the doses, models and weights as given.{forecast.proof_scope(view)}",
         concerns=list(_concerns(view, beds)),
         allocation=_allocation(view),
         decision=list(_first_screen(view, beds)),
@@ -38,7 +50,7 @@ def pages(saved: Saved) -> Findings:
         assumptions=[
             "Every patient has one fraction on each treatment day of the course, and photon capacity is unlimited. "
             "Under one plan, only the number of proton fractions affects the outcome, and not their order.",
-            "Only the patients on the roster are planned for. The reserve is all that is kept for later arrivals.",
+            forecast.assumption(view),
             *(ntcp_pages.ASSUMPTIONS if risks else ()),
             *(bed_pages.assumptions(beds) if beds else ()),
         ],
@@ -50,11 +62,14 @@ def _headline(view: View) -> Iterator[str]:
     today = f"{booked.today:%A} {booked.today}"
     active = [person for person in view.people if person.is_active]
     if not active:
-        yield f"On {today}, no patient on the roster has a fraction to come."
+        yield f"On {today}, no patient in the book has a fraction to come."
         return
     served = sum(person.amount > 0 for person in active)
     fractions = counted(sum(person.amount for person in active), "fraction")
     yield f"From {today}, protons go to {served} of {counted(len(active), 'patient')}, in {fractions}."
+    lent = sum(person.booking.lent_proton for person in active)
+    if lent:
+        yield f"Of those, {lent} {'is' if lent == 1 else 'are'} lent, and can be recalled for patients still to come."
     firm_days = sum(day < booked.firm_until for day in booked.days)
     if firm_days:
         resource = booked.resources[0]
@@ -76,10 +91,13 @@ def _headline(view: View) -> Iterator[str]:
 
 
 def _concerns(view: View, beds: list[BedPatient]) -> Iterator[Concern]:
+    yield from prescriptions.prescription_concerns(view)
     yield from promises.promise_concerns(view)
     yield from changes.unconfirmed_concerns(view)
     yield from changes.change_concerns(view)
     yield from promises.stopped_protons_concerns(view)
+    yield from forecast.forecast_concerns(view)
+    yield from waiting.waiting_concerns(view)
     yield from idle.idle_concerns(view)
     yield from worth.worth_concerns(view)
     if view.analysis.untested:
@@ -101,6 +119,7 @@ def _allocation(view: View) -> Table:
         "Patient": [person.name for person in people],
         "Diagnosis": [person.diagnosis for person in people],
         "Protons to come": [person.amount for person in people],
+        "Of those, lent": [person.lent for person in people],
         "Protons in the course": [f"{person.protons} of {person.booking.fractions}" for person in people],
         "Promised so far": [person.promised for person in people],
         "Gain": [view.shown_gain(person, person.record.gain) for person in people],
@@ -134,9 +153,12 @@ def _first_screen(view: View, beds: list[BedPatient]) -> Iterator[Block]:
 
 def _sections(view: View) -> list[Section]:
     blocks: dict[str, list[Block]] = {
+        PRESCRIPTIONS: prescriptions.prescription_blocks(view),
         PROMISES: list(promises.promise_blocks(view)),
         CHANGES: changes.change_blocks(view) if view.signature else [],
         PAST: changes.unconfirmed_blocks(view),
+        TO_COME: list(forecast.forecast_blocks(view)),
+        WAITING: waiting.waiting_blocks(view),
         TIMETABLE: _timetable_blocks(view),
         MEETING: list(_meeting_blocks(view)),
         IDLE: idle.idle_blocks(view),

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from rtalloc.centre.book.events import Entry
 from rtalloc.centre.pages import changes, promises, timetable
-from rtalloc.centre.pages.view import CHANGES, PROMISES, TIMETABLE, View
+from rtalloc.centre.pages.prescriptions import prescription_blocks
+from rtalloc.centre.pages.view import CHANGES, PRESCRIPTIONS, PROMISES, TIMETABLE, View
 from rtalloc.core.records.saved import Saved
 from rtalloc.report.blocks import Block, Section, Text
 from rtalloc.report.frame import Report
@@ -18,6 +19,7 @@ def signed_report(report: Report, saved: Saved, signature: Entry) -> Report:
     reason = [Text(text=f"Reason: {signature.reason}")] if signature.reason else []
     note = "`rtalloc report` draws the full report from the signed result, with a page for each patient."
     blocks: dict[str, list[Block]] = {
+        PRESCRIPTIONS: prescription_blocks(view),
         CHANGES: changes.change_blocks(view) if view.signature else [],
         PROMISES: list(promises.promise_blocks(view)),
         TIMETABLE: [timetable.by_day(booked, booked.firm_until, "The firm days"), timetable.by_patient(booked)],

@@ -1,17 +1,18 @@
 """A timetable as blocks, for the reports and the meeting's pages."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, time, timedelta
 from itertools import groupby
 
-from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Appointment, Booking, Timetable
+from rtalloc.centre.pages.prescriptions import spell_prescriptions
+from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Appointment, Booking, Status, Timetable
 from rtalloc.report.blocks import Block, Cell, Cells, Column, Grid, Plot, Series, Table, table
 from rtalloc.report.text import capitalised, listed
 
 PICTURE_DAYS = 60
-LEGEND = ["Protons", "Photons", "Protons, pinned", "Protons, provisional", "Photons, provisional"]
-PROTONS, PHOTONS, PINNED, PROVISIONAL_PROTONS, PROVISIONAL_PHOTONS = range(len(LEGEND))
+LEGEND = ["Protons", "Photons", "Protons, pinned", "Protons, provisional", "Photons, provisional", "Protons, lent"]
+PROTONS, PHOTONS, PINNED, PROVISIONAL_PROTONS, PROVISIONAL_PHOTONS, LENT = range(len(LEGEND))
 
 
 def resource_label(name: str) -> str:
@@ -38,9 +39,9 @@ def day_cell(day: date) -> str:
     return f"{day} {day:%a}"
 
 
-def _firm_first(firm: Iterable[str], provisional: Iterable[str]) -> str:
-    later = ", ".join(provisional)
-    return "; ".join(filter(None, [", ".join(firm), later and f"provisionally {later}"]))
+def _by_status(texts: Mapping[Status, Sequence[str]]) -> str:
+    leads: dict[Status, str] = {"firm": "", "provisional": "provisionally ", "lent": "lent: "}
+    return "; ".join(lead + ", ".join(texts[status]) for status, lead in leads.items() if texts.get(status))
 
 
 def _amount(value: float) -> float:
@@ -51,6 +52,7 @@ def _marks(timetable: Timetable, booking: Booking) -> dict[date, int]:
     """Return each day's entry of the legend, in order of date."""
     marks = {day: PHOTONS if timetable.is_firm(booking, day) else PROVISIONAL_PHOTONS for day in booking.photon_dates}
     marks |= {day: PROTONS if timetable.is_firm(booking, day) else PROVISIONAL_PROTONS for day in booking.proton_dates}
+    marks |= dict.fromkeys(booking.lent_dates, LENT)
     marks |= dict.fromkeys(booking.pinned_dates, PINNED)
     return dict(sorted(marks.items()))
 
@@ -105,40 +107,26 @@ def by_day(timetable: Timetable, until: date = date.max, title: str = "Day by da
 
 
 def _patients_on_protons(timetable: Timetable) -> dict[date, str]:
-    firm: dict[date, list[str]] = defaultdict(list)
-    provisional: dict[date, list[str]] = defaultdict(list)
+    names: dict[date, dict[Status, list[str]]] = {day: defaultdict(list) for day in timetable.days}
     names_room = len(timetable.rooms) > 1
     for appointment in timetable.appointments():
         if appointment.modality == "proton":
             clock = f" at {appointment.starts:%H:%M}" if appointment.starts else ""
             if names_room and appointment.booking.room:
                 clock += f" in {room_label(appointment.booking.room)}"
-            names = firm if appointment.firm else provisional
-            names[appointment.day].append(appointment.booking.name + clock)
-    return {day: _firm_first(firm[day], provisional[day]) for day in timetable.days}
+            names[appointment.day][appointment.status].append(appointment.booking.name + clock)
+    return {day: _by_status(own) for day, own in names.items()}
 
 
 def _proton_runs(timetable: Timetable, booking: Booking) -> str:
-    """Spell the proton days as runs of the course's days, which break where they become provisional."""
-    protons = set(booking.proton_dates)
-    course = sorted(booking.proton_dates + booking.photon_dates)
-    firm: list[str] = []
-    provisional: list[str] = []
-    for (is_proton, is_firm), days in groupby(course, lambda day: (day in protons, timetable.is_firm(booking, day))):
-        if is_proton:
-            first, *rest = days
-            runs = firm if is_firm else provisional
-            runs.append(f"{first} to {rest[-1]}" if rest else str(first))
-    return _firm_first(firm, provisional)
-
-
-def _prescribed(booking: Booking) -> str:
-    return "; ".join(
-        f"{prescription.modality}s {prescription.fractions} × {prescription.dose_gy:.12g} Gy = "
-        f"{prescription.total_gy:.12g} Gy"
-        for prescription in booking.prescriptions
-        if prescription.fractions
-    )
+    """Spell the proton days as runs of the course's days, which break where they become provisional or lent."""
+    runs: dict[Status, list[str]] = defaultdict(list)
+    fractions = timetable.appointments(booking.name)
+    for (modality, status), run in groupby(fractions, lambda fraction: (fraction.modality, fraction.status)):
+        first, *rest = run
+        if modality == "proton":
+            runs[status].append(f"{first.day} to {rest[-1].day}" if rest else str(first.day))
+    return _by_status(runs)
 
 
 def _diagnosis(booking: Booking) -> str:
@@ -180,7 +168,7 @@ def by_patient(timetable: Timetable) -> Table:
         "Diagnosis": list(map(_diagnosis, bookings)),
         "Protons to come": [len(booking.proton_dates) for booking in bookings],
         "Photons to come": [len(booking.photon_dates) for booking in bookings],
-        "Prescription to come": list(map(_prescribed, bookings)),
+        "Prescription to come": [spell_prescriptions(booking.prescriptions) for booking in bookings],
         "Proton days": [_proton_runs(timetable, booking) for booking in bookings],
         "Time": list(map(_usual_time, bookings)),
         "Room": [_room(timetable, booking) for booking in bookings],
@@ -227,7 +215,7 @@ def clock_times(timetable: Timetable, day: date) -> Table:
         for resource in timetable.resources:
             uses = [fraction.booking.uses.get(resource.name, 0) for fraction in fractions]
             cells[resource_label(resource.name)] = list(map(_amount, uses))
-    cells["Status"] = ["" if fraction.firm else "provisional" for fraction in fractions]
+    cells["Status"] = ["" if fraction.status == "firm" else fraction.status for fraction in fractions]
     return _table(f"Protons on {day:%A} {day}", cells)
 
 
@@ -271,7 +259,7 @@ def _appointments_table(timetable: Timetable, booking: Booking) -> Table:
         "Day": [day_cell(appointment.day) for appointment in timed],
         "Time": [f"{appointment.starts:%H:%M}" for appointment in timed],
         "Room": [_room(timetable, booking) or None for _ in timed],
-        "Status": ["firm" if appointment.firm else "provisional" for appointment in timed],
+        "Status": [appointment.status for appointment in timed],
     }
     return table("Proton appointments", cells, _spell_hours(booking))
 

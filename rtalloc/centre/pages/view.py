@@ -19,6 +19,9 @@ PAST = "Unconfirmed fractions"
 TIMETABLE = "Timetable"
 IDLE = "Capacity that stays empty"
 MEETING = "For the meeting"
+TO_COME = "Patients still to come"
+WAITING = "Starts that wait"
+PRESCRIPTIONS = "Prescriptions that have changed"
 WORTH = "The worth of a Gy"
 
 
@@ -50,6 +53,17 @@ class Person:
     @property
     def promised(self) -> int | None:
         return self.record.promised_proton
+
+    @property
+    def lent(self) -> int | None:
+        """None in place of 0, so that a table with none has no such column."""
+        return self.booking.lent_proton or None
+
+    @property
+    def begins(self) -> date:
+        """The day of the first fraction, if it has waited, or else the start date."""
+        days = [*self.booking.proton_dates, *self.booking.photon_dates]
+        return min(days) if self.record.waited_days else self.record.start
 
     @property
     def is_active(self) -> bool:

@@ -157,10 +157,12 @@ def _amend(centre: Centre, keys: TypedKeys) -> Amend:
     changes: Cells = dict.fromkeys(columns, "")
     changes |= cells_of(row, columns)
     new_id = None if row.blank("new_id") else row.text("new_id")
-    if not (changes or new_id):
+    is_bed = any(patient.bed for patient in centre.patients.values() if patient.key == record.key)
+    is_bed_replan = is_bed and not row.blank("from_date")  # its doses are in its plans, and in no column
+    if not (changes or new_id or is_bed_replan):
         raise InputError("amend: say what changes, as in fractions=30 or new_id=0042.")
     from_date = None
-    if any(map(is_of_plan, changes)):
+    if is_bed_replan or any(map(is_of_plan, changes)):
         from_date = _first_untreated_day(centre, record) if row.blank("from_date") else row.date("from_date")
     elif not row.blank("from_date"):
         raise row.error("from_date", "only doses change from a date. Give the new plans' doses too, or leave it out.")

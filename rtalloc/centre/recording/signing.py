@@ -54,6 +54,8 @@ def signature(run: Run, inputs: Inputs) -> Signed:
             for booking in bookings
             if booking.prescriptions
         },
+        lent={booking.name: booking.lent_proton for booking in bookings if booking.lent_proton},
+        bed_gy={own.name: own.bed.bed_gy for own in evidence.patients if own.bed},
         courses={own.name: own.key for own in evidence.patients if own.key != own.name},
         slots={
             booking.name: SignedSlots(room=booking.room, length_s=booking.length_s, times=tuple(booking.proton_times))

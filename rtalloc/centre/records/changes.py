@@ -31,6 +31,7 @@ ChangeCause = Literal[
     "length",  # of the patient's own fraction
     "whole_course",  # it has protons on all its days or on none, and another day decides
     "gave_way",  # to the `others`
+    "recalled",  # it was lent, and goes to the `others`
     "freed",  # by the `others`
     "rebooked",  # nothing on this day or in this course explains it: the best timetable is another
     "unknown",  # an older result did not say

@@ -4,7 +4,7 @@ import datetime
 from datetime import date
 from typing import Literal
 
-from rtalloc.bed.records import BedPatient
+from rtalloc.bed.records import BedPatient, Prescription
 from rtalloc.centre.book.events import Entry, Modality
 from rtalloc.centre.records.changes import Change
 from rtalloc.centre.records.reasons import Cause, CauseType, Held
@@ -77,6 +77,14 @@ class Unmet(Record):
     protons: int | None  # how many to come are demanded in its place. None: nothing is booked
 
 
+class SignedPrescription(Record):
+    """A BED course as it was signed, where that is no longer the prescription."""
+
+    prescriptions: list[Prescription]  # of the fractions to come
+    course_gy: float  # mean target dose in all
+    bed_gy: float | None  # None: the signature did not keep it
+
+
 class Outbid(Record):
     """A course that would fit the unbooked minutes, and is worth less than they are. Both are weighted gains."""
 
@@ -126,6 +134,7 @@ class CentrePatient(Record):
     is_overtaken: bool = False  # a decision asks for more than the days still allow
     risks: RiskRecord | None = None
     bed: BedPatient | None = None
+    signed_prescription: SignedPrescription | None = None
     no_further_protons_gy: float | None = None  # the BED that the gain is measured from
     unusable: list[int] = []  # counts whose best BED schedule has fewer proton fractions
 

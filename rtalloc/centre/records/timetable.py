@@ -11,6 +11,7 @@ from rtalloc.bed.records import Prescription
 from rtalloc.core.records.record import Record
 
 Modality = Literal["proton", "photon"]
+Status = Literal["firm", "provisional", "lent"]
 CLOCK_RESOURCE = "gantry_min"
 
 
@@ -56,6 +57,10 @@ class Booking(Record):
         return bool(self.proton_dates or self.photon_dates)
 
     @property
+    def lent_dates(self) -> list[date]:
+        return self.proton_dates[len(self.proton_dates) - self.lent_proton :]
+
+    @property
     def length_s(self) -> int:
         """Of one proton fraction. It is 0 where there is no clock."""
         return whole_seconds(self.uses[self.room]) if self.room else 0
@@ -85,6 +90,18 @@ class Appointment(NamedTuple):
     firm: bool
     starts: datetime | None  # local time; for protons, where the room has an opening time
     ends: datetime | None
+
+    @property
+    def is_lent(self) -> bool:
+        booking = self.booking
+        firm_protons = booking.delivered_proton + len(booking.proton_dates) - booking.lent_proton
+        return self.modality == "proton" and self.number > firm_protons
+
+    @property
+    def status(self) -> Status:
+        if self.is_lent:
+            return "lent"
+        return "firm" if self.firm else "provisional"
 
     @property
     def dose_gy(self) -> float | None:
