@@ -87,6 +87,7 @@ def hopeless_options(
     units = np.maximum(abs(shared).max(axis=1).toarray().ravel(), 1e-100)
     loads = sparse.csr_array(shared / units[:, None])
     room = most / units
+    room += 1e-12 * (1 + np.abs(room))  # so that no price is high enough for rounding to pass for a proof
 
     def shortfall(prices: np.ndarray) -> tuple[float, np.ndarray]:
         """Return how far the bound lies under the cost to beat, and the slope of that."""
