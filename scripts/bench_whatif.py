@@ -1,8 +1,10 @@
-"""A what-if in a running meeting, against a cold `rtalloc run`, on synthetic centres: bench_whatif.py [PATIENTS...]
+"""A what-if in a running meeting, on synthetic centres: bench_whatif.py [PATIENTS...] [--released PYTHON]
 
 Times are by the clock, from the question to a page with winners and losers, so run it on an idle machine.
+PYTHON is an interpreter that imports an earlier release, which is then measured too.
 """
 
+import argparse
 import calendar
 import json
 import re
@@ -22,13 +24,14 @@ from measuring import header, row
 
 from rtalloc.centre.sample.cases import write_demo
 
-RTALLOC = [sys.executable, "-m", "rtalloc"]
+WEEKS_IN_ROSTER = 4.5  # of arrivals, in the demo
 Get = Callable[[str], str]
 
 
 @contextmanager
-def meeting(case: Path) -> Iterator[Get]:
-    with subprocess.Popen([*RTALLOC, "serve", case], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+def meeting(python: str, case: Path) -> Iterator[Get]:
+    command = [python, "-m", "rtalloc", "serve", case]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
         try:
             address = server.stdout.readline().decode().strip()
             browser = build_opener(ProxyHandler({}), HTTPCookieProcessor())
@@ -67,26 +70,42 @@ def questions(allocation: list[dict]) -> dict[str, str]:
     }
 
 
-def measure(patients: int, folder: Path) -> None:
+def measure(label: str, python: str, patients: int, folder: Path, has_forecast: bool) -> None:
     write_demo(folder, lambda activity: None, patients=patients)
     case = folder / "case.toml"
+    if has_forecast:
+        with case.open("a", encoding="utf-8") as file:
+            file.write(f"\n[forecast]\narrivals_per_week = {patients / WEEKS_IN_ROSTER}\n")
     began = time.monotonic()
-    done = subprocess.run([*RTALLOC, "run", case, "--out", folder / "out", "--json"], capture_output=True, check=True)
+    command = [python, "-m", "rtalloc", "run", case, "--out", folder / "out", "--json"]
+    done = subprocess.run(command, capture_output=True, check=True)
     cold_s = time.monotonic() - began
     answers_s = []
-    header(f"{patients} patients: a cold run takes {cold_s:.1f} s", "Question", "Answer (s)", "Of the run", "Proof (s)")
-    with meeting(case) as get:
+    proofs_s = []
+    with meeting(python, case) as get:
         list(pages_until_done(get, "/"))
-        for name, path in questions(json.loads(done.stdout)["allocation"]).items():
+        for path in questions(json.loads(done.stdout)["allocation"]).values():
             began = time.monotonic()
             times_s = [time.monotonic() - began for page in pages_until_done(get, path) if 'class="lead"' in page]
             answers_s.append(times_s[0])
-            row(name, f"{times_s[0]:.2f}", f"{times_s[0] / cold_s:.2f}", f"{times_s[-1]:.2f}")
-    median_s = statistics.median(answers_s)
-    row("Median", f"{median_s:.2f}", f"{median_s / cold_s:.2f}", "")
+            proofs_s.append(times_s[-1])
+    figures = statistics.median(answers_s), max(answers_s), max(proofs_s)
+    row(patients, label, f"{cold_s:.1f}", *(f"{seconds:.2f}" for seconds in figures))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("patients", nargs="*", type=int, default=[30, 100])
+    parser.add_argument("--released", metavar="PYTHON")
+    arguments = parser.parse_args()
+    rivals = [("Released", arguments.released, False)] if arguments.released else []
+    rivals += [("No forecast", sys.executable, False), ("With a forecast", sys.executable, True)]
+    header("Seconds", "Patients", "", "Cold run", "Median answer", "Slowest answer", "Slowest proof")
+    for patients in arguments.patients:
+        for label, python, has_forecast in rivals:
+            with tempfile.TemporaryDirectory() as scratch:
+                measure(label, python, patients, Path(scratch), has_forecast)
 
 
 if __name__ == "__main__":
-    for size in map(int, sys.argv[1:] or (30, 100)):
-        with tempfile.TemporaryDirectory() as scratch:
-            measure(size, Path(scratch))
+    main()

@@ -149,7 +149,8 @@ def test_journal_and_set_are_honoured(case):
 
 def test_a_whatif_can_mend_a_case_that_has_no_timetable(case):
     record(case, "decision", f"id={THIRD}", "min_proton=10")
-    replace_in(case, "per_day = 60", "per_day = 20")
+    with case.open("a", encoding="utf-8") as file:
+        file.write(f'\n[[constraints]]\ncoefficients = {{ "{THIRD}" = 1 }}\nupper = 2\n')
     tried = json.loads(succeeds("whatif", case, "undo", "event=1", "--json"))
     assert (tried["objective_before"], tried["objective_after"] > 0) == (None, True)
 

@@ -31,6 +31,10 @@ class Ledger:
         days, had = sorted(detail["proton_dates"] + detail["photon_dates"]), detail["delivered_proton"]
         least, most = self.limits.get(row["id"], (0, 99))
         owed = max(0, (detail["promised_proton"] or 0) - had)
+        had_photons = [past["day"] for past in self.pasts[row["id"]] if past["modality"] == "photon"]
+        began_on_photons = not had and any(self.minutes.get(when, MINUTES) >= MINUTES for when in had_photons)
+        if row["diagnosis"] == "whole" and began_on_photons and not (owed or least):
+            most = 0
         ordinary = {each for each in days if self.minutes.get(each, MINUTES) >= MINUTES}
         for chosen in chain.from_iterable(combinations(days, size) for size in range(len(days) + 1)):
             lost, gaps, protons = max(0, owed - len(chosen)), len(ordinary - set(chosen)), had + len(chosen)
@@ -55,6 +59,7 @@ class Ledger:
     def check(self, run):
         found, today = details(run), self.gantry.calendar["today"]
         pasts = {each["name"]: each["past"] for each in run.saved.findings.evidence["patients"]}
+        self.pasts = pasts
         self.used_today = sum(
             DIAGNOSES[row["diagnosis"]]["uses"]["gantry_min"]
             for row in self.gantry.rows

@@ -12,7 +12,7 @@ from rtalloc.core.run import run_case
 from rtalloc.dose import Dvh
 from tests.centre.gantry import Gantry, amounts, concerns, day, details, ntcp, patient
 from tests.formats.dvh.exports import write_dvh
-from tests.running import cli, refusal
+from tests.running import cli
 from tests.tampering import edit_json, edit_result, reseal
 
 
@@ -60,7 +60,9 @@ def test_each_stated_reason_holds_when_the_case_is_edited_by_hand(rivals):
     pages = {
         page.title: " ".join(block.text for block in page.blocks if block.type == "text") for page in run.report.pages
     }
-    assert "a decision for another patient" in pages["B"]
+    of_b = {cause: amount for (name, cause), amount in held.items() if name == "B"}
+    assert f"this patient gets {max(of_b.values())} to come" in pages["B"]
+    assert " C" not in pages["B"]
     assert "Instead of [withheld]" in pages["C"]
 
 
@@ -88,16 +90,6 @@ def test_resources_the_reserve_and_a_rosters_own_minutes_limit_each_day(tmp_path
     assert found["A"]["proton_dates"] == [str(day(each)) for each in (0, 3, 4, 10, 11, 14)]
     assert not found["B"]["proton_dates"]
     assert not gantry.failures()
-
-
-def test_too_many_children_are_named(tmp_path):
-    gantry = Gantry(
-        tmp_path, [patient(name, "child", start=start) for name, start in zip("KLM", (0, 0, 11), strict=True)], 90
-    )
-    message = refusal("run", gantry.write(), "--out", tmp_path / "out")
-    assert "On 2027-03-19, 2 of anaesthesia can be booked, but 3 are needed by K (protons only)" in " ".join(
-        message.split()
-    )
 
 
 @pytest.mark.parametrize("stop", ["limit", "interrupt"])

@@ -108,7 +108,9 @@ def test_a_protons_only_course_that_runs_late_delays_the_next(tmp_path):
     gantry.record("capacity", date=day(2), gantry_min=0)
     run = gantry.run(out="out")
     assert [each["proton_dates"][-1] for each in details(run).values()] == [str(day(each)) for each in (7, 14, 21)]
-    assert any(warning.startswith("L: No treatment on 2027-03-15") for warning in run.warnings)
+    assert any(
+        warning.startswith("L: Cannot begin by 2027-03-15, and begins on 2027-03-16") for warning in run.warnings
+    )
     assert not gantry.failures()
 
 
