@@ -2,6 +2,8 @@
 
 import csv
 import json
+import random
+from itertools import product
 
 import pytest
 
@@ -136,6 +138,25 @@ def test_a_course_waits_for_its_minutes_if_that_is_worth_the_price(tmp_path, poi
     gantry.case["diagnoses"]["whole"] = gantry.case["diagnoses"]["whole"] | {"wait_points_per_day": points_a_day}
     run = checked(gantry)
     assert (details(run)["W"]["start_date"], amounts(run)["W"]) == (str(day(start)), amount)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_starts_are_the_best_of_all_that_the_windows_allow(tmp_path, seed):
+    rng = random.Random(seed)
+    kinds = {"A": "whole", "B": "mixed", "C": "whole"}
+    rows = [patient(name, kind, (rng.randint(15, 30), 10), fractions=2) for name, kind in kinds.items()]
+
+    def total_points(run, waits):
+        return 100 * run.objective + 0.1 * sum(waits)
+
+    fixed = []
+    for waits in product(range(3), range(3), [0]):
+        waiting = [row | {"start_date": day(wait)} for row, wait in zip(rows, waits, strict=True)]
+        fixed.append(total_points(Gantry(tmp_path, waiting, minutes=30).run(), waits))
+    windows = [row | {"latest_start_date": day(2)} for row in rows[:2]]
+    run = checked(Gantry(tmp_path, [*windows, rows[2]], minutes=30))
+    waits = [own["waited_days"] for own in run.saved.findings.evidence["patients"]]
+    assert total_points(run, waits) == pytest.approx(min(fixed))
 
 
 def test_a_signed_start_stays_and_no_fraction_is_assumed_before_it(tmp_path):

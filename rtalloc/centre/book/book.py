@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import accumulate, count
 from typing import Self
 
-from rtalloc.centre.book.events import Entry, Seen, Signed, in_force
+from rtalloc.centre.book.events import Coverage, Delivered, Entry, Seen, Signed, in_force
 from rtalloc.centre.book.fold import CourseRecord, fold
 from rtalloc.centre.book.gantry import Gantry
 from rtalloc.centre.settings.case import CentreSettings
@@ -94,6 +94,12 @@ class Book:
     @property
     def last_sign(self) -> Signed | None:
         return self.last_signature[1] if self.last_signature else None
+
+    @cached_property
+    def exports(self) -> dict[int, Coverage]:
+        """What each export of a department covers, by its event's number."""
+        events = ((entry.number, entry.event) for entry in self.gantry.entries)
+        return {number: event.covers for number, event in events if isinstance(event, Delivered) and event.covers}
 
     def is_opened_since(self, number: int, day: date) -> bool:
         """Tell whether a closed day was opened after that event, which so knows nothing of it."""

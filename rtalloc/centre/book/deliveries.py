@@ -207,17 +207,15 @@ def _gaps(
     That is certain only where the export covers every machine that could have given it. In a plain sheet, which may
     list a choice of days, it must also lie between two of the patient's rows.
     """
-    events = ((entry.number, entry.event) for entry in centre.book.gantry.entries)
-    earlier = {number: event.covers for number, event in events if isinstance(event, Delivered) and event.covers}
     newest_day = max((row.date for row in export.rows if row.date <= centre.today), default=centre.today)
     missed = []
     unsure = []
     for key, past in centre.courses.items():
         days = [row.date for row in rows_by_key.get(key, ())]
         if export.is_department:
-            is_listed = days or any(number in earlier for _, number in past.recorded)
+            is_listed = days or past.is_in_exports
             sure = (date.min, newest_day) if is_listed and past.record.id not in misspelt else None
-            exports = [*earlier.values(), covers]
+            exports = [*centre.book.exports.values(), covers]
         else:
             sure = (min(days), max(days)) if days else None
             exports = [covers]

@@ -108,6 +108,11 @@ class Past:
         recorded = [(past.day, past.modality) for past in self.days if past.state == "given"]
         return sorted([*recorded, *(given for given in self.prior if self.counts.delivered_proton)])
 
+    @cached_property
+    def is_in_exports(self) -> bool:
+        """Tell whether an export has listed the patient, so that another's silence means something."""
+        return any(number in self.book.exports for _, number in self.recorded)
+
     @property
     def is_over(self) -> bool:
         withdrawn = self.record.withdrawn
@@ -238,7 +243,14 @@ class Past:
         photons: list[Modality] = ["photon"] * signature.photon_days.count(day)
         if protons and self._had_no_room(day):
             return [usual] * len(protons + photons) if usual == "photon" else []
+        if usual == "photon" and self._was_not_on_the_gantry(day):
+            return [usual] * len(protons + photons)
         return protons + photons
+
+    def _was_not_on_the_gantry(self, day: date) -> bool:
+        """An export of the gantry alone cannot tell photons from a missed day, but it rules protons out."""
+        exports = [own for own in self.book.exports.values() if own.first <= day < own.last]
+        return self.is_in_exports and {modality for own in exports for modality in own.modalities} == {"proton"}
 
     def _confirmed(self, recorded: Recorded) -> PastDay:
         fraction = recorded.fraction

@@ -8,7 +8,7 @@ from functools import cache
 from itertools import accumulate, count
 from typing import Any
 
-from rtalloc.centre.book.events import Capacity, Entry
+from rtalloc.centre.book.events import Capacity, Delivered, Entry
 from rtalloc.centre.checks.fold import undos_of
 from rtalloc.centre.settings.calendar import MONDAY_TO_FRIDAY, WEEKDAYS
 from rtalloc.centre.settings.case import CentreSettings
@@ -94,6 +94,11 @@ class Days:
                 amount = event.amounts.get(resource, amount) + event.more.get(resource, 0)
             is_shut = event.down or (is_shut and not gives)
         return 0.0 if is_shut else amount
+
+    def is_exported(self, day: date) -> bool:
+        events = (entry.event for entry in self.entries)
+        spans = (event.covers for event in events if isinstance(event, Delivered))
+        return any(span and span.first <= day <= span.last for span in spans)
 
     def is_cut(self, day: date, uses: Mapping[str, float]) -> bool:
         resources = self.settings.resources

@@ -208,7 +208,8 @@ def _assumed_differences(days: Days, course: Course) -> Iterator[str]:
         is_lost_day = bool(days.changes[day]) and not days.was_open(day)
         is_due = is_under_way and (not is_lost_day if signed else _was_due(days, course, day))
         possible = signed or {"proton" if course.is_protons_only else "photon"}
-        if "proton" in signed and days.is_cut(day, uses_then(course, day)) and not course.is_protons_only:
+        is_overruled = days.is_cut(day, uses_then(course, day)) or days.is_exported(day)
+        if "proton" in signed and is_overruled and not course.is_protons_only:
             possible = possible | {"photon"}
         is_too_many = len(on_day) > 1 + course.folded.extra_days.count(day)
         for past in assumed:

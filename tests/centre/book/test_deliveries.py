@@ -88,6 +88,15 @@ def test_a_day_is_missed_only_where_the_export_would_have_listed_it(tmp_path, di
     assert len(missed(gantry)) == gaps
 
 
+def test_an_export_of_the_gantry_alone_withdraws_a_proton_fraction_that_it_does_not_list(tmp_path):
+    gantry = department(tmp_path, [patient("A")])
+    gantry.sign()
+    export(gantry.on(3), ("A", 0, "G1"), ("A", 2, "G1"))
+    assert had(gantry) == (2, 1, 7)
+    assert details(gantry.run(out="out"))["A"]["unconfirmed_dates"] == [str(day(1))]
+    assert not gantry.failures()
+
+
 def test_a_patient_who_comes_three_days_a_week_misses_nothing(tmp_path):
     gantry = department(tmp_path, [patient("A", treatment_days="Mon Wed Fri")]).on(7)
     export(gantry, ("A", 0, "G1"), ("A", 2, "G1"), ("A", 4, "L1"))
