@@ -84,7 +84,7 @@ def final_plan(solved: Solved[VmatSettings, ArcCase], trajectories: list[Traject
 def warn_of_plan(inputs: Inputs[VmatSettings, ArcCase], plan: Plan) -> None:
     figures = plan.figures
     for goal in figures.missed:
-        warn(f"Goal missed: {goal_outcome(goal)}.", severity="high", topic=MISSED_TOPIC)
+        warn(f"Goal missed: {goal_outcome(goal)}.", severity="harm", topic=MISSED_TOPIC)
     if figures.was_stopped:
         warn(
             "The refinement was stopped early. The plan keeps the machine's limits, but is not its best. "

@@ -54,7 +54,7 @@ def describe(solved: Solved, what_if: WhatIf | None) -> Description:
         files |= _dicom_files(solved, arcs, solved.compared.gy)
     plan = FinalPlan(**dict(score), start_plan=start, start_time_s=start.time_s, gamma_pass_percent=pass_percent)
     for goal in plan.missed:
-        warn(f"Goal missed: {goal_outcome(goal)}.", severity="high", topic=MISSED_TOPIC)
+        warn(f"Goal missed: {goal_outcome(goal)}.", severity="harm", topic=MISSED_TOPIC)
     return Description(
         analysis=SameDoseAnalysis(plan=plan, same_dose=_same_dose(solved)),
         summary=ArcSummary(arc=ArcFigures(**plan.model_dump())),

@@ -49,7 +49,7 @@ def _of_goals(plan: FinalPlan) -> Iterator[Concern]:
         if not goal.met:
             outcome = "meet it" if ideal.met else "miss it too"
             text = f"Goal missed: {goal_outcome(goal)}. The ideal maps {outcome}, with {goal_value(ideal)}."
-            yield Concern(text=text, severity="high", link=missed_title(goal), topic=MISSED_TOPIC)
+            yield Concern(text=text, severity="harm", link=missed_title(goal), topic=MISSED_TOPIC)
     if plan.missed and not plan.plans_by_time:
         if plan.refined is None:
             advice = "The arc is not refined on dose: set refine = true."
@@ -66,7 +66,7 @@ def _of_dose(dose: Dose, evidence: DoseEvidence, arc_count: int) -> Iterator[Con
     spot = evidence.hot_spot
     if spot and spot.dose_gy > _NOTABLE_HOT * spot.prescription_gy:
         link = HOT_SPOT_TITLE if evidence.hot_planes else DOSE_TITLE
-        yield Concern(text=hot_spot_text(spot), severity="medium" if spot.in_target else "high", link=link)
+        yield Concern(text=hot_spot_text(spot), severity="medium" if spot.in_target else "harm", link=link)
     uncounted: list[tuple[float, Severity, str]] = [
         (dose.uncounted_fluence, "high", "of the fluence lies"),
         (evidence.uncounted_leakage, "medium", "of the fluence leaks through the leaves"),  # thinly spread

@@ -133,7 +133,7 @@ def _concerns(saved: Saved, analysis: SameDoseAnalysis, evidence: SameDoseEviden
         if not goal.met:
             before = f"The start plan {'meets it' if start.met else 'misses it too'}, with {goal_value(start)}."
             text = f"Goal missed: {goal_outcome(goal)}. {before}"
-            yield Concern(text=text, severity="high", link=_GOALS_TITLE, rows=[goal_name(goal)], topic=MISSED_TOPIC)
+            yield Concern(text=text, severity="harm", link=_GOALS_TITLE, rows=[goal_name(goal)], topic=MISSED_TOPIC)
     if analysis.same_dose.outcome == "faster":
         if saved.result.status == "stopped":
             text = "The run was stopped early, so a better or shorter plan may exist. Run it again to go on."

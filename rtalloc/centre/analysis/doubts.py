@@ -36,7 +36,7 @@ def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
     _warn_of_journal(solved.inputs.data)
     for i in sorted(problem.bed_courses.keys() - problem.beds.keys()):
         text = "The course is over, and its doses lie outside the BED case's limits. Check those that were recorded."
-        warn(text, treatments[i].name, "high")
+        warn(text, treatments[i].name, "harm")
     for treatment, record in zip(treatments, evidence.patients, strict=True):
         if record.bed:
             warn_of_schedule(record.bed, treatment.name)

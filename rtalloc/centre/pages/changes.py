@@ -82,19 +82,19 @@ def change_concerns(view: View) -> Iterator[Concern]:
         takers = dict.fromkeys(name for own in changes if own.why.cause == "recalled" for name in own.why.others)
         if takers:
             text += f" The lent minutes go to {listed(list(takers))}."
-        yield Concern(text=text, link=CHANGES)
+        yield Concern(text=text, link=CHANGES, rows=_names(changes))
     moved = [change for change in changes if change.is_of_time]
     if moved:
         first = min(change.day for change in moved)
         verb = "has" if len(moved) == 1 else "have"
         text = f"{counted(len(moved), 'signed appointment')} {verb} another time, from {first} on."
-        yield Concern(text=f"{text} Tell {listed(_names(moved))}.", link=CHANGES)
+        yield Concern(text=f"{text} Tell {listed(_names(moved))}.", link=CHANGES, rows=_names(moved))
     other_days = [
         change for change in changes if not change.is_of_time and change.why.cause not in KNOWN_TO_THE_PATIENT
     ]
     if other_days:
         text = f"Days or modalities differ from the signed timetable for {listed(_names(other_days))}."
-        yield Concern(text=text, link=CHANGES)
+        yield Concern(text=text, link=CHANGES, rows=_names(other_days))
 
 
 def change_blocks(view: View) -> list[Block]:

@@ -53,7 +53,7 @@ def decision_concerns(view: View) -> Iterator[Concern]:
                 f"The decision for {decision.name}, {spell_demands(decision)}, {own} and {others}. "
                 f"Proton fractions moved: {spell_moves(decision.changes)}."
             )
-            yield Concern(text=text, link=MEETING)
+            yield Concern(text=text, link=MEETING, rows=[decision.name])
 
 
 def decisions_table(view: View) -> Table:

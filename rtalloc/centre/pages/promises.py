@@ -26,7 +26,8 @@ def promise_concerns(view: View) -> Iterator[Concern]:
         yield Concern(text=text, severity="high", link=PROMISES, topic="promises")
     others = [f"{promise.name} ({promise.lost_proton} lost)" for promise in broken[SPELT_OUT:]]
     if others:
-        yield Concern(text=f"Promises also break to {listed(others)}.", severity="high", link=PROMISES)
+        text = f"Promises also break to {listed(others)}."
+        yield Concern(text=text, severity="high", link=PROMISES, topic="promises")
 
 
 def stopped_protons_concerns(view: View) -> Iterator[Concern]:
@@ -34,7 +35,7 @@ def stopped_protons_concerns(view: View) -> Iterator[Concern]:
     stopped = [person.name for person in begun if person.booking.photon_dates and not person.amount]
     if stopped:
         text = f"Protons have begun but were never promised, and now stop, for {listed(stopped)}."
-        yield Concern(text=f"{text} A decision can keep them.", severity="high", link=stopped[0])
+        yield Concern(text=f"{text} A decision can keep them.", severity="high", link=stopped[0], rows=stopped)
 
 
 def _has_a_stake(person: Person, to_promise: Mapping[str, int]) -> bool:
