@@ -9,7 +9,6 @@ numba alone looks only at the first, though it builds the functions and constant
 
 import re
 import sys
-import time
 from collections.abc import Callable
 from functools import cache, cached_property, partial, update_wrapper
 from hashlib import sha256
@@ -18,8 +17,9 @@ from typing import Any
 
 import numpy as np
 
-_PATIENCE_S = 0.5  # about what it takes to import numba and load a kernel
-_PATIENCE_WITH_NUMBA_S = 0.05
+# How many calls of the largest small size run as Python. They take about as long as importing numba.
+_PYTHON_CALLS = 80
+_PYTHON_CALLS_WITH_NUMBA = 5
 _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -34,8 +34,8 @@ class Kernel:
     """Stands for numba's function, so that a run that needs no compiled code does not import numba.
 
     `inner`: only other kernels need it compiled, which halves the work. Called from Python, it runs as Python.
-    `small`: it runs as Python while its first argument has at most this many elements, until that has taken longer
-    than compiled code is worth. So it must give the very same numbers both ways: no `sum`, `exp` or fastmath.
+    `small`: it runs as Python while its first argument has at most this many elements, until many such calls make
+    compiled code worth its while. So it must give the very same numbers both ways: no `sum`, `exp` or fastmath.
     """
 
     def __init__(self, function: Callable[..., Any], inner: bool = False, small: int = 0, **options: Any) -> None:
@@ -44,7 +44,7 @@ class Kernel:
         self.inner = inner
         self.small = small
         self.options = options
-        self.python_s = 0.0
+        self.elements = 0
         # numba files its cache by this name. The sources are read now, as an upgrade may replace them later.
         function.__qualname__ += f"_{_sources_hash(function.__module__)}"
 
@@ -61,22 +61,16 @@ class Kernel:
             return njit()
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        if self.inner or (self.small and self._is_quicker_in_python(arguments[0].size)):
-            return self._in_python(*arguments, **named)
+        if self.inner or (self.small and self._takes_in_python(arguments[0].size)):
+            with np.errstate(all="ignore"):  # as in compiled code
+                return self.function(*arguments, **named)
         return self.dispatcher(*arguments, **named)
 
-    def _is_quicker_in_python(self, size: int) -> bool:
-        if "dispatcher" in vars(self):
-            return False
-        patience_s = _PATIENCE_WITH_NUMBA_S if "numba" in sys.modules else _PATIENCE_S
-        return size <= self.small and self.python_s < patience_s
-
-    def _in_python(self, *arguments: Any, **named: Any) -> Any:
-        began_s = time.thread_time()
-        with np.errstate(all="ignore"):  # as in compiled code
-            result = self.function(*arguments, **named)
-        self.python_s += time.thread_time() - began_s
-        return result
+    def _takes_in_python(self, size: int) -> bool:
+        """Count a call's elements, and tell whether Python is still the quicker way."""
+        self.elements += size
+        calls = _PYTHON_CALLS_WITH_NUMBA if "numba" in sys.modules else _PYTHON_CALLS
+        return size <= self.small and self.elements <= calls * self.small and "dispatcher" not in vars(self)
 
     def __getattr__(self, name: str) -> Any:
         """Let numba, while it compiles a caller, take this for its own function."""

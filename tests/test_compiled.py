@@ -12,6 +12,7 @@ import rtalloc
 from rtalloc.bed.maths.model import Sparing
 from rtalloc.compiled import Kernel
 from rtalloc.engine import knapsack
+from rtalloc.engine.methods import guided_curves
 
 HEAD = "from rtalloc.compiled import compiled\n"
 CALL = "from kernels.outer import outer; print(outer(), len(outer.stats.cache_hits))"
@@ -77,20 +78,20 @@ def test_a_table_of_twenty_rows_needs_neither_compiler_nor_solver(tmp_path):
     (tmp_path / "values.csv").write_text("\n".join(["name,0,1,2,3", *rows]))
     (tmp_path / "case.toml").write_text('kind = "table"\ntable = "values.csv"\nbudget = 25\n')
     code = (
-        "import sys, rtalloc.compiled; rtalloc.compiled._PATIENCE_S = 60; "  # however slow this computer is
+        "import sys, rtalloc; "
         "status = rtalloc.run('case.toml', out='out').status; "
         "print(status, *{'numba', 'scipy.optimize', 'matplotlib'} & set(sys.modules))"
     )
     assert run(tmp_path, code) == ["optimal"]
 
 
-def test_a_small_kernel_is_compiled_for_a_large_input_or_once_python_has_taken_too_long():
+def test_a_small_kernel_is_compiled_for_a_large_input_or_after_many_calls():
     def first(values):
         return values[0]
 
-    for size, spent_s, is_compiled in [(4, 0, False), (5, 0, True), (4, 1, True)]:
+    for size, earlier_elements, is_compiled in [(4, 0, False), (5, 0, True), (4, 1000, True)]:
         kernel = Kernel(first, small=4)
-        kernel.python_s = spent_s
+        kernel.elements = earlier_elements
         assert (type(kernel(np.ones(size))) is float) == is_compiled  # numpy's own type comes only from Python
 
 
@@ -115,3 +116,12 @@ def test_small_kernels_give_the_same_numbers_in_python_as_compiled(monkeypatch, 
     knapsack.cheapest(random.random((6, 9)), 20, False)
     Sparing(*random.random((3, 300))).hottest(5.0)
     assert compared >= {"_relax", "_repair", "shortest_proofs", "_through_known_points", "hottest_layers"}
+
+
+def test_the_filter_for_small_problems_agrees_with_the_compiled_one():
+    random = np.random.default_rng(0)
+    stretches = random.normal(size=(5, 7)), random.normal(size=(5, 3)), random.random((5, 3))
+    candidates = np.array([2, 0, 1, 2]), random.random((4, 7))
+    results = (run(*stretches, *candidates) for run in (guided_curves._filter, guided_curves._filter_in_numpy))
+    for compiled, in_numpy in zip(*results, strict=True):
+        assert in_numpy == pytest.approx(compiled)

@@ -17,6 +17,7 @@ from scipy.special import digamma, polygamma
 from rtalloc.compiled import compiled
 from rtalloc.engine.state import State
 
+_SMALL_TABLE = 400  # cells
 _WIGGLES = 1 / np.arange(2, 7)  # relative sizes of the cosines, as in a random walk
 _TERMS = 2 + len(_WIGGLES)
 _COMMON = 3  # the first terms, which have a common part
@@ -186,7 +187,8 @@ class CurveModel:
             self._stretches[player] = self._measure(player, values)
         basis, log_gains, log_variances = self._stretches[player]
         prior = self._prior
-        return _filter(basis, log_gains, log_variances, prior.noise_of[candidates], prior.variances[candidates])
+        run_filter = _filter if self._state.low.size > _SMALL_TABLE else _filter_in_numpy
+        return run_filter(basis, log_gains, log_variances, prior.noise_of[candidates], prior.variances[candidates])
 
     def _draw_noise(self, smoothness: float) -> np.ndarray:
         size = max(self._player_draws, self._table_draws * len(self._state.players)), self._basis.shape[1]
@@ -242,6 +244,7 @@ def _most_likely(evidence: np.ndarray, prior: Prior) -> tuple[int, np.ndarray]:
     return best, -np.linalg.solve(form[best, :-1, :-1], form[best, :-1, -1])
 
 
+@compiled(nogil=True)
 def _filter(
     basis: np.ndarray, log_gains: np.ndarray, log_variances: np.ndarray, noises: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -250,6 +253,45 @@ def _filter(
     Return -2 log likelihood for each candidate, as a quadratic form in (*common, 1). For the last candidate,
     also return the mean of the player's terms, as a linear map of the same vector, and their covariance.
     """
+    evidence = np.zeros((len(noises), _COMMON + 1, _COMMON + 1))
+    own, covariance = np.zeros((_TERMS, _COMMON + 1)), np.zeros((_TERMS, _TERMS))
+    response, surprise = np.zeros(_TERMS), np.zeros(_COMMON + 1)
+    for candidate, noise in enumerate(noises):
+        for i in range(_TERMS):
+            for j in range(_TERMS):
+                covariance[i, j] = variances[candidate, i] if i == j else 0.0
+            for j in range(_COMMON + 1):
+                own[i, j] = 1.0 if i == j < _COMMON else 0.0
+        for stretch in range(len(basis)):
+            variance = log_variances[stretch, noise]
+            for i in range(_TERMS):
+                total = 0.0
+                for j in range(_TERMS):
+                    total += covariance[i, j] * basis[stretch, j]
+                response[i] = total
+                variance += total * basis[stretch, i]
+            for j in range(_COMMON + 1):
+                total = log_gains[stretch, noise] if j == _COMMON else 0.0
+                for i in range(_TERMS):
+                    total -= basis[stretch, i] * own[i, j]
+                surprise[j] = total
+            precision = 1 / variance
+            for i in range(_TERMS):
+                for j in range(_TERMS):
+                    covariance[i, j] -= response[i] * response[j] * precision
+                for j in range(_COMMON + 1):
+                    own[i, j] += response[i] * surprise[j] * precision
+            for i in range(_COMMON + 1):
+                for j in range(_COMMON + 1):
+                    evidence[candidate, i, j] += surprise[i] * surprise[j] * precision
+            evidence[candidate, _COMMON, _COMMON] += math.log(variance)
+    return evidence, own, covariance
+
+
+def _filter_in_numpy(
+    basis: np.ndarray, log_gains: np.ndarray, log_variances: np.ndarray, noises: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_filter`, for a problem that is solved before that would be compiled."""
     # The candidates lie along the last axis, which keeps numpy's inner loops long.
     evidence = np.zeros((_COMMON + 1, _COMMON + 1, len(noises)))
     covariance = np.eye(_TERMS)[..., None] * variances.T
@@ -269,7 +311,7 @@ def _filter(
     return evidence.transpose(2, 0, 1), own[..., -1], covariance[..., -1]
 
 
-@compiled(small=10_000, nogil=True)
+@compiled(small=5000, nogil=True)
 def _through_known_points(
     gains: np.ndarray, low: np.ndarray, high: np.ndarray, known: np.ndarray, floors: np.ndarray
 ) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from rtalloc.compiled import compiled
 
 
-@compiled(small=10_000, nogil=True)
+@compiled(small=5000, nogil=True)
 def shortest_proofs(
     curves: np.ndarray,
     amounts: np.ndarray,
