@@ -16,6 +16,7 @@ from rtalloc.centre.analysis.doubts import warn_of_doubts
 from rtalloc.centre.analysis.forecast import forecast_record, outbid
 from rtalloc.centre.analysis.idle import idle_days, would_gain
 from rtalloc.centre.analysis.prescriptions import signed_prescription
+from rtalloc.centre.analysis.prolonged import prolonged_courses
 from rtalloc.centre.analysis.promises import broken_promises
 from rtalloc.centre.analysis.reasons import held_back
 from rtalloc.centre.analysis.trials import Trials
@@ -76,6 +77,7 @@ def describe(
 
 def _analysis(solved: Booked, trials: Trials | None, wanting: Sequence[int]) -> dict[str, Any]:
     found: dict[str, Any] = {
+        "prolonged": prolonged_courses(solved, trials),
         "broken_promises": broken_promises(solved.problem, solved.timetable.counts),
         "idle": list(idle_days(solved, wanting)),
         "decisions": list(questions.priced_decisions(solved, trials)),

@@ -8,6 +8,7 @@ from rtalloc.bed.describe import warn_of_schedule
 from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.booking.solve import Booked
 from rtalloc.centre.booking.treatment import Treatment
+from rtalloc.centre.pages import prolonged
 from rtalloc.centre.pages.idle import spell_idle
 from rtalloc.centre.pages.promises import spell_broken
 from rtalloc.centre.pages.unmet import spell_unmet
@@ -20,6 +21,8 @@ from rtalloc.notices import warn
 def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
     problem = solved.problem
     treatments = problem.caseload.treatments
+    for course in evidence.analysis.prolonged:
+        warn(prolonged.spell_prolonged(course, own_page=True), course.name, "harm", topic=prolonged.TOPIC)
     for treatment, record in zip(treatments, evidence.patients, strict=True):
         _warn_of_unmet(treatment, record)
     for promise in evidence.analysis.broken_promises:

@@ -29,6 +29,7 @@ class Book:
             treatment_days=tuple(calendar.treatment_days),
             past_treatment_days=None if entries else tuple(past_weekdays),
             holidays=tuple(day for day in calendar.holidays if day < today),
+            holidays_ahead=tuple(day for day in calendar.holidays if day >= today),
             downtime=tuple(day for day in calendar.downtime if day < today),
         )
         return cls(settings, entries, seen)

@@ -227,6 +227,7 @@ class Seen(_Stored):
     treatment_days: tuple[str, ...]
     past_treatment_days: tuple[str, ...] | None = None  # before the journal began
     holidays: tuple[date, ...] = ()
+    holidays_ahead: tuple[date, ...] | None = None  # from `today` on. None: the entry does not say
     downtime: tuple[date, ...] = ()
     listed: dict[str, Rows | None] = {}  # the roster's new and edited rows. None: they were removed
     dropped: tuple[str, ...] = ()  # removed from the roster before anything was on record for them

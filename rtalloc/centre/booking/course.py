@@ -54,9 +54,14 @@ class Course:
     @cached_property
     def allowed(self) -> list[date]:
         """The days on which the rules permit protons."""
-        blocked = all_dates(self.rules, "blocked_dates")
-        ready = self.ready or date.min
-        return [day for day in self.days if day >= ready and day not in blocked]
+        return list(filter(self.permits_protons_on, self.days))
+
+    def permits_protons_on(self, day: date) -> bool:
+        return day >= (self.ready or day) and day not in self._blocked
+
+    @cached_property
+    def _blocked(self) -> set[date]:
+        return all_dates(self.rules, "blocked_dates")
 
     @property
     def usable_days(self) -> int:

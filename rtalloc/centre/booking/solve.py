@@ -11,6 +11,7 @@ import numpy as np
 
 from rtalloc.bed.describe import schedule_detail
 from rtalloc.centre.book.centre import Centre
+from rtalloc.centre.book.first_plan import prolonged_days
 from rtalloc.centre.booking.problem import BookingProblem, problem_of
 from rtalloc.centre.maths.calendar import Calendar
 from rtalloc.centre.maths.lending import Lending, forecast_tolerance, promise_and_lend
@@ -237,6 +238,7 @@ def _detail(search: Search, found: Timetable, i: int, lent: int) -> dict[str, An
         lost_proton=found.lost[i],
         unconfirmed_dates=[past.day for past in treatment.past.unconfirmed],
         start_date=min([*(day for day, _ in treatment.past.given), *treatment.course.days], default=None),
+        prolonged_days=prolonged_days(treatment.past, treatment.course.days),
         lent_proton=lent,
     ).model_dump(mode="json")
     if treatment.risks:

@@ -13,6 +13,7 @@ from rtalloc.centre.checks.forecast import forecast_differences
 from rtalloc.centre.checks.journal import check_journal, left_out
 from rtalloc.centre.checks.optimum import least_objective
 from rtalloc.centre.checks.past import past_differences
+from rtalloc.centre.checks.prolonged import prolongation_faults
 from rtalloc.centre.checks.rebuilt import RebuiltCentre
 from rtalloc.centre.checks.timetable import file_differences
 from rtalloc.centre.checks.values import check_values
@@ -57,6 +58,8 @@ def _checks(centre: RebuiltCentre) -> Iterator[Check]:
     yield compared("A course begins late only within its window, as signed, or for lack of room", centre.late_starts)
     if evidence:
         yield from _forecast_and_trust(centre, evidence)
+        late = prolongation_faults(centre.days, centre.courses, evidence.analysis.prolonged)
+        yield compared("Each course's prolongation is as stated, with an alert past its limit", late)
     yield compared("The proof covers every count that the rules and the days permit", _uncovered_counts(centre))
     yield compared("No day exceeds any resource", _overloads(centre))
     if evidence and evidence.to_promise is not None:

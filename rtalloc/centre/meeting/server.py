@@ -22,6 +22,7 @@ from rtalloc.centre.meeting.state import Meeting, Stale
 from rtalloc.centre.meeting.view import own_address, this_address
 from rtalloc.centre.meeting.words import in_form_words, label
 from rtalloc.centre.pages.journal import spell_event
+from rtalloc.centre.pages.prolonged import spell_costs, spell_outcome
 from rtalloc.centre.pages.timetable import resource_label
 from rtalloc.core.load import Options
 from rtalloc.errors import InputError
@@ -54,7 +55,9 @@ def _prepare_templates(jinja: Environment) -> None:
         "counted": counted,
         "render_blocks": render_blocks,
         "render_concerns": render_concerns,
+        "spell_costs": spell_costs,
         "spell_event": spell_event,
+        "spell_outcome": spell_outcome,
         "this_address": this_address,
         "upload_mb": UPLOAD_MB,
     }

@@ -4,7 +4,18 @@ from collections.abc import Iterator
 
 from rtalloc.bed.pages import cohort as bed_pages
 from rtalloc.bed.records import BedPatient
-from rtalloc.centre.pages import changes, decisions, forecast, idle, prescriptions, promises, timetable, waiting, worth
+from rtalloc.centre.pages import (
+    changes,
+    decisions,
+    forecast,
+    idle,
+    prescriptions,
+    prolonged,
+    promises,
+    timetable,
+    waiting,
+    worth,
+)
 from rtalloc.centre.pages.patient import page, place_in_words
 from rtalloc.centre.pages.reasons import reasons_table, spell_cause
 from rtalloc.centre.pages.view import (
@@ -13,6 +24,7 @@ from rtalloc.centre.pages.view import (
     MEETING,
     PAST,
     PRESCRIPTIONS,
+    PROLONGED,
     PROMISES,
     TIMETABLE,
     TO_COME,
@@ -91,6 +103,7 @@ def _headline(view: View) -> Iterator[str]:
 
 
 def _concerns(view: View, beds: list[BedPatient]) -> Iterator[Concern]:
+    yield from prolonged.prolonged_concerns(view.analysis.prolonged)
     yield from prescriptions.prescription_concerns(view)
     yield from promises.promise_concerns(view)
     yield from changes.unconfirmed_concerns(view)
@@ -153,6 +166,7 @@ def _first_screen(view: View, beds: list[BedPatient]) -> Iterator[Block]:
 
 def _sections(view: View) -> list[Section]:
     blocks: dict[str, list[Block]] = {
+        PROLONGED: prolonged.prolonged_blocks(view.analysis.prolonged),
         PRESCRIPTIONS: prescriptions.prescription_blocks(view),
         PROMISES: list(promises.promise_blocks(view)),
         CHANGES: changes.change_blocks(view) if view.signature else [],

@@ -13,6 +13,7 @@ from rtalloc.centre.records.timetable import Booking
 from rtalloc.core.records.saved import Saved
 
 # The sections' titles, which concerns link to.
+PROLONGED = "Time under treatment"
 PROMISES = "Promises"
 CHANGES = "Since the signed timetable"
 PAST = "Unconfirmed fractions"

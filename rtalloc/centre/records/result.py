@@ -7,6 +7,7 @@ from typing import Literal
 from rtalloc.bed.records import BedPatient, Prescription
 from rtalloc.centre.book.events import Entry, Modality
 from rtalloc.centre.records.changes import Change
+from rtalloc.centre.records.prolonged import Prolonged
 from rtalloc.centre.records.reasons import Cause, CauseType, Held
 from rtalloc.centre.records.timetable import Timetable
 from rtalloc.centre.settings.calendar import Rules
@@ -46,6 +47,7 @@ class CentreDetail(Record):
     lost_proton: int  # of those
     unconfirmed_dates: list[date]
     start_date: date | None = None  # of the first fraction, as it was or as booked
+    prolonged_days: int = 0  # the end as booked less the end as first planned
     lent_proton: int = 0  # the last so many of `proton_dates`, which signing does not promise
 
     @property
@@ -193,6 +195,7 @@ class ExtraSlot(Record):
 class CentreAnalysis(Record):
     """The fields that were worked out join `analysis` in result.json."""
 
+    prolonged: list[Prolonged] = []
     broken_promises: list[BrokenPromise] = []
     signed_changes: list[Change] = []
     held: list[Held] = []

@@ -4,6 +4,7 @@ from datetime import date
 
 from rtalloc.bed.records import BedAnalysis
 from rtalloc.centre.records.changes import Change
+from rtalloc.centre.records.prolonged import Prolonged
 from rtalloc.centre.records.reasons import Cause, Held
 from rtalloc.centre.records.result import BrokenPromise, ExtraSlot
 from rtalloc.centre.records.timetable import Timetable
@@ -44,6 +45,7 @@ class ShortAnalysis(BedAnalysis):
 
     calendar: CalendarRecord
     timetable: Timetable
+    prolonged: list[Prolonged] = []
     broken_promises: list[BrokenPromise]
     signed_changes: list[Change] = []
     idle: list[IdlePatient]
