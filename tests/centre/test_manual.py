@@ -308,10 +308,10 @@ def appointments():
 
 
 def simulation():
-    done = cli("simulate", "cases/week.toml", "--weeks", 12, "--runs", 3, "--reserve", 1, "--json")
+    done = cli("simulate", "cases/week.toml", "--weeks", 8, "--runs", 3, "--reserve", 1, "--json")
     found = json.loads(done.stdout)
     gains = {own["policy"]: 100 * own["gain"]["mean"] for own in found["policies"] + found["further_policies"]}
-    yield f"promises kept gains {gains['with_promises']:.2f} points"
+    yield f"promises kept gains {gains['weekly']:.2f} points"
     yield f"whoever comes first gains {gains['first_come']:.2f}."
 
 

@@ -11,6 +11,7 @@ from rtalloc.centre.booking.conditions import Conditions
 from rtalloc.centre.booking.course import all_dates, day_table
 from rtalloc.centre.booking.treatment import Commitments, Treatment, lay_out
 from rtalloc.centre.maths.calendar import ROUNDING, Calendar
+from rtalloc.centre.maths.rules import cut_days, reserve_left
 from rtalloc.engine.problem import Constraint
 
 
@@ -74,16 +75,16 @@ class Caseload:
     def reserve(self) -> np.ndarray:
         """[day, resource]. Protons-only courses use it wherever they would otherwise take a promised day."""
         conditions = self.conditions
-        bookable = self._by_day(conditions.bookable(day) for day in self.days)
-        kept = self._by_day(conditions.capacity(day) for day in self.days) - bookable
+        capacity = self._by_day(conditions.capacity(day) for day in self.days)
+        kept = capacity - self._by_day(conditions.bookable(day) for day in self.days)
         protons_only = [own.course.days if own.patient.rule == "proton-only" else () for own in self.treatments]
         for place in self.undecided:
             protons_only[place] = ()
         promised = [(own.signed or [])[: own.owed] for own in self.treatments]
         treated = self.table(treatment.course.days for treatment in self.treatments)
-        committed = self.table(protons_only) | (self.table(promised) & treated)
-        lacking = np.maximum(committed.T @ self._uses - bookable, 0)
-        return kept - np.minimum(kept, np.minimum(lacking, self.table(protons_only).T @ self._uses))
+        certain = self.table(protons_only)
+        owed = self.table(promised) & treated & ~certain
+        return reserve_left(kept, capacity, certain.T @ self._uses, owed.T @ self._uses)
 
     @cached_property
     def _uses(self) -> np.ndarray:
@@ -130,10 +131,8 @@ class Caseload:
         return np.array([holds and treatment.patient.rule == "whole" for treatment in self.treatments])
 
     def _is_cut(self, uses: np.ndarray) -> np.ndarray:
-        """Mark the [patient, day] on which the gantry has less than usual of a resource that the patient needs."""
         gantry = self.conditions.gantry
-        is_short = self._by_day(gantry.capacity(day) for day in self.days) < gantry.usual
-        return (uses > 0) @ is_short.T
+        return cut_days(uses, self._by_day(gantry.capacity(day) for day in self.days), gantry.usual)
 
     def _most(self, due: np.ndarray, least_if_any: np.ndarray) -> np.ndarray:
         """A patient who is barred gets what is `due` by demand or promise, as the course's rule rounds it up."""

@@ -1,7 +1,8 @@
 """The patients still to come, as the case states them or the book shows them, and the worth that they give a day."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date
 from itertools import islice, takewhile
 
 import numpy as np
@@ -10,12 +11,9 @@ from rtalloc.bed.candidate import Candidate
 from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.book.gantry import every_day
 from rtalloc.centre.booking.caseload import Caseload
-from rtalloc.centre.maths.forecast import Typical, Worth, worth_of_unbooked
+from rtalloc.centre.maths.forecast import MOST_TYPICAL, Typical, Worth, learnt_rate, unknown_starts, worth_of_unbooked
 from rtalloc.errors import InputError
 
-LEAST_WEEKS = 8
-RECENT_WEEKS = 26
-MOST_TYPICAL = 300
 _GAINS_GY: dict[tuple[str, int], float] = {}  # by store key and fractions
 
 
@@ -41,24 +39,22 @@ def expected_arrivals(centre: Centre) -> Arrivals | None:
     per_week, weeks = (keys.arrivals_per_week, None) if is_stated else _learnt_rate(centre)
     if not per_week:
         return None
-    patients = list(centre.typical or centre.patients.values())[-MOST_TYPICAL:]
-    typical = Typical(
+    return Arrivals(per_week, weeks, keys.notice_days, typical_of(centre, centre.typical or centre.patients.values()))
+
+
+def typical_of(centre: Centre, like: Iterable[Patient]) -> Typical:
+    patients = list(like)[-MOST_TYPICAL:]
+    return Typical(
         fractions=np.array([patient.listing.fractions for patient in patients]),
         uses=np.array([patient.uses for patient in patients]),
         gain=np.array([whole_gain(centre, patient) for patient in patients]),
         is_protons_only=np.array([patient.rule == "proton-only" for patient in patients]),
     )
-    return Arrivals(per_week, weeks, keys.notice_days, typical)
 
 
 def _learnt_rate(centre: Centre) -> tuple[float, float]:
-    """Return the courses begun a week, and the weeks that show it. The rate is 0 while those are too few."""
     records = (record for own in centre.book.by_patient.values() for record in own)
-    days_ago = [(centre.today - record.start).days for record in records if record.start]
-    span_days = min(max(days_ago, default=0), 7 * RECENT_WEEKS)
-    if span_days < 7 * LEAST_WEEKS:
-        return 0, 0
-    return 7 * sum(0 < days <= span_days for days in days_ago) / span_days, span_days / 7
+    return learnt_rate([(centre.today - record.start).days for record in records if record.start])
 
 
 def whole_gain(centre: Centre, patient: Patient) -> float:
@@ -86,28 +82,28 @@ def _gain_gy(candidate: Candidate, fractions: int) -> float:
 
 
 def worth_for(caseload: Caseload, arrivals: Arrivals | None) -> Worth | None:
-    """Each room's minutes have a worth or, where there is no room, the first resource."""
     centre = caseload.centre
     if arrivals is None or not caseload.days or caseload.conditions.lacks("forecast"):
         return None
-    settings = centre.settings
     gantry = caseload.conditions.gantry
     ordinary = list(filter(gantry.is_regular, takewhile(caseload.days[-1].__ge__, every_day(centre.today))))
     day_numbers = np.array([max(0, sum(day >= other for other in ordinary) - 1) for day in caseload.days])
-    valued = settings.rooms or list(islice(settings.resources, 1))
-    rooms = gantry.usual * [name in valued for name in settings.resources]
     starts = _unknown_starts(centre, arrivals, ordinary or [centre.today])
-    return worth_of_unbooked(arrivals.typical, starts, day_numbers, rooms, caseload.reserve)
+    return worth_of_unbooked(arrivals.typical, starts, day_numbers, valued_amounts(centre), caseload.reserve)
+
+
+def valued_amounts(centre: Centre) -> np.ndarray:
+    """Return a usual day's [resource] amounts that have a worth: each room's or, with no room, the first resource's."""
+    settings = centre.settings
+    valued = settings.rooms or list(islice(settings.resources, 1))
+    return centre.book.gantry.usual * [name in valued for name in settings.resources]
 
 
 def _unknown_starts(centre: Centre, arrivals: Arrivals, days: list[date]) -> np.ndarray:
-    """Return the patients expected to begin on each day, beyond those of that week whom the book has already."""
-    days_a_week = len(set(centre.settings.calendar.treatment_days))
-    unsure_from = days[arrivals.notice_days] if len(days) > arrivals.notice_days else date.max
-    known = [own.listing.start for own in centre.patients.values() if own.listing.start >= unsure_from]
-    starts = np.zeros(len(days))
-    for place, day in enumerate(days[arrivals.notice_days :], arrivals.notice_days):
-        monday = day - timedelta(days=day.weekday())
-        known_that_week = sum(0 <= (start - monday).days < 7 for start in known)
-        starts[place] = max(0, arrivals.per_week - known_that_week) / days_a_week
-    return starts
+    return unknown_starts(
+        arrivals.per_week,
+        len(set(centre.settings.calendar.treatment_days)),
+        arrivals.notice_days,
+        np.array([day.toordinal() for day in days]),
+        np.array([own.listing.start.toordinal() for own in centre.patients.values()]),
+    )

@@ -16,9 +16,13 @@ BATCH_STEPS = 2000
 SEARCH_NODES = 200
 
 
-def assign_days(calendar: Calendar, counts: np.ndarray, signed: np.ndarray) -> tuple[np.ndarray, bool]:
+def assign_days(
+    calendar: Calendar, counts: np.ndarray, signed: np.ndarray, in_blocks: bool = True
+) -> tuple[np.ndarray, bool]:
     """Return a [patient, day] timetable for counts that fit, and whether its switches are proved the fewest."""
     timetable, movable = earliest_days(calendar, counts, signed)
+    if not in_blocks:
+        return timetable, False
     is_proved = True
     for group, loose in _trading_groups(timetable, movable):
         batches = _batches(timetable[group], loose, calendar.treated[group])

@@ -6,10 +6,14 @@ are a compound Poisson sum, whose distribution is exact by Panjer's recursion. S
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+LEAST_WEEKS = 8
+RECENT_WEEKS = 26
+MOST_TYPICAL = 300
 STEPS = 30  # of a day's curve
 PROTONS_ONLY_FACTOR = 3.0  # such a patient's minute takes a promised one, and counts as so many of the best other's
 _FINEST_GRID = 600
@@ -40,6 +44,35 @@ class Worth:
 
     def of(self, unbooked: np.ndarray) -> float:
         return float((self.held(unbooked) * self.rates).sum())
+
+
+def learnt_rate(days_ago: Sequence[int]) -> tuple[float, float]:
+    """Return the courses begun a week, and the weeks that show it. The rate is 0 while those are too few."""
+    span_days = min(max(days_ago, default=0), 7 * RECENT_WEEKS)
+    if span_days < 7 * LEAST_WEEKS:
+        return 0, 0
+    return 7 * sum(0 < days <= span_days for days in days_ago) / span_days, span_days / 7
+
+
+def week_of(ordinals: np.ndarray) -> np.ndarray:
+    """Number the weeks, which begin on Monday, of dates as `date.toordinal` gives them."""
+    return (ordinals - 1) // 7
+
+
+def unknown_starts(
+    per_week: float, days_a_week: int, notice_days: int, days: np.ndarray, known_starts: np.ndarray
+) -> np.ndarray:
+    """Return the patients expected to begin on each day, beyond those of that week who are known already.
+
+    `days` are the ordinary treatment days from today on. They and the `known_starts` are ordinals of dates.
+    """
+    starts = np.zeros(len(days))
+    unsure = days[notice_days:]
+    if len(unsure):
+        known_weeks = week_of(known_starts[known_starts >= unsure[0]])
+        known_that_week = (week_of(unsure)[:, None] == known_weeks).sum(axis=1)
+        starts[notice_days:] = np.maximum(per_week - known_that_week, 0) / days_a_week
+    return starts
 
 
 def worth_of_unbooked(

@@ -95,7 +95,7 @@ def best_timetable(
 
 
 def tidied(
-    calendar: Calendar, protons: np.ndarray, signed: np.ndarray, fixed: Collection[int] = ()
+    calendar: Calendar, protons: np.ndarray, signed: np.ndarray, fixed: Collection[int] = (), in_blocks: bool = True
 ) -> tuple[np.ndarray, bool]:
     """Within each class, and in the room that the others leave, keep signed dates, then go early, then in blocks.
 
@@ -112,7 +112,7 @@ def tidied(
         if calendar.hours:
             room = np.minimum(room, np.outer(calendar.hours.slots(members, protons), calendar.uses[members][0]))
         alone = replace(calendar.only(members), capacity=room, hours=None)
-        protons[members], is_proved = assign_days(alone, protons[members].sum(axis=1), signed[members])
+        protons[members], is_proved = assign_days(alone, protons[members].sum(axis=1), signed[members], in_blocks)
         switches_are_fewest &= is_proved
     return protons, switches_are_fewest
 

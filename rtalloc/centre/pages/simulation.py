@@ -1,39 +1,115 @@
 """A simulation's findings, in words and tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from rtalloc.centre.pages.timetable import resource_label
-from rtalloc.centre.records.simulation import Estimate, Performance, Policy, Simulation
+from rtalloc.centre.records.simulation import Estimate, Performance, Policy, Setup, Simulation, Yearly
 from rtalloc.report.blocks import Block, Cell, Column, Table, Text
 from rtalloc.report.text import counted, listed
 
 UNITS = {"points": "percentage points of NTCP", "Gy": "Gy of tumour BED"}
 
 
+class YearlyFigure(NamedTuple):
+    field: str
+    label: str
+    scale: float = 1
+
+
 def simulation_blocks(simulation: Simulation) -> list[Block]:
-    key = f"resources.{simulation.resource}.reserve" if simulation.keeps_promises else "reserve_per_day"
+    compares_setups = len(simulation.setups) > 1
+    key = "reserve_per_day" if simulation.is_short_form else f"resources.{simulation.resource}.reserve"
+    advice: list[Block] = [Text(text=f"Recommended: {key} = {simulation.reserve_per_day:g}.", style="lead")]
+    policies: list[Block] = [Text(text=" ".join(_summary(simulation))), _policies_table(simulation)]
+    if not compares_setups:
+        return [*advice, *policies, _reserves_table(simulation), _setups_table(simulation)]
+    if len(simulation.reserves) > 1:
+        policies = [*advice, *policies, _reserves_table(simulation)]
+    verdicts = [Text(text=_verdict(simulation, setup), style="lead") for setup in simulation.setups[1:]]
+    return [*policies, _setups_table(simulation), _changes_table(simulation), *verdicts]
+
+
+def yearly_figures(simulation: Simulation) -> list[YearlyFigure]:
+    """The first is what the patients gain. A gain in BED is no complication, so it has the score in their place."""
+    benefit = YearlyFigure("complications_avoided", "Complications avoided a year")
+    if not any(setup.yearly.complications_avoided.mean for setup in simulation.setups):
+        benefit = YearlyFigure("gain", f"{simulation.unit.capitalize()} gained a year", simulation.scale)
     return [
-        Text(text=f"Recommended: {key} = {simulation.reserve_per_day:g}.", style="lead"),
-        Text(text=" ".join(_summary(simulation))),
-        _policies_table(simulation),
-        _reserves_table(simulation),
+        benefit,
+        YearlyFigure("patients_treated", "Patients given protons a year"),
+        YearlyFigure("days_waited", "Days waited a year"),
+        YearlyFigure("idle_per_day", f"Idle {resource_label(simulation.resource).lower()} a day"),
+        YearlyFigure("promises_broken", "Promised fractions broken a year"),
     ]
+
+
+def setup_basis(simulation: Simulation) -> str:
+    return (
+        f"From weeks {simulation.settling_weeks + 1} to {simulation.weeks} of {simulation.runs} simulated runs, with "
+        f"{simulation.arrivals_per_week:.1f} arrivals a week."
+    )
+
+
+def _verdict(simulation: Simulation, setup: Setup) -> str:
+    field, label, scale = yearly_figures(simulation)[0]
+    change = getattr(setup.change, field)
+    doubt = " That is no measurable change." if change.low <= 0 <= change.high else ""
+    return f"{setup.name}: {_spelt(change, scale, '+z.1f')} {label.lower().replace('gy ', 'Gy ')}.{doubt}"
+
+
+def _yearly_table(simulation: Simulation, title: str, rows: Mapping[str, Yearly], style: str, note: str) -> Table:
+    figures = yearly_figures(simulation)
+    return Table(
+        title=title,
+        columns=[Column(label="Set-up"), *(Column(label=figure.label) for figure in figures)],
+        rows=[
+            [name, *(_spelt(getattr(yearly, field), scale, style) for field, _, scale in figures)]
+            for name, yearly in rows.items()
+        ],
+        note=note,
+    )
+
+
+def _setups_table(simulation: Simulation) -> Table:
+    rows = {setup.name: _not_below_zero(setup.yearly) for setup in simulation.setups}
+    note = f"{setup_basis(simulation)} Days waited are treatment days, of all patients together."
+    return _yearly_table(simulation, "A year, planned weekly", rows, "z.1f", note)
+
+
+def _not_below_zero(yearly: Yearly) -> Yearly:
+    """Student's interval of a small count reaches below 0, where no count lies."""
+    counts = {field: own.model_copy(update={"low": max(own.low, min(own.mean, 0))}) for field, own in yearly}
+    return yearly.model_copy(update=counts)
+
+
+def _changes_table(simulation: Simulation) -> Table:
+    others = simulation.setups[1:]
+    note = "Patients arrive on the same days in every set-up, and each run is compared with itself."
+    mixes = [setup.name for setup in others if setup.has_other_patients]
+    if mixes:
+        note += f" They are drawn from another mix in: {listed(mixes)}."
+    rows = {setup.name: setup.change for setup in others}
+    return _yearly_table(simulation, "Change from the case as it is", rows, "+z.1f", note)
 
 
 def _policies(simulation: Simulation) -> dict[str, Policy]:
     policies = {policy.policy: policy for policy in (*simulation.policies, *simulation.further_policies)}
     if "case_thresholds" in policies and policies["case_thresholds"].gain == policies["first_come"].gain:
         del policies["case_thresholds"]  # there are none, or they bar nobody
+    if not simulation.has_forecast:
+        del policies["no_forecast"]
     return policies
 
 
 def _summary(simulation: Simulation) -> Iterator[str]:
     yield (
-        f"That is from {simulation.runs} runs of {counted(simulation.weeks, 'week')}, with "
+        f"From {simulation.runs} runs of {counted(simulation.weeks, 'week')}, with "
         f"{simulation.arrivals_per_week:.1f} arrivals a week and {simulation.slots_per_day:g} "
         f"{resource_label(simulation.resource).lower()} a day."
     )
     yield from _on_reserves(simulation)
+    yield from _on_forecast(simulation)
     yield from _on_promises(simulation)
     yield f"Gains are against photons only, in {UNITS[simulation.unit]}. Brackets hold 95% confidence intervals."
     days_waited = simulation.proton_only_days_waited
@@ -57,11 +133,20 @@ def _on_reserves(simulation: Simulation) -> Iterator[str]:
         yield f"Of these, {safest:g} breaks the fewest promises."
 
 
+def _on_forecast(simulation: Simulation) -> Iterator[str]:
+    if not simulation.has_forecast:
+        return
+    stated = simulation.forecast_per_week
+    source = f"expects {stated:g} arrivals a week" if stated else "is learnt once a run is eight weeks old"
+    gain = _interval(simulation, _policies(simulation)["no_forecast"].behind_weekly)
+    yield f"The forecast {source}, and adds {gain} {simulation.unit} a patient."
+
+
 def _on_promises(simulation: Simulation) -> Iterator[str]:
     policies = _policies(simulation)
-    afresh = policies["weekly"]
-    kept = policies.get("with_promises")
-    if kept and afresh.patients_let_down:
+    kept = policies["weekly"]
+    afresh = policies.get("afresh")
+    if afresh and afresh.patients_let_down:
         yield (
             f"Planning afresh takes fractions back: {afresh.patients_let_down:.0%} of the patients get fewer than they "
             f"were told. With promises kept, a patient gains {simulation.scale * kept.gain.mean:.2f} "
@@ -75,8 +160,9 @@ def _labels(simulation: Simulation) -> dict[str, str]:
     empty, full = (simulation.scale * threshold for threshold in simulation.occupancy_thresholds)
     return {
         "hindsight": "Bound with hindsight",
-        "weekly": f"Planned weekly, {'promises kept' if simulation.keeps_promises else 'afresh'}",
-        "with_promises": "Planned weekly, promises kept",
+        "afresh": "Planned weekly, afresh",
+        "weekly": "Planned weekly, promises kept",
+        "no_forecast": "The same, with no forecast",
         "occupancy_threshold": f"Whole courses, gain over {empty:.1f} when empty to {full:.1f} when full",
         "best_threshold": f"Whole courses, gain over {fixed:.1f}",
         "case_thresholds": "Whole courses, thresholds met",
@@ -100,7 +186,8 @@ def _policies_table(simulation: Simulation) -> Table:
         ],
         rows=rows,
         note=f"A course total is promised to each patient who has begun, or begins within {simulation.firm_days} "
-        "treatment days of a Monday; a whole course, on arrival. Broken fractions are a mean over all patients.",
+        "treatment days of a Monday; a whole course, on arrival. Broken fractions are a mean over all patients. "
+        f"Weekly planning keeps a reserve of {simulation.weekly_reserve:g}.",
     )
 
 
@@ -135,6 +222,9 @@ def _performance_cells(simulation: Simulation, row: Performance) -> list[Cell]:
 
 
 def _interval(simulation: Simulation, estimate: Estimate, digits: int = 2) -> str:
-    values = (estimate.mean, estimate.low, estimate.high)
-    mean, low, high = (f"{simulation.scale * value:z.{digits}f}" for value in values)
+    return _spelt(estimate, simulation.scale, f"z.{digits}f")
+
+
+def _spelt(estimate: Estimate, scale: float, style: str) -> str:
+    mean, low, high = (format(scale * value, style) for value in (estimate.mean, estimate.low, estimate.high))
     return f"{mean} ({low} to {high})"

@@ -1,7 +1,7 @@
-"""Planning each week, beside whole-course selection and hindsight. Every policy sees the same arrivals."""
+"""The case's own policy, beside simpler ones: no forecast, whole-course selection. All see the same arrivals."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -10,14 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from rtalloc.centre.maths.policies import Outcome, Year, hindsight_gain, replan_weekly, select_whole_courses
+from rtalloc.centre.maths.policies import hindsight_gain, select_whole_courses
+from rtalloc.centre.maths.stream import Outcome, Year
+from rtalloc.centre.maths.weekly import Rules, replan_weekly
 from rtalloc.centre.records.simulation import Estimate, Policy, Reserve
 from rtalloc.centre.simulation.draws import Draw
 from rtalloc.centre.simulation.population import Population
+from rtalloc.centre.simulation.progress import Progress
 
 THRESHOLDS_TRIED = 40
 THRESHOLD_ENDS_TRIED = 8
-WEEKLY_GAP = 1e-3  # of the objective: how closely each Monday is solved where that takes an integer programme
 Outcomes = Sequence[Outcome]  # of one policy, by run
 
 
@@ -27,8 +29,9 @@ class Experiment:
 
     population: Population
     draws: Sequence[Draw]
-    reserves: Sequence[float]  # of the first resource, to try
-    progress: Callable[[str], None]
+    reserves: Sequence[float]  # of the varied resource, to try
+    progress: Progress
+    name: str
 
     @property
     def years(self) -> list[Year]:
@@ -36,23 +39,34 @@ class Experiment:
 
     # Planning every Monday.
 
-    def _planned(self, reserve: float, keeps_promises: bool) -> Outcomes:
-        held = np.array([reserve, *self.population.reserve[1:]])
-        outcomes = []
-        for run, year in enumerate(self.years, 1):
-            self.progress(f"Simulating a reserve of {reserve:g}, run {run} of {len(self.draws)}")
-            outcomes.append(replan_weekly(year, held, self.population.firm_days, keeps_promises, WEEKLY_GAP))
-        return outcomes
+    def _planned(self, label: str, rules: Rules) -> Outcomes:
+        return [
+            replan_weekly(year, rules, self.progress.next_run(f"{self.name}, {label}, run {run} of {len(self.draws)}"))
+            for run, year in enumerate(self.years, 1)
+        ]
+
+    def _rules(self, reserve: float) -> Rules:
+        rules = self.population.rules
+        is_varied = np.arange(len(rules.reserve)) == self.population.varied
+        return replace(rules, reserve=np.where(is_varied, reserve, rules.reserve))
 
     @cached_property
-    def _weekly(self) -> Mapping[float, Outcomes]:
-        """By reserve."""
-        return {reserve: self._planned(reserve, self.population.keeps_promises) for reserve in self.reserves}
+    def _by_reserve(self) -> Mapping[float, Outcomes]:
+        return {reserve: self._planned(f"reserve {reserve:g}", self._rules(reserve)) for reserve in self.reserves}
 
     @cached_property
     def best_reserve(self) -> float:
         """Of those that gain the same, the first."""
-        return max(self.reserves, key=lambda reserve: self._gains(self._weekly[reserve]).mean().round(12))
+        return max(self.reserves, key=lambda reserve: self._gains(self._by_reserve[reserve]).mean().round(12))
+
+    @property
+    def weekly_reserve(self) -> float:
+        """The case's own, unless only others are tried."""
+        return self.population.reserve if self.population.reserve in self.reserves else self.best_reserve
+
+    @property
+    def weekly(self) -> Outcomes:
+        return self._by_reserve[self.weekly_reserve]
 
     # Selecting whole courses on arrival.
 
@@ -89,38 +103,41 @@ class Experiment:
     # What they achieve.
 
     def policies(self) -> dict[str, Policy]:
+        blind = replace(self._rules(self.weekly_reserve), expecting=None)
         outcomes = {
-            "weekly": self._weekly[self.best_reserve],
+            "weekly": self.weekly,
+            "no_forecast": self._planned("no forecast", blind) if self.population.rules.expecting else self.weekly,
             "best_threshold": self._selected(self.best_threshold, self.best_threshold),
             "occupancy_threshold": self._selected(*self.best_occupancy_thresholds),
             "first_come": self._selected(0, 0),
         }
-        if not self.population.keeps_promises:
+        if self.population.is_short_form:
             outcomes["case_thresholds"] = self._selected_if_qualified()
-            outcomes["with_promises"] = self._planned(self.best_reserve, keeps_promises=True)
+            outcomes["with_promises"] = self.weekly
+            outcomes["afresh"] = self._planned("afresh", replace(blind, signs=False))
         return {"hindsight": self._hindsight()} | {name: self._policy(name, own) for name, own in outcomes.items()}
 
     def by_reserve(self) -> list[Reserve]:
         return [
             Reserve(
                 reserve_per_day=reserve,
-                behind_best=self._behind_weekly(self._gains(outcomes)),
+                behind_best=estimate(self._gains(self._by_reserve[self.best_reserve]) - self._gains(outcomes)),
                 withdrawn=sum(outcome.withdrawn / len(outcome.counts) for outcome in outcomes) / len(outcomes),
                 **self._performance(outcomes),
             )
-            for reserve, outcomes in self._weekly.items()
+            for reserve, outcomes in self._by_reserve.items()
         ]
 
     def proton_only_days_waited(self) -> float | None:
         """Return the mean for a patient with no photon plan, or None if none arrived."""
         patients = sum(len(year.arrivals.start) - len(year.choosers) for year in self.years)
-        return sum(year.days_waited for year in self.years) / patients if patients else None
+        return sum(int(year.days_waited.sum()) for year in self.years) / patients if patients else None
 
     def _hindsight(self) -> Policy:
         bounds = np.array([hindsight_gain(year) / len(year.arrivals.start) for year in self.years])
         return Policy(
             policy="hindsight",
-            gain=_estimate(bounds),
+            gain=estimate(bounds),
             behind_weekly=self._behind_weekly(bounds),
             promises_broken=Estimate(mean=0, low=0, high=0),
             patients_let_down=0,
@@ -132,8 +149,8 @@ class Experiment:
 
     def _performance(self, outcomes: Outcomes) -> dict[str, Any]:
         return {
-            "gain": _estimate(self._gains(outcomes)),
-            "promises_broken": _estimate([outcome.broken.mean() for outcome in outcomes]),
+            "gain": estimate(self._gains(outcomes)),
+            "promises_broken": estimate([outcome.broken.mean() for outcome in outcomes]),
             "patients_let_down": np.mean([np.mean(outcome.broken > 0) for outcome in outcomes]),
         }
 
@@ -143,10 +160,15 @@ class Experiment:
         return np.array([year.arrivals.gain(outcome.counts).mean() for year, outcome in runs])
 
     def _behind_weekly(self, gains: np.ndarray) -> Estimate:
-        return _estimate(self._gains(self._weekly[self.best_reserve]) - gains)
+        return estimate(self._gains(self.weekly) - gains)
 
 
-def _estimate(by_run: ArrayLike) -> Estimate:
+def weekly_policies(population: Population, reserves: Sequence[float]) -> int:
+    """Return how many policies an experiment plans week by week."""
+    return len(reserves) + bool(population.rules.expecting) + population.is_short_form
+
+
+def estimate(by_run: ArrayLike) -> Estimate:
     """The interval is Student's."""
     samples = np.asarray(by_run)
     mean = samples.mean()

@@ -1,4 +1,4 @@
-"""What a simulation draws from: a case's patients as fresh arrivals, and its gantry."""
+"""What a simulation draws from: a case's patients as fresh arrivals, its gantry and its policy."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,15 +6,18 @@ from datetime import date
 
 import numpy as np
 
+from rtalloc.centre.maths.weekly import Rules
 from rtalloc.centre.settings.calendar import OpenDays
 
 
 @dataclass(frozen=True)
 class Newcomer:
-    """A patient of the roster with no past, minimum, pin or decision. Counts are of proton fractions."""
+    """A typical patient with no past, minimum, pin or decision. Counts are of proton fractions."""
 
+    name: str
     start: date  # on the roster
     costs: np.ndarray  # [0..fractions], weighted; infinite where the patient has no schedule
+    complications: np.ndarray  # [0..fractions]: the endpoints' probabilities added up, with no weights
     most: int
     least_if_any: int
     uses: Sequence[float]  # by resource
@@ -28,20 +31,31 @@ class Newcomer:
 
 @dataclass(frozen=True)
 class Population:
-    """Amounts are by resource. The first resource is the one whose reserve is varied."""
+    """Amounts are in the order of the case's resources."""
 
     newcomers: Sequence[Newcomer]
     calendar: OpenDays
     today: date
     resources: Sequence[str]
+    varied: int  # the resource whose reserve is varied
     usual: Sequence[float]
-    reserve: Sequence[float]
-    capacity: Callable[[date], Sequence[float]]  # before the reserve
-    keeps_promises: bool
-    firm_days: int
+    rooms: np.ndarray  # [resource] of bool: its unused amount is idle time
+    capacity: Callable[[date], np.ndarray]  # before the reserve
+    rules: Rules
+    is_short_form: bool
     unit: str  # of a gain, once multiplied by `scale`
     scale: float
 
     @property
     def days_a_week(self) -> int:
         return len(set(self.calendar.treatment_days))
+
+    @property
+    def longest_course(self) -> int:
+        return max(newcomer.fractions for newcomer in self.newcomers)
+
+    @property
+    def reserve(self) -> float:
+        """The case's own, of the varied resource."""
+        reserve = float(self.rules.reserve[self.varied])
+        return int(reserve) if self.is_short_form else reserve

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from rtalloc.centre.maths.policies import Arrivals, Gantry, Year, hindsight_gain, replan_weekly, select_whole_courses
+from rtalloc.centre.maths.policies import hindsight_gain, select_whole_courses
+from rtalloc.centre.maths.stream import Arrivals, Gantry, Year
+from rtalloc.centre.maths.weekly import Rules, replan_weekly
 
 
 def year(start, gain_a_fraction, capacity=1, *, least=0, down=(), notice=0, uses=1, course="mixed"):
@@ -10,11 +12,12 @@ def year(start, gain_a_fraction, capacity=1, *, least=0, down=(), notice=0, uses
     costs = 1 - np.outer(gain_a_fraction, np.arange(11))
     rules = (each * uses)[:, None], np.broadcast_to(course, len(start))
     arrivals = Arrivals(np.array(start), 10 * each, 10 * each, least * each, costs, *rules)
-    return Year(arrivals, Gantry(np.array([capacity]), ~np.isin(days, down)[:, None] * capacity, days // 5), notice)
+    gantry = Gantry(np.array([capacity]), ~np.isin(days, down)[:, None] * capacity, 1 + days + 2 * (days // 5))
+    return Year(arrivals, gantry, notice, 60)
 
 
 def weekly(year, reserve=0, promises=False):
-    return replan_weekly(year, np.array([reserve]), 5, promises)
+    return replan_weekly(year, Rules(np.array([reserve]), 5, signs=promises))
 
 
 def whole(year, when_empty=0, when_full=0):
@@ -52,7 +55,7 @@ def test_a_patient_with_no_photon_plan_comes_first_and_only_a_surprise_breaks_a_
     for outcome in (weekly(surprise, promises=True), whole(surprise)):
         assert (outcome.counts[0], outcome.broken[0]) == (7, 3)
     assert weekly(foreseen, promises=True).broken[0] == whole(foreseen).broken[0] == 0
-    assert surprise.days_waited == 10
+    assert surprise.days_waited.tolist() == [0, 0, 10]
     assert hindsight_gain(surprise) == pytest.approx(0.07)
 
 

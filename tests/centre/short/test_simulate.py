@@ -24,10 +24,10 @@ def test_planning_afresh_gains_most_by_breaking_promises(tmp_path):
     case = write_case(tmp_path, [patient(f"P{i}", 30, 2 * i, fractions=15) for i in range(16)], {"slots_per_day": 3})
     found, policies = simulated(case, "--weeks", 10, "--runs", 3)
     gain = gains(policies)
-    assert gain["hindsight"] >= gain["weekly"] > gain["with_promises"] > gain["first_come"] > 0
+    assert gain["hindsight"] >= gain["afresh"] > gain["weekly"] == gain["with_promises"] > gain["first_come"] > 0
     assert gain["weekly"] > gain["occupancy_threshold"] >= gain["best_threshold"] > gain["first_come"]
-    assert [name for name, policy in policies.items() if policy["promises_broken"]["mean"]] == ["weekly"]
-    assert [row["reserve_per_day"] for row in found["reserves"]] == [0, 1, 2, 3]
+    assert [name for name, policy in policies.items() if policy["promises_broken"]["mean"]] == ["afresh"]
+    assert [row["reserve_per_day"] for row in found["reserves"]] == [0, 1, 2]
     assert all(row["gain"]["low"] < row["gain"]["mean"] < row["gain"]["high"] for row in found["reserves"])
     best = max(found["reserves"], key=lambda row: row["gain"]["mean"])
     assert found["reserve_per_day"] == best["reserve_per_day"] in found["reserves_as_good"]
@@ -48,7 +48,7 @@ def test_planning_afresh_gains_most_by_breaking_promises(tmp_path):
 def test_with_slots_for_all_every_policy_gives_every_open_day(closed, weeks, protons, tmp_path):
     case = write_case(tmp_path, [patient("A", 30, 10)], closed | {"slots_per_day": 50})
     _, policies = simulated(case, "--weeks", weeks, "--reserve", 0)
-    assert list(gains(policies).values()) == pytest.approx([0.5 - risk(30, 10, protons, 5)] * 7)
+    assert list(gains(policies).values()) == pytest.approx([0.5 - risk(30, 10, protons, 5)] * 9)
 
 
 def test_bed_patients_arrive_with_no_past_and_gain_in_gy(tmp_path):
@@ -56,7 +56,7 @@ def test_bed_patients_arrive_with_no_past_and_gain_in_gy(tmp_path):
     case = cohort.write_week(tmp_path, ["A,2027-01-07,5,1,4,2"], "slots_per_day = 50")
     found, policies = simulated(case, "--weeks", 3, "--reserve", 0)
     assert (found["unit"], found["scale"]) == ("Gy", 1)
-    assert list(gains(policies).values()) == pytest.approx([fresh.oracle(5).value - fresh.oracle(0).value] * 7)
+    assert list(gains(policies).values()) == pytest.approx([fresh.oracle(5).value - fresh.oracle(0).value] * 9)
 
 
 def test_a_bed_patient_who_cannot_do_without_protons_is_left_out_aloud(tmp_path):
@@ -91,7 +91,7 @@ def test_a_centre_keeps_its_promises_and_beats_the_simpler_policies(tmp_path):
     case = write_centre(tmp_path, *["any", "all"] * 3, "child")
     found, policies = simulated(case, "--weeks", 5, "--arrivals-per-week", 6)
     gain = gains(policies)
-    assert list(gain) == ["hindsight", "weekly", "best_threshold", "occupancy_threshold", "first_come"]
+    assert list(gain) == ["hindsight", "weekly", "no_forecast", "best_threshold", "occupancy_threshold", "first_come"]
     assert gain["hindsight"] >= gain["weekly"] > gain["occupancy_threshold"] >= gain["best_threshold"]
     assert gain["best_threshold"] >= gain["first_come"] > 0
     assert policies["weekly"]["promises_broken"]["mean"] == 0
