@@ -1,5 +1,6 @@
 """A solved centre as typed data and files."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from functools import partial
@@ -154,6 +155,7 @@ def _patient(solved: Booked, i: int, would_gain: bool) -> CentrePatient:
         wait_cost=wait_cost(caseload.centre, treatment) if treatment.patient.listing.latest_start else 0,
         stays_on_photons=caseload.stays_on_photons(treatment),
         unmet=caseload.centre.unmet.get(treatment.name),
+        lapsed_extras=dict(treatment.lapsed_extras),
         outbid=outbid(solved, i),
         is_overtaken=treatment.overtaken is not None,
         would_gain=would_gain,
@@ -184,6 +186,16 @@ def _gains(solved: Booked, i: int) -> tuple[float | None, float | None]:
     return None if booked is None else gain(without, booked), None if with_all is None else gain(without, with_all)
 
 
+def _stated_pins(treatment: Treatment) -> list[date]:
+    course = treatment.course
+    return [] if treatment.patient.rule == "proton-only" else sorted(course.pinned.difference(course.proton_pairs))
+
+
+def _second_dates(treatment: Treatment) -> list[date]:
+    days = Counter(treatment.course.days)
+    return [day for day, count in days.items() if count + treatment.past.recorded_days[day] > 1]
+
+
 def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Mapping[str, int]) -> Timetable:
     caseload = solved.problem.caseload
     conditions = caseload.conditions
@@ -197,12 +209,15 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
             name=share.name,
             start=treatment.course.start,
             fractions=treatment.course.fractions,
-            pinned_dates=[] if record.course == "proton-only" else sorted(treatment.course.pinned),
+            pinned_dates=_stated_pins(treatment),
             uses={
                 name: use for name, use in zip(settings.resources, treatment.patient.uses.tolist(), strict=True) if use
             },
             prescriptions=record.bed.prescriptions if record.bed and not treatment.patient.listing.replan_dates else [],
             had_protons_today=(today, "proton") in treatment.past.given,
+            recorded_today=treatment.past.recorded_days[today],
+            second_dates=_second_dates(treatment),
+            after_closing=times.after_closing.get(treatment.name, []),
             promised=bool(to_promise.get(share.name)),
             # A UID is made from the key, so a pseudonym stands in for it.
             key=record.key if share.name == treatment.name != record.key else None,
@@ -216,8 +231,8 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
     resources = [
         Resource(
             name=name,
-            capacity=[conditions.capacity(day)[place] for day in caseload.days],
-            reserve=caseload.reserve[:, place].tolist(),
+            capacity=[conditions.capacity(day)[place] for day in caseload.dates],
+            reserve=list(dict(zip(caseload.days, caseload.reserve[:, place].tolist(), strict=True)).values()),
         )
         for place, name in enumerate(settings.resources)
     ]
@@ -232,8 +247,8 @@ def _timetable(solved: Booked, patients: Sequence[CentrePatient], to_promise: Ma
         time_zone=(settings.calendar.time_zone or get_localzone_name()) if times.starts else None,
         keeps_times=True,
         given_today_min=dict(zip(settings.resources, conditions.used_today, strict=True)).get(CLOCK_RESOURCE, 0),
-        days=caseload.days,
-        downtime=[day for day in caseload.days if all(gantry.is_down(day, own) for own in uses)],
+        days=caseload.dates,
+        downtime=[day for day in caseload.dates if all(gantry.is_down(day, own) for own in uses)],
         holidays=sorted(day for day in gantry.holidays if today <= day < last_day and not gantry.is_open(day)),
         resources=resources,
         bookings=bookings,

@@ -1,14 +1,15 @@
 """Every day and time that differs from the signed timetable, each with the fact that accounts for it."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from datetime import date
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import date, time
+from itertools import zip_longest
 
 from rtalloc.centre.book.events import Signed
 from rtalloc.centre.book.past import comes_on
 from rtalloc.centre.booking.caseload import Caseload
 from rtalloc.centre.booking.treatment import Treatment
-from rtalloc.centre.records.changes import Change, Slot, Why
+from rtalloc.centre.records.changes import Change, ChangeCause, Slot, Why
 from rtalloc.centre.records.timetable import Booking, Timetable, seconds
 
 Slots = Mapping[date, Slot]
@@ -27,28 +28,37 @@ def signed_changes(caseload: Caseload, timetable: Timetable) -> list[Change]:
         for course in courses
         for day, why in causes.of_course(course)
     ]
+    changes += [change for course in courses for change in course.second_changes()]
     for name in sign.proton_dates.keys() - {treatment.signed_as for treatment in caseload.treatments}:
-        to_come = [(day, slot) for day, slot in _signed_slots(sign, name).items() if day >= timetable.today]
         changes += [
-            Change(name=name, day=day, signed=slot, now=None, why=Why(cause="removed")) for day, slot in to_come
+            Change(name=name, day=day, signed=slot, now=None, why=Why(cause="removed"), is_second=place > 0)
+            for day, slots in _signed_slots(sign, name).items()
+            if day >= timetable.today
+            for place, slot in enumerate(slots)
         ]
     return sorted(changes, key=lambda change: (change.name, change.day))
 
 
-def _signed_slots(sign: Signed, name: str) -> dict[date, Slot]:
-    protons = sign.proton_dates.get(name, ())
-    slots = dict.fromkeys(protons, Slot(modality="proton"))
-    if name in sign.slots:
-        own = sign.slots[name]
-        slots = {
-            day: Slot(modality="proton", starts=at, room=own.room) for day, at in zip(protons, own.times, strict=True)
-        }
-    return slots | dict.fromkeys(sign.photon_dates.get(name, ()), Slot(modality="photon"))
+def _signed_slots(sign: Signed, name: str) -> dict[date, list[Slot]]:
+    own = sign.slots.get(name)
+    protons = zip_longest(sign.proton_dates.get(name, ()), own.times if own else ())
+    return _by_day(protons, own.room if own else None, sign.photon_dates.get(name, ()))
 
 
-def _booked_slots(booking: Booking) -> dict[date, Slot]:
-    slots = {day: Slot(modality="proton", starts=at, room=booking.room) for day, at in booking.proton_slots}
-    return slots | dict.fromkeys(booking.photon_dates, Slot(modality="photon"))
+def _by_day(
+    protons: Iterable[tuple[date, time | None]], room: str | None, photons: Iterable[date]
+) -> dict[date, list[Slot]]:
+    """Each day's fractions are in order."""
+    slots = defaultdict(list)
+    for day, at in protons:
+        slots[day].append(Slot(modality="proton", starts=at, room=room))
+    for day in photons:
+        slots[day].append(Slot(modality="photon"))
+    return dict(slots)
+
+
+def _at_place(slots: Mapping[date, list[Slot]], place: int) -> dict[date, Slot]:
+    return {day: own[place] for day, own in slots.items() if len(own) > place}
 
 
 def _proton_days(slots: Slots) -> set[date]:
@@ -64,20 +74,36 @@ class _Course:
         self.name = treatment.name
         self.is_whole = treatment.patient.rule == "whole"
         self.is_new = treatment.signed_as is None
+        past = treatment.past
+        today = treatment.course.today
         whole = _signed_slots(sign, treatment.signed_as) if treatment.signed_as else {}
-        since = {past.day: past.modality for past in treatment.past.days if past.day in whole or past.day > sign.today}
-        self.signed = {day: slot for day, slot in whole.items() if day >= treatment.course.today and day not in since}
-        self.now = _booked_slots(booking)
+        spent = past.spent_today(past.record.signatures[-1]) if whole else 0
+        ahead = {day: slots[spent if day == today else 0 :] for day, slots in whole.items() if day >= today}
+        booked = _by_day(booking.proton_slots, booking.room, booking.photon_dates)
+        self.signed = _at_place(ahead, 0)
+        self.now = _at_place(booked, 0)
+        self.signed_seconds = _at_place(ahead, 1)
+        self.seconds = _at_place(booked, 1)
         signed_protons = sign.proton_dates.get(treatment.signed_as or "", ())
         self.lent_days = signed_protons[len(signed_protons) - sign.lent.get(treatment.signed_as or "", 0) :]
         self.first_signed = min(whole, default=date.max)
         self.last_signed = max(whole, default=date.min)
-        had = {day for day, modality in since.items() if modality != "missed"} | self.now.keys()
-        self.lost_days = sorted(whole.keys() - had)
-        self.gained_days = sorted(had - whole.keys())
-        protons = {day for day, modality in since.items() if modality == "proton"} | _proton_days(self.now)
-        self.lost_protons = _proton_days(whole) - protons
-        self.gained_protons = protons - _proton_days(whole)
+        since = [own for own in past.days if own.day in whole or own.day > sign.today]
+        had = Counter([*(own.day for own in since if own.modality != "missed"), *treatment.course.days])
+        signed_days = Counter({day: len(slots) for day, slots in whole.items()})
+        self.lost_days = sorted((signed_days - had).elements())
+        self.gained_days = sorted((had - signed_days).elements())
+        protons = {own.day for own in since if own.modality == "proton"} | _proton_days(self.now)
+        self.lost_protons = _proton_days(_at_place(whole, 0)) - protons
+        self.gained_protons = protons - _proton_days(_at_place(whole, 0))
+
+    def second_changes(self) -> Iterator[Change]:
+        for day in sorted({*self.signed_seconds, *self.seconds}):
+            signed = self.signed_seconds.get(day)
+            now = self.seconds.get(day)
+            if signed != now:
+                why = Why(cause=_second_cause(signed, now))
+                yield Change(name=self.name, day=day, signed=signed, now=now, why=why, is_second=True)
 
     @property
     def changed_days(self) -> list[date]:
@@ -98,7 +124,8 @@ class _Causes:
         self.came: dict[date, list[_Course]] = defaultdict(list)  # on protons, and not signed so
         self.left: dict[date, list[_Course]] = defaultdict(list)
         for course in courses:
-            for day in course.gained_protons:
+            new_pairs = _proton_days(course.seconds) - _proton_days(course.signed_seconds)
+            for day in course.gained_protons | new_pairs:
                 self.came[day].append(course)
             for day in course.lost_protons:
                 self.left[day].append(course)
@@ -225,6 +252,8 @@ class _Causes:
         if self._is_outside_hours(course, day):
             return Why(cause="hours")
         patient = course.treatment.patient
+        if day in course.booking.second_dates and not self.clock.window(patient, day).holds(seconds(signed.starts)):
+            return Why(cause="six_hours")
         start = seconds(signed.starts)
         event = self._capacity_event(day)
         if not self.clock.open_hours(patient, day).holds(start) and not self._is_longer(course):
@@ -234,6 +263,12 @@ class _Causes:
             (self._is_longer(course), Why(cause="length")),
             (bool(in_its_place), Why(cause="gave_way", others=in_its_place, event=event)),
         )
+
+
+def _second_cause(signed: Slot | None, now: Slot | None) -> ChangeCause:
+    if now is None:
+        return "extra_lost"
+    return "six_hours" if signed and signed.modality == now.modality else "extra"
 
 
 def _takes_slot(other: _Course, course: _Course, day: date) -> bool:

@@ -9,6 +9,7 @@ from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.booking.solve import Booked
 from rtalloc.centre.booking.treatment import Treatment
 from rtalloc.centre.pages import prolonged
+from rtalloc.centre.pages.extras import warn_of_second_fractions
 from rtalloc.centre.pages.idle import spell_idle
 from rtalloc.centre.pages.promises import spell_broken
 from rtalloc.centre.pages.unmet import spell_unmet
@@ -31,6 +32,8 @@ def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
         _warn_of_rules(treatment)
         _warn_of_days(treatment, problem.caseload.conditions.gantry.usual)
         _warn_of_new_plans(treatment, solved.inputs.data)
+    for treatment, record, booking in zip(treatments, evidence.patients, evidence.timetable.bookings, strict=True):
+        warn_of_second_fractions(record, booking, treatment.name)
     for text, is_large in spell_idle(evidence):
         warn(text, severity="medium" if is_large else "low", topic="idle")
     _warn_of_constraints(solved)

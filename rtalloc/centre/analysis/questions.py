@@ -65,7 +65,7 @@ def one_more_slot(trials: Trials) -> Iterator[ExtraSlot]:
     slot = slot_size(caseload)
     if not slot.any():
         return
-    working = [day for day in caseload.days if not caseload.conditions.gantry.is_down(day, slot)]
+    working = [day for day in caseload.dates if not caseload.conditions.gantry.is_down(day, slot)]
     this_week = [day for day in working if day < next_monday(caseload.centre.today)]
     options: list[tuple[str, date | None, list[date]]] = [(f"{day:%A} {day}", day, [day]) for day in this_week]
     options += [("Every day this week", None, this_week), ("Every day from now on", None, working)]

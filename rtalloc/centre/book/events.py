@@ -146,6 +146,7 @@ class SignedCalendar(_Stored):
     diagnoses: dict[str, str] = {}
     sequences: dict[str, int] = {}  # by UID, where above 0
     cancelled: dict[str, Day] = {}  # by UID
+    second_today: tuple[str, ...] = ()  # those whose fraction on the first day is their second of that day
 
 
 class Signed(_Stored):

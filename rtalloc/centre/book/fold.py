@@ -73,6 +73,7 @@ class CourseRecord:
     signatures: list[Signature] = field(default_factory=list)
     decisions: list[Entry] = field(default_factory=list)
     extra_days: list[date] = field(default_factory=list)
+    extra_numbers: dict[date, list[int]] = field(default_factory=dict)  # of their events
     withdrawn: date | None = None
     amended_counts: dict[str, int] = field(default_factory=dict)
     counted_until: date | None = None
@@ -181,6 +182,7 @@ class _Fold:
                 self._course(event.key, number).withdrawn = event.date
             case Extra():
                 self._course(event.key, number).extra_days.append(event.date)
+                self.courses[event.key].extra_numbers.setdefault(event.date, []).append(number)
             case Decided():
                 self._course(event.key, number).decisions.append(entry)
 

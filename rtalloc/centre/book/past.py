@@ -177,7 +177,28 @@ class Past:
     def sessions_on(self, day: date) -> int:
         """How many fractions that day holds for this patient: the usual one, and any extra."""
         gantry = self.book.gantry_on(day) if day < self.book.today else self.book.gantry
-        return comes_on(day, self.present, gantry) + self.record.extra_days.count(day)
+        return self._with_extras(day, comes_on(day, self.present, gantry))
+
+    def _with_extras(self, day: date, is_usual: bool) -> int:
+        """An extra fraction on a closed day does not become a second one when that day is opened for all."""
+        numbers = self.record.extra_numbers.get(day)
+        is_absorbed = bool(numbers and self.book.is_opened_since(numbers[0], day))
+        return (is_usual and not is_absorbed) + self.record.extra_days.count(day)
+
+    def sessions_left(self, day: date) -> int:
+        """Of a day from today on."""
+        return self.sessions_on(day) - self.recorded_days[day]
+
+    def spent_today(self, signature: Signature) -> int:
+        """Return how many of today's signed fractions have been recorded, be it as missed."""
+        today = (number for fraction, number in self.recorded if fraction.date == self.book.today)
+        return sum(number > signature.number for number in today)
+
+    def first_ahead(self, signature: Signature) -> int:
+        """Return the place, among the signed proton days, of the first that is not over."""
+        days = signature.proton_days
+        today = self.book.today
+        return sum(day < today for day in days) + min(days.count(today), self.spent_today(signature))
 
     def uses_on(self, day: date) -> dict[str, float]:
         """What a proton fraction took, as last seen by that day, or else as first seen. A change never looks back."""
@@ -207,7 +228,7 @@ class Past:
             return 0
         if course.protons_only and self._had_no_room(day):
             return 0
-        return comes_on(day, course, gantry) + self.record.extra_days.count(day)
+        return self._with_extras(day, comes_on(day, course, gantry))
 
     def _had_no_room(self, day: date) -> bool:
         """On a closed day, an extra fraction has the gantry to itself."""
@@ -228,10 +249,17 @@ class Past:
             return [usual] * self._due_on(day)
         signature = signatures[0]
         if day in signature.days:
-            return self._signed_on(day, signature, usual)
+            signed = self._signed_on(day, signature, usual)
+            return signed * 2 if len(signed) == 1 and self._is_signed_in_part(day, signature) else signed
         is_new_day = self.book.is_opened_since(signature.number, day) or day in self.record.extra_days
         is_passed_over = day < max(signature.days, default=date.max) and not is_new_day
         return [] if is_passed_over else [usual] * self._due_on(day)
+
+    def _is_signed_in_part(self, day: date, signature: Signature) -> bool:
+        """Of the day's two fractions, one was booked after the signature, or recorded before it."""
+        is_booked_after = any(number > signature.number for number in self.record.extra_numbers.get(day, ()))
+        is_recorded_before = any(own.fraction.date == day and own.number < signature.number for own in self.recorded)
+        return (is_booked_after or is_recorded_before) and self.sessions_on(day) > 1
 
     def _signed_on(self, day: date, signature: Signature, usual: Modality) -> list[Modality]:
         """A breakdown overrules the signature. A day that was opened and then lost has no photons either."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from datetime import date
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -41,8 +42,34 @@ class Caseload:
         return patient.rule != "proton-only", is_newcomer, chosen or patient.listing.start
 
     @cached_property
-    def days(self) -> list[date]:
+    def dates(self) -> list[date]:
         return sorted(set().union(*(treatment.course.days for treatment in self.treatments)))
+
+    @cached_property
+    def days(self) -> list[date]:
+        """The calendar's columns. A date's second fractions have one of their own, which holds just what they take."""
+        courses = (treatment.course for treatment in self.treatments)
+        twice = {day for course in courses for day, following in pairwise(course.days) if day == following}
+        return sorted([*self.dates, *twice])
+
+    @cached_property
+    def _seconds(self) -> np.ndarray:
+        """The columns of second fractions. Each follows its date's first."""
+        return np.flatnonzero([day == following for day, following in pairwise(self.days)]) + 1
+
+    def _day_load(self, protons: np.ndarray) -> np.ndarray:
+        """Return the [day, resource] use of a [patient, day] table. Both columns of a date have their sum."""
+        load = protons.T @ self._uses
+        load[self._seconds] += load[self._seconds - 1]
+        load[self._seconds - 1] = load[self._seconds]
+        return load
+
+    def _capacity(self, pinned: np.ndarray) -> np.ndarray:
+        """[day, resource], after the reserve. Second fractions take theirs from the day."""
+        capacity = self._by_day(self.conditions.capacity(day) for day in self.days) - self.reserve
+        capacity[self._seconds] = pinned[:, self._seconds].T @ self._uses
+        capacity[self._seconds - 1] -= capacity[self._seconds]
+        return capacity
 
     def table(self, rows: Iterable[Iterable[date]]) -> np.ndarray:
         """Mark each patient's dates in a [patient, day] table."""
@@ -84,7 +111,7 @@ class Caseload:
         treated = self.table(treatment.course.days for treatment in self.treatments)
         certain = self.table(protons_only)
         owed = self.table(promised) & treated & ~certain
-        return reserve_left(kept, capacity, certain.T @ self._uses, owed.T @ self._uses)
+        return reserve_left(kept, capacity, self._day_load(certain), self._day_load(owed))
 
     @cached_property
     def _uses(self) -> np.ndarray:
@@ -96,9 +123,9 @@ class Caseload:
         conditions = self.conditions
         courses = [treatment.course for treatment in self.treatments]
         uses = self._uses
-        capacity = self._by_day(conditions.capacity(day) for day in self.days) - self.reserve
         allowed = self.table(course.allowed for course in courses)
-        pinned = self.table(course.pinned for course in courses)
+        pinned = self.table(course.pinned_fractions for course in courses)
+        capacity = self._capacity(pinned)
         fits = (uses[:, None] <= capacity + ROUNDING).all(axis=2)
         together = allowed & self._is_whole[:, None] & ~self._is_cut(uses)
         lower = np.array([course.lower for course in courses])

@@ -1,5 +1,6 @@
 """Where a patient is in the course, and what the rules leave open for the rest of it."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -19,11 +20,12 @@ class Course:
     start: date
     fractions: int
     delivered_proton: int
-    days: Sequence[date]  # of the fractions to come
+    days: Sequence[date]  # of the fractions to come, so a day with two is there twice
     today: date
     ready: date | None
     rules: Sequence[Rules]  # the first that states a count wins: decisions, then the roster's, then defaults
     closed: Collection[date]  # those of its days that cannot hold one proton fraction of this patient
+    proton_pairs: Sequence[date] = ()  # days with two proton fractions. Any other second fraction is on photons
 
     @property
     def remaining(self) -> int:
@@ -49,12 +51,16 @@ class Course:
 
     @cached_property
     def pinned(self) -> set[date]:
-        return {day for day in all_dates(self.rules, "pinned_dates") if day >= self.today}
+        return {day for day in all_dates(self.rules, "pinned_dates") if day >= self.today}.union(self.proton_pairs)
+
+    @property
+    def pinned_fractions(self) -> list[date]:
+        return [*self.pinned, *self.proton_pairs]
 
     @cached_property
     def allowed(self) -> list[date]:
         """The days on which the rules permit protons."""
-        return list(filter(self.permits_protons_on, self.days))
+        return sorted([*filter(self.permits_protons_on, dict.fromkeys(self.days)), *self.proton_pairs])
 
     def permits_protons_on(self, day: date) -> bool:
         return day >= (self.ready or day) and day not in self._blocked
@@ -94,7 +100,7 @@ class Course:
     @cached_property
     def lower(self) -> int:
         short_of_minimum = (self.rule("min_proton") or 0) - self.delivered_proton
-        demanded = max(short_of_minimum, len(self.pinned), self.short_of_least or 0)
+        demanded = max(short_of_minimum, len(self.pinned_fractions), self.short_of_least or 0)
         return max(demanded, self.least_if_any) if demanded else 0
 
     @property
@@ -141,9 +147,15 @@ def all_dates(layers: Iterable[Rules], key: str) -> set[date]:
 
 
 def day_table(days: Sequence[date], rows: Sequence[Iterable[date]]) -> np.ndarray:
-    """Mark each row's dates in a [row, day] table. Dates that are not among the days are left out."""
-    column = {day: index for index, day in enumerate(days)}
+    """Mark each row's dates in a [row, day] table. Dates that are not among the days are left out.
+
+    A day with second fractions has two columns. A date that a row has twice marks both.
+    """
+    column = {day: index for index, day in reversed(list(enumerate(days)))}
+    second_column = {day: index for index, day in enumerate(days) if index != column[day]}
     table = np.zeros((len(rows), len(days)), bool)
     for marks, dates in zip(table, rows, strict=True):
-        marks[[column[day] for day in dates if day in column]] = True
+        counts = Counter(dates)
+        marks[[column[day] for day in counts if day in column]] = True
+        marks[[index for day, index in second_column.items() if counts[day] > 1]] = True
     return table

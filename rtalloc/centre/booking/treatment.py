@@ -1,10 +1,11 @@
 """One patient's treatment from today on: the days of the course, its rules and its promise."""
 
 import heapq
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
-from itertools import groupby, islice, takewhile
+from itertools import groupby, islice, pairwise, takewhile
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from rtalloc.centre.book.centre import Patient
 from rtalloc.centre.book.events import Signed
 from rtalloc.centre.book.past import Past, comes_on
 from rtalloc.centre.booking.conditions import Conditions
-from rtalloc.centre.booking.course import Course, all_dates
+from rtalloc.centre.booking.course import Course, all_dates, first_stated
 from rtalloc.centre.booking.rules import after_the_past, dropped_demands, overruled, with_lower_demand, within_days
 from rtalloc.centre.maths.calendar import ROUNDING
 from rtalloc.centre.records.reasons import Cause
+from rtalloc.centre.records.result import Obstacle
 from rtalloc.centre.settings.calendar import Decision, Rules
 from rtalloc.ntcp.risks import Risks, Stage
 
@@ -38,6 +40,7 @@ class Treatment:
     waited: Sequence[date]  # its treatment days before the first fraction, where it has still to begin
     waits: Sequence[date]  # days that a protons-only course leaves to others like it
     without_time: Sequence[date]  # and those whose minutes are past, or outside the patient's hours
+    lapsed_extras: Mapping[date, Obstacle]  # second fractions that cannot be given
 
     @property
     def name(self) -> str:
@@ -46,7 +49,7 @@ class Treatment:
     @property
     def open_days(self) -> int:
         """Those to come on which the gantry could take this patient."""
-        return self.course.remaining - len(self.course.closed)
+        return sum(day not in self.course.closed for day in self.course.days)
 
     @property
     def owed(self) -> int:
@@ -61,9 +64,10 @@ class Commitments:
     protons_only: Loads = field(default_factory=dict)
     with_promised: Loads = field(default_factory=dict)
     patients: dict[date, list[Patient]] = field(default_factory=dict)  # those of `protons_only`
+    pairs: Loads = field(default_factory=dict)  # of the other courses that have two proton fractions on a day
 
     def copy(self) -> "Commitments":
-        return Commitments(dict(self.protons_only), dict(self.with_promised), dict(self.patients))
+        return Commitments(dict(self.protons_only), dict(self.with_promised), dict(self.patients), dict(self.pairs))
 
 
 def lay_out(patient: Patient, conditions: Conditions, commitments: Commitments, first: date | None) -> Treatment:
@@ -93,6 +97,7 @@ class _Layout:
         self.blocked = all_dates(self.asked, "blocked_dates")
         self.waits: list[date] = []
         self.without_time: list[date] = []
+        self.lapsed_extras: dict[date, Obstacle] = {}
 
     def treatment(self, first: date | None) -> Treatment:
         patient = self.patient
@@ -105,7 +110,8 @@ class _Layout:
             overtaken = dropped_demands(self.asked, rules, today)
         if patient.rule == "proton-only":
             rules = [*rules, Rules(pinned_dates=days)]
-        self._commit(days)
+        pairs = self._proton_pairs(days)
+        self._commit(days, pairs)
         course = Course(
             name=patient.name,
             start=patient.listing.start,
@@ -117,8 +123,9 @@ class _Layout:
             rules=rules,
             closed=self.conditions.closed_among(days, patient.uses)
             | self.conditions.clock.days_without_time(patient, days),
+            proton_pairs=pairs,
         )
-        signed_past = [day for day in self.signed or () if day < today or day in self.done]
+        first_ahead = self.past.first_ahead(self.signature) if self.signature else 0
         return Treatment(
             patient=patient,
             past=self.past,
@@ -126,14 +133,15 @@ class _Layout:
             sign=self.sign,
             signed_as=self.signature.name if self.signature else None,
             promised=self._standing_promise(course),
-            signed=None if self.signed is None else [day for day in self.signed if day not in signed_past],
-            signed_past=signed_past,
+            signed=None if self.signed is None else list(self.signed[first_ahead:]),
+            signed_past=(self.signed or ())[:first_ahead],
             withdrawn=self.withdrawn,
             risks=self._staged_risks(days) if patient.risks else None,
             overtaken=overtaken,
             waited=self._days_waited(days),
             waits=self.waits,
             without_time=self.without_time,
+            lapsed_extras=self.lapsed_extras,
         )
 
     def _days(self, chosen: date | None) -> list[date]:
@@ -163,16 +171,54 @@ class _Layout:
         left = self.patient.listing.fractions - self.past.fractions
         self.waits = []
         self.without_time = []
+        self.lapsed_extras = {}
         open_days = self._own_days(first)
         if self.withdrawn:
             open_days = takewhile(self.withdrawn.__gt__, open_days)
         if self.done:
-            open_days = (day for day in open_days if day not in self.done)
+            open_days = (day for day in open_days if day not in self.done or self.past.sessions_left(day) > 0)
         if self.patient.rule == "proton-only":
             open_days = self._days_with_protons(open_days)
         elif self.is_owed:
             open_days = filter(self._costs_no_promised_fraction, open_days)
+        if self.past.record.extra_days:
+            open_days = self._with_second_fractions(open_days)
         return list(islice(open_days, left))
+
+    def _with_second_fractions(self, days: Iterable[date]) -> Iterator[date]:
+        for day in days:
+            yield day
+            if self.past.sessions_left(day) < 2:
+                continue
+            if not self.conditions.clock.has_time_for_two(self.patient, day):
+                self.lapsed_extras[day] = "hours"
+            elif self._is_on_protons(day) and not self._has_room_for_two(day):
+                self.lapsed_extras[day] = "room"
+            else:
+                yield day
+
+    def _has_room_for_two(self, day: date) -> bool:
+        commitments = self.commitments
+        taken = commitments.protons_only.get(day, 0) + commitments.pairs.get(day, 0) + self.patient.uses
+        return self._has_room(day, {day: taken})
+
+    def _is_on_protons(self, day: date) -> bool:
+        """Tell whether two fractions on that day would be: as the day was signed, or else as the course goes."""
+        patient = self.patient
+        if patient.rule == "proton-only":
+            return True
+        if not self._is_allowed(day) or patient.name in self.centre.unmet:
+            return False
+        if self.signature and day in self.signature.days:
+            return day in self.signature.proton_days
+        if self.past.given:
+            return self.is_owed or self.past.given[-1][1] == "proton"
+        return not (self.centre.settings.thresholds.required and patient.risks and not patient.risks.qualifies)
+
+    def _proton_pairs(self, days: Sequence[date]) -> list[date]:
+        pairs = [day for day, following in pairwise(days) if day == following and self._is_on_protons(day)]
+        most = first_stated(self.asked, "max_proton")
+        return pairs if most is None else pairs[: max(0, most - self.past.protons) // 2]
 
     def _own_days(self, first: date) -> Iterator[date]:
         """The centre's treatment days on which this patient comes, and the extra ones."""
@@ -214,12 +260,15 @@ class _Layout:
         room = conditions.capacity(day) if self.patient.rule == "proton-only" else conditions.bookable(day)
         return bool((taken.get(day, 0) + self.patient.uses <= room + ROUNDING).all())
 
-    def _commit(self, days: Sequence[date]) -> None:
+    def _commit(self, days: Sequence[date], pairs: Sequence[date]) -> None:
         commitments = self.commitments
         uses = self.patient.uses
         if self.patient.rule == "proton-only":
             commitments.protons_only |= {day: commitments.protons_only.get(day, 0) + uses for day in days}
             commitments.patients |= {day: [*commitments.patients.get(day, ()), self.patient] for day in days}
+            commitments.protons_only |= {day: commitments.protons_only[day] + uses for day in pairs}
+        else:
+            commitments.pairs |= {day: commitments.pairs.get(day, 0) + 2 * uses for day in pairs}
         if self.patient.rule == "proton-only" or self.is_owed:
             extra_days = filter(self.conditions.gantry.is_opened, days)
             commitments.with_promised |= {day: commitments.with_promised.get(day, 0) + uses for day in extra_days}
@@ -229,7 +278,7 @@ class _Layout:
         if self.promised is None:
             return None
         if self.withdrawn:
-            return min(self.promised, course.delivered_proton + len(set(self.signed or ()) & set(course.days)))
+            return min(self.promised, course.delivered_proton + (Counter(self.signed) & Counter(course.days)).total())
         return min(self.promised, course.fractions)
 
     def _rules(self, usable: Collection[date] | None = None) -> list[Rules]:

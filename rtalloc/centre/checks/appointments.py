@@ -3,14 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import date
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 from rtalloc.centre.checks.course import Course
-from rtalloc.centre.checks.hours import Hours, Span, can_follow, in_seconds
+from rtalloc.centre.checks.hours import SIX_HOURS_S, Hours, Span, can_follow, in_seconds, last_moment
 from rtalloc.centre.records.changes import Change, Slot
 from rtalloc.centre.records.timetable import Booking
 
 Told = tuple[str, str | None, int | None]  # modality, room, and start in seconds
+PHOTONS: Told = ("photon", None, None)
 
 
 def time_faults(hours: Hours, courses: Sequence[Course], bookings: Sequence[Booking]) -> Iterator[str]:
@@ -28,15 +29,22 @@ def time_faults(hours: Hours, courses: Sequence[Course], bookings: Sequence[Book
 
 def _day_faults(hours: Hours, room: str, day: date, starts: Sequence[tuple[int, Course]]) -> Iterator[str]:
     spans = {course.name: hours.span(course, day, room) for _, course in starts}
+    ended: dict[str, int] = {}
     for start, course in starts:
         span = spans[course.name]
+        if course.name in ended:
+            if not ended[course.name] + SIX_HOURS_S <= start <= last_moment(course) - span.length:
+                yield f"{course.name}: the second fraction on {day} is within six hours of the first, or too late."
+            continue
+        ended[course.name] = start + span.length
         if not span.first <= start <= span.last - span.length:
             yield f"{course.name}: the time on {day} is past, or outside the patient's hours or the room's."
     for (start, course), (next_start, following) in pairwise(starts):
         if next_start < start + spans[course.name].length:
             yield f"{course.name} and {following.name} overlap on {day}."
     had_protons = day == hours.today and room in hours.treated_today
-    if not had_protons:  # those fractions hold times too, which the result does not list
+    # Those fractions hold times too, which the result does not list. A second fraction's hours are not fixed.
+    if not had_protons and len(starts) == len(spans):
         yield from _needless_moves(hours, room, day, starts, spans)
 
 
@@ -61,16 +69,18 @@ def _needless_moves(
 def unlisted_changes(
     hours: Hours, courses: Sequence[Course], bookings: Sequence[Booking], changes: Sequence[Change]
 ) -> Iterator[str]:
-    listed = {(change.name, change.day): (_told(change.signed), _told(change.now)) for change in changes}
-    found: dict[tuple[str, date], tuple[Told | None, Told | None]] = {}
+    listed = {(own.name, own.day, own.is_second): (_told(own.signed), _told(own.now)) for own in changes}
     for course, booking in zip(courses, bookings, strict=True) if hours.sign else ():
         signed = _signed(hours, course)
-        now: dict[date, Told] = dict.fromkeys(booking.photon_dates, ("photon", None, None))
-        now |= {day: ("proton", booking.room, in_seconds(at) if at else None) for day, at in booking.proton_slots}
-        found |= {(course.name, day): (signed.get(day), now.get(day)) for day in {*signed, *now}}
-    for (name, day), (signed_as, now_as) in found.items():
-        if listed.get((name, day)) != (None if signed_as == now_as else (signed_as, now_as)):
-            yield f"{name}: what differs from the signed timetable on {day} is not listed as it is."
+        now: dict[date, list[Told]] = defaultdict(list)
+        for day, at in booking.proton_slots:
+            now[day].append(("proton", booking.room, in_seconds(at) if at else None))
+        for day in booking.photon_dates:
+            now[day].append(PHOTONS)
+        for day in sorted({*signed, *now}):
+            for place, (signed_as, now_as) in enumerate(zip_longest(signed.get(day, ()), now[day])):
+                if listed.get((course.name, day, place > 0)) != (None if signed_as == now_as else (signed_as, now_as)):
+                    yield f"{course.name}: what differs from the signed timetable on {day} is not listed as it is."
 
 
 def _told(slot: Slot | None) -> Told | None:
@@ -79,12 +89,14 @@ def _told(slot: Slot | None) -> Told | None:
     return slot.modality, slot.room, in_seconds(slot.starts) if slot.starts else None
 
 
-def _signed(hours: Hours, course: Course) -> dict[date, Told]:
+def _signed(hours: Hours, course: Course) -> dict[date, list[Told]]:
+    """Return each day's signed fractions that are not over."""
     assert hours.sign
     name = hours.signed_as(course)
-    told: dict[date, Told] = dict.fromkeys(hours.sign.photon_dates.get(name, ()), ("photon", None, None))
-    for day in hours.sign.proton_dates.get(name, ()):
-        room, slot = hours.signed(course, day) or (None, None)
-        told[day] = ("proton", room, slot and slot.first)
-    over = {past.day for past in course.past}
-    return {day: fraction for day, fraction in told.items() if day >= hours.today and day not in over}
+    slots = hours.sign.slots.get(name)
+    told: dict[date, list[Told]] = defaultdict(list)
+    for place, day in enumerate(hours.sign.proton_dates.get(name, ())):
+        told[day].append(("proton", slots.room, in_seconds(slots.times[place])) if slots else ("proton", None, None))
+    for day in hours.sign.photon_dates.get(name, ()):
+        told[day].append(PHOTONS)
+    return {day: own[hours.spent(course, day) :] for day, own in told.items() if day >= hours.today}

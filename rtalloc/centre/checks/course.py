@@ -1,5 +1,7 @@
 """One patient as the second check sees them: what the result claims, beside what is worked out again."""
 
+import math
+from collections import Counter
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -70,6 +72,30 @@ class Course:
     @cached_property
     def booked(self) -> list[date]:
         return list(map(date.fromisoformat, self.share.detail["proton_dates"]))
+
+    @cached_property
+    def photon_days(self) -> list[date]:
+        return list(map(date.fromisoformat, self.share.detail["photon_dates"]))
+
+    @cached_property
+    def twice(self) -> set[date]:
+        """The days on which the result lists two fractions."""
+        return {day for day, count in Counter(self.booked + self.photon_days).items() if count > 1}
+
+    @cached_property
+    def pairs(self) -> set[date]:
+        """Those on which both are proton fractions."""
+        return {day for day in self.twice if self.booked.count(day) > 1}
+
+    def use_on(self, day: date, resource: str) -> float:
+        return self.uses[resource] * (2 if day in self.pairs else 1)
+
+    def recorded_on(self, day: date) -> int:
+        return sum(past.day == day for past in self.past)
+
+    def spent(self, signed_in: int, day: date) -> int:
+        """Return how many of the day's fractions were recorded after that signature."""
+        return sum(past.day == day and (past.event or math.inf) > signed_in for past in self.past)
 
     @property
     def has_schedule(self) -> bool:

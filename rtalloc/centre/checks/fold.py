@@ -37,6 +37,7 @@ class Folded:
     signs: list[tuple[int, Signed, str]] = field(default_factory=list)  # each with the name that it uses
     decisions: list[Decided] = field(default_factory=list)
     extra_days: list[date] = field(default_factory=list)
+    first_extra_in: dict[date, int] = field(default_factory=dict)  # the event's number
     withdrawn: date = date.max
     counts: dict[str, int] = field(default_factory=dict)  # as amended
     counted_until: date | None = None
@@ -143,5 +144,6 @@ def _apply(courses: dict[str, Folded], entry: Entry, today: date) -> None:
         courses[event.key].withdrawn = event.date
     elif isinstance(event, Extra):
         courses[event.key].extra_days.append(event.date)
+        courses[event.key].first_extra_in.setdefault(event.date, entry.number)
     elif isinstance(event, Decided):
         courses[event.key].decisions.append(event)

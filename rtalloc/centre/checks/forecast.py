@@ -38,11 +38,11 @@ def forecast_differences(centre: RebuiltCentre, forecast: Forecast | None) -> It
     on_day: dict[date, list] = {}
     for course, days in zip(centre.courses, forecast.firm_dates, strict=True):
         is_course = course.pinned <= set(days) <= course.allowed and len(days) in course.counts
-        if not is_course or len(set(days)) != course.share.amount - course.lent:
+        if not is_course or len(set(days)) + len(course.pairs) != course.share.amount - course.lent:
             yield f"{course.name}: the fractions that are not lent do not make a course."
         if course.lent < 0 or (course.lent and course.diagnosis.course != "mixed"):
             yield f"{course.name}: {course.lent} fractions cannot be lent."
-        for day in days:
+        for day in set(days):
             on_day.setdefault(day, []).append(course)
     yield from (f"{day} cannot hold what is promised." for day, own in on_day.items() if not centre.fit(day, own))
 

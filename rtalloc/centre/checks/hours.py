@@ -15,8 +15,10 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from rtalloc.centre.book.events import Signed
 from rtalloc.centre.checks.course import Course
 from rtalloc.centre.checks.days import Days
+from rtalloc.centre.checks.past import is_among
 
 Row = tuple[float, float, dict[int, float]]  # lowest, highest, and coefficients by column
+SIX_HOURS_S = 21_600
 
 
 class Span(NamedTuple):
@@ -29,6 +31,19 @@ class Span(NamedTuple):
 
 def in_seconds(at: time) -> int:
     return at.second + 60 * (at.minute + 60 * at.hour)
+
+
+def last_moment(course: Course) -> int:
+    return in_seconds(course.listing.latest_time) if course.listing.latest_time else 86_400
+
+
+def fractions_due(days: Days, course: Course, day: date) -> int:
+    """The usual one, unless an extra one had the day before it was opened, and the extra ones."""
+    is_usual = days.is_open(day) and is_among(day, course.listing.weekdays)
+    if is_usual and not days.is_regular(day):
+        opened_in, _ = days.changes[day][0]
+        is_usual = opened_in < course.folded.first_extra_in.get(day, math.inf)
+    return is_usual + course.folded.extra_days.count(day)
 
 
 class Hours:
@@ -51,12 +66,13 @@ class Hours:
         if sign and sign.today == today:
             self.now = {room: in_seconds(until) for room, until in sign.past_until.items()}
         for course in courses:
-            signed = self._signed_today(course)
-            if signed and any(past.day == today for past in course.past):
+            signed = self._signed_today(course, -1)
+            if signed:
                 room, slot = signed
                 self.now[room] = max(self.now.get(room, 0), slot.last)
         self.treated_today = {self.room(course) for course in courses if (today, "proton") in course.given}
-        self.matter = bool(self.opens and (self.now or any(course.listing.has_hours for course in courses)))
+        is_between = any(today in course.folded.extra_days and course.recorded_on(today) for course in courses)
+        self.matter = bool(self.opens and (self.now or is_between or any(own.listing.has_hours for own in courses)))
 
     def room(self, course: Course) -> str | None:
         return next((room for room in self.opens if course.uses[room]), None)
@@ -70,17 +86,25 @@ class Hours:
         """Return the name under which the signature lists the course. It is empty if that does not."""
         return next((name for _, sign, name in course.folded.signs if sign is self.sign), "")
 
-    def signed(self, course: Course, day: date) -> tuple[str, Span] | None:
-        """Return the room and the slot that were signed."""
+    def spent(self, course: Course, day: date) -> int:
+        """Return how many of the day's signed fractions are recorded."""
+        return course.spent(course.folded.signs[-1][0], day) if self.signed_as(course) else 0
+
+    def signed(self, course: Course, day: date, shift: int = 0) -> tuple[str, Span] | None:
+        """Return the room and the slot that were signed for the day's next fraction, or for one so far from that."""
         name = self.signed_as(course)
         slots = self.sign and self.sign.slots.get(name)
-        if not (self.sign and slots) or day not in self.sign.proton_dates[name]:
+        if not (self.sign and slots):
             return None
-        start = in_seconds(slots.times[self.sign.proton_dates[name].index(day)])
+        times = [at for when, at in zip(self.sign.proton_dates[name], slots.times, strict=True) if when == day]
+        place = min(self.spent(course, day), len(times)) + shift
+        if not 0 <= place < len(times):
+            return None
+        start = in_seconds(times[place])
         return slots.room, Span(slots.length_s, start, start + slots.length_s)
 
-    def _signed_today(self, course: Course) -> tuple[str, Span] | None:
-        signed = self.signed(course, self.today)
+    def _signed_today(self, course: Course, shift: int = 0) -> tuple[str, Span] | None:
+        signed = self.signed(course, self.today, shift)
         if signed is None or signed[0] not in self.opens:
             return None
         room, slot = signed
@@ -91,7 +115,12 @@ class Hours:
         listing = course.listing
         length = max(1, int(round(60 * course.uses[room], 5)))
         first = max(self.opens[room], in_seconds(listing.earliest_time or time.min))
-        last = min(self.closes(day, room), in_seconds(listing.latest_time) if listing.latest_time else 86_400)
+        last = min(self.closes(day, room), last_moment(course))
+        if day in course.twice:
+            last = min(last, last_moment(course) - length - SIX_HOURS_S)
+        elif day in course.folded.extra_days and course.recorded_on(day):
+            first = max(first, self._rested_at(course, room, length))
+            last = last_moment(course)
         if day != self.today or room not in self.now:
             return Span(length, first, last)
         signed_room, slot = self._signed_today(course) or (None, None)
@@ -99,6 +128,19 @@ class Hours:
         if slot and is_own and first <= slot.first <= min(self.now[room] - 1, last - length):
             return Span(length, slot.first, slot.first + length)
         return Span(length, max(first, self.now[room]), last)
+
+    def _rested_at(self, course: Course, room: str, length: int) -> int:
+        """Six hours after today's fraction: by its time, or else as signed before, or else from closing time."""
+        past = next(past for past in course.past if past.day == self.today)
+        if past.modality == "missed":
+            return 0
+        times = [
+            sign.slots[name].times[sign.proton_dates[name].index(self.today)]
+            for number, sign, name in course.folded.signs
+            if number < (past.event or 0) and name in sign.slots and self.today in sign.proton_dates[name]
+        ]
+        at = past.time if past.time is not None else next(reversed(times), None)
+        return SIX_HOURS_S + (self.closes(self.today, room) if at is None else in_seconds(at) + length)
 
     def spans(self, day: date, courses: Iterable[Course]) -> list[dict[str, Span]]:
         """Return each room's spans, by patient."""

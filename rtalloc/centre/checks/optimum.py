@@ -63,7 +63,7 @@ def _require_best_promises(centre: RebuiltCentre, options: Sequence[Options], fo
     for course, own, days in zip(centre.courses, options, forecast.firm_dates, strict=True):
         plans = [course.listing.plan_on(day) for day in days]
         cost += own[tuple(plans.count(plan) for plan in range(len(course.listing.rows)))]
-        loads.update({(day, resource): use for day in days for resource, use in course.uses.items()})
+        loads.update({(day, resource): course.use_on(day, resource) for day in days for resource in course.uses})
     for (day, resource), steps in curves.items():
         room = centre.bookable(day, resource)
         cost += sum(width * rate for width, rate in within(steps, room))
@@ -137,7 +137,9 @@ class _Model:
         self._stages: list[Stage] = []
         self._max_weight = centre.saved.case.problem.max_weight
         # With equal fractions and no whole course, whole counts that fit fractional days fit whole days too.
-        self._is_flow = all(course.uses == courses[0].uses and not course.together for course in courses)
+        self._is_flow = all(
+            course.uses == courses[0].uses and not (course.together or course.pairs) for course in courses
+        )
         self._is_flow &= not centre.hours.matter
         self._hours = centre.hours
         self._is_flow = self._is_flow and not curves
@@ -176,6 +178,8 @@ class _Model:
         self._rows.append(_Row(1, 1, dict.fromkeys(picks.values(), 1)))
         for plan in range(len(course.listing.rows)):
             taken = {column: -1.0 for day, column in days.items() if course.listing.plan_on(day) == plan}
+            seconds = (day for day in course.pairs if course.listing.plan_on(day) == plan)
+            taken |= {self._add(_Column(lower=1)): -1.0 for _ in seconds}
             counts = {column: parts[plan] for parts, column in picks.items()}
             self._rows.append(_Row(0, 0, taken | counts))
             self._stages.append(Stage(list(taken), counts))
@@ -193,7 +197,7 @@ class _Model:
     def _add_capacities(self, centre: RebuiltCentre, curves: Curves) -> None:
         for day, users in self._on_day.items():
             for resource in centre.settings.resources:
-                uses = {column: course.uses[resource] for column, course in users.items()}
+                uses = {column: course.use_on(day, resource) for column, course in users.items()}
                 room = centre.bookable(day, resource) + SLACK
                 one_fraction = max(uses.values())
                 if self._is_flow and one_fraction:

@@ -1,7 +1,7 @@
 """A centre's days, capacities and rules, worked out again from the roster, the settings and the saved events."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import date
 from itertools import islice, takewhile
@@ -12,7 +12,7 @@ from rtalloc.centre.book.rows import listing_from, rows_of
 from rtalloc.centre.checks.course import Course
 from rtalloc.centre.checks.days import Days, days_from
 from rtalloc.centre.checks.fold import fold_again, undos_of
-from rtalloc.centre.checks.hours import Hours
+from rtalloc.centre.checks.hours import Hours, fractions_due
 from rtalloc.centre.checks.past import is_among, prior_fractions, uses_then
 from rtalloc.centre.checks.rules import Demands, demands_of, permitted_counts
 from rtalloc.centre.records.result import CentreEvidence, CentrePatient
@@ -136,15 +136,17 @@ class RebuiltCentre:
             protons_only = [course for course in courses if course.is_protons_only]
             promised = [own for own in courses if not own.is_protons_only and day in own.signed_ahead[: own.owed]]
             for resource in self.settings.resources:
-                needed = sum(course.uses[resource] for course in protons_only)
-                lacking = needed + sum(course.uses[resource] for course in promised) - self.bookable(day, resource)
+                needed = sum(course.use_on(day, resource) for course in protons_only)
+                lacking = (
+                    needed + sum(course.use_on(day, resource) for course in promised) - self.bookable(day, resource)
+                )
                 self._released[day, resource] = max(0, min(lacking, needed, self.reserve(day, resource)))
 
     def fit(self, day: date, courses: Sequence[Course]) -> bool:
         return self._has_room(day, courses) and self.hours.fit(day, courses)
 
     def _has_room(self, day: date, courses: Sequence[Course]) -> bool:
-        loads = {resource: sum(course.uses[resource] for course in courses) for resource in self.settings.resources}
+        loads = {name: sum(course.use_on(day, name) for course in courses) for name in self.settings.resources}
         return all(load <= self.bookable(day, resource) + SLACK for resource, load in loads.items())
 
     def _is_crowded_out(self, course: Course, day: date) -> bool:
@@ -154,7 +156,7 @@ class RebuiltCentre:
 
     def _holds(self, day: date, courses: Sequence[Course]) -> bool:
         room = self._capacity if courses[-1].is_protons_only else self.bookable
-        loads = {resource: sum(course.uses[resource] for course in courses) for resource in self.settings.resources}
+        loads = {name: sum(course.use_on(day, name) for course in courses) for name in self.settings.resources}
         return all(load <= room(day, name) + SLACK for name, load in loads.items()) and self.hours.fit(day, courses)
 
     def _is_treated(self, course: Course, day: date, is_allowed: bool) -> bool:
@@ -176,11 +178,12 @@ class RebuiltCentre:
                 course.promised = sign.promised.get(name)
                 signed_days = sign.proton_dates[name]
         done = {past.day for past in course.past}
-        course.signed_ahead = [day for day in signed_days if day >= self.today and day not in done]
+        ahead = [day for day in signed_days if day >= self.today]
+        course.signed_ahead = ahead[min(ahead.count(self.today), course.spent(self._last_signed_in, self.today)) :]
         end = course.folded.withdrawn
         self._add_days(course, end)
         demands = self._demands(course)
-        course.pinned = {day for day in demands.pinned - done if self.today <= day < end}
+        course.pinned = {day for day in demands.pinned - done if self.today <= day < end} | course.pairs
         if course.is_protons_only:
             course.pinned |= set(course.days)
         if course.diagnosis.course == "whole":
@@ -208,19 +211,21 @@ class RebuiltCentre:
             days = self._days_from(course, booked, end, blocked)
         course.days = days
         course.allowed = {day for day in days if _is_allowed(course, day, blocked)}
-        for day in days if course.is_protons_only or course.owed else ():
+        for day in set(days) if course.is_protons_only or course.owed else ():
             self._committed[day].append(course)
 
     def _days_from(self, course: Course, first: date, end: date, blocked: set[date]) -> list[date]:
         own = takewhile(end.__gt__, self._own_days(course, first))
         treated = (day for day in own if self._is_treated(course, day, _is_allowed(course, day, blocked)))
-        return list(islice(treated, max(0, course.listing.fractions - len(course.given))))
+        fractions = (day for day in treated for _ in range(1 + (day in course.twice)))
+        return list(islice(fractions, max(0, course.listing.fractions - len(course.given))))
 
     def _own_days(self, course: Course, first: date) -> Iterator[date]:
         done = {past.day for past in course.past}
         for day in days_from(first):
             is_usual = self.days.is_open(day) and is_among(day, course.listing.weekdays)
-            if day not in done and (is_usual or day in course.folded.extra_days):
+            is_left = day not in done or fractions_due(self.days, course, day) > course.recorded_on(day)
+            if is_left and (is_usual or day in course.folded.extra_days):
                 yield day
 
     def _late_start_faults(self, course: Course, booked: date, end: date, blocked: set[date]) -> Iterator[str]:
@@ -270,5 +275,5 @@ def _is_allowed(course: Course, day: date, blocked: set[date]) -> bool:
 
 def _most_promised(course: Course, signed_days: Sequence[date], is_withdrawn: bool) -> int:
     if is_withdrawn:
-        return course.delivered + len(set(course.days) & set(signed_days))
+        return course.delivered + (Counter(course.days) & Counter(signed_days)).total()
     return len(course.given) + len(course.days)

@@ -1,6 +1,6 @@
 """The second check of a centre's result, in order."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from datetime import date
 from functools import partial
@@ -9,6 +9,7 @@ from typing import Any
 from rtalloc.bed.settings import BedRules
 from rtalloc.centre.checks.appointments import time_faults, unlisted_changes
 from rtalloc.centre.checks.course import Course
+from rtalloc.centre.checks.extras import second_fraction_faults
 from rtalloc.centre.checks.forecast import forecast_differences
 from rtalloc.centre.checks.journal import check_journal, left_out
 from rtalloc.centre.checks.optimum import least_objective
@@ -55,6 +56,9 @@ def _checks(centre: RebuiltCentre) -> Iterator[Check]:
     if any(course.carried_over for course in centre.courses):
         yield trusted("Fractions and doses that came from an earlier result", "Neither roster nor journal holds them.")
     yield compared("Every fraction lies in its course, and keeps the course's rules", _breaches(centre))
+    yield compared(
+        "Each second fraction of a day is in the journal", second_fraction_faults(centre.days, centre.courses)
+    )
     yield compared("A course begins late only within its window, as signed, or for lack of room", centre.late_starts)
     if evidence:
         yield from _forecast_and_trust(centre, evidence)
@@ -89,6 +93,8 @@ def _forecast_and_trust(centre: RebuiltCentre, evidence: CentreEvidence) -> Iter
         )
     if any(record.latest_start and record.waited_days for record in evidence.patients):
         yield trusted("The choice of a start within its window", "The proof is for the starts as they were chosen.")
+    if any(course.twice or (course.record and course.record.lapsed_extras) for course in centre.courses):
+        yield trusted("Whether a second fraction is possible, and its modality", "The proof is for them as booked.")
     unmet = [record.name for record in evidence.patients if record.unmet]
     if unmet:
         yield trusted(f"That the need of {spell_some(unmet)} cannot be met", "The proof is for the others' timetable.")
@@ -99,14 +105,14 @@ def _breaches(centre: RebuiltCentre) -> Iterator[str]:
         name = course.name
         amount = course.share.amount
         booked = set(course.booked)
-        if not len(course.booked) == len(booked) == amount:
+        if not len(course.booked) == len(booked) + len(course.pairs) == amount:
             yield f"{name}: an amount of {amount}, with {len(course.booked)} dates, {len(booked)} distinct."
         for day in sorted(booked - course.allowed):
             yield f"{name}: {day} is not a remaining day of the course that is open to protons."
         required = course.pinned | course.together if booked and not course.owed else course.pinned
         for day in sorted(required - booked):
             yield f"{name}: {day} must be on protons, and is not."
-        if course.share.detail["photon_dates"] != [str(day) for day in course.days if day not in booked]:
+        if course.photon_days != list((Counter(course.days) - Counter(course.booked)).elements()):
             yield f"{name}: the photon dates are not the rest of the course."
         if amount not in course.counts:
             yield f"{name}: {amount} proton fractions to come, where the rules permit {course.counts}."
@@ -123,7 +129,7 @@ def _uncovered_counts(centre: RebuiltCentre) -> Iterator[str]:
         within_reach |= course.pinned
         if course.together <= within_reach:
             fewest = 0 if course.owed else len(course.together)  # a whole course has all these days, or none
-            counts = [count for count in course.counts if fewest <= count <= len(within_reach)]
+            counts = [count for count in course.counts if fewest <= count <= len(within_reach) + len(course.pairs)]
             if counts and player.upper < counts[-1]:
                 span = f"{player.lower} to {player.upper}"
                 yield f"{course.name}: the proof is for {span}, where the rules permit {counts}."

@@ -51,10 +51,10 @@ def permitted_counts(course: Course, rules: dict[str, int], fits_on: Callable[[d
     """A `barred` patient does not meet a required threshold, and gets only what is due."""
     had = course.delivered
     least = rules.get("min_if_any", 0)
-    most = min(len(course.allowed), max(0, rules.get("max_proton", had + len(course.days)) - had))
-    if 0 < had < least and least - had > min(most, sum(map(fits_on, course.allowed))):
+    most = min(len(course.allowed) + len(course.pairs), max(0, rules.get("max_proton", had + len(course.days)) - had))
+    if 0 < had < least and least - had > min(most, sum(map(fits_on, course.allowed)) + len(course.pairs)):
         least = 0  # begun, and out of reach
-    lowest = max(rules.get("min_proton", 0) - had, len(course.pinned))
+    lowest = max(rules.get("min_proton", 0) - had, len(course.pinned) + len(course.pairs))
     counts = [count for count in range(lowest, most + 1) if not 0 < had + count < least]
     due = max([course.owed, *counts[:1]])
     if not barred or (due and course.diagnosis.course == "whole"):

@@ -14,7 +14,7 @@ from rtalloc.formats.sheets import read_sheet
 from rtalloc.limits import SAVED_FILE_BYTES
 
 Fraction = tuple[str, date, str]  # name, day, modality
-Starts = Mapping[Fraction, time | None]
+Starts = Counter[tuple[Fraction, time | None]]
 
 
 def file_differences(folder: Path, timetable: Timetable) -> Iterator[str]:
@@ -22,9 +22,9 @@ def file_differences(folder: Path, timetable: Timetable) -> Iterator[str]:
     bookings = {_printable(booking.name): booking for booking in timetable.bookings}
     protons = Counter((name, day, "proton") for name, booking in bookings.items() for day in booking.proton_dates)
     photons = Counter((name, day, "photon") for name, booking in bookings.items() for day in booking.photon_dates)
-    starts = {(name, day, "proton"): at for name, booking in bookings.items() for day, at in booking.proton_slots}
+    starts = Counter(((name, day, "proton"), at) for name, own in bookings.items() for day, at in own.proton_slots)
     for path in (folder / "timetable.csv", *folder.glob("timetable.xlsx")):  # older results have no workbook
-        yield from _sheet_differences(path, protons + photons, starts)
+        yield from _sheet_differences(path, protons + photons, starts.copy())
     yield from _calendar_differences(folder / "timetable.ics", protons, starts, bookings, timetable.time_zone)
 
 
@@ -44,7 +44,8 @@ def _sheet_differences(path: Path, expected: Counter[Fraction], starts: Starts) 
         fraction = (_printable(row.text("id")), row.date("date"), row.text("modality"))
         listed[fraction] += 1
         at = None if row.blank("starts_at") else row.time("starts_at")
-        if fraction in expected and at != starts.get(fraction):
+        starts[fraction, at] -= 1
+        if fraction in expected and starts[fraction, at] < 0 and (at or fraction[2] == "proton"):
             yield f"{fraction[0]}: {path.name} and the result differ on the time on {fraction[1]}."
     yield from _differences(expected, listed, path.name)
 
@@ -63,7 +64,9 @@ def _calendar_differences(
         if fraction not in expected:
             continue
         length_s = (event.ends - event.starts).total_seconds() if begins else 0
-        if (begins and begins.time()) != starts.get(fraction) or abs(length_s - bookings[name].length_s) > 1:
+        at = begins.time() if begins else None
+        starts[fraction, at] -= 1
+        if starts[fraction, at] < 0 or abs(length_s - bookings[name].length_s) > 1:
             yield f"{name}: {path.name} has {length_s / 60:g} minutes from {event.starts}, and the result does not."
     yield from _differences(expected, listed, path.name)
 

@@ -41,6 +41,7 @@ def earlier_calendars(folder: Path | None, entries: Sequence[Entry], is_pseudony
 def calendar_file(timetable: Timetable, earlier: Earlier) -> bytes:
     # These appointments are over, and must not be cancelled.
     given = {_uid(own.key or own.name, timetable.today) for own in timetable.bookings if own.had_protons_today}
+    given |= {_uid(own.key or own.name, timetable.today, True) for own in timetable.bookings if own.recorded_today > 1}
     return _revised_file(_booked_events(timetable), earlier, timetable.today, given)
 
 
@@ -70,9 +71,10 @@ def _revised_file(events: Events, earlier: Earlier, today: date, given: Iterable
     return calendar_bytes(revised(events, calendars, today, least), today)
 
 
-def _uid(course: str, day: date) -> str:
+def _uid(course: str, day: date, is_second: bool = False) -> str:
     """A course's day keeps it from week to week."""
-    return f"{content_key(course, day)[:32]}@rtalloc"
+    key = content_key(course, day, 2) if is_second else content_key(course, day)
+    return f"{key[:32]}@rtalloc"
 
 
 def _event(
@@ -109,7 +111,7 @@ def _booked_events(timetable: Timetable) -> Events:
         if fraction.modality == "proton":
             span = _span(fraction.day, fraction.starts, booking.length_s, timetable.time_zone)
             event = _event(booking.name, span, booking.diagnosis, fraction.dose_gy, booking.room or "", fraction.status)
-            events[_uid(booking.key or booking.name, fraction.day)] = event
+            events[_uid(booking.key or booking.name, fraction.day, fraction.is_second)] = event
     return events
 
 
@@ -129,7 +131,8 @@ def _signed_events(sign: Signed) -> Events:
             if place >= len(days) - sign.lent.get(name, 0):
                 status = "lent"
             event = _event(name, span, calendar.diagnoses.get(name, ""), dose_gy, slots.room if slots else "", status)
-            events[_uid(sign.key_of(name), day)] = event
+            is_second = day in days[:place] or (day == sign.today and name in calendar.second_today)
+            events[_uid(sign.key_of(name), day, is_second)] = event
     return {uid: replace(event, sequence=calendar.sequences.get(uid, 0)) for uid, event in events.items()}
 
 
@@ -141,6 +144,9 @@ def signed_calendar(timetable: Timetable, file: bytes) -> SignedCalendar:
         time_zone=timetable.time_zone,
         firm_until=timetable.firm_until,
         diagnoses={booking.name: booking.diagnosis for booking in on_protons if booking.diagnosis},
+        second_today=tuple(
+            own.name for own in on_protons if own.recorded_today and timetable.today in own.second_dates
+        ),
         sequences={uid: event.sequence for uid, event in events.items() if event.sequence},
         cancelled={uid: event.day for uid, event in events.items() if event.status == CANCELLED},
     )

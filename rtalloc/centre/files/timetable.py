@@ -1,8 +1,10 @@
 """The timetable as files for other programs."""
 
+from collections import defaultdict
 from typing import Any
 
 from rtalloc.centre.files.calendar import Earlier, calendar_file
+from rtalloc.centre.pages.extras import second_fraction_notes
 from rtalloc.centre.records.timetable import Appointment, Timetable
 from rtalloc.formats.sheets import csv_bytes
 from rtalloc.formats.workbook import xlsx_bytes
@@ -52,13 +54,17 @@ def _fraction_columns(appointments: list[Appointment]) -> dict[str, list[Any]]:
             appointment.booking.room if appointment.starts and len(rooms) > 1 else None for appointment in appointments
         ],
         "planned_dose_gy": [appointment.dose_gy for appointment in appointments],
+        "note": [", ".join(second_fraction_notes(appointment)) or None for appointment in appointments],
         "lent": ["yes" if appointment.is_lent else None for appointment in appointments],
     }
     return columns | {label: cells for label, cells in optional.items() if any(cell is not None for cell in cells)}
 
 
 def _by_patient(timetable: Timetable, appointments: list[Appointment]) -> Rows:
-    cells = {(appointment.booking.name, appointment.day): _in_brief(appointment) for appointment in appointments}
+    fractions = defaultdict(list)
+    for appointment in appointments:
+        fractions[appointment.booking.name, appointment.day].append(_in_brief(appointment))
+    cells = {place: " and ".join(texts) for place, texts in fractions.items()}
     rows: Rows = [["Patient (? is provisional)", *timetable.days]]
     for booking in timetable.bookings:
         rows.append([booking.name, *(cells.get((booking.name, day)) for day in timetable.days)])

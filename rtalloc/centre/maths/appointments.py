@@ -29,6 +29,12 @@ class Visit(NamedTuple):
     window: Window
     is_early: bool = False  # the patient fasts
     signed: int | None = None  # its start
+    is_second: bool = False  # of the patient's day
+
+    @property
+    def series(self) -> Hashable:
+        """The visits of a series have the same time where they can."""
+        return self.patient, self.is_second
 
 
 class _Need(NamedTuple):
@@ -50,13 +56,13 @@ def start_times(visits: Sequence[Visit]) -> list[int | None]:
     for place, visit in enumerate(visits):
         by_day[visit.day].append(place)
     starts: dict[int, int] = {}
-    moved_to: dict[Hashable, int] = {}  # by patient: the last time that was neither signed nor usual
+    moved_to: dict[Hashable, int] = {}  # by series: the last time that was neither signed nor usual
     for places in by_day.values():
-        needs = [_need(visits[place], usual.get(place, moved_to.get(visits[place].patient))) for place in places]
+        needs = [_need(visits[place], usual.get(place, moved_to.get(visits[place].series))) for place in places]
         for own, start in _day_starts(tuple(needs)).items():
             starts[places[own]] = start
             if start not in (needs[own].signed, needs[own].usual):
-                moved_to[visits[places[own]].patient] = start
+                moved_to[visits[places[own]].series] = start
     return [starts.get(place) for place in range(len(visits))]
 
 
@@ -76,13 +82,13 @@ def _usual_times(visits: Sequence[Visit]) -> dict[int, int]:
     for place, visit in enumerate(visits):
         signed = _if_within(visit.signed, visit)
         if signed is not None and holes[visit.day].take(signed, visit.window.length):
-            had[visit.patient][signed] += 1
+            had[visit.series][signed] += 1
         else:
-            waiting[visit.patient][place] = visit
+            waiting[visit.series][place] = visit
     usual = {}
-    for patient, own in waiting.items():
-        while places_by_start := _free_starts(own, holes, had[patient]):
-            start = _best_start(places_by_start, had[patient], next(iter(own.values())).is_early)
+    for series, own in waiting.items():
+        while places_by_start := _free_starts(own, holes, had[series]):
+            start = _best_start(places_by_start, had[series], next(iter(own.values())).is_early)
             for place in places_by_start[start]:
                 if holes[own[place].day].take(start, own[place].window.length):
                     usual[place] = start

@@ -20,6 +20,8 @@ CAUSES: dict[ChangeCause, str] = {
     "closed": "The centre is closed",
     "opened": "The day has been opened",
     "extra": "An extra fraction",
+    "extra_lost": "The extra fraction is undone, or no longer fits",
+    "six_hours": "The day's two fractions must lie six hours apart",
     "weekdays": "The course has other treatment days",
     "lost_day": "Makes up for a day without its fraction",
     "gained_day": "The course ends sooner, for a fraction on another day",

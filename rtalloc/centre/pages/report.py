@@ -60,7 +60,8 @@ def pages(saved: Saved) -> Findings:
             if not person.record.is_finished
         ],
         assumptions=[
-            "Every patient has one fraction on each treatment day of the course, and photon capacity is unlimited. "
+            "Every patient has one fraction on each treatment day of the course, besides any extra ones. "
+            "Photon capacity is unlimited. "
             "Under one plan, only the number of proton fractions affects the outcome, and not their order.",
             forecast.assumption(view),
             *(ntcp_pages.ASSUMPTIONS if risks else ()),

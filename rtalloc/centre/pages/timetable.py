@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from datetime import date, time, timedelta
 from itertools import groupby
 
+from rtalloc.centre.pages.extras import second_fraction_notes
 from rtalloc.centre.pages.prescriptions import spell_prescriptions
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE, Appointment, Booking, Status, Timetable
 from rtalloc.report.blocks import Block, Cell, Cells, Column, Grid, Plot, Series, Table, table
@@ -71,12 +72,13 @@ def picture(timetable: Timetable, note: str = "") -> Grid:
     open_days = timetable.days[:PICTURE_DAYS]
     days = sorted([*open_days, *(day for day in timetable.holidays if day < open_days[-1])])
     closures = _closures(timetable)
+    twice = [f"{own.name} has two fractions on {_twice(own)}." for own in timetable.bookings if own.second_dates]
     grid = _grid(
         "Fractions to come" if open_days == timetable.days else f"The next {PICTURE_DAYS} treatment days",
         [booking.name for booking in timetable.bookings],
         [f"{day:%a} {day.day} {day:%b} {closures.get(day, '')}".strip() for day in days],
         [list(map(_marks(timetable, booking).get, days)) for booking in timetable.bookings],
-        note,
+        " ".join([*twice, note]).strip(),
     )
     grid.shaded_columns = [column for column, day in enumerate(days) if day in closures]
     return grid
@@ -114,7 +116,7 @@ def _patients_on_protons(timetable: Timetable) -> dict[date, str]:
             clock = f" at {appointment.starts:%H:%M}" if appointment.starts else ""
             if names_room and appointment.booking.room:
                 clock += f" in {room_label(appointment.booking.room)}"
-            names[appointment.day][appointment.status].append(appointment.booking.name + clock)
+            names[appointment.day][appointment.status].append(appointment.booking.name + clock + _noted(appointment))
     return {day: _by_status(own) for day, own in names.items()}
 
 
@@ -141,18 +143,21 @@ def _room(timetable: Timetable, booking: Booking) -> str:
 def _usual_time(booking: Booking) -> str:
     """As in "08:20, but 09:00 on 2027-03-11"."""
     days: dict[time, list[date]] = defaultdict(list)
+    seconds: dict[time, list[date]] = defaultdict(list)
     for day, starts in zip(booking.proton_dates, booking.proton_times, strict=False):
-        days[starts].append(day)
+        is_second = any(day in own for own in days.values())
+        (seconds if is_second else days)[starts].append(day)
     if not days:
         return ""
     usual, *others = sorted(days, key=lambda starts: -len(days[starts]))
     exceptions = "; ".join(f"{starts:%H:%M} on {_spell_runs(booking, days[starts])}" for starts in others)
-    return f"{usual:%H:%M}, but {exceptions}" if others else f"{usual:%H:%M}"
+    again = "".join(f"; again at {starts:%H:%M} on {day}" for starts, own in seconds.items() for day in own)
+    return f"{usual:%H:%M}, but {exceptions}{again}" if others else f"{usual:%H:%M}{again}"
 
 
 def _spell_runs(booking: Booking, days: list[date]) -> str:
     """Spell some of a course's proton days, as runs of those."""
-    runs = [list(run) for is_among, run in groupby(booking.proton_dates, days.__contains__) if is_among]
+    runs = [list(run) for is_among, run in groupby(dict.fromkeys(booking.proton_dates), days.__contains__) if is_among]
     return ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
 
 
@@ -170,6 +175,7 @@ def by_patient(timetable: Timetable) -> Table:
         "Photons to come": [len(booking.photon_dates) for booking in bookings],
         "Prescription to come": [spell_prescriptions(booking.prescriptions) for booking in bookings],
         "Proton days": [_proton_runs(timetable, booking) for booking in bookings],
+        "Two fractions on": list(map(_twice, bookings)),
         "Time": list(map(_usual_time, bookings)),
         "Room": [_room(timetable, booking) for booking in bookings],
         "Last fraction": [str(max(booking.proton_dates + booking.photon_dates, default="")) for booking in bookings],
@@ -220,7 +226,16 @@ def clock_times(timetable: Timetable, day: date) -> Table:
 
 
 def _clock_span(appointment: Appointment) -> str:
-    return f"{appointment.starts:%H:%M} to {appointment.ends:%H:%M}" if appointment.starts else ""
+    return f"{appointment.starts:%H:%M} to {appointment.ends:%H:%M}{_noted(appointment)}" if appointment.starts else ""
+
+
+def _noted(appointment: Appointment) -> str:
+    notes = ", ".join(second_fraction_notes(appointment))
+    return notes and f" ({notes})"
+
+
+def _twice(booking: Booking) -> str:
+    return listed([str(day) for day in booking.second_dates], len(booking.second_dates))
 
 
 def _number_in_course(appointment: Appointment) -> str:
@@ -236,6 +251,8 @@ def patient_days(timetable: Timetable, booking: Booking) -> list[Block]:
     note = f"The course ends on {max(marks)}."
     if booking.proton_dates:
         note += f" Proton days: {_proton_runs(timetable, booking)}."
+    if booking.second_dates:
+        note += f" Two fractions on {_twice(booking)}."
     for day, closure in sorted(_closures(timetable).items()):
         if min(marks) <= day <= max(marks):
             note += f" {capitalised(closure)} on {day}."
@@ -257,7 +274,7 @@ def _appointments_table(timetable: Timetable, booking: Booking) -> Table:
     timed = [appointment for appointment in timetable.appointments(booking.name) if appointment.starts]
     cells: Cells = {
         "Day": [day_cell(appointment.day) for appointment in timed],
-        "Time": [f"{appointment.starts:%H:%M}" for appointment in timed],
+        "Time": [f"{appointment.starts:%H:%M}{_noted(appointment)}" for appointment in timed],
         "Room": [_room(timetable, booking) or None for _ in timed],
         "Status": [appointment.status for appointment in timed],
     }

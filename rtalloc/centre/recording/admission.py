@@ -26,6 +26,7 @@ from rtalloc.centre.book.newcomers import require_counts, require_in_turn
 from rtalloc.centre.book.past import Past
 from rtalloc.centre.booking.caseload import Caseload
 from rtalloc.centre.booking.course import Course
+from rtalloc.centre.booking.extras import extra_fault
 from rtalloc.centre.booking.problem import BookingProblem, problem_of
 from rtalloc.centre.booking.starts import chosen_starts
 from rtalloc.centre.settings.case import minutes_to_midnight
@@ -64,6 +65,7 @@ def admitted(centre: Centre, event: Event, by: str, reason: str) -> Centre:
             _require_capacity(centre, event)
         case Extra():
             _require_extra(centre, event)
+            _require_room_for_extra(centre, after, event)
         case Withdraw():
             _require_withdrawal(centre.courses[event.key], event)
         case Decided():
@@ -301,6 +303,22 @@ def _require_extra(centre: Centre, event: Extra) -> None:
         raise InputError(f"extra: the course of {event.id} runs from {span}. Give a day in that span.")
     if past.sessions_on(day) >= 2:
         raise InputError(f"extra: {event.id} has two fractions on {day} already, and that is the most.")
+
+
+def _require_room_for_extra(before: Centre, after: Centre, event: Extra) -> None:
+    """One that is past has happened. One to come must be possible, and take nobody's need away."""
+    if event.date < before.today:
+        return
+    try:
+        was = problem_of(before).caseload
+    except InputError:  # the extra fraction may be what mends that
+        return
+    now = problem_of(after).caseload
+    needs = [unmet.why for name, unmet in now.centre.unmet.items() if name not in was.centre.unmet]
+    is_held = any(own.patient.key == event.key and now.is_held(own) for own in now.treatments)
+    fault = " ".join(needs) or (None if is_held else extra_fault(was, now, event.key, event.date))
+    if fault:
+        raise InputError(f"extra: {event.id} cannot have one more fraction on {event.date}. {fault}")
 
 
 def _require_withdrawal(past: Past, event: Withdraw) -> None:

@@ -15,6 +15,8 @@ ChangeCause = Literal[
     "closed",  # the day is no treatment day any more
     "opened",  # or has become one
     "extra",  # for this patient alone
+    "extra_lost",  # it was undone, or no longer fits
+    "six_hours",  # the day's second fraction follows its first
     "weekdays",  # the course has other treatment days
     "lost_day",  # the course makes up for a day without its fraction
     "gained_day",  # the course ends sooner, since it has a fraction on a day that was not signed
@@ -60,6 +62,7 @@ class Change(Record):
     signed: Slot | None
     now: Slot | None
     why: Why
+    is_second: bool = False  # of that day's fractions to come
 
     @property
     def is_of_time(self) -> bool:

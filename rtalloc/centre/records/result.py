@@ -14,6 +14,7 @@ from rtalloc.centre.settings.calendar import Rules
 from rtalloc.core.records.record import Finite, Record
 from rtalloc.ntcp.records import ModelRecord, RiskRecord, Robustness
 
+Obstacle = Literal["hours", "room"]  # to a second fraction in a day
 CourseRule = Literal["mixed", "whole", "proton-only"]
 
 
@@ -132,6 +133,7 @@ class CentrePatient(Record):
     wait_cost: float = 0  # of those days, in the objective, for a course with a window
     stays_on_photons: bool = False  # a whole course that began on them
     unmet: Unmet | None = None
+    lapsed_extras: dict[date, Obstacle] = {}  # second fractions that were recorded, and can no longer be given
     outbid: Outbid | None = None
     is_overtaken: bool = False  # a decision asks for more than the days still allow
     risks: RiskRecord | None = None

@@ -1,7 +1,7 @@
 """A timetable as data: who has which modality on which day, and what that uses."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
 from itertools import zip_longest
@@ -44,6 +44,9 @@ class Booking(Record):
     uses: dict[str, float] = {"slots": 1}  # by resource, for each proton fraction
     prescriptions: list[Prescription] = []
     had_protons_today: bool = False  # so that appointment is over, and not cancelled
+    recorded_today: int = 0  # fractions, be they missed
+    second_dates: list[date] = []  # of the fractions that are their day's second
+    after_closing: list[date] = []  # those of them that end after the room has closed
     lent_proton: int = 0  # the last so many proton dates are booked, and not promised
     promised: bool = False  # then none of its days is provisional
     key: str | None = None  # of the course, where it is not the name
@@ -90,6 +93,11 @@ class Appointment(NamedTuple):
     firm: bool
     starts: datetime | None  # local time; for protons, where the room has an opening time
     ends: datetime | None
+    is_second: bool  # of the patient's day
+
+    @property
+    def is_after_closing(self) -> bool:
+        return self.is_second and self.day in self.booking.after_closing
 
     @property
     def is_lent(self) -> bool:
@@ -127,9 +135,10 @@ class Timetable(Record):
 
     def load(self, resource: str) -> list[float]:
         """Return what is booked on each day."""
-        booked: Counter[date] = Counter()
+        booked: dict[date, float] = defaultdict(int)
         for booking in self.bookings:
-            booked.update(dict.fromkeys(booking.proton_dates, booking.uses.get(resource, 0)))
+            for day in booking.proton_dates:
+                booked[day] += booking.uses.get(resource, 0)
         return [booked[day] for day in self.days]
 
     def is_firm(self, booking: Booking, day: date) -> bool:
@@ -148,12 +157,19 @@ class Timetable(Record):
         return sorted(appointments, key=_in_time)
 
     def _appointments_of(self, booking: Booking) -> Iterator[Appointment]:
+        """Of a day with both modalities, the proton fraction is the first."""
+        left = Counter(booking.proton_dates + booking.photon_dates)
+
+        def is_second(day: date) -> bool:
+            left[day] -= 1
+            return not left[day] and day in booking.second_dates
+
         for number, (day, at) in enumerate(booking.proton_slots, booking.delivered_proton + 1):
             starts = datetime.combine(day, at) if at else None
             ends = starts + timedelta(seconds=booking.length_s) if starts else None
-            yield Appointment(booking, day, "proton", number, self.is_firm(booking, day), starts, ends)
+            yield Appointment(booking, day, "proton", number, self.is_firm(booking, day), starts, ends, is_second(day))
         for number, day in enumerate(booking.photon_dates, booking.delivered_photon + 1):
-            yield Appointment(booking, day, "photon", number, self.is_firm(booking, day), None, None)
+            yield Appointment(booking, day, "photon", number, self.is_firm(booking, day), None, None, is_second(day))
 
 
 def _in_time(appointment: Appointment) -> tuple[date, datetime, date]:

@@ -47,7 +47,7 @@ def _calendar(solved: Booked, evidence: CentreEvidence) -> CalendarRecord:
     timetable = evidence.timetable
     return CalendarRecord(
         week=timetable.today,
-        slots=dict(zip(map(str, timetable.days), solved.problem.calendar.slots.tolist(), strict=True)),
+        slots=dict(zip(map(str, timetable.days), map(int, timetable.resources[0].bookable), strict=True)),
         fewest_switches_proved=solved.has_fewest_switches,
         past_treatment_days=list(solved.inputs.data.book.past_treatment_days),
     )
