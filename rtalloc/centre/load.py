@@ -7,6 +7,7 @@ from datetime import date
 from rtalloc.centre.book.book import Book
 from rtalloc.centre.book.bookmark import read_bookmark, require_own_journal
 from rtalloc.centre.book.centre import Centre, Patient
+from rtalloc.centre.book.identifiers import identifiers
 from rtalloc.centre.book.intake import take_in
 from rtalloc.centre.book.journal import read_open
 from rtalloc.centre.book.newcomers import require_counts, require_in_turn
@@ -32,10 +33,7 @@ def load(case: ClinicSettings, source: Source, settle: Callable[[Centre], Centre
         centre = settle(_with_roster(book, reader, source))
     except InputError as error:
         centre = _as_last_entered(book, PatientReader(case, source), error)
-    for record in centre.book.courses.values():
-        folders = (str(cells["folder"]) for cells in record.rows if "folder" in cells)
-        source.identifiers.update({record.key, record.id, *folders} - centre.patients.keys())
-        source.identifiers.update({record.listed.id} - centre.patients.keys() if record.listed else ())
+    source.identifiers.update(set(identifiers(centre.book)) - centre.patients.keys())
     return replace(centre, typical=_typical(book, reader, source))
 
 

@@ -1,6 +1,7 @@
 """What is doubtful about a timetable, its patients and its journal."""
 
-from datetime import date
+from collections.abc import Sequence
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -26,6 +27,7 @@ def warn_of_doubts(solved: Booked, evidence: CentreEvidence) -> None:
         warn(prolonged.spell_prolonged(course, own_page=True), course.name, "harm", topic=prolonged.TOPIC)
     for treatment, record in zip(treatments, evidence.patients, strict=True):
         _warn_of_unmet(treatment, record)
+    _warn_of_overlaps(treatments)
     for promise in evidence.analysis.broken_promises:
         warn(spell_broken(promise, own_page=True), promise.name, "high", topic="promises")
     for treatment in treatments:
@@ -55,13 +57,39 @@ def _warn_of_unmet(treatment: Treatment, record: CentrePatient) -> None:
     listing = treatment.patient.listing
     gave_way = treatment.waited and treatment.waited[-1] >= (listing.latest_start or listing.start)
     if gave_way and treatment.patient.rule == "proton-only":
-        warn(
-            f"Cannot begin by {listing.latest_start or listing.start}, and begins on {treatment.course.days[0]}, the "
-            "first day that can hold the course. To begin sooner, add capacity or postpone another course.",
-            treatment.name,
-            "harm",
-            summary="Protons-only courses begin late",
+        warn(_spell_late_start(treatment), treatment.name, "harm", summary="Protons-only courses begin late")
+
+
+def _spell_late_start(treatment: Treatment) -> str:
+    listing = treatment.patient.listing
+    due = listing.latest_start or listing.start
+    first = treatment.course.days[0]
+    if first == treatment.past.settled_start:
+        return (
+            f"Should begin by {due}, and was signed to begin on {first}. A signed start stays. "
+            f"To have it chosen anew, record: amend id={treatment.name} latest_start_date={first}"
         )
+    return (
+        f"Cannot begin by {due}, and begins on {first}, the first day that can hold the course. "
+        "To begin sooner, add capacity or postpone another course."
+    )
+
+
+def _warn_of_overlaps(treatments: Sequence[Treatment]) -> None:
+    """Lost days or added fractions can carry a course into the same patient's next one."""
+    earlier: dict[str, Treatment] = {}
+    for later in sorted((own for own in treatments if own.course.days), key=lambda own: own.course.start):
+        first = earlier.get(later.past.record.id)
+        earlier[later.past.record.id] = later
+        if first and later.course.days[0] <= first.course.days[-1]:
+            end = first.course.days[-1]
+            warn(
+                f"The course runs until {end}, but the next one is booked from {later.course.days[0]}. To postpone "
+                f'that, record: amend "id={later.name}" start_date={end + timedelta(days=1)}',
+                first.name,
+                "harm",
+                summary="Two courses of one patient overlap",
+            )
 
 
 def _warn_of_rules(treatment: Treatment) -> None:

@@ -52,7 +52,7 @@ class Book:
 
     @cached_property
     def by_patient(self) -> dict[str, list[CourseRecord]]:
-        """Each ID's courses, the earliest first."""
+        """Each ID's courses, the earliest first. One that was cancelled gives way to any other."""
         found: dict[str, list[CourseRecord]] = {}
         for course in self.courses.values():
             if not course.is_void:
@@ -60,6 +60,7 @@ class Book:
         for own in found.values():
             if len(own) > 1:
                 own.sort(key=lambda course: course.start or date.min)
+                own[:] = [course for course in own if not course.is_cancelled] or own[-1:]
         return found
 
     def course_on(self, patient_id: str, day: date) -> CourseRecord | None:

@@ -13,6 +13,7 @@ from rtalloc.bed.candidate import Candidate
 from rtalloc.centre.book.book import Book
 from rtalloc.centre.book.events import Capacity, Entry, SeenCourse
 from rtalloc.centre.book.excerpt import excerpt
+from rtalloc.centre.book.fold import CourseRecord
 from rtalloc.centre.book.journal import read_journal
 from rtalloc.centre.book.past import Past
 from rtalloc.centre.book.roster import Listing
@@ -111,6 +112,16 @@ class Centre:
     def pasts(self) -> dict[str, Past]:
         """By name."""
         return {name: self.courses[patient.key] for name, patient in self.patients.items()}
+
+    def course_on(self, patient_id: str, day: date) -> CourseRecord | None:
+        """Return the course that a day belongs to. One that runs late keeps its days from the patient's next."""
+        own = [self.courses[own.key] for own in self.book.by_patient.get(patient_id, ()) if own.key in self.courses]
+        if len(own) > 1:
+            has_had_it = [past for past in own if any(had.day == day and had.state == "given" for had in past.days)]
+            under_way = [past for past in own if past.present.start <= day <= past.last_day]
+            for past in has_had_it or under_way:
+                return past.record
+        return self.book.course_on(patient_id, day)
 
     @property
     def first_day(self) -> date:

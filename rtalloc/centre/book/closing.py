@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import date, timedelta
+from itertools import count
 
 from rtalloc.centre.book.book import Book
 from rtalloc.centre.book.events import Capacity, Closure, Event, Undo, keys_in
@@ -32,9 +33,15 @@ def open_names(book: Book, pasts: Mapping[str, Past]) -> dict[str, str]:
         for number, past in own:
             gives_way_from = closed_before if past is own[-1][1] else book.today
             if not (past.is_over and past.last_day < gives_way_from):
-                names[past.record.key] = patient_id if is_first else f"{patient_id} (course {number})"
+                names[past.record.key] = patient_id if is_first else _numbered(book, patient_id, number)
                 is_first = False
     return {key: names[key] for key in pasts if key in names}
+
+
+def _numbered(book: Book, patient_id: str, first: int) -> str:
+    """Somebody may have typed such a name as an ID."""
+    names = (f"{patient_id} (course {number})" for number in count(first))
+    return next(name for name in names if name not in book.by_patient)
 
 
 def closures(book: Book, pasts: Mapping[str, Past]) -> dict[str, Closure]:

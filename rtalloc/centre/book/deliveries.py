@@ -37,7 +37,7 @@ def same_fraction(one: time | None, other: time | None) -> bool:
 
 def match_to_book(centre: Centre, export: Export, sheet_name: str) -> Matched:
     """One row that contradicts the book refuses the whole sheet."""
-    rows_by_key, strangers = _by_course(centre.book, export)
+    rows_by_key, strangers = _by_course(centre, export)
     centre = centre.reopening([key for key in rows_by_key if _could_change(centre.book.courses[key])])
     covers = _coverage(export, centre.today)
     misspelt = _warn_of_strangers(centre.book, strangers)
@@ -74,20 +74,20 @@ def _refusal(row: ExportRow, fault: str) -> InputError:
     return InputError(f"{row.place}: {fault} Nothing of the sheet was recorded.")
 
 
-def _by_course(book: Book, export: Export) -> tuple[dict[str, list[ExportRow]], list[ExportRow]]:
+def _by_course(centre: Centre, export: Export) -> tuple[dict[str, list[ExportRow]], list[ExportRow]]:
     """Return the rows by the key of their course, and those of patients who are not in the book."""
     by_key: dict[str, list[ExportRow]] = {}
     strangers = []
     for row in export.rows:
-        record = book.course_on(row.id, row.date)
+        record = centre.course_on(row.id, row.date)
         if record is None and not export.is_department:
             raise _refusal(
                 row, f"the book has no patient '{row.id}'. Check the ID and its leading zeros, or refer them."
             )
         if record is None:
             strangers.append(row)
-        elif row.date > book.today:
-            raise _refusal(row, f"{row.date} is after today, {book.today}. Keep only the fractions that were given.")
+        elif row.date > centre.today:
+            raise _refusal(row, f"{row.date} is after today, {centre.today}. Keep only the fractions that were given.")
         elif (row.dose_gy or 0) > HIGHEST_FRACTION_GY:
             raise _refusal(row, f"{row.dose_gy:g} looks like cGy, or a whole course. Give one fraction's dose in Gy.")
         else:

@@ -87,6 +87,11 @@ class CourseRecord:
             return start_of(self.rows)
         return self.notes[-1].course.start if self.notes else None
 
+    @property
+    def is_cancelled(self) -> bool:
+        """Tell whether it was withdrawn before it began."""
+        return self.withdrawn is not None and self.withdrawn <= (self.start or date.min)
+
     def as_named(self) -> dict[str, Any]:
         """Return the fields by which an event names it."""
         return {"id": self.id, "course": "" if self.key == self.id else self.key}

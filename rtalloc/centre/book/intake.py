@@ -11,6 +11,7 @@ from rtalloc.centre.book.roster import Listing, Roster
 from rtalloc.centre.book.rows import by_plan, differences, rows_of, start_of
 from rtalloc.errors import InputError
 from rtalloc.formats.sheets import normalise
+from rtalloc.notices import warn
 
 
 def take_in(book: Book, roster: Roster, columns: Collection[str]) -> tuple[Book, dict[str, Listing]]:
@@ -22,6 +23,7 @@ def take_in(book: Book, roster: Roster, columns: Collection[str]) -> tuple[Book,
     for key, listing in listings.items():
         record = book.courses.get(key)
         if record and record.closure:
+            _warn_of_late_edit(record, listing)
             continue
         still_open[key] = listing
         rows = rows_of(listing, kept_columns)
@@ -41,13 +43,26 @@ def take_in(book: Book, roster: Roster, columns: Collection[str]) -> tuple[Book,
     return book.with_pending(listed=changed, dropped=tuple(dropped)), still_open
 
 
+def _warn_of_late_edit(record: CourseRecord, listing: Listing) -> None:
+    """Only the start and the fractions are compared, so that a closed course's row costs next to nothing."""
+    known = [rows for rows in (record.rows, record.listed and record.listed.rows) if rows]
+    if known and listing.start not in _starts(record):
+        change = f"start_date={listing.start}"
+    elif known and all(cells.get("fractions") != listing.fractions for rows in known for cells in rows):
+        change = f"fractions={listing.fractions}"
+    else:
+        return
+    text = f"The course of {record.id} is closed, so the edit of row {listing.row.line} does not count."
+    warn(f"{text} Put it back or, if it is right, record it: amend id={record.id} {change}", severity="high")
+
+
 def _by_key(book: Book, listings: Sequence[Listing]) -> dict[str, Listing]:
     """A row is the course with its ID and start, else an edit of the patient's last course, else a new one."""
     unclaimed: dict[str, list[CourseRecord]] = {}  # by each ID under which the roster may list them
-    for own in book.by_patient.values():
-        for record in own:
-            for patient_id in {record.id, record.listed.id if record.listed else record.id}:
-                unclaimed.setdefault(patient_id, []).append(record)
+    records = (record for record in book.courses.values() if not record.is_void)
+    for record in sorted(records, key=lambda record: record.start or date.min):
+        for patient_id in {record.id, record.listed.id if record.listed else record.id}:
+            unclaimed.setdefault(patient_id, []).append(record)
     found: dict[str, Listing] = {}
     others = []
     for listing in listings:
@@ -70,6 +85,8 @@ def _starts(record: CourseRecord) -> set[date | None]:
 
 def _follows(book: Book, record: CourseRecord, start: date) -> bool:
     """Tell a later course from this one postponed."""
+    if record.is_cancelled:
+        return True
     if record.closure:
         return start > record.closure.last_day
     past = past_as_entered(book, record)

@@ -21,6 +21,7 @@ from rtalloc.centre.records.result import PastDay
 from rtalloc.centre.settings.calendar import WEEKDAYS
 
 Given = tuple[date, str]  # a fraction's day and modality
+_SCHEDULE = ("start", "latest_start", "weekdays")
 
 
 def comes_on(day: date, course: SeenCourse, gantry: Gantry) -> bool:
@@ -132,12 +133,21 @@ class Past:
     @cached_property
     def settled_start(self) -> date | None:
         """The day on which it was recorded or signed to begin, unless its start has been changed since."""
-        days = [fraction.date for fraction, _ in self.recorded]
+        days = [fraction.date for fraction, _ in self.recorded if fraction.date >= self.present.start]
         for signature in self.record.signatures:
-            noted = [note.course for note in self.record.notes if note.number <= signature.number]
-            if noted and (noted[-1].start, noted[-1].latest_start) == (self.present.start, self.present.latest_start):
+            signed = self._as_signed(signature)
+            if signed and (signed.start, signed.latest_start) == (self.present.start, self.present.latest_start):
                 days += signature.days
         return min(days, default=None)
+
+    def _as_signed(self, signature: Signature) -> SeenCourse | None:
+        return next((note.course for note in reversed(self.record.notes) if note.number <= signature.number), None)
+
+    def _is_rescheduled(self, signature: Signature, day: date) -> bool:
+        """Tell whether the course's start or weekdays were changed between the signature and that day."""
+        signed = self._as_signed(signature)
+        then = self._as_on(day)
+        return signed is not None and any(getattr(signed, term) != getattr(then, term) for term in _SCHEDULE)
 
     @cached_property
     def _assumed_start(self) -> date:
@@ -248,6 +258,8 @@ class Past:
         if not signatures:
             return [usual] * self._due_on(day)
         signature = signatures[0]
+        if self._is_rescheduled(signature, day) and not (day in signature.days and self._is_due(day)):
+            return [usual] * self._due_on(day)
         if day in signature.days:
             signed = self._signed_on(day, signature, usual)
             return signed * 2 if len(signed) == 1 and self._is_signed_in_part(day, signature) else signed

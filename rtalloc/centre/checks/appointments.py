@@ -69,7 +69,8 @@ def _needless_moves(
 def unlisted_changes(
     hours: Hours, courses: Sequence[Course], bookings: Sequence[Booking], changes: Sequence[Change]
 ) -> Iterator[str]:
-    listed = {(own.name, own.day, own.is_second): (_told(own.signed), _told(own.now)) for own in changes}
+    of_listed = (own for own in changes if own.why.cause != "removed")  # whose name another course may have
+    listed = {(own.name, own.day, own.is_second): (_told(own.signed), _told(own.now)) for own in of_listed}
     for course, booking in zip(courses, bookings, strict=True) if hours.sign else ():
         signed = _signed(hours, course)
         now: dict[date, list[Told]] = defaultdict(list)

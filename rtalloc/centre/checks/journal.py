@@ -69,5 +69,5 @@ def left_out(centre: RebuiltCentre) -> Iterator[str]:
         open_days = (day for day in passed if day not in recorded and centre.days.was_open(day))
         given = sum(fraction.modality != "missed" for fraction, _ in folded.fractions)
         most = given + len(list(islice(open_days, listing.fractions))) + len(folded.extra_days)
-        if most < listing.fractions and folded.withdrawn > centre.today:
+        if most < listing.fractions and folded.withdrawn > max(centre.today, listing.start):
             yield f"{listing.name} is not in the result, but has had at most {most} of {listing.fractions} fractions."

@@ -100,7 +100,7 @@ def _assumed_start(course: Course) -> date:
     listing = course.listing
     if listing.latest_start is None or listing.delivered_proton:
         return listing.start
-    days = [fraction.date for fraction, _ in course.folded.fractions]
+    days = [fraction.date for fraction, _ in course.folded.fractions if fraction.date >= listing.start]
     for number, sign, name in course.folded.signs:
         noted = [(seen.start, seen.latest_start) for noted_in, _, seen in course.folded.notes if noted_in <= number]
         if noted[-1:] == [(listing.start, listing.latest_start)]:
@@ -189,6 +189,14 @@ def _signed_for(course: Course, day: date) -> list[tuple[date, str]]:
     return []
 
 
+def _is_called_off(days: Days, course: Course, day: date) -> bool:
+    """A signed day falls away when the start or the weekdays are changed, and it is then no day of the course."""
+    signed_in = max((number for number, sign, _ in course.folded.signs if sign.today <= day), default=0)
+    noted = [seen for number, _, seen in course.folded.notes if number <= signed_in]
+    forms = {(own.start, own.latest_start, own.weekdays) for own in (*noted[-1:], _course_then(days, course, day))}
+    return len(forms) > 1 and not _was_due(days, course, day)
+
+
 def _assumed_differences(days: Days, course: Course) -> Iterator[str]:
     _, first = _first_seen(days, course)
     prior = dict(course.prior)
@@ -200,7 +208,7 @@ def _assumed_differences(days: Days, course: Course) -> Iterator[str]:
         assumed = [past for past in on_day if not past.confirmed]
         if day in prior or (on_day and not assumed):
             continue
-        timetable = _signed_for(course, day)
+        timetable = [] if _is_called_off(days, course, day) else _signed_for(course, day)
         signed = {modality for when, modality in timetable if when == day}
         had = sum(when < day for when, _ in course.given) + sum(when > day for when in confirmed)
         length = min(_course_then(days, course, day).fractions, course.listing.fractions)

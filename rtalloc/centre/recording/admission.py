@@ -34,13 +34,14 @@ from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.sheets import CellError
 
 SLACK_DAYS = 7  # by which an event may lie outside the course, whose end can still move
+HINDSIGHT_DAYS = 90  # by which a start may be moved into the past. No course is that long
 FORESIGHT_DAYS = 730  # a service is booked well ahead, but a later date is a slip of the hand
 
 
 def admitted(centre: Centre, event: Event, by: str, reason: str) -> Centre:
     """Return the centre with one more entry, or raise an InputError if that makes no sense.
 
-    What has happened is recorded even if it leaves no timetable. A decision that leaves none is refused.
+    What has happened is recorded even if it leaves no timetable. A decision or a course that leaves none is refused.
     """
     if not isinstance(event, Amend | Withdraw | Undo | Refer):  # these may be what mends it
         centre.require_sound()
@@ -57,8 +58,10 @@ def admitted(centre: Centre, event: Event, by: str, reason: str) -> Centre:
             require_in_turn(after, event.courses)
             require_counts(after)
             _require_not_over(after, event)
+            _require_bookable(centre, after)
         case Amend():
             _require_amendment(centre, after, event)
+            _require_bookable(centre, after)
         case Delivered():
             _require_fractions(centre, after, event)
         case Capacity():
@@ -73,6 +76,7 @@ def admitted(centre: Centre, event: Event, by: str, reason: str) -> Centre:
             _require_timetable(centre, after, name, entry.number)
         case Undo():
             _require_nothing_lost(centre, after, event)
+            _require_patients_apart(centre, after, event)
     return after
 
 
@@ -87,6 +91,22 @@ def completed_entry(after: Centre) -> Entry:
         "open_since": first_open_entry(after.book, closed),
     }
     return entry.model_copy(update={"seen": entry.seen.model_copy(update=fields)})
+
+
+def _require_bookable(before: Centre, after: Centre) -> None:
+    """A course that contradicts itself would leave everybody without a timetable. An event may mend one of several."""
+    fault = _booking_fault(after)
+    if fault and not _booking_fault(before):
+        raise fault
+
+
+def _booking_fault(centre: Centre) -> InputError | None:
+    try:
+        if centre.patients:
+            problem_of(centre)
+    except InputError as error:
+        return error
+    return None
 
 
 def _require_timetable(before: Centre, after: Centre, name: str, number: int) -> None:
@@ -160,6 +180,10 @@ def _require_amendment(centre: Centre, after: Centre, event: Amend) -> None:
     if given and now.present.start > given[0].day:
         fault = f"{event.id} had a fraction on {given[0].day} (event {given[0].event}). Undo that first."
         raise CellError("amend", "start_date", fault)
+    if (min(past.present.start, centre.today) - now.present.start).days > HINDSIGHT_DAYS:
+        raise CellError(
+            "amend", "start_date", f"{now.present.start} is months before today. Correct the year or month."
+        )
     if now.present.protons_only and any(own.modality == "photon" for own in given):
         raise CellError("amend", "diagnosis", f"{event.id} has had photons, which a proton-only course cannot.")
     if event.from_date and event.from_date > now.last_day:
@@ -182,6 +206,18 @@ def _require_nothing_lost(centre: Centre, after: Centre, event: Undo) -> None:
             raise InputError(
                 f"undo: without event {event.event}, the fractions that {past.record.id} was given (the last in event "
                 f"{given[-1].event}) would not fit the course. Undo those first, or amend the course."
+            )
+
+
+def _require_patients_apart(centre: Centre, after: Centre, event: Undo) -> None:
+    """An ID that was corrected may since have gone to the patient whose it is."""
+    for patient_id, records in after.book.by_patient.items():
+        ids_before = {centre.book.courses[own.key].id for own in records if own.key in centre.book.courses}
+        if len(ids_before) > 1 and patient_id in ids_before:
+            renamed = min(ids_before - {patient_id})
+            raise InputError(
+                f"undo: without event {event.event}, {renamed} would be {patient_id}, who is another patient of the "
+                f"book. To correct the ID, record: amend id={renamed} new_id=ID"
             )
 
 

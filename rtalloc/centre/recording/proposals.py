@@ -23,7 +23,7 @@ from rtalloc.centre.book.events import (
     undone_by,
 )
 from rtalloc.centre.book.fold import CourseRecord
-from rtalloc.centre.book.roster import Listing, listing_of, read_roster
+from rtalloc.centre.book.roster import COUNTS, Listing, listing_of, read_count, read_roster
 from rtalloc.centre.book.rows import cells_of, is_of_plan, rows_of
 from rtalloc.centre.recording.typed import DayKeys, DecisionKeys, FractionKeys, UndoKeys, read_capacity_keys, read_keys
 from rtalloc.errors import InputError, suggestion
@@ -50,7 +50,7 @@ def _course(centre: Centre, event: str, name: str, day: date | None = None) -> C
     named = centre.pasts[name].record if name in centre.patients else None
     if named and (day is None or name != named.id):
         return named
-    found = centre.book.course_on(name, day or date.max)
+    found = centre.course_on(name, day or date.max)
     if found is None or not found.rows:
         raise InputError(f"{event}: the book has no patient '{name[:80]}'. Check the ID and its leading zeros.")
     return found
@@ -156,6 +156,7 @@ def _amend(centre: Centre, keys: TypedKeys) -> Amend:
     columns = [key for key in keys if key not in ("id", "new_id", "from_date")]
     changes: Cells = dict.fromkeys(columns, "")
     changes |= cells_of(row, columns)
+    changes |= {column: read_count(row, column) or 0 for column in COUNTS if not row.blank(column)}
     new_id = None if row.blank("new_id") else row.text("new_id")
     is_bed = any(patient.bed for patient in centre.patients.values() if patient.key == record.key)
     is_bed_replan = is_bed and not row.blank("from_date")  # its doses are in its plans, and in no column
