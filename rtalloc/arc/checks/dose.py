@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads a subpackage on first use
 
 from rtalloc.arc.checks.beamlets import matrix_gy
 from rtalloc.arc.checks.pencil import pencil_gy
@@ -88,7 +88,7 @@ def chosen_voxels(grid: Grid, regions: Iterable[np.ndarray], density: np.ndarray
     """Return so many voxels of each region, from under the skin where it has any there."""
     nx, ny, nz = grid.counts
     is_matter = density.reshape(nz, nx, ny) > 0
-    is_deep = ndimage.minimum_filter(is_matter, 2 * _SKIN_VOXELS + 1, mode="constant").ravel()
+    is_deep = scipy.ndimage.minimum_filter(is_matter, 2 * _SKIN_VOXELS + 1, mode="constant").ravel()
     random = np.random.default_rng(0)
     chosen = []
     for voxels in regions:
@@ -126,7 +126,7 @@ def read_written_gy(saved: Saved, grid: Grid, isocentre_mm: np.ndarray) -> tuple
     step_mm = [*numbers(dose, "PixelSpacing")[::-1], numbers(dose, "GridFrameOffsetVector")[1]]
     place = (grid.dicom_mm(np.arange(grid.size)) - first_mm) / step_mm
     step_gy = float(dose.DoseGridScaling)
-    return ndimage.map_coordinates(dose.pixel_array.T * step_gy, place.T.round(3), order=1), step_gy
+    return scipy.ndimage.map_coordinates(dose.pixel_array.T * step_gy, place.T.round(3), order=1), step_gy
 
 
 def _prescribes(objective: dict[str, Any]) -> bool:
@@ -142,7 +142,7 @@ def _region(anatomy: Anatomy, keys: dict[str, Any]) -> np.ndarray:
     for name in keys["without"]:
         is_free[tuple(grid.indices(anatomy.voxels(name)).T)] = False
     measured = keys.get("margin_mm") or keys.get("within_mm")
-    away_mm = ndimage.distance_transform_edt(is_free, np.abs(grid.step_mm)) if measured else is_free * 1.0
+    away_mm = scipy.ndimage.distance_transform_edt(is_free, np.abs(grid.step_mm)) if measured else is_free * 1.0
     away_mm = away_mm[tuple(grid.indices(voxels).T)].round(6)
     return voxels[(away_mm > keys.get("margin_mm", 0)) & (away_mm <= (keys.get("within_mm") or np.inf))]
 

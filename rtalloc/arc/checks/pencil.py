@@ -1,7 +1,7 @@
 """The dose model, written out again from docs/arc/dose-model.md: ray by ray and cell by cell, with no tables."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads a subpackage on first use
 from scipy.special import erf
 
 from rtalloc.arc.checks.beamlets import played_mu
@@ -98,5 +98,5 @@ class _Body:
         counts = np.ceil(to_side.min(axis=1)).astype(int).clip(1)  # until each ray leaves the cube
         ray = np.repeat(np.arange(len(counts)), counts)
         along = np.arange(len(ray)) - (np.cumsum(counts) - counts)[ray] + 0.5
-        passed = ndimage.map_coordinates(self._cube, starts.T[:, ray] + along * steps.T[:, ray], order=1)
+        passed = scipy.ndimage.map_coordinates(self._cube, starts.T[:, ray] + along * steps.T[:, ray], order=1)
         return _RAY_STEP_MM * np.bincount(ray, passed)

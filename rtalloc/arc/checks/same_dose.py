@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads a subpackage on first use
 
 from rtalloc.arc.checks import dose, plan
 from rtalloc.arc.checks.pencil import pencil_gy
@@ -234,7 +234,12 @@ def _pass_percent(anatomy: Anatomy, doses: _Doses, percent: float, mm: float) ->
     wanted_gy = doses.start_gy[judged]
     for shift in [np.zeros(3), *shifts]:
         moved = places + shift * mm / np.abs(grid.step_mm)
-        off = (ndimage.map_coordinates(cube_gy, moved.T, order=1, cval=np.inf) - wanted_gy) / highest_gy * 100 / percent
+        off = (
+            (scipy.ndimage.map_coordinates(cube_gy, moved.T, order=1, cval=np.inf) - wanted_gy)
+            / highest_gy
+            * 100
+            / percent
+        )
         fails = off**2 + shift @ shift > 1
         places = places[fails]
         wanted_gy = wanted_gy[fails]

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # which loads a subpackage on first use
 
 from rtalloc.arc.control_points import Arc
 from rtalloc.arc.files.anatomy import Anatomy
@@ -219,7 +219,7 @@ def _ring(
     """Keep the voxels that lie over `margin_mm` from the others, and at most `within_mm`."""
     locate = anatomy.grid.positions_mm
     reach_mm = max(margin_mm, within_mm or 0)
-    distance_mm, _ = KDTree(locate(others)).query(locate(voxels), distance_upper_bound=reach_mm + 1)
+    distance_mm, _ = scipy.spatial.KDTree(locate(others)).query(locate(voxels), distance_upper_bound=reach_mm + 1)
     distance_mm = distance_mm.round(6)
     return voxels[(distance_mm > margin_mm) & (distance_mm <= (within_mm or np.inf))]
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads a subpackage on first use
 
 from rtalloc.arc.maths.gamma import gamma, pass_percent
 from rtalloc.dose import Dvh, parse_metric
@@ -103,7 +103,7 @@ class Reference:
         """Return some of the voxels, and the reference on those. Gamma is the same there, and the figures nearly."""
         reach = int(np.ceil(self.criteria.mm / self.voxel_mm.min()))
         is_relevant = self.cube(self.gy >= _RELEVANT * self.gy.max())
-        chances = ndimage.maximum_filter(is_relevant, 2 * reach + 1)[tuple(self.indices.T)].astype(float)
+        chances = scipy.ndimage.maximum_filter(is_relevant, 2 * reach + 1)[tuple(self.indices.T)].astype(float)
         for voxels in self.structures.values():
             chances[voxels] = np.maximum(chances[voxels], min(_SAMPLED_VOXELS / len(voxels), 1))
         is_kept = np.random.default_rng(0).random(len(chances)) < chances

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy  # which loads a subpackage on first use
 
 from rtalloc.arc.maths.photon_beam import GAUSSIANS, REFERENCE_DEPTH_MM, SOURCE_MM, PhotonBeam, strip_shares
 
@@ -86,7 +86,7 @@ def fit_beam(fields: OpenFields, guess: PhotonBeam) -> PhotonBeam:
     high = first + 3
     low[:GAUSSIANS] = np.log(_LEAST_SIGMA_MM)
     high[:GAUSSIANS] = np.log(_MOST_SIGMA_MM)
-    return _to_beam(least_squares(residuals, first, bounds=(low, high), max_nfev=_MOST_STEPS).x, guess)
+    return _to_beam(scipy.optimize.least_squares(residuals, first, bounds=(low, high), max_nfev=_MOST_STEPS).x, guess)
 
 
 def _to_numbers(beam: PhotonBeam) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import scipy  # which loads a subpackage on first use
 from scipy import sparse
-from scipy.optimize import Bounds, minimize
 
 from rtalloc.compiled import compiled
 
@@ -89,8 +89,14 @@ def optimise_fluence(
             correction_gy[:] = true_gy(maps_of(mu)) - dose_gy(mu)
         history.clear()
         options = {"maxiter": most, "ftol": 0, "gtol": 0}  # scipy's own tests depend on the weights' scale
-        found = minimize(
-            objective, mu, jac=True, method="L-BFGS-B", bounds=Bounds(0), callback=stop_when_flat, options=options
+        found = scipy.optimize.minimize(
+            objective,
+            mu,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(0),
+            callback=stop_when_flat,
+            options=options,
         )
         mu = found.x
         iterations += len(history)

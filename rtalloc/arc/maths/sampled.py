@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads a subpackage on first use
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from rtalloc import limits
 from rtalloc.arc.maths.beams import Beams
@@ -207,7 +207,7 @@ def _goal_sample(goal: Goal, target: np.ndarray, locate: Callable[[np.ndarray], 
     """Hot spots lie near the target, so all voxels there are kept."""
     if len(goal.voxels) <= _WHOLE * count:
         return _Sample(goal.voxels, np.full(len(goal.voxels), goal.voxel_cc))
-    distance_mm, _ = KDTree(locate(target)).query(locate(goal.voxels))
+    distance_mm, _ = scipy.spatial.KDTree(locate(target)).query(locate(goal.voxels))
     near, far = np.split(goal.voxels[np.argsort(distance_mm, kind="stable")], [(_WHOLE - 1) * count])
     stands_for = np.r_[np.ones(len(near)), np.full(count, len(far) / count)]
     return _Sample(np.r_[near, sample_of(np.sort(far), count, seed=0)], stands_for * goal.voxel_cc)
