@@ -17,7 +17,7 @@ from scipy.special import digamma, polygamma
 from rtalloc.compiled import compiled
 from rtalloc.engine.state import State
 
-_SMALL_TABLE = 400  # cells
+_SMALL_TABLE = 250  # cells
 _WIGGLES = 1 / np.arange(2, 7)  # relative sizes of the cosines, as in a random walk
 _TERMS = 2 + len(_WIGGLES)
 _COMMON = 3  # the first terms, which have a common part

@@ -152,7 +152,7 @@ def _doses(dataset: Dataset, path: Path) -> np.ndarray:
     return np.multiply(pixels, scaling, dtype=np.float32)
 
 
-@compiled(inner=True, forceinline=True)
+@compiled(inner=True, forceinline=True, error_model="numpy")
 def _locate(axis: np.ndarray, position: float) -> tuple[int, float]:
     """The voxel below a position, and the share of the way to the next. The outer half voxels are flat."""
     last = len(axis) - 2
@@ -161,6 +161,7 @@ def _locate(axis: np.ndarray, position: float) -> tuple[int, float]:
         index -= 1
     while index < last and axis[index + 1] <= position:
         index += 1
+    index = max(index, 0)  # it is already, but the compiler must know, to leave out negative indexing
     return index, min(max((position - axis[index]) / (axis[index + 1] - axis[index]), 0.0), 1.0)
 
 

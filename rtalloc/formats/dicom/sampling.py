@@ -60,7 +60,7 @@ def _cells(solid: Solid, grids: Sequence[Grid]) -> list[Cells]:
     kept = []
     for finer in reversed(range(level)):
         parts = np.where(cells.size_mm > 1.5 * fine_mm * 3**finer, 3, 1)
-        chosen = _worth_dividing(cells, parts.prod(axis=1), grids)
+        chosen = _worth_dividing(cells, parts[:, 0] * parts[:, 1] * parts[:, 2], grids)
         kept.append(cells[~chosen])
         cells = solid.divide(cells.layer[chosen], cells.box_mm[chosen], parts[chosen])
     return [*kept, cells]

@@ -6,6 +6,7 @@ crossing, into bands. Inside a band its boundary is straight sides, and a signed
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -33,13 +34,16 @@ class Cells:
     centroid_mm: np.ndarray
 
     def __getitem__(self, chosen: np.ndarray) -> "Cells":
-        return Cells(self.layer[chosen], self.box_mm[chosen], self.share[chosen], self.centroid_mm[chosen])
+        """`chosen` is a mask [cell]."""
+        return Cells(
+            *(field.compress(chosen, axis=0) for field in (self.layer, self.box_mm, self.share, self.centroid_mm))
+        )
 
-    @property
+    @cached_property
     def size_mm(self) -> np.ndarray:
         return self.box_mm[:, 1] - self.box_mm[:, 0]
 
-    @property
+    @cached_property
     def width_mm(self) -> float:
         """Of the widest cell, in the contours' plane."""
         return max((self.box_mm[:, 1, axis] - self.box_mm[:, 0, axis]).max(initial=0) for axis in (0, 1))
@@ -48,7 +52,7 @@ class Cells:
     def is_cut(self) -> np.ndarray:
         return self.share <= 1 - 1e-9
 
-    @property
+    @cached_property
     def volume_cc(self) -> np.ndarray:
         x, y, z = self.size_mm.T
         return self.share * x * y * z / 1000

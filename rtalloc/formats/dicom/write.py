@@ -177,12 +177,14 @@ def mask_loops(mask: np.ndarray, x_mm: np.ndarray, y_mm: np.ndarray, z_mm: np.nd
     x_grid, y_grid = np.meshgrid(x, y)
     padded = np.empty((len(y), len(x)))
     loops = []
+    lines: list[np.ndarray] = []
     for plane, z in zip(field, z_mm, strict=True):
         highest = plane.max()
         if highest > 0:
-            padded[:] = -highest  # so that every loop closes
-            padded[1:-1, 1:-1] = plane
-            lines = map(np.asarray, contour_generator(x_grid, y_grid, padded).lines(0))
+            if not (lines and np.array_equal(plane, padded[1:-1, 1:-1])):  # a cylinder's planes are all alike
+                padded[:] = -highest  # so that every loop closes
+                padded[1:-1, 1:-1] = plane
+                lines = list(map(np.asarray, contour_generator(x_grid, y_grid, padded).lines(0)))
             loops += [np.column_stack([line[:-1], np.full(len(line) - 1, z)]) for line in lines]
     return loops
 
