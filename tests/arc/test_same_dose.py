@@ -25,6 +25,7 @@ GOALS = 'goals = [{ structure = "ptv large", metric = "D95%", at_least_gy = 90 }
 def few_steps():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(shortening, "_QUICK_ROUNDS", 2)
+        patch.setattr(shortening, "_GIVEN_ROUNDS", 4)
         patch.setattr(shortening, "_FULL_ROUNDS", 4)
         patch.setattr(shortening, "_HALVINGS", 1)
         patch.setattr(same_dose, "_BATCH", 1500)

@@ -10,6 +10,7 @@ _STRIDE = 0.1  # of the start plan's time
 _STAGES = 3  # on the way to a given time, with that itself
 _HALVINGS = 4
 _QUICK_ROUNDS = 6
+_GIVEN_ROUNDS = 13  # for each try at a given time
 _FULL_ROUNDS = 20
 
 Shorten = Callable[[Attempt, float, int], Attempt]  # from this plan, to these seconds, in so many rounds
@@ -23,10 +24,10 @@ def towards(shorten: Shorten, start: Attempt, least_s: float, total_s: float) ->
     for stage in range(1, _STAGES):
         latest = shorten(latest, start.time_s - stage * stride_s, _QUICK_ROUNDS)
         yield latest
-    latest = shorten(latest, total_s, _FULL_ROUNDS)
+    latest = shorten(latest, total_s, _GIVEN_ROUNDS)
     yield latest
     if AIM < _used(latest) < 2:
-        yield shorten(latest, total_s, _FULL_ROUNDS)
+        yield shorten(latest, total_s, _GIVEN_ROUNDS)
     elif _used(latest) <= AIM and total_s - least_s > LEAST_GAIN * start.time_s:
         yield shorten(latest, max(total_s - _STRIDE * start.time_s, least_s), _QUICK_ROUNDS)
 
