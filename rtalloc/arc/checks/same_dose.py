@@ -73,15 +73,13 @@ def _outcome_faults(saved: Saved, analysis: SameDoseAnalysis) -> Iterator[str]:
         yield f"The outcome is saved as '{same.outcome}', with {final.time_s:g} s for {final.start_plan.time_s:g} s."
     if ArcSummary(**saved.result.model_extra or {}).arc != ArcFigures(**final.model_dump()):
         yield "The figures under arc are not those under analysis.plan."
-    stated = (final.time_s, final.mu, final.gamma_pass_percent, final.start_time_s)
-    shown = same.compared if is_faster and same.compared else None
-    figures = (
-        (shown.time_s, shown.mu, shown.gamma_pass_percent)
-        if shown
-        else (final.start_plan.time_s, final.start_plan.mu, 100)
-    )
-    if stated != (*figures, final.start_plan.time_s) or saved.result.objective != final.time_s:
-        yield "The report's times, MU and pass rate are not those under arc."
+    shown = (final.start_plan.time_s, final.start_plan.mu, 100.0)
+    if is_faster and same.compared:
+        shown = (same.compared.time_s, same.compared.mu, same.compared.gamma_pass_percent)
+    if shown != (final.time_s, final.mu, final.gamma_pass_percent):
+        yield "The report's time, MU and pass rate are not those under arc."
+    if final.start_time_s != final.start_plan.time_s or saved.result.objective != final.time_s:
+        yield "The start plan's time or the objective is not that under arc."
 
 
 def _values(saved: Saved) -> Iterator[Check]:
@@ -144,11 +142,9 @@ def _machine_faults(saved: Saved, evidence: SameDoseEvidence, start: Template) -
         keys |= preset_limits(evidence.preset)
     elif evidence.preset:
         keys |= read_case(saved.path(evidence.preset), (), settings["encoding"])
-    template = (
-        read_template(saved.path(settings["template_plan"]), settings["template_beam"])
-        if settings["template_plan"]
-        else start
-    )
+    template = start
+    if settings["template_plan"]:
+        template = read_template(saved.path(settings["template_plan"]), settings["template_beam"])
     if template.dose_rate_mu_min:
         keys["dose_rate_mu_min"] = template.dose_rate_mu_min
     keys |= {key: settings["machine"][key] for key in typed}
