@@ -60,13 +60,15 @@ def through_the_book(gantry, year, rows, weeks):
     return protons, promised
 
 
-def as_rows(year, places):
+def as_rows(year, places, window):
     """No two patients gain alike, so that no tie is left to chance. The year's costs are changed to match."""
     arrivals = year.arrivals
     rows = []
     for number, place in enumerate(places):
         start = date.fromordinal(year.gantry.dates[arrivals.start[number]])
         row = TYPICAL[int(place * len(TYPICAL))] | {"id": str(number), "start_date": start}
+        if window:
+            row["latest_start_date"] = date.fromordinal(year.gantry.dates[arrivals.start[number] + window])
         if row["diagnosis"] != "child":
             row["photon_lungs_gy"] += number / 50
             spared_gy = row["photon_lungs_gy"] - row["proton_lungs_gy"]
@@ -76,22 +78,29 @@ def as_rows(year, places):
     return rows
 
 
-@pytest.mark.parametrize(("seed", "weeks", "rate", "stated"), [(8, 4, 2, {"arrivals_per_week": 2}), (9, 11, 1.5, {})])
-def test_a_simulated_stream_is_the_same_weeks_recorded_and_run(tmp_path, seed, weeks, rate, stated):
-    gantry = centre(tmp_path, **stated)
+@pytest.mark.parametrize(
+    ("seed", "weeks", "rate", "stated", "window"),
+    [(8, 4, 2, {"arrivals_per_week": 2}, 0), (9, 11, 1.5, {}, 0), (4, 4, 2, {"arrivals_per_week": 2}, 4)],
+    ids=["stated", "learnt", "windows"],
+)
+def test_a_simulated_stream_is_the_same_weeks_recorded_and_run(tmp_path, seed, weeks, rate, stated, window):
+    typical = [row | {"start_date": day(0), "latest_start_date": day(window)} for row in TYPICAL]
+    gantry = centre(tmp_path, typical, **stated)
     gantry.case["resources"] = {"gantry_min": {"per_day": 70, "reserve": 10}, "anaesthesia": {"per_day": 1}}
     gantry.calendar |= {"holidays": [day(9)], "downtime": [day(17)]}
     population = population_of(load(gantry.write(), Options(analyse=False)).inputs.data, print)
     [referrals] = draw_referrals(population, 1, weeks, rate, 1, seed)
     year = draw_of(population, referrals).year
     year = replace(year, start_days=len(year.gantry.dates))  # a centre never hears that arrivals will end
-    rows = as_rows(year, referrals.places)
+    rows = as_rows(year, referrals.places, window)
     rules = replace(population.rules, tolerance=0, in_blocks=True)
     simulated = replan_weekly(year, rules)
 
-    protons, promised = through_the_book(gantry, year, rows, weeks)
-    assert (protons == (simulated.protons | year.pinned) & (year.gantry.week < weeks)).all()
+    protons, promised = through_the_book(gantry, year, rows, weeks + bool(window))
+    is_driven = year.gantry.week < weeks + bool(window)
+    assert (protons == (simulated.protons | replace(year, delay=simulated.delay).pinned) & is_driven).all()
     assert [promised[str(number)] for number in year.choosers] == simulated.first_promised[year.choosers].tolist()
+    assert simulated.delay.any() == bool(window)
     assert year.days_waited.any()
     assert (simulated.first_promised != replan_weekly(year, replace(rules, expecting=None)).first_promised).any()
 

@@ -10,17 +10,19 @@ from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.booking.caseload import Caseload
 from rtalloc.centre.booking.forecast import expected_arrivals, whole_gain, worth_for
 from rtalloc.centre.booking.treatment import Commitments, Treatment, lay_out
-from rtalloc.centre.maths.calendar import Calendar, Rivals
 from rtalloc.centre.maths.lending import forecast_tolerance
+from rtalloc.centre.maths.rules import SOONER, with_rivals
 from rtalloc.centre.maths.search import Effort, best_timetable
-
-_SOONER = 1e-9  # a day, so that of equal starts the first is taken even where waiting is free
+from rtalloc.centre.settings.case import CentreSettings
 
 
 def wait_cost(centre: Centre, treatment: Treatment) -> float:
     """Return the price of its days of waiting, in the objective."""
-    settings = centre.settings
-    points = settings.diagnoses[treatment.patient.diagnosis].wait_points_per_day * len(treatment.waited)
+    return wait_cost_a_day(centre.settings, treatment.patient) * len(treatment.waited)
+
+
+def wait_cost_a_day(settings: CentreSettings, patient: Patient) -> float:
+    points = settings.diagnoses[patient.diagnosis].wait_points_per_day
     return points if settings.maximises_bed else points / 100
 
 
@@ -58,7 +60,7 @@ def _best_starts(centre: Centre, choosing: list[Patient]) -> dict[str, date] | N
         return {}
     caseload.treatments = treatments
     caseload.undecided = {row for rows in groups for row in rows}
-    calendar = replace(_with_rivals(caseload.calendar, groups), worth=worth_for(caseload, expected_arrivals(centre)))
+    calendar = replace(with_rivals(caseload.calendar, groups), worth=worth_for(caseload, expected_arrivals(centre)))
     costs = np.array([_costs(caseload, row) for row in range(len(treatments))])
     effort = Effort(centre.settings.search_limit_s, max(centre.settings.tolerance, forecast_tolerance(calendar, costs)))
     found = best_timetable(calendar, costs, caseload.signed, effort, tidy=False)
@@ -76,20 +78,6 @@ def _ways_to_begin(caseload: Caseload, patient: Patient, commitments: Commitment
     return [way for day, way in ways if way.course.days[:1] == [day] and not way.course.conflict()]
 
 
-def _with_rivals(calendar: Calendar, groups: list[range]) -> Calendar:
-    """What a course must have, it must have only from the day that is taken."""
-    is_rival = np.isin(np.arange(len(calendar.lower)), [row for rows in groups for row in rows])
-    pins = calendar.pinned & is_rival[:, None]
-    return replace(
-        calendar,
-        pinned=calendar.pinned & ~pins,
-        together=calendar.together | pins,
-        lower=np.where(is_rival, 0, calendar.lower),
-        least_if_any=np.where(is_rival, np.maximum(calendar.least_if_any, calendar.lower), calendar.least_if_any),
-        rivals=tuple(Rivals(tuple(rows), is_required=bool(calendar.lower[rows[0]])) for rows in groups),
-    )
-
-
 def _costs(caseload: Caseload, row: int) -> np.ndarray:
     """Return them by count, from none. With no protons a course begins at once. A BED is taken to rise in a line."""
     centre = caseload.centre
@@ -104,5 +92,5 @@ def _costs(caseload: Caseload, row: int) -> np.ndarray:
     costs[counts] = centre.settings.weights.get(patient.name, 1) * values
     if row in caseload.undecided:
         at_once = next(own for own in caseload.treatments if own.name == patient.name)
-        costs[1:] += wait_cost(centre, treatment) - wait_cost(centre, at_once) + _SOONER * len(treatment.waited)
+        costs[1:] += wait_cost(centre, treatment) - wait_cost(centre, at_once) + SOONER * len(treatment.waited)
     return costs

@@ -39,19 +39,24 @@ def select_whole_courses(year: Year, gains: np.ndarray, when_empty: float, when_
             left[kept] -= uses
             protons[patient, kept] = True
             promised[patient] = len(days)
-    return Outcome(protons, promised, promised)
+    return Outcome(protons, promised, promised, delay=np.zeros_like(promised))
 
 
 def hindsight_gain(year: Year) -> float:
-    """Return a total gain that no timetable can beat, even one made with every arrival known."""
+    """Return a total gain that no timetable can beat, even one made with every arrival known.
+
+    The protons-only courses keep their days.
+    """
     patients = year.choosers
     if not len(patients):
         return 0.0
     costs = year.arrivals.costs[patients]
-    treated = year.treated[patients]
+    days = np.arange(len(year.gantry.dates))
+    latest_end = year.arrivals.end + year.arrivals.window
+    treated = (days >= year.arrivals.start[patients, None]) & (days < latest_end[patients, None])
     none = np.zeros_like(patients)
     calendar = Calendar(
-        list(range(treated.shape[1])),
+        days.tolist(),
         capacity=year.gantry.capacity - year.taken(),
         uses=year.arrivals.uses[patients],
         treated=treated,

@@ -1,6 +1,6 @@
 """A simulated stream of arrivals, and the gantry that they come to. Days are treatment days, counted from 0."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,13 +30,18 @@ class Gantry:
 class Arrivals:
     """Patients in order of their start."""
 
-    start: np.ndarray  # the first day
+    start: np.ndarray  # the first day on which it may begin
     fractions: np.ndarray
     most: np.ndarray  # proton fractions
     least_if_any: np.ndarray
     costs: np.ndarray  # [patient, proton fractions]; finite throughout
     uses: np.ndarray  # [patient, resource]
     course: np.ndarray  # "mixed", "whole" or "proton-only"
+    window: np.ndarray  # the days by which it may begin later
+    wait_cost: np.ndarray  # of each such day
+
+    def only(self, patients: np.ndarray) -> "Arrivals":
+        return Arrivals(**{field.name: getattr(self, field.name)[patients] for field in fields(self)})
 
     @property
     def end(self) -> np.ndarray:
@@ -53,6 +58,7 @@ class Outcome(NamedTuple):
     protons: np.ndarray  # [patient, day], as given
     promised: np.ndarray  # the highest total that the patient was told, once begun or about to begin
     first_promised: np.ndarray  # the total that stood when the course began
+    delay: np.ndarray  # the days by which each course was chosen to begin later in its window
     withdrawn: int = 0  # planned for anybody on one Monday, and taken away on a later one
 
     @property
@@ -72,6 +78,12 @@ class Year:
     gantry: Gantry
     notice_weeks: int
     start_days: int  # arrivals come on so many days, and none is expected later
+    delay: np.ndarray | int = 0  # as an `Outcome` has it
+
+    @cached_property
+    def begins(self) -> np.ndarray:
+        """[patient]: the day chosen. A protons-only course that finds no room then begins later still."""
+        return self.arrivals.start + self.delay
 
     @cached_property
     def choosers(self) -> np.ndarray:
@@ -99,7 +111,7 @@ class Year:
         uses = self.arrivals.uses[patient]
         fractions = self.arrivals.fractions[patient]
         full = np.flatnonzero(~fits(uses, left) & ~self.is_cut[patient])
-        first = self.arrivals.start[patient]
+        first = self.begins[patient]
         while True:
             days = days_with_room(uses, left, first)[:fractions]
             end = days[-1] if len(days) == fractions else len(left)
@@ -113,13 +125,13 @@ class Year:
         """[patient, day]: there is a fraction, of either modality."""
         arrivals = self.arrivals
         days = np.arange(len(self.gantry.dates))
-        as_planned = (days >= arrivals.start[:, None]) & (days < arrivals.end[:, None])
+        as_planned = (days >= self.begins[:, None]) & (days < (self.begins + arrivals.fractions)[:, None])
         return np.where((arrivals.course == "proton-only")[:, None], self.pinned, as_planned)
 
     @cached_property
     def days_waited(self) -> np.ndarray:
-        """[patient]: the days before a protons-only course's end that could have held it, but for others like it."""
-        waited = np.zeros(len(self.pinned), int)
+        """[patient]: the days waited in a window, and those that a protons-only course left to others like it."""
+        waited = self.begins - self.arrivals.start
         for patient in np.flatnonzero(self.arrivals.course == "proton-only"):
             days = np.flatnonzero(self.pinned[patient])
             is_complete = len(days) == self.arrivals.fractions[patient]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from rtalloc.bed.candidate import Candidate
 from rtalloc.centre.book.centre import Centre, Patient
 from rtalloc.centre.book.closing import DAYS_TO_CONFIRM
 from rtalloc.centre.booking.forecast import typical_of, valued_amounts
+from rtalloc.centre.booking.starts import wait_cost_a_day
 from rtalloc.centre.maths.weekly import Expecting, Rules
 from rtalloc.centre.records.timetable import CLOCK_RESOURCE
 from rtalloc.centre.settings.case import CentreSettings
@@ -86,6 +88,7 @@ def _newcomer(settings: CentreSettings, patient: Patient) -> Newcomer:
     rules = listing.rules
     diagnosis = settings.diagnoses[patient.diagnosis]
     weight = settings.weights.get(patient.name, 1)
+    last_start = listing.latest_start or listing.start
     newcomer = Newcomer(
         name=patient.name,
         start=listing.start,
@@ -95,6 +98,8 @@ def _newcomer(settings: CentreSettings, patient: Patient) -> Newcomer:
         least_if_any=diagnosis.min_if_any if rules.min_if_any is None else rules.min_if_any,
         uses=patient.uses.tolist(),
         course=patient.rule,
+        window=max(0, len(settings.calendar.days_between(listing.start, last_start + timedelta(days=1))) - 1),
+        wait_cost=wait_cost_a_day(settings, patient),
     )
     if patient.bed and diagnosis.worth_per_gy:
         return _valued_by_bed(newcomer, patient.bed, weight * diagnosis.worth_per_gy)

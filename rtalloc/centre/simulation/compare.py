@@ -134,7 +134,8 @@ class Experiment:
         return sum(int(year.days_waited.sum()) for year in self.years) / patients if patients else None
 
     def _hindsight(self) -> Policy:
-        bounds = np.array([hindsight_gain(year) / len(year.arrivals.start) for year in self.years])
+        years = [replace(year, delay=own.delay) for year, own in zip(self.years, self.weekly, strict=True)]
+        bounds = np.array([hindsight_gain(year) / len(year.arrivals.start) for year in years])
         return Policy(
             policy="hindsight",
             gain=estimate(bounds),

@@ -79,6 +79,8 @@ def draw_of(population: Population, referrals: Referrals) -> Draw:
         costs=_table([newcomer.costs for newcomer in drawn]),
         uses=np.array([newcomer.uses for newcomer in drawn]),
         course=np.array([newcomer.course for newcomer in drawn]),
+        window=np.array([newcomer.window for newcomer in drawn]),
+        wait_cost=np.array([newcomer.wait_cost for newcomer in drawn]),
     )
     year = Year(arrivals, _gantry(population, len(start_days)), referrals.notice_weeks, len(start_days))
     return Draw(year, _qualifies(population)[chosen], _table([newcomer.complications for newcomer in drawn]))
@@ -92,7 +94,8 @@ def _table(curves: Sequence[np.ndarray]) -> np.ndarray:
 
 def _gantry(population: Population, start_days: int) -> Gantry:
     """Return the case's calendar from today on, long enough for a course that is due last and then waits."""
-    days = population.calendar.days_from(population.today, start_days + 2 * population.longest_course)
+    widest_window = max(newcomer.window for newcomer in population.newcomers)
+    days = population.calendar.days_from(population.today, start_days + widest_window + 2 * population.longest_course)
     return Gantry(
         usual=np.array(population.usual),
         capacity=np.array([population.capacity(day) for day in days]),

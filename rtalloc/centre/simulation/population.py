@@ -22,6 +22,8 @@ class Newcomer:
     least_if_any: int
     uses: Sequence[float]  # by resource
     course: str
+    window: int  # the treatment days by which it may begin later
+    wait_cost: float  # of each
     qualifies: bool | None = None  # by the case's thresholds
 
     @property

@@ -108,7 +108,7 @@ def _by_run(experiment: Experiment, counted: range) -> np.ndarray:
 
 def _figures(draw: Draw, outcome: Outcome, rooms: np.ndarray, counted: range) -> dict[str, float]:
     """A patient counts by the share of the proton fractions in the counted weeks, and a promise by the course's."""
-    year = draw.year
+    year = replace(draw.year, delay=outcome.delay)
     arrivals = year.arrivals
     is_counted = np.isin(year.gantry.week, counted)
     years = len(counted) / WEEKS_A_YEAR

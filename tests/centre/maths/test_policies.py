@@ -6,12 +6,12 @@ from rtalloc.centre.maths.stream import Arrivals, Gantry, Year
 from rtalloc.centre.maths.weekly import Rules, replan_weekly
 
 
-def year(start, gain_a_fraction, capacity=1, *, least=0, down=(), notice=0, uses=1, course="mixed"):
+def year(start, gain_a_fraction, capacity=1, *, least=0, down=(), notice=0, uses=1, course="mixed", window=0):
     """Courses of 10 fractions, on one resource."""
     each, days = np.ones(len(start), int), np.arange(70)
     costs = 1 - np.outer(gain_a_fraction, np.arange(11))
     rules = (each * uses)[:, None], np.broadcast_to(course, len(start))
-    arrivals = Arrivals(np.array(start), 10 * each, 10 * each, least * each, costs, *rules)
+    arrivals = Arrivals(np.array(start), 10 * each, 10 * each, least * each, costs, *rules, window * each, 0.002 * each)
     gantry = Gantry(np.array([capacity]), ~np.isin(days, down)[:, None] * capacity, 1 + days + 2 * (days // 5))
     return Year(arrivals, gantry, notice, 60)
 
@@ -57,6 +57,14 @@ def test_a_patient_with_no_photon_plan_comes_first_and_only_a_surprise_breaks_a_
     assert weekly(foreseen, promises=True).broken[0] == whole(foreseen).broken[0] == 0
     assert surprise.days_waited.tolist() == [0, 0, 10]
     assert hindsight_gain(surprise) == pytest.approx(0.07)
+
+
+@pytest.mark.parametrize(("gain_a_fraction", "delay", "count"), [(0.01, 7, 10), (0.001, 0, 0)])
+def test_a_course_waits_in_its_window_if_it_gains_more_than_that_costs(gain_a_fraction, delay, count):
+    queue = year([0, 3], [0.03, gain_a_fraction], course="whole", window=8)
+    outcome = weekly(queue, promises=True)
+    assert (outcome.delay.tolist(), outcome.counts.tolist()) == ([0, delay], [10, count])
+    assert hindsight_gain(queue) == pytest.approx(0.3 + 10 * gain_a_fraction)
 
 
 def test_a_threshold_that_rises_with_occupancy_keeps_the_last_place_for_a_large_gain():
