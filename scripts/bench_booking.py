@@ -9,6 +9,7 @@ from pathlib import Path
 import booking_baseline as baseline
 import numpy as np
 from measuring import header, row, timed
+from scipy.optimize import LinearConstraint, milp
 
 from rtalloc.centre.maths.forecast import Typical
 from rtalloc.centre.maths.stream import Arrivals, Gantry, Year
@@ -35,7 +36,8 @@ def as_year(patients, minutes, start_days):
     course, fractions, uses, gain_points, start = map(np.array, zip(*patients, strict=True))
     shares = np.minimum(np.arange(fractions.max() + 1) / fractions[:, None], 1)
     costs = -gain_points[:, None] / 100 * shares
-    arrivals = Arrivals(start, fractions, fractions, np.zeros_like(start), costs, uses[:, None], course)
+    none = np.zeros_like(start)
+    arrivals = Arrivals(start, fractions, fractions, none, costs, uses[:, None], course, none, none)
     days = np.arange(start_days + 2 * fractions.max())
     gantry = Gantry(np.array([minutes]), np.full((len(days), 1), minutes), MONDAY + days + 2 * (days // 5))
     return Year(arrivals, gantry, 1, start_days)
@@ -52,6 +54,18 @@ def ours(patients, population, minutes, per_week, start_days):
     return 100 * year.arrivals.gain(outcome.counts).mean(), outcome.broken.mean(), promised
 
 
+def whole_course_bound(patients, minutes):
+    """Return a bound on the gain a patient with hindsight, where every course is all on protons or not at all."""
+    choosers = [patient for patient in patients if patient.course != "proton-only"]
+    end = max(patient.days.stop for patient in patients)
+    room = minutes - sum((load for _, load in baseline.children_load(patients, minutes, 2 * end)), np.zeros(2 * end))
+    loads = [[patient.minutes * (day in patient.days) for patient in choosers] for day in range(end)]
+    losses = [-patient.gain for patient in choosers]
+    rows = LinearConstraint(loads, ub=room[:end])
+    found = milp(losses, constraints=rows, integrality=1, bounds=(0, 1), options={"mip_rel_gap": 0.01})
+    return -found.mip_dual_bound / len(patients)
+
+
 def compare(arguments, load):
     minutes, per_week, all_whole = LOADS[load]
     population = read_population(arguments.population, all_whole)
@@ -66,6 +80,9 @@ def compare(arguments, load):
             return baseline.run(year, minutes, 0, lambda today: worth_ahead(min(start_days - today, 60)))
         return ours(year, population, minutes, RATE_FACTORS[policy] * per_week, start_days)
 
+    if all_whole:
+        tighter = np.mean([whole_course_bound(year, minutes) for year in years])
+        row(load, "hindsight, all or none", f"{tighter:.3f}", f"{tighter / bound:.1%}", "", "", "")
     for policy in arguments.policies:
         figures, seconds = zip(*(timed(play, policy, year) for year in years), strict=True)
         gain, broken, promised = np.mean(figures, axis=0)
@@ -80,7 +97,7 @@ def main():
     policies = ["baseline", *RATE_FACTORS]
     parser.add_argument("--policies", nargs="+", choices=policies, default=policies)
     parser.add_argument("--weeks", type=int, default=26)
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=FIRST_UNTUNED_SEED)
     arguments = parser.parse_args()
     columns = "Points a patient", "Of hindsight", "Broken a patient", "Promised at the start", "CPU s a run"

@@ -14,7 +14,8 @@ from rtalloc.centre.checks.rebuilt import RebuiltCentre
 from rtalloc.centre.records.result import Forecast
 
 STEPS = 30
-PROTONS_ONLY_FACTOR = 3.0
+COUNTED_SHARE = 0.65
+PROTONS_ONLY_FACTOR = 6.0
 FINEST_GRID = 600
 DAMPING = 1e-4  # over one room's length, so that larger loads do not wrap round
 
@@ -57,7 +58,7 @@ def worth_curves(centre: RebuiltCentre, forecast: Forecast) -> Curves:
     for resource in settings.rooms or list(settings.resources)[:1]:
         room = settings.resources[resource].per_day
         for day in days if room else ():
-            begun = [starts[earlier] for earlier in ordinary if earlier <= day]
+            begun = [COUNTED_SHARE * starts[earlier] for earlier in ordinary if earlier <= day]
             steps = _steps(forecast, resource, room, begun)
             curves[day, resource] = _beyond(steps, centre.reserve(day, resource))
     return curves

@@ -15,7 +15,8 @@ LEAST_WEEKS = 8
 RECENT_WEEKS = 26
 MOST_TYPICAL = 300
 STEPS = 30  # of a day's curve
-PROTONS_ONLY_FACTOR = 3.0  # such a patient's minute takes a promised one, and counts as so many of the best other's
+COUNTED_SHARE = 0.65  # of the arrivals. Counting all gains under 1% more, and turns many promises into loans
+PROTONS_ONLY_FACTOR = 6.0  # such a patient's minute takes a promised one, and counts as so many of the best other's
 _FINEST_GRID = 600
 _NEVER = 1e-9  # a probability
 
@@ -83,7 +84,7 @@ def worth_of_unbooked(
     `day_numbers` place the calendar's days among those. `rooms` is [resource]: a usual day's amount, or 0 for one that
     has no worth of its own. The [day, resource] `reserve` is unbooked anyway, and so fills the first steps.
     """
-    begun = np.r_[0, np.cumsum(starts)]
+    begun = COUNTED_SHARE * np.r_[0, np.cumsum(starts)]
     last = day_numbers[:, None] + 1
     under_treatment = (begun[last] - begun[np.maximum(last - typical.fractions, 0)]) / len(typical.fractions)
     widths = np.zeros((len(day_numbers), len(rooms), STEPS))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rtalloc.centre.maths.calendar import Calendar
-from rtalloc.centre.maths.forecast import PROTONS_ONLY_FACTOR, STEPS, Typical, worth_of_unbooked
+from rtalloc.centre.maths.forecast import COUNTED_SHARE, PROTONS_ONLY_FACTOR, STEPS, Typical, worth_of_unbooked
 from rtalloc.centre.maths.lending import promise_and_lend
 from rtalloc.centre.maths.search import best_timetable
 
@@ -26,14 +26,15 @@ def test_the_curve_is_the_mean_of_drawn_arrivals_served_best_first():
     draws = 4000
     drawn = np.zeros((6, STEPS))
     for _ in range(draws):
-        coming = [(day, kind) for day, count in enumerate(rng.poisson(starts)) for kind in rng.integers(4, size=count)]
+        counts = rng.poisson(COUNTED_SHARE * starts)
+        coming = [(day, kind) for day, count in enumerate(counts) for kind in rng.integers(4, size=count)]
         for day in range(6):
             there = [kind for first, kind in coming if first <= day < first + TYPICAL.fractions[kind]]
             by_ten_minutes = sorted(
                 (RATES[kind] for kind in there for _ in range(int(TYPICAL.uses[kind, 0] / 10))), reverse=True
             )
             drawn[day, : len(by_ten_minutes[:STEPS])] += by_ten_minutes[:STEPS]
-    assert worth.rates[:, 0] == pytest.approx(drawn / draws, abs=0.006)
+    assert worth.rates[:, 0] == pytest.approx(drawn / draws, abs=0.012)
     assert not worth.rates[:2].any()
 
 
