@@ -149,7 +149,7 @@ def test_another_case_file_is_a_set_up_and_the_same_case_changes_nothing(tmp_pat
     copy = case.with_name("copy.toml")
     copy.write_bytes(case.read_bytes())
     done = cli("simulate", case, "--runs", 2, "--weeks", 2, "--setup", copy)
-    assert "copy: +0.0 (+0.0 to +0.0) complications avoided a year. That is no measurable change." in done.stdout
+    assert "copy: +0.0 (+0.0 to +0.0) complications avoided a year.\n" in done.stdout
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def setup_basis(simulation: Simulation) -> str:
 def _verdict(simulation: Simulation, setup: Setup) -> str:
     field, label, scale = yearly_figures(simulation)[0]
     change = getattr(setup.change, field)
-    doubt = " That is no measurable change." if change.low <= 0 <= change.high else ""
+    doubt = " That may be chance: more --runs narrow the interval." if change.low < 0 < change.high else ""
     return f"{setup.name}: {_spelt(change, scale, '+z.1f')} {label.lower().replace('gy ', 'Gy ')}.{doubt}"
 
 
