@@ -1,3 +1,4 @@
+import shutil
 from itertools import product
 
 import numpy as np
@@ -149,3 +150,13 @@ def test_a_tumour_dose_under_what_the_plans_were_made_for_is_an_alert_in_gy(pool
     course_gy = 3 * detail["proton_dose_gy"] + 2 * detail["photon_dose_gy"]
     assert course_gy < 0.9 * detail["proton_plan_gy"]
     assert f"A ({course_gy:.1f} Gy for {detail['proton_plan_gy']:.1f})" in concerns(run)[0]
+
+
+def test_the_advice_for_a_new_id_keeps_the_plans(pool):
+    with pytest.raises(rtalloc.InputError, match="copy the folder of A as Z"):
+        pool.record("amend", id="A", new_id="Z")
+    [old] = (pool.folder / "liver").rglob("A")
+    shutil.copytree(old, old.with_name("Z"))
+    pool.record("amend", id="A", new_id="Z")
+    shutil.rmtree(old)
+    assert set(amounts(pool.run())) == {"Z", "B", "L"}

@@ -21,6 +21,8 @@ from rtalloc.formats.sheets import Row, Sheet, read_sheet
 from rtalloc.notices import warn
 
 START_WINDOW_DAYS = 120
+_DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_RANGE_SIGN = r"\.?\s*(?:[-\u2010-\u2015\u2212~…]+|\.{2,}|\b(?:to|thru|through)\b)\s*"
 REQUIRED = ("id", "start_date", "fractions")
 COUNTS = ("delivered_proton", "delivered_photon", "missed")
 HOURS = ("earliest_time", "latest_time")
@@ -223,17 +225,22 @@ def _weekdays(row: Row) -> tuple[str, ...] | None:
     """Read "mon wed fri", "Monday, Thursday" or "mon-thu"."""
     if row.blank("treatment_days"):
         return None
+    text = re.sub(_RANGE_SIGN, "-", row.text("treatment_days").lower())
     chosen: set[int] = set()
-    for part in re.findall(r"\w+(?:\s*[-–]\s*\w+)*", row.text("treatment_days").lower().replace(" to ", "-")):
-        ends = [word[:3] for word in re.findall(r"\w+", part) if word != "and"]
-        if not set(ends) <= set(WEEKDAYS):
-            raise row.error("treatment_days", f"'{part[:40]}' is no day of the week. Write them as mon wed fri.")
-        places = [place for end in ends for place, name in enumerate(WEEKDAYS) if name == end]
+    for part in re.findall(r"[^\s,;/&+.|]+", re.sub(r"\band\b", ",", text)):
+        places = [_weekday(row, word) for word in part.split("-")]
         is_range = len(places) == 2
         if is_range and places[0] > places[1]:
             raise row.error("treatment_days", f"'{part[:40]}' runs backwards. List each day, as mon wed fri.")
         chosen.update(range(places[0], places[1] + 1) if is_range else places)
     return tuple(WEEKDAYS[place] for place in sorted(chosen))
+
+
+def _weekday(row: Row, word: str) -> int:
+    for place, name in enumerate(_DAY_NAMES):
+        if len(word) >= 3 and name.startswith(word.removesuffix("s")):
+            return place
+    raise row.error("treatment_days", f"'{word[:40] or '-'}' is no day of the week. Write them as mon wed fri.")
 
 
 def _clock_time(rows: list[Row], column: str) -> time | None:

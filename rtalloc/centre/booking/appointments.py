@@ -32,7 +32,9 @@ def appointment_times(caseload: Caseload, proton_days: Mapping[str, Sequence[dat
     for treatment in caseload.treatments:
         if treatment.patient.listing.has_hours and proton_days[treatment.name] and treatment.name not in times.starts:
             text = "The patient's hours cannot be kept, since the fractions have no clock times."
-            warn(f"{text} Give their room an opens_at.", treatment.name, "high")
+            is_short_form = caseload.centre.settings.is_short_form
+            fix = "Write the case as a centre, with an opens_at." if is_short_form else "Give their room an opens_at."
+            warn(f"{text} {fix}", treatment.name, "high")
     return times
 
 

@@ -52,7 +52,7 @@ def admitted(centre: Centre, event: Event, by: str, reason: str) -> Centre:
     book = centre.book
     seen = book.pending.model_copy(update={"courses": centre.seen_courses()})
     entry = Entry(number=book.length + 1, by=by, at=datetime.now(UTC), reason=reason, event=event, seen=seen)
-    after = centre.with_book(Book.of(book.settings, (*book.entries, entry), book.today))
+    after = _with_entry(centre, entry)
     match event:
         case Refer():
             require_in_turn(after, event.courses)
@@ -78,6 +78,20 @@ def admitted(centre: Centre, event: Event, by: str, reason: str) -> Centre:
             _require_nothing_lost(centre, after, event)
             _require_patients_apart(centre, after, event)
     return after
+
+
+def _with_entry(centre: Centre, entry: Entry) -> Centre:
+    """A BED patient's plans are found by the ID, and are read both before and after it changes."""
+    book = centre.book
+    event = entry.event
+    try:
+        return centre.with_book(Book.of(book.settings, (*book.entries, entry), book.today))
+    except InputError as error:
+        bed_keys = {patient.key for patient in centre.patients.values() if patient.bed}
+        if isinstance(event, Amend) and event.new_id and not event.changes and event.key in bed_keys:
+            advice = f"copy the folder of {event.id} as {event.new_id}, record this, and then remove the old folder"
+            raise InputError(f"{error} To correct the ID, {advice}.") from None
+        raise
 
 
 def completed_entry(after: Centre) -> Entry:
