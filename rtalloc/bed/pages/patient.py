@@ -79,6 +79,8 @@ def with_value(patient: BedPatient, rule: str) -> str:
         for prescription, most_gy in zip(patient.prescriptions, highest_gy, strict=True)
         if most_gy and prescription.dose_gy + step_gy > most_gy + 1e-9
     ]
+    if len(reached) > 1 and len(set(highest_gy)) == 1:
+        return f"{rule} ({highest_gy[0]:g} Gy)"
     return f"{rule} ({', '.join(reached)})" if reached else rule
 
 
