@@ -25,7 +25,7 @@ MODELS = {
     "case-reference.md": ["TableSettings", "CommandSettings"],
 }
 # The schema leaves these open, and a preset, the cohort or the kind fills them in.
-SETTLED_LATER = {"target.metric", "transmission", "min_mu_per_deg", "has_x_jaws", "--out"}
+SETTLED_LATER = {"target.metric", "transmission", "min_mu_per_deg", "has_x_jaws", "fixed_carriage", "--out"}
 NOT_OURS = {"min_protons", "spinal_cord"}  # a misspelt column, and a user's structure
 
 
