@@ -1,7 +1,8 @@
 """The book: every course that the journal holds, and the gantry as it was on each day."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
@@ -90,12 +91,25 @@ class Book:
     @cached_property
     def last_signature(self) -> tuple[int, Signed] | None:
         """The number and the event of the last one in force."""
-        signs = ((entry.number, entry.event) for entry in reversed(self.gantry.entries))
-        return next(((number, event) for number, event in signs if isinstance(event, Signed)), None)
+        return self.signature_before(self.length + 1)
 
     @property
     def last_sign(self) -> Signed | None:
         return self.last_signature[1] if self.last_signature else None
+
+    def signature_before(self, number: int) -> tuple[int, Signed] | None:
+        signs = ((entry.number, entry.event) for entry in reversed(self.gantry.entries) if entry.number < number)
+        return next(((signed_in, event) for signed_in, event in signs if isinstance(event, Signed)), None)
+
+    def is_full(self, sign: Signed, day: date, uses: Mapping[str, float]) -> bool:
+        """Tell whether the signed protons-only courses leave no room for such a fraction, on a day that is not cut."""
+        needed = Counter(uses)
+        for name, days in sign.proton_dates.items():
+            other = self.courses.get(sign.key_of(name)) if day in days else None
+            if other and other.notes and other.notes[-1].course.protons_only and day < (other.withdrawn or date.max):
+                needed.update(other.notes[-1].course.uses)
+        amounts = zip(self.settings.resources, self.gantry.capacity(day), self.gantry.usual, strict=True)
+        return any(usual <= amount < needed[name] - 1e-9 for name, amount, usual in amounts if name in uses)
 
     @cached_property
     def exports(self) -> dict[int, Coverage]:

@@ -65,8 +65,11 @@ def _closure(book: Book, record: CourseRecord, past: Past | None) -> Closure | N
 
 
 def first_open_entry(book: Book, closing: Mapping[str, Closure]) -> int:
+    """The signature before a course came says whether it had to wait."""
     still_open = (record for key, record in book.courses.items() if not record.closure and key not in closing)
-    return min((record.entered_in for record in still_open), default=book.length)
+    first = min((record.entered_in for record in still_open), default=book.length)
+    signature = book.signature_before(first)
+    return signature[0] if signature else first
 
 
 def closed_courses_touched(book: Book, event: Event) -> set[str]:

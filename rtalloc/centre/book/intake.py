@@ -60,8 +60,11 @@ def _by_key(book: Book, listings: Sequence[Listing]) -> dict[str, Listing]:
     """A row is the course with its ID and start, else an edit of the patient's last course, else a new one."""
     unclaimed: dict[str, list[CourseRecord]] = {}  # by each ID under which the roster may list them
     records = (record for record in book.courses.values() if not record.is_void)
+    listed = {(listing.name, listing.start) for listing in listings}
     for record in sorted(records, key=lambda record: record.start or date.min):
-        for patient_id in {record.id, record.listed.id if record.listed else record.id}:
+        former_id = record.listed.id if record.listed else record.id
+        has_followed = former_id != record.id and any((record.id, start) in listed for start in _starts(record))
+        for patient_id in {record.id} if has_followed else {record.id, former_id}:
             unclaimed.setdefault(patient_id, []).append(record)
     found: dict[str, Listing] = {}
     others = []

@@ -151,11 +151,25 @@ class Past:
 
     @cached_property
     def _assumed_start(self) -> date:
-        """A course with a window has not begun until somebody says so, or the window has closed."""
+        """Until somebody says so, a course has not begun while its window is open, or if it had to wait for room."""
         course = self.present
-        if course.latest_start is None or course.delivered_proton:
+        if course.delivered_proton:
             return course.start
-        return self.settled_start or course.latest_start
+        if course.protons_only and self._had_to_wait():
+            return self.settled_start or max(self.book.today, course.latest_start or course.start)
+        return course.start if course.latest_start is None else self.settled_start or course.latest_start
+
+    def _had_to_wait(self) -> bool:
+        """Tell whether the protons-only courses that were signed before this one came left it no unbroken run."""
+        book = self.book
+        course = self.present
+        due = course.latest_start or course.start
+        signature = book.signature_before(self.record.entered_in) if due < book.today else None
+        if signature is None:
+            return False
+        _, sign = signature
+        days = (day for day in every_day(due) if comes_on(day, course, book.gantry))
+        return any(book.is_full(sign, day, course.uses) for day in islice(days, course.fractions))
 
     @property
     def _end(self) -> date:

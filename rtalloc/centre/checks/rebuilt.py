@@ -209,10 +209,21 @@ class RebuiltCentre:
         if days and booked > days[0] and not course.given:
             self.late_starts += self._late_start_faults(course, booked, end, blocked)
             days = self._days_from(course, booked, end, blocked)
+        is_unbooked = not (course.given or course.booked or course.share.detail["photon_dates"])
+        if is_unbooked and self._would_begin_too_late(course, days, end):
+            days = []
         course.days = days
         course.allowed = {day for day in days if _is_allowed(course, day, blocked)}
         for day in set(days) if course.is_protons_only or course.owed else ():
             self._committed[day].append(course)
+
+    def _would_begin_too_late(self, course: Course, days: Sequence[date], end: date) -> bool:
+        """A course that waits, as it was signed to or for room, can be withdrawn before its first day."""
+        if end == date.max or not (course.listing.latest_start or course.is_protons_only):
+            return False
+        signed = (sign.proton_dates[name] + sign.photon_dates[name] for _, sign, name in course.folded.signs)
+        own_days = takewhile(end.__gt__, self._own_days(course, max(self.today, course.listing.start)))
+        return any(min(own) >= end for own in signed if own) or not set(own_days) <= set(days)
 
     def _days_from(self, course: Course, first: date, end: date, blocked: set[date]) -> list[date]:
         own = takewhile(end.__gt__, self._own_days(course, first))

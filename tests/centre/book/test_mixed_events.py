@@ -142,3 +142,36 @@ def test_the_advice_for_a_late_start_that_was_signed_brings_it_forward(tmp_path)
     gantry.record("amend", id="B", latest_start_date=day(4))
     assert counts(gantry, "B") == (0, 0, 3)
     assert details(gantry.run())["B"]["start_date"] == str(day(1))
+
+
+def test_a_child_who_had_to_wait_is_not_taken_to_have_been_treated(tmp_path):
+    gantry = Gantry(tmp_path, [patient("A", "child", fractions=5)], minutes=20)
+    gantry.sign()
+    gantry.record("refer", **patient("B", "child", start=1, fractions=20))
+    assert counts(gantry.on(4), "B") == (0, 0, 20)
+    give(gantry.on(7), [7], "B")
+    gantry.on(9).sign()
+    gantry.on(22).sign()  # which closes the course that it waited for
+    assert counts(gantry.on(23), "B") == (12, 0, 8)
+
+
+def test_a_child_who_had_room_is_taken_to_have_begun(tmp_path):
+    gantry = Gantry(tmp_path, [patient("A", "child")])
+    gantry.sign()
+    gantry.record("refer", **patient("B", "child", start=1))
+    assert counts(gantry.on(4), "B") == (3, 0, 7)
+
+
+def test_a_course_withdrawn_within_its_window_and_before_its_signed_start_verifies(tmp_path):
+    rows = [patient("A", "child", fractions=4), patient("B", "whole", latest_start_date=day(9))]
+    gantry = Gantry(tmp_path, rows)
+    assert details(gantry.sign())["B"]["start_date"] == str(day(4))
+    gantry.record("withdraw", id="B", date=day(2))
+    assert counts(gantry, "B") == (0, 0, 0)
+
+
+def test_an_id_that_was_wrong_is_free_for_the_patient_whose_it_is(tmp_path):
+    gantry = Gantry(tmp_path, [patient("A")])
+    gantry.record("amend", id="A", new_id="B")
+    gantry.rows[:] = [patient("A", "child", fractions=3), patient("B")]
+    assert (counts(gantry, "A"), counts(gantry, "B")) == ((0, 0, 3), (0, 0, 10))
