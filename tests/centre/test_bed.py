@@ -160,3 +160,12 @@ def test_the_advice_for_a_new_id_keeps_the_plans(pool):
     pool.record("amend", id="A", new_id="Z")
     shutil.rmtree(old)
     assert set(amounts(pool.run())) == {"Z", "B", "L"}
+
+
+def test_two_fractions_in_a_day_come_with_a_word_on_repair(pool):
+    pool.case["resources"]["gantry_min"]["per_day"] = 600
+    pool.record("extra", id="A", date=day(1))
+    run = pool.run(out="out")
+    assert details(run)["A"]["proton_dates"].count(str(day(1))) == 2
+    assert any(text.startswith("A: There are two fractions") and "repair" in text for text in concerns(run))
+    assert not pool.failures()

@@ -13,10 +13,11 @@ from rtalloc.bed.describe import schedule_detail
 from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.first_plan import prolonged_days
 from rtalloc.centre.booking.problem import BookingProblem, problem_of
+from rtalloc.centre.booking.switches import settled_days
 from rtalloc.centre.maths.calendar import Calendar
 from rtalloc.centre.maths.lending import Lending, forecast_tolerance, promise_and_lend
 from rtalloc.centre.maths.programme import Split
-from rtalloc.centre.maths.search import Effort, Timetable, best_timetable, tidied
+from rtalloc.centre.maths.search import Effort, Timetable, best_timetable
 from rtalloc.centre.records.result import CentreDetail
 from rtalloc.centre.settings.case import ClinicSettings
 from rtalloc.core.contract import Solved
@@ -181,7 +182,7 @@ def solve(curves: Curves[ClinicSettings, Centre]) -> Booked:
     is_trial = search.centre.trial_s is not None
     has_fewest_switches = False
     if not is_trial:
-        protons, has_fewest_switches = tidied(problem.calendar, found.protons, problem.caseload.signed, problem.splits)
+        protons, has_fewest_switches = settled_days(problem, found.protons)
         found = replace(found, protons=protons)
     shares = []
     for i, (name, count) in enumerate(zip(curves.names, found.counts.tolist(), strict=True)):
