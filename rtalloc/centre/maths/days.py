@@ -65,7 +65,7 @@ def _teams(calendar: Calendar, protons: np.ndarray, loose: np.ndarray) -> list[n
     movable = loose.any(axis=1)
     steps = _steps(protons, loose, calendar.treated) * movable
     if steps.sum() <= JOINT_STEPS:
-        return [movable]
+        return [np.asarray(movable)]
     teams = []
     for number in np.unique(calendar.classes[movable]):
         members = movable & (calendar.classes == number)
