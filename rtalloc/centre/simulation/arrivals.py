@@ -32,7 +32,8 @@ def population_of(centre: Centre, progress: Callable[[str], None], mix: Mapping[
     newcomers = {}
     for patient in patients:
         if patient.key not in newcomers:
-            progress(f"Working out the gains of {patient.name}")
+            if patient.bed:
+                progress(f"Working out the schedules of {patient.name}")
             newcomers[patient.key] = _newcomer(settings, patient)
     if _has_demands(centre, patients):
         warn(NO_DEMANDS)

@@ -113,7 +113,8 @@ def _require_within_limits(population: Population, runs: int, weeks: int, arriva
     patients = arrivals_per_week * weeks
     days = weeks * population.days_a_week
     limits.require_within(patients * runs, limits.SIMULATED_COURSES, "Simulated courses", "Ask for fewer runs.")
-    limits.require_within(patients * days, 10 * limits.TABLE_POINTS, "Patients times days", "Lower --weeks.")
+    patient_days = patients * days * runs
+    limits.require_within(patient_days, 20 * limits.TABLE_POINTS, "Patients times days", "Lower --weeks or --runs.")
 
 
 def _require_plain_sum(inputs: Inputs) -> None:
