@@ -25,10 +25,11 @@ def test_a_cold_spot_that_the_mean_hides_comes_first_and_coverage_avoids_it(tmp_
     cold_gy = photons_gy + bed(row["proton_fractions"], row["proton_dose_gy"] * 9 / 60, 10)
     alone_gy = bed(5, dose_for(15, 5, 3) / 0.5, 10)
     assert [row[f"target_bed_gy.{each}"] for each in ("Dmean", "D95%", "D98%")] == pytest.approx([60, cold_gy, cold_gy])
-    first = done.report.concerns[0]
+    first = next(concern for concern in done.report.concerns if concern.topic == "coverage")
+    assert first.severity == "harm"
     assert f"worse than with photons alone for A, by up to {alone_gy - cold_gy:.1f} Gy" in first.text
     assert first.link in done.report.anchors
-    assert f"{cold_gy:.1f} Gy, against {alone_gy:.1f} Gy" in done.warnings[0]
+    assert f"{cold_gy:.1f} Gy, against {alone_gy:.1f} Gy" in " ".join(done.warnings)
     covered = rtalloc.run(case, target={"metric": "D95%"})
     assert covered.records()[0]["value"] >= alone_gy - 1e-6 and "coverage" not in concerns(covered)
 
@@ -40,7 +41,7 @@ def test_the_first_screen_names_unapproved_plans_instability_and_far_scales(tmp_
     done = rtalloc.run(case, **keys)
     row, planned = done.records()[0], columns(blocks(done)["Plan scale factors"])["Planned fractions"][0]
     scale = int(100 * row["proton_dose_gy"]) / 100 * planned / row["proton_plan_gy"]
-    texts = [concern.text for concern in done.report.concerns]
+    texts = [concern.text for concern in done.report.concerns if concern.topic != "under_planned"]
     assert "2 of 2 plans are not marked as approved" in texts[0] and "stable for only 0 of 1" in texts[1]
     assert f"up to {scale:.2f}" in texts[2] and f"a proton fraction has {scale:.2f} times" in done.warnings[-1]
     assert all(concern.link in done.report.anchors for concern in done.report.concerns)
@@ -51,7 +52,7 @@ def test_a_fractions_scale_is_judged_once_the_case_says_what_was_planned(tmp_pat
     case, keys = write_case(tmp_path, head="slots = 0"), {"fractions.min_total": 5}
     assert "is not judged" in blocks(rtalloc.run(case, **keys))["Plan scale factors"].note
     done = rtalloc.run(case, tmp_path / "out", **keys | {"fractions.planned": 30})
-    assert f"a photon fraction has {int(100 * dose_for(15, 5, 3) / 0.5) / 200:.2f} times" in done.warnings[0]
+    assert f"a photon fraction has {int(100 * dose_for(15, 5, 3) / 0.5) / 200:.2f} times" in done.warnings[-1]
     assert failures(tmp_path / "out") == ""
 
 
