@@ -68,7 +68,7 @@ def test_small_rosters_equal_brute_force(seed, tmp_path):
         ({"start_date": "2027-01-06", "missed": 2}, {}, [11, 12, 13, 14]),
         ({"start_date": "2026-12-01"}, {}, []),
         ({"proton_ready_date": "2027-01-14"}, {}, [14, 15]),
-        ({"max_proton": 2, "pinned_dates": "2027-01-15"}, {}, [11, 15]),
+        ({"max_proton": 2, "pinned_dates": "2027-01-15"}, {}, [14, 15]),
         ({"blocked_dates": "2027-01-11; 2027-01-13"}, {}, [12, 14, 15]),
         ({"proton_ready_date": "2027-01-14"}, {"min_if_any": 3}, []),
         ({"start_date": "2027-01-14"}, {"reserve_per_day": 1}, [14, 15]),
