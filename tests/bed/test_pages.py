@@ -52,7 +52,7 @@ def test_a_fractions_scale_is_judged_once_the_case_says_what_was_planned(tmp_pat
     case, keys = write_case(tmp_path, head="slots = 0"), {"fractions.min_total": 5}
     assert "is not judged" in blocks(rtalloc.run(case, **keys))["Plan scale factors"].note
     done = rtalloc.run(case, tmp_path / "out", **keys | {"fractions.planned": 30})
-    assert f"a photon fraction has {int(100 * dose_for(15, 5, 3) / 0.5) / 200:.2f} times" in done.warnings[-1]
+    assert f"a photon fraction has {int(100 * dose_for(15, 5, 3) / 0.5) / 200:.2f} times" in done.warnings[1]
     assert failures(tmp_path / "out") == ""
 
 
