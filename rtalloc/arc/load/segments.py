@@ -9,7 +9,7 @@ from rtalloc import limits
 from rtalloc.arc.files.arc_maps import ArcMaps
 from rtalloc.arc.load.patient import Patient
 from rtalloc.arc.maths import timing
-from rtalloc.arc.maths.borders import chained_borders, choose_borders
+from rtalloc.arc.maths.borders import choose_borders
 from rtalloc.arc.maths.matching import VERSION, Segment, match
 from rtalloc.arc.maths.model import Machine, ssdif
 from rtalloc.arc.maths.repair import least_seconds
@@ -211,10 +211,9 @@ def _linked(segments: list[Segment], intervals: list[int], drafts: bool, source:
     if len(segments) == 1:
         return segments
     source.context.progress("Choosing", "the borders")
-    name = "chained" if drafts else "borders"
-    choose = chained_borders if drafts else choose_borders
+    name = "draft-borders" if drafts else "borders"
     key = content_key([_segment_key(segment) for segment in segments], intervals)
-    borders = source.remembered(f"{name}-{key[:32]}", lambda: {"mm": choose(segments, intervals)})["mm"]
+    borders = source.remembered(f"{name}-{key[:32]}", lambda: {"mm": choose_borders(segments, intervals, drafts)})["mm"]
     return [
         replace(segment, start_mm=start_mm, end_mm=end_mm)
         for segment, start_mm, end_mm in zip(segments, [None, *borders], [*borders, None], strict=True)

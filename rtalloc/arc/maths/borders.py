@@ -5,7 +5,6 @@ draw the ends of neighbouring drafts together (the alternating direction method 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,10 +13,11 @@ from rtalloc.arc.maths.matching import DRAFT, Candidate, Search, Segment
 
 # In (typical fluence / bixel)². Most rounds are soft, while a draft can still change its course to suit its neighbour.
 STIFFNESSES = (0.003, 0.006, *[0.012] * 8, *[0.025] * 6, 0.05, 0.1, 0.2, 0.4)
+QUICK_STIFFNESSES = (0.003, 0.012, 0.012, 0.025, 0.1, 0.4)  # enough for the start of a refinement
 SLACK = 1e-6  # well over the oracle's own margin, so that it can always join two borders
 
 
-def choose_borders(segments: Sequence[Segment], intervals: Sequence[int]) -> np.ndarray:
+def choose_borders(segments: Sequence[Segment], intervals: Sequence[int], quick: bool = False) -> np.ndarray:
     """Return the leaves between each two segments in mm, as [border, left or right, row].
 
     Each segment is drafted in its number of `intervals`, which is then enough to get from one border to the next.
@@ -31,7 +31,7 @@ def choose_borders(segments: Sequence[Segment], intervals: Sequence[int]) -> np.
     searches = [Search(segment, count) for segment, count in zip(segments, intervals, strict=True)]
     drafts: list[Candidate] = []
     force = np.zeros_like(borders_mm)
-    for share in STIFFNESSES:
+    for share in QUICK_STIFFNESSES if quick else STIFFNESSES:
         stiffness = share * (typical_mu / bixel_mm) ** 2
         offsets_mm = force / stiffness
         for (before, after), border_mm, offset_mm in zip(pairwise(searches), borders_mm, offsets_mm, strict=True):
@@ -47,15 +47,6 @@ def choose_borders(segments: Sequence[Segment], intervals: Sequence[int]) -> np.
         borders_mm = (ends_mm + starts_mm) / 2
         force += stiffness * (ends_mm - borders_mm)
     return _within_reach(borders_mm.round(2), segments[0], intervals[1:-1])
-
-
-def chained_borders(segments: Sequence[Segment], intervals: Sequence[int]) -> np.ndarray:
-    """Return borders as `choose_borders` does, in one pass: each draft starts where the last one chose to end."""
-    borders_mm: list[np.ndarray] = []
-    for index, (segment, count) in enumerate(zip(segments[:-1], intervals, strict=False)):
-        search = Search(replace(segment, start_mm=borders_mm[-1] if borders_mm else None), count)
-        borders_mm.append(search.trajectory(search.race(DRAFT, leftward=index % 2 == 1)).leaves_at(-1))
-    return _within_reach(np.round(borders_mm, 2), segments[0], intervals[1:-1])
 
 
 def _at_edge(fluence_mu: np.ndarray, bixel_mm: float, right: bool) -> np.ndarray:
