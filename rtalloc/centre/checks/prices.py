@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult, minimize
 
 _SEARCH = {"maxfun": 300, "maxcor": 50, "maxls": 50, "ftol": 0, "gtol": 0}  # for a bound that is full of kinks
+_STARTS = 3  # the search can stall at a kink, and then goes on if it is begun afresh
 _ROUNDING = 1e-10  # of the cost to beat
 
 
@@ -99,8 +100,10 @@ def hopeless_options(
             raise StopIteration
 
     prices = np.zeros(len(room))
-    if len(prices) and shortfall(prices)[0] > rounding:
-        bounds = [(0, None)] * len(prices)
+    bounds = [(0, None)] * len(prices)
+    for _ in range(_STARTS):
+        if not len(prices) or shortfall(prices)[0] <= rounding:
+            break
         found = minimize(shortfall, prices, jac=True, bounds=bounds, callback=stop_at_proof, options=_SEARCH)
         prices = np.maximum(found.x, 0)
     gap, _ = shortfall(prices)
