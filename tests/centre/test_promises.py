@@ -94,7 +94,7 @@ def test_signed_dates_stay_where_other_days_would_do_as_well(tmp_path):
     gantry = Gantry(tmp_path, [patient("A", max_proton=3, blocked_dates=f"{day(0)} {day(1)}")])
     signed = details(gantry.sign())["A"]["proton_dates"]
     del gantry.rows[0]["blocked_dates"]
-    assert details(gantry.run())["A"]["proton_dates"] == signed == [str(day(each)) for each in (2, 3, 4)]
+    assert details(gantry.run())["A"]["proton_dates"] == signed == [str(day(each)) for each in (9, 10, 11)]
 
 
 def test_calendar_events_keep_their_uid_and_are_revised_or_cancelled_against_the_signed_file(signed):

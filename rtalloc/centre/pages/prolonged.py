@@ -82,6 +82,6 @@ def prolonged_blocks(courses: Sequence[Prolonged]) -> list[Block]:
     }
     note = (
         "Days late are calendar days after the end as first planned. Each row was tried alone. "
-        "Record each day as an `extra` event. A closed day needs staff."
+        "Record each day as an extra fraction. A closed day needs staff."
     )
     return [table("Courses prolonged past their limit", cells, note)]
