@@ -96,6 +96,20 @@ def test_a_decision_that_a_breakdown_overtakes_holds_as_far_as_the_days_allow(tm
         gantry.record("decision", id="B", **demand)
 
 
+def test_a_withdrawal_lifts_a_minimum_and_no_page_or_later_decision_claims_one(tmp_path):
+    gantry = Gantry(tmp_path, [patient("A"), patient("B")])
+    gantry.record("decision", id="A", min_proton=8)
+    gantry.record("decision", id="B", min_proton=1)
+    both = "A has at least 8 proton fractions (event 1) and B has at least 1 proton fraction (event 2)"
+    assert both in gantry.run().report.headline
+    gantry.record("withdraw", id="A", date=day(2))
+    assert "By decision, B has" in gantry.run().report.headline
+    for demand in ({"min_proton": 1}, {"min_if_any": 2}, {"pinned_dates": [day(1), day(2)]}):
+        with pytest.raises(InputError, match="lifts every minimum"):
+            gantry.record("decision", id="A", **demand)
+    gantry.record("decision", id="A", pinned_dates=[day(1)])
+
+
 def test_a_finished_course_that_fell_short_of_its_minimum_stops_no_run(tmp_path):
     gantry = Gantry(tmp_path, [patient("A", fractions=2, min_proton=2), patient("B")])
     assert amounts(gantry.on(2).run(out="out")) == {"A": 0, "B": 8}

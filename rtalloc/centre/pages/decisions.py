@@ -14,9 +14,9 @@ from rtalloc.report.blocks import Cell, Column, Concern, Table, Text
 
 NAMES_SHOWN = 8
 DEMANDS = {
-    "min_proton": "at least {} proton fractions",
-    "max_proton": "at most {} proton fractions",
-    "min_if_any": "no protons or at least {} fractions",
+    "min_proton": "at least {} proton fraction{s}",
+    "max_proton": "at most {} proton fraction{s}",
+    "min_if_any": "no protons or at least {} fraction{s}",
     "pinned_dates": "protons on {}",
     "blocked_dates": "no protons on {}",
 }
@@ -25,7 +25,7 @@ DEMANDS = {
 def _spell_demand(key: str, value: int | list[date]) -> str:
     if (key, value) == ("max_proton", NO_MAXIMUM):
         return "no maximum"
-    return DEMANDS[key].format(spell_days(value) if isinstance(value, list) else value)
+    return DEMANDS[key].format(spell_days(value) if isinstance(value, list) else value, s="" if value == 1 else "s")
 
 
 def spell_demands(decision: DecisionRecord) -> str:

@@ -96,7 +96,7 @@ def _headline(view: View) -> Iterator[str]:
         yield f"{lost} cannot be given, to {listed([promise.name for promise in broken])}."
     elif any(person.promised for person in active):
         yield "Every promise is kept."
-    held_in_full = {person.name for person in active if not person.record.is_overtaken}
+    held_in_full = {person.name for person in active if not (person.record.is_overtaken or person.record.withdrawn)}
     newest = {decision.name: decision for decision in view.analysis.decisions if decision.name in held_in_full}
     if newest:
         decided = [f"{name} has {decisions.spell_demands(decision)}" for name, decision in newest.items()]

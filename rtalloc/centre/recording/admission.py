@@ -159,6 +159,12 @@ def _require_decision(centre: Centre, event: Decided) -> str:
         raise InputError(
             f"decision: {event.id} has no fraction to come, so nothing can be decided. Nothing was recorded."
         )
+    withdrawn = past.record.withdrawn
+    if withdrawn and (event.min_proton or event.min_if_any or any(day >= withdrawn for day in event.pinned_dates)):
+        raise InputError(
+            f"decision: {event.id} is withdrawn from {withdrawn}, which lifts every minimum. "
+            "Pin the days before that, or undo the withdrawal."
+        )
     for day in sorted({*event.pinned_dates, *event.blocked_dates}):
         if day < centre.today:
             raise InputError(
