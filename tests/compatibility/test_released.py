@@ -43,7 +43,6 @@ RUN_AGAIN = [
     "0.2/week-rolled/result",
     "0.2/week-confirmed/result",
     "0.2/week-worst/result",
-    "0.2/centre/result",
 ]
 SAVED_WITH_PREVIOUS = [
     "0.1/ntcp-next-week/result",
@@ -55,7 +54,9 @@ SAVED_WITH_PREVIOUS = [
 ]
 # A correction: its limits were sampled at the centres of cells, and could be off by the dose of half a cell.
 RESAMPLED = "0.1/bed-dicom/result"
-SAVED = [*RUN_AGAIN, RESAMPLED, *SAVED_WITH_PREVIOUS, *ON_THE_EARLIER_BEAM]
+# A correction: a whole course that began on photons could still get protons.
+CENTRE = "0.2/centre/result"
+SAVED = [*RUN_AGAIN, RESAMPLED, CENTRE, *SAVED_WITH_PREVIOUS, *ON_THE_EARLIER_BEAM]
 PINNED = ["kind", "method", "goal", "status", "objective", "unused", "allocation", "analysis"]
 
 # (results, place in result.json, what was wrong). Both are patterns. Pin the right value in the tests of its own code.
@@ -67,8 +68,6 @@ CORRECTIONS = [
     ("0.1/pseudonymised/*", "analysis.one_more_slot.6.*", "The same."),
     ("0.2/*", "analysis.calendar.carried*", "Only --previous filled them in."),
     ("0.2/*", "analysis.timetable.bookings.*.promised", "A short form can now be signed, and so makes promises."),
-    ("0.2/centre/*", "analysis.baselines.*.amounts.[34]", "None: whose promise gives way is a tie, up to HiGHS."),
-    *[("0.2/centre/*", f"analysis.baselines.*.{total}", "The same.") for total in ("objective", "low", "high")],
     ("0.2/week*", "analysis.held_back*", "None: the same reasons in the centre's order, which a test here compares."),
 ]
 
@@ -256,7 +255,30 @@ def test_an_old_week_is_still_checked_and_not_only_opened(old):
     assert any("NTCP" in subject or "tumour BED" in subject for subject in failed)
 
 
-@pytest.mark.parametrize("old", ["0.2/centre/result"], indirect=True)
+@pytest.mark.parametrize("old", [CENTRE], indirect=True)
+def test_the_old_centre_differs_only_in_a_whole_course_that_began_on_photons(old, no_reports):
+    def shares(result):
+        kept = ("delivered_proton", "delivered_photon", "promised_proton", "lost_proton", "unconfirmed_dates")
+        return {
+            share["name"]: [share["amount"], round(share["value"], 9), *(share["detail"][key] for key in kept)]
+            for share in result["allocation"]
+        }
+
+    new = old.run_again()
+    assert new["computed"] == 0
+    old.assert_verifies(old.new_folder)
+    before, after = shares(old.result), shares(new)
+    assert (before.pop("P002")[0], after.pop("P002")[0]) == (1, 0)
+    assert after == before
+    lost_gain = old.result["allocation"][1]["detail"]["gain"]
+    assert new["objective"] == pytest.approx(old.result["objective"] + lost_gain)
+
+    decision = "decision", "id=P002", "pinned_dates=2027-03-11", "--reason", "As before"
+    succeeds("record", old.case_file, *decision, "--by", "Duty physicist")
+    assert shares(old.run_again("--no-analysis")) == shares(old.result)
+
+
+@pytest.mark.parametrize("old", [CENTRE], indirect=True)
 def test_the_old_journal_lists_every_event_and_takes_more(old):
     events = json.loads(succeeds("log", old.case_file, "--json"))["events"]
     types = ["sign", "delivered", "delivered", "capacity", "capacity", "undo", "decision", "withdraw"]

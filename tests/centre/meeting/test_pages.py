@@ -164,8 +164,9 @@ def test_the_calendar_shows_each_days_load_and_whether_it_is_signed(visitor):
 
 def test_a_case_with_no_timetable_says_why_and_can_be_mended(visitor, case):
     visitor.post(visitor.get("/ask/in", id=THIRD))
-    case.write_text(case.read_text(encoding="utf-8").replace("per_day = 60", "per_day = 20"), encoding="utf-8")
-    assert re.search(f"There is no timetable.*{THIRD}", words(visitor.get("/")))
+    with case.open("a", encoding="utf-8") as file:
+        file.write(f'\n[[constraints]]\ncoefficients = {{ "{THIRD}" = 1 }}\nupper = 0\n')
+    assert re.search("There is no timetable.*constraint", words(visitor.get("/")))
     visitor.post(visitor.get("/whatif/undo", event=1))
     assert "Proved best" in visitor.get("/").text
 

@@ -29,7 +29,8 @@ def test_every_page_speaks_of_slots_and_of_no_diagnosis_or_clock(ntcp):
     assert {"/ask", "/day?date=2027-01-12", "/patient?id=B", "/sign"} <= pages.keys()
     del pages["/report"]  # its audit trail has times
     for address, page in pages.items():
-        assert not re.search(r"(?i)diagnosis|minutes|an hour|\d\d:\d\d|\bNone\b(?! to| yet)", words(page)), address
+        shown = re.sub(r"\d\d:\d\d UTC", "", words(page))  # a printed sheet names its run
+        assert not re.search(r"(?i)diagnosis|minutes|an hour|\d\d:\d\d|\bNone\b(?! to| yet)", shown), address
     assert "Patient Proton fraction A 1 of 5 On photons: B" in words(pages["/"])
     questions = pages["/ask"].text
     assert '<option value="A">A</option>' in questions

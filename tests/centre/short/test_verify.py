@@ -40,7 +40,7 @@ def move_a_day(result, day):
     [
         (lambda result: move_a_day(result, "2027-01-08"), "2027-01-08 is not a remaining day"),
         (lambda result: move_a_day(result, "2027-01-15"), "2027-01-15 cannot hold A, B"),
-        (lambda result: move_a_day(result, "2027-01-12"), "with 3 dates, 2 distinct"),
+        (lambda result: move_a_day(result, "2027-01-12"), "2027-01-12 has 2 fractions, where the journal gives 1"),
         (lambda result: detail(result, 1)["ntcp"].update(risk_2=0.1), "risk_2"),
         (
             lambda result: detail(result).update(delivered_proton=3),
