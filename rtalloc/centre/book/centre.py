@@ -113,11 +113,14 @@ class Centre:
         """By name."""
         return {name: self.courses[patient.key] for name, patient in self.patients.items()}
 
+    def is_scored_by_bed(self, key: str) -> bool:
+        return any(patient.bed for patient in self.patients.values() if patient.key == key)
+
     def course_on(self, patient_id: str, day: date) -> CourseRecord | None:
         """Return the course that a day belongs to. One that runs late keeps its days from the patient's next."""
         own = [self.courses[own.key] for own in self.book.by_patient.get(patient_id, ()) if own.key in self.courses]
         if len(own) > 1:
-            has_had_it = [past for past in own if any(had.day == day and had.state == "given" for had in past.days)]
+            has_had_it = [past for past in own if any(had.day == day for had in past.recorded_as_given)]
             under_way = [past for past in own if past.present.start <= day <= past.last_day]
             for past in has_had_it or under_way:
                 return past.record

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from datetime import date, datetime, time, timedelta
+from datetime import date, time, timedelta
 from itertools import takewhile
 from typing import NamedTuple
 
 from rtalloc.centre.book.book import Book
 from rtalloc.centre.book.centre import Centre
-from rtalloc.centre.book.events import HIGHEST_FRACTION_GY, OWN_FRACTION, Coverage, Delivered, Fraction
+from rtalloc.centre.book.events import HIGHEST_FRACTION_GY, Coverage, Delivered, Fraction, same_fraction
 from rtalloc.centre.book.export import Export, ExportRow
 from rtalloc.centre.book.fold import CourseRecord
 from rtalloc.centre.book.gantry import every_day
@@ -26,13 +26,6 @@ _EARLY_START_DAYS = 14  # a row this close before a course is of that course, wh
 class Matched(NamedTuple):
     event: Delivered | None  # None: the journal holds all that the sheet says
     known_as: int  # the last event that holds one of its rows
-
-
-def same_fraction(one: time | None, other: time | None) -> bool:
-    """Tell whether two records of one day could be of one fraction."""
-    if one is None or other is None:
-        return True
-    return abs(datetime.combine(date.min, one) - datetime.combine(date.min, other)) < OWN_FRACTION
 
 
 def match_to_book(centre: Centre, export: Export, sheet_name: str) -> Matched:
@@ -138,7 +131,7 @@ class _CourseRows:
         gap_days = {fraction.date for fraction, _ in past.recorded if fraction.is_gap}
         recorded = (own for own in past.days if own.confirmed)
         self._unmatched = [own for own in recorded if not (own.modality == "missed" and own.day in gap_days)]
-        self._given = sum(own.state == "given" for own in past.days)
+        self._given = len(past.recorded_as_given)
 
     def take(self, row: ExportRow) -> None:
         same_day = [own for own in self._unmatched if own.day == row.date and same_fraction(own.time, row.time)]
@@ -163,7 +156,7 @@ class _CourseRows:
         return is_long_before or is_withdrawn or is_complete
 
     def _last_given_day(self) -> date:
-        days = (own.day for own in self._past.days if own.state == "given")
+        days = (own.day for own in self._past.recorded_as_given)
         return max([*days, *(fraction.date for fraction in self.new)], default=date.min)
 
 
@@ -244,7 +237,7 @@ def _days_without_a_row(
     `listed` are the days of the new rows, and `given` those of the treated ones among them.
     """
     listed = listed + Counter(fraction.date for fraction, _ in past.recorded)
-    given = given + Counter(own.day for own in past.days if own.state == "given")
+    given = given + Counter(own.day for own in past.recorded_as_given)
     counted = dict(past.prior)
     had = 0
     for day in takewhile(past.book.today.__gt__, every_day(past.present.start)):

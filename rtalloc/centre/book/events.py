@@ -79,6 +79,10 @@ class Capacity(_Stored):
         return [self.date + timedelta(days=later) for later in range((self.last_day - self.date).days + 1)]
 
     @property
+    def gives_any(self) -> bool:
+        return any([*self.amounts.values(), *self.more.values()])
+
+    @property
     def resources(self) -> set[str]:
         """Those that it needs to exist."""
         return set() if self.down else {*self.amounts, *self.more}
@@ -248,6 +252,13 @@ class Entry(_Stored):
     reason: str = ""
     event: Event
     seen: Seen
+
+
+def same_fraction(one: time | None, other: time | None) -> bool:
+    """Tell whether two records of one day could be of one fraction."""
+    if one is None or other is None:
+        return True
+    return abs(datetime.combine(date.min, one) - datetime.combine(date.min, other)) < OWN_FRACTION
 
 
 def undone_by(entries: Sequence[Entry]) -> dict[int, int]:

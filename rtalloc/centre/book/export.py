@@ -10,7 +10,7 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
-from rtalloc.centre.book.events import Modality
+from rtalloc.centre.book.events import Modality, same_fraction
 from rtalloc.core.settings import Settings
 from rtalloc.errors import InputError
 from rtalloc.formats.sheets.dates import DateOrder
@@ -23,7 +23,6 @@ Headings = Mapping[str, str]  # by Column, as the sheet's reader names them
 
 _NEEDED: tuple[Column, ...] = ("id", "date", "modality")
 _ROWS = 100_000  # several years of a large centre
-_MINUTES_BETWEEN_FRACTIONS = 120
 _PLAIN_WORDS: dict[str, Modality] = {spelling: word for word in get_args(Modality) for spelling in (word, f"{word}s")}
 _QUERY_TOOLS_LINE = re.compile(r"\(\d+ \D+\)|Completion time: .*")  # as in "(15 rows affected)"
 _STATUS_HEADING = re.compile(
@@ -249,17 +248,11 @@ def _dose_gy(row: Row, column: str, sheet: Sheet) -> float | None:
     return dose / 100 if "cgy" in _heading(sheet, column).lower() else dose
 
 
-def _are_two_fractions(earlier: datetime.time | None, later: datetime.time | None) -> bool:
-    if earlier is None or later is None:
-        return False
-    return 60 * (later.hour - earlier.hour) + later.minute - earlier.minute >= _MINUTES_BETWEEN_FRACTIONS
-
-
 def _by_fraction(beams_of_day: Sequence[_Beam]) -> Iterator[list[_Beam]]:
     """A row with no time belongs to the day's last fraction."""
     beams: list[_Beam] = []
     for beam in sorted(beams_of_day, key=lambda beam: beam.time or datetime.time.max):
-        if beams and _are_two_fractions(beams[-1].time, beam.time):
+        if beams and not same_fraction(beams[-1].time, beam.time):
             yield beams
             beams = []
         beams.append(beam)
@@ -274,8 +267,8 @@ def _require_time_column(beams_of_day: Sequence[_Beam], sheet: Sheet, headings: 
         if column in headings.values() or not _TIME_HEADING.search(column) or _LENGTH_HEADING.search(column):
             continue
         cells = (beam.row.time_if_any(column) for beam in beams_of_day)
-        times = [time for time in cells if time]
-        if times and _are_two_fractions(min(times), max(times)):
+        times = [time.replace(second=0) for time in cells if time]
+        if times and not same_fraction(min(times), max(times)):
             raise beams_of_day[0].row.error(
                 column,
                 f"this patient's rows of the day run from {min(times):%H:%M} to {max(times):%H:%M}, and may be two "

@@ -29,7 +29,7 @@ class _Day:
         if event.down:
             self.is_shut = True
             return
-        if self.is_shut and any([*event.amounts.values(), *event.more.values()]):
+        if self.is_shut and event.gives_any:
             self.is_shut = False
             # Opening one room opens no other. What a room needs, such as anaesthesia, comes with it.
             still_closed = rooms if event.resources.intersection(rooms) else ()

@@ -103,10 +103,14 @@ class Past:
     def unconfirmed(self) -> list[PastDay]:
         return [past for past in self.days if not past.confirmed]
 
+    @cached_property
+    def recorded_as_given(self) -> list[PastDay]:
+        return [past for past in self.days if past.state == "given"]
+
     @property
     def vouched_for(self) -> list[Given]:
         """The fractions that somebody has recorded, or has counted as protons in the roster."""
-        recorded = [(past.day, past.modality) for past in self.days if past.state == "given"]
+        recorded = [(past.day, past.modality) for past in self.recorded_as_given]
         return sorted([*recorded, *(given for given in self.prior if self.counts.delivered_proton)])
 
     @cached_property

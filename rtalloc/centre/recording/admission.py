@@ -7,7 +7,6 @@ from datetime import UTC, date, datetime, timedelta
 from rtalloc.centre.book.book import Book
 from rtalloc.centre.book.centre import Centre
 from rtalloc.centre.book.closing import closed_courses_touched, closures, first_open_entry
-from rtalloc.centre.book.deliveries import same_fraction
 from rtalloc.centre.book.events import (
     Amend,
     Capacity,
@@ -21,6 +20,7 @@ from rtalloc.centre.book.events import (
     Signed,
     Undo,
     Withdraw,
+    same_fraction,
 )
 from rtalloc.centre.book.newcomers import require_counts, require_in_turn
 from rtalloc.centre.book.past import Past
@@ -87,8 +87,7 @@ def _with_entry(centre: Centre, entry: Entry) -> Centre:
     try:
         return centre.with_book(Book.of(book.settings, (*book.entries, entry), book.today))
     except InputError as error:
-        bed_keys = {patient.key for patient in centre.patients.values() if patient.bed}
-        if isinstance(event, Amend) and event.new_id and not event.changes and event.key in bed_keys:
+        if isinstance(event, Amend) and event.new_id and not event.changes and centre.is_scored_by_bed(event.key):
             advice = f"copy the folder of {event.id} as {event.new_id}, record this, and then remove the old folder"
             raise InputError(f"{error} To correct the ID, {advice}.") from None
         raise
@@ -190,7 +189,7 @@ def _require_not_over(after: Centre, event: Refer) -> None:
 def _require_amendment(centre: Centre, after: Centre, event: Amend) -> None:
     past = centre.courses[event.key]
     now = after.courses[event.key]
-    given = [own for own in past.days if own.state == "given"]
+    given = past.recorded_as_given
     if event.new_id in centre.book.by_patient:
         raise CellError("amend", "new_id", f"the book has a patient '{event.new_id}' already. Check the ID.")
     if (now.record.id, now.record.rows) == (past.record.id, past.record.rows):
@@ -218,7 +217,7 @@ def _require_amendment(centre: Centre, after: Centre, event: Amend) -> None:
 def _require_nothing_lost(centre: Centre, after: Centre, event: Undo) -> None:
     """A fraction that was given keeps its course, and its place in it."""
     for key, past in centre.courses.items():
-        given = [own for own in past.days if own.state == "given" and own.event != event.event]
+        given = [own for own in past.recorded_as_given if own.event != event.event]
         now = after.courses.get(key)
         fits = now and len(given) <= now.present.fractions and all(own.day >= now.present.start for own in given)
         was_changed = now is None or now.present != past.present
@@ -315,14 +314,14 @@ def _given_fault(after: Centre, past: Past, fraction: Fraction) -> str | None:
     """A fraction that was given must fit into the course, and have a dose where BED needs one."""
     if fraction.modality == "missed":
         return None
-    given = len(past.prior) + sum(own.state == "given" for own in past.days)
+    given = len(past.prior) + len(past.recorded_as_given)
     if given > past.present.fractions:
         return (
             f"that makes {given} fractions of {past.present.fractions}. "
             "Correct the date, amend the course's fractions, or refer a new course."
         )
     has_dose = any(own.dose_gy for own in past.days if own.day == fraction.date)
-    if not has_dose and any(patient.bed for patient in after.patients.values() if patient.key == fraction.key):
+    if not has_dose and after.is_scored_by_bed(fraction.key):
         return "BED depends on the fraction's dose, and none was signed for it. Give dose_gy."
     return None
 
@@ -341,7 +340,7 @@ def _require_capacity(centre: Centre, event: Capacity) -> None:
         raise InputError(f"capacity: no open course had begun by {event.last_day}. Correct the date.")
     days = gantry.days_of(event)
     is_closed = not any(centre.book.gantry_on(day).is_open(day) or gantry.is_open(day) for day in days)
-    if is_closed and not any([*event.amounts.values(), *event.more.values()]):
+    if is_closed and not event.gives_any:
         raise InputError(f"capacity: the centre is closed on {days[0]:%A} {days[0]} anyway. Check the date.")
     for place, name in enumerate(settings.resources):
         opens_at = settings.rooms.get(name)
@@ -381,7 +380,7 @@ def _require_withdrawal(past: Past, event: Withdraw) -> None:
     earlier = past.record.withdrawn
     if earlier:
         raise InputError(f"withdraw: {event.id} is withdrawn from {earlier} already. Undo that event to change it.")
-    recorded = (own.day for own in past.days if own.state == "given")
+    recorded = (own.day for own in past.recorded_as_given)
     last_given = max([*recorded, *(day for day, _ in past.prior)], default=date.min)
     if last_given >= event.date:
         raise InputError(f"withdraw: {event.id} had a fraction on {last_given}. Give the first day with no treatment.")

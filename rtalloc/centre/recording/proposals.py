@@ -25,7 +25,15 @@ from rtalloc.centre.book.events import (
 from rtalloc.centre.book.fold import CourseRecord
 from rtalloc.centre.book.roster import COUNTS, Listing, listing_of, read_count, read_roster
 from rtalloc.centre.book.rows import cells_of, is_of_plan, rows_of
-from rtalloc.centre.recording.typed import DayKeys, DecisionKeys, FractionKeys, UndoKeys, read_capacity_keys, read_keys
+from rtalloc.centre.recording.typed import (
+    DayKeys,
+    DecisionKeys,
+    FractionKeys,
+    UndoKeys,
+    read_capacity_keys,
+    read_keys,
+    require_known_keys,
+)
 from rtalloc.errors import InputError, suggestion
 from rtalloc.formats.sheets import Row, typed_row
 from rtalloc.notices import warn
@@ -125,10 +133,7 @@ def _warn_of_later_promise(record: CourseRecord, number: int) -> None:
 
 
 def _typed_row(centre: Centre, event: str, keys: TypedKeys, also: Sequence[str] = ()) -> Row:
-    known = [*dict.fromkeys(centre.reader.columns), *also]
-    for key in keys:
-        if key not in known:
-            raise InputError(f"{event}: there is no key '{key[:40]}'. {suggestion(key, known)}")
+    require_known_keys(event, keys, [*dict.fromkeys(centre.reader.columns), *also])
     cells = {"id": ""} | {key: str(value).strip() for key, value in keys.items()}
     return typed_row(event, cells, centre.settings.date_order)
 
@@ -158,7 +163,7 @@ def _amend(centre: Centre, keys: TypedKeys) -> Amend:
     changes |= cells_of(row, columns)
     changes |= {column: read_count(row, column) or 0 for column in COUNTS if not row.blank(column)}
     new_id = None if row.blank("new_id") else row.text("new_id")
-    is_bed = any(patient.bed for patient in centre.patients.values() if patient.key == record.key)
+    is_bed = centre.is_scored_by_bed(record.key)
     is_bed_replan = is_bed and not row.blank("from_date")  # its doses are in its plans, and in no column
     if not (changes or new_id or is_bed_replan):
         raise InputError("amend: say what changes, as in fractions=30 or new_id=0042.")

@@ -1,7 +1,7 @@
 """Events from the keys that a user types. Values may be text, so an ID keeps its leading zeros."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -91,10 +91,14 @@ class UndoKeys(Keys):
 K = TypeVar("K", bound=Keys)
 
 
-def read_keys(model: type[K], event: str, keys: Mapping[str, Any]) -> K:
+def require_known_keys(event: str, keys: Iterable[str], known: Collection[str]) -> None:
     for key in keys:
-        if key not in model.model_fields:
-            raise InputError(f"{event}: there is no key '{key[:40]}'. {suggestion(key, model.model_fields)}")
+        if key not in known:
+            raise InputError(f"{event}: there is no key '{key[:40]}'. {suggestion(key, known)}")
+
+
+def read_keys(model: type[K], event: str, keys: Mapping[str, Any]) -> K:
+    require_known_keys(event, keys, model.model_fields)
     try:
         return model.model_validate(keys)
     except ValidationError as refusal:
